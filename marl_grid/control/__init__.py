@@ -1,0 +1,1 @@
+"""Rules, optimisers and stored policies. Private: the public names are those of `marl_grid`."""

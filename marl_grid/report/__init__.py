@@ -1,0 +1,1 @@
+"""Figures and HTML pages. Private: the public names are those of `marl_grid`."""

@@ -1,0 +1,1 @@
+"""Actions, observations, rewards and endings. Private: the public names are those of `marl_grid`."""
