@@ -1,0 +1,83 @@
+"""Settings of the algorithms that learn from replay: TD3, SAC and double DQN."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from marl_grid._base import Spec
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class OffPolicySpec(Spec):
+    """What TD3, SAC and DQN share. A step is one step of one world."""
+
+    hidden: tuple[PositiveInt, ...] = Field((64, 64), min_length=1)
+    """Widths of the hidden layers of every network."""
+    lr: PositiveFloat = 1e-3
+    """Adam's learning rate at the start."""
+    lr_end_share: Share = 0.1
+    """The learning rate falls linearly to this share of `lr` at the end of the budget."""
+    gamma: Share = 0.99
+    """The discount per step."""
+    n_step: PositiveInt = 3
+    """Rewards summed before the target bootstraps. More carries value further, as storage needs, but adds bias."""
+    tau: float = Field(0.01, gt=0, le=1)
+    """The share by which a target network moves toward its network after an update."""
+    batch_size: PositiveInt = 256
+    """Transitions per update."""
+    updates_per_step: PositiveFloat = 0.125
+    """Updates per sampled step. Raise it to learn more from each step, at more time per step."""
+    worlds: PositiveInt = 32
+    """Worlds stepped together on each runner."""
+    rollout_steps: PositiveInt = 32
+    """Steps that each world takes between two rounds of updates."""
+    warmup_steps: int = Field(2048, ge=0)
+    """Steps of uniformly random actions before the first update."""
+    replay_steps: PositiveInt = 500_000
+    """The most transitions that replay holds."""
+    replay_mb: PositiveFloat = 256
+    """The most megabytes that replay takes. With many agents it holds fewer than `replay_steps` transitions."""
+
+
+class Td3Spec(OffPolicySpec):
+    """TD3, for continuous actions. Noise is a standard deviation, on actions in [-1, 1]."""
+
+    noise: float = Field(0.3, ge=0)
+    """Exploration noise at the start."""
+    noise_end: float = Field(0.05, ge=0)
+    """Exploration noise at the end of the budget."""
+    target_noise: float = Field(0.1, ge=0)
+    """Noise that smooths the target's action."""
+    target_noise_clip: float = Field(0.25, ge=0)
+    """The largest size of that noise."""
+    policy_delay: PositiveInt = 2
+    """Critic updates per update of the actor and the targets."""
+
+
+class SacSpec(OffPolicySpec):
+    """Soft actor-critic, for continuous actions."""
+
+    entropy_weight: PositiveFloat = 0.1
+    """The weight of entropy against normalised rewards at the start. It is learned from there."""
+    target_entropy: float = Field(-1.0, lt=0.69)
+    """The entropy per action part that the weight steers to, in nats. Lower gives a more decided policy."""
+
+
+class DqnSpec(OffPolicySpec):
+    """Double DQN, for discrete actions. Several agents learn independently."""
+
+    epsilon: Share = 1.0
+    """The chance of a random choice at the start."""
+    epsilon_end: Share = 0.02
+    """The chance of a random choice after the decay."""
+    epsilon_decay_share: float = Field(0.3, gt=0, le=1)
+    """The share of the budget over which that chance falls."""
+    combined_replay: bool = False
+    """Combined experience replay: every batch includes one of the newest transitions."""
+    memory_counter: bool = False
+    """MemC: where episodes keep failing at one step, explore the steps that lead to it."""
+    stuck_episodes: int = Field(10, ge=2)
+    """Learning counts as stuck when this many episodes in a row fail at the same step."""
