@@ -30,8 +30,8 @@ def classify_pv(days: ArrayLike) -> Array:
     # The lesser of the best before and the best after, so that the season's trend does not count as cloud.
     best = np.minimum(best[:-14], best[14:])
     rough = _roughness(power)
-    cloudy = (energy <= 0.62 * best) | (rough > 0.055)
-    return np.where(cloudy, 2, (energy < 0.72 * best) | (rough > 0.018))
+    cloudy = (energy <= 0.62 * best) | (rough > 0.09 * (power.shape[1] / STEPS) ** 0.3)  # Long steps smooth.
+    return np.where(cloudy, 2, (energy < 0.72 * best) | (rough > 0.022))
 
 
 def classify_load(days: ArrayLike) -> Array:

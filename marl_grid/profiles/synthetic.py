@@ -17,16 +17,18 @@ from marl_grid._random import normal, uniform
 STEPS = 96
 HOURS = (np.arange(STEPS) + 0.5) / 4
 _MID_MONTH = (np.arange(12) + 0.5) * 365 / 12 + 0.5
+_DAYLIGHT = (8.8, 10.2, 11.8, 13.6, 15.1, 15.9, 15.5, 14.2, 12.5, 10.8, 9.2, 8.4)  # At 47 degrees north.
+_MORNING = (0,) * 12 + (0.05, 0.15, 0.4, 0.8, 1, 1, 1, 1, 1, 1, 0.95, 0.95)  # Half hours, from midnight to noon.
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Amount = Annotated[float, Field(ge=0)]
 Hours = Annotated[float, Field(gt=0, le=24)]
+Clock = Annotated[float, Field(ge=-12, le=36)]
 Shape = Annotated[tuple[Amount, ...], Field(min_length=1, max_length=288)]
 Months = Annotated[tuple[Annotated[int, Field(ge=1, le=12)], ...], Field(min_length=1)]
 _TWELVE = Field(min_length=12, max_length=12)
 MonthlyShare = Share | Annotated[tuple[Share, ...], _TWELVE]
 MonthlyAmount = Amount | Annotated[tuple[Amount, ...], _TWELVE]
-MonthlyHours = Hours | Annotated[tuple[Hours, ...], _TWELVE]
 
 
 class PvModel(Spec):
@@ -41,21 +43,21 @@ class PvModel(Spec):
     """The months that a day is drawn from when it has no date."""
     season: MonthlyAmount = (0.4, 0.58, 0.77, 0.92, 1.0, 1.0, 1.0, 0.92, 0.79, 0.62, 0.44, 0.35)
     """Monthly: a clear day's peak, as a share of `peak_kw`."""
-    daylight_hours: MonthlyHours = (8.8, 10.2, 11.8, 13.6, 15.1, 15.9, 15.5, 14.2, 12.5, 10.8, 9.2, 8.4)
+    daylight_hours: Hours | Annotated[tuple[Hours, ...], _TWELVE] = _DAYLIGHT
     """Monthly: the width of the bell."""
-    noon_hour: MonthlyHours = 13.0
+    noon_hour: Clock | Annotated[tuple[Clock, ...], _TWELVE] = 13.0
     """Monthly: the time of the bell's top."""
     sharpness: Annotated[float, Field(ge=0.2, le=6)] = 1.5
     """The bell is a cosine to this power."""
     variety: Annotated[float, Field(ge=0, le=3)] = 1.0
     """How much the bell varies by day. At 1: up to 15% lower, 7% wider or narrower, and 45 minutes early or late."""
-    clear_share: MonthlyShare = 0.3
+    clear_share: MonthlyShare = 0.25
     """Monthly: the share of clear days, which stay within 5% of the bell."""
     hazy_share: MonthlyShare = 0.2
     """Monthly: the share of hazy days, with five to seven short dips of up to 20%. All other days are cloudy."""
     dip_depth: Annotated[float, Field(ge=0, le=0.95)] = 0.6
     """The deepest of a cloudy day's many short dips. Such a day also has up to two long dents of 50 to 60%."""
-    overcast: MonthlyShare = 0.25
+    overcast: MonthlyShare = 0.2
     """Monthly: the mean share of light that a cloudy day loses from dawn to dusk, before its dips and dents."""
 
     @model_validator(mode="after")
@@ -71,13 +73,13 @@ class PvModel(Spec):
         seeds = np.asarray(seeds)[:, None]
         day = _day_of_year(seeds, self.months, day_of_year)
         sky, height, width, noon, jitter = _draws(seeds, "pv/day", 5)
-        hours = _monthly(self.daylight_hours, day) * (1 + 0.07 * self.variety * (2 * width - 1))
-        centre = _monthly(self.noon_hour, day) + 0.75 * self.variety * (2 * noon - 1)
+        hours = monthly(self.daylight_hours, day) * (1 + 0.07 * self.variety * (2 * width - 1))
+        centre = monthly(self.noon_hour, day) + 0.75 * self.variety * (2 * noon - 1)
         power = bell(HOURS, centre, hours, self.sharpness)
-        power *= self.peak_kw * _monthly(self.season, day) * (1 - 0.15 * self.variety * height)
+        power *= self.peak_kw * monthly(self.season, day) * (1 - 0.15 * self.variety * height)
 
-        clear = _monthly(self.clear_share, day)
-        cloudy = sky >= clear + _monthly(self.hazy_share, day)
+        clear = monthly(self.clear_share, day)
+        cloudy = sky >= clear + monthly(self.hazy_share, day)
         power *= self._dips(seeds, centre, hours, (sky >= clear) & ~cloudy, cloudy)
         rows = cloudy[:, 0]
         power[rows] *= self._cover(seeds[rows], centre[rows], hours[rows], day[rows])
@@ -98,7 +100,7 @@ class PvModel(Spec):
 
     def _cover(self, seeds: Array, centre: Array, hours: Array, day: Array) -> Array:
         """The light left on cloudy days by overcast, and by a dent in the morning, the afternoon, both or neither."""
-        overcast = np.minimum(_monthly(self.overcast, day) / 0.95, 0.99)
+        overcast = np.minimum(monthly(self.overcast, day) / 0.95, 0.99)
         light = 0.05 + 0.95 * uniform(seeds, "pv/overcast") ** (overcast / (1 - overcast))
         light = light * (1 + 0.8 * (1 - light) * _wander(uniform(seeds, "pv/drift", np.arange(13)) * 2 - 1))
         for side in (-1, 1):
@@ -118,9 +120,9 @@ class LoadModel(Spec):
     """The range that a day's minimum is drawn from."""
     work_kw: Amount = 150.0
     """What work adds to the minimum, where the shape is 1."""
-    full_shape: Shape = (0,) * 6 + (0.1, 0.6, 1, 1, 1, 0.95, 0.9, 0.9, 0.9, 0.85, 0.8, 0.15, 0.05, 0.03) + (0,) * 4
+    full_shape: Shape = _MORNING + (0.9,) * 6 + (0.85, 0.85, 0.8, 0.8, 0.15, 0.1, 0.05, 0.05) + (0,) * 10
     """The needs of a full workday."""
-    half_shape: Shape = (0,) * 6 + (0.1, 0.6, 1, 1, 1, 0.95, 0.85, 0.5, 0.1, 0.05, 0.03) + (0,) * 7
+    half_shape: Shape = _MORNING + (0.85, 0.8, 0.8, 0.15, 0.1, 0.05, 0.05) + (0,) * 17
     """The needs of a half workday."""
     closed_shape: Shape = (0.0,)
     """The needs of a closed day."""
@@ -159,7 +161,7 @@ class LoadModel(Spec):
     def days(
         self, seeds: Array, steps_per_day: int, day_of_year: Array | None = None, weekday: Array | None = None
     ) -> Array:
-        """One day for each seed, in kW, as (days, steps_per_day). `day_of_year` counts from 1, `weekday` from Monday, 0."""
+        """One day for each seed, in kW, as (days, steps_per_day). `day_of_year` counts from 1; Monday is 0."""
         seeds = np.asarray(seeds)[:, None]
         any_day, case, minimum, level, spread = _draws(seeds, "load/day", 5)
         week = (7 * any_day).astype(int) if weekday is None else np.reshape(weekday, (-1, 1)).astype(int)
@@ -176,7 +178,7 @@ class LoadModel(Spec):
 
         present, start, length, size = _draws(seeds, "load/extra", 4)
         power += (present < 0.5) * self.extra_kw * size * _block(27 * start - 3, 1 + 5 * length)
-        power *= _monthly(self.season, _day_of_year(seeds, self.months, day_of_year))
+        power *= monthly(self.season, _day_of_year(seeds, self.months, day_of_year))
         return resample(np.clip(power, 0, self.limit_kw), steps_per_day)
 
     def _work(self, seeds: Array, kind: Array) -> Array:
@@ -239,7 +241,7 @@ def _block(start: Array, hours: Array) -> Array:
     return np.clip(4 * (hours / 2 - np.abs(HOURS - start - hours / 2)) + 0.5, 0, 1)
 
 
-def _monthly(values: float | tuple[float, ...], day: Array) -> Array:
+def monthly(values: float | tuple[float, ...], day: Array) -> Array:
     """A monthly field on the given days of the year, interpolated between the middles of the months."""
     if not isinstance(values, tuple):
         return np.full(day.shape, values)
