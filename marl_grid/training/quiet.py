@@ -1,0 +1,54 @@
+"""The one place that starts a local Ray, and keeps it on this machine.
+
+Left to itself, Ray asks the cloud providers' metadata addresses who hosts it, even with usage statistics off, and
+listens on the machine's outside address.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import site
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+_QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+}
+
+
+@contextmanager
+def loopback() -> Iterator[None]:
+    """Make Ray take 127.0.0.1 for this machine's address, whether or not it was imported before."""
+    from ray._private import ray_constants
+
+    with patch.dict(os.environ, _QUIET), patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
+        yield
+
+
+@contextmanager
+def local_ray(cpus: int | None = None, **options: Any) -> Iterator[None]:
+    """Run a private Ray for the length of the block. If this process is already connected to a Ray, use that."""
+    import ray
+
+    if ray.is_initialized():
+        yield
+        return
+    # Ray puts sockets in its folder, and the path of a socket must be short.
+    parent = None if len(tempfile.gettempdir()) < 20 or os.name == "nt" else "/tmp"
+    with loopback(), tempfile.TemporaryDirectory(prefix="ray-", dir=parent, ignore_cleanup_errors=True) as home:
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")  # With this file, Ray asks no one where it runs.
+        try:
+            with patch.dict(os.environ, HOME=home, USERPROFILE=home, PYTHONUSERBASE=site.getuserbase()):
+                defaults = {"logging_level": logging.ERROR, "log_to_driver": False}
+                ray.init("local", num_cpus=cpus, include_dashboard=False, _temp_dir=home, **defaults | options)
+            yield
+        finally:
+            ray.shutdown()
