@@ -23,7 +23,8 @@ class OffPolicySpec(Spec):
     gamma: Share = 0.99
     """The discount per step."""
     n_step: PositiveInt = 3
-    """Rewards summed before the target bootstraps. More carries value further, as storage needs, but adds bias."""
+    """Rewards summed before the target bootstraps. More carries value further, as storage needs, but adds bias.
+    A sum also stops at the end of a rollout, so keep `rollout_steps` several times larger."""
     tau: float = Field(0.01, gt=0, le=1)
     """The share by which a target network moves toward its network after an update."""
     batch_size: PositiveInt = 256
@@ -60,7 +61,7 @@ class Td3Spec(OffPolicySpec):
 class SacSpec(OffPolicySpec):
     """Soft actor-critic, for continuous actions."""
 
-    entropy_weight: PositiveFloat = 0.1
+    entropy_weight: PositiveFloat = 0.02
     """The weight of entropy against normalised rewards at the start. It is learned from there."""
     target_entropy: float = Field(-1.0, lt=0.69)
     """The entropy per action part that the weight steers to, in nats. Lower gives a more decided policy."""
@@ -76,8 +77,12 @@ class DqnSpec(OffPolicySpec):
     epsilon_decay_share: float = Field(0.3, gt=0, le=1)
     """The share of the budget over which that chance falls."""
     combined_replay: bool = False
-    """Combined experience replay: every batch includes one of the newest transitions."""
+    """Combined experience replay: every new transition goes into one of the next batches."""
     memory_counter: bool = False
-    """MemC: where episodes keep failing at one step, explore the steps that lead to it."""
-    stuck_episodes: int = Field(10, ge=2)
-    """Learning counts as stuck when this many episodes in a row fail at the same step."""
+    """MemC: explore at a step where episodes keep failing."""
+    memory_episodes: int = Field(10, ge=2)
+    """How many of the last episodes MemC remembers. Learning counts as stuck when all of them fail at one step."""
+    memory_share: float = Field(0.8, ge=0, lt=1)
+    """MemC acts at a step where more than this share of those episodes failed."""
+    memory_epsilon: Share = 0.99
+    """The chance of a random choice at such a step."""

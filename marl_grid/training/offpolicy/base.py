@@ -1,0 +1,118 @@
+"""What TD3, SAC and DQN share: sample, store in replay, and make many updates in one call to the learners."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from marl_grid._base import Array, InputError
+from marl_grid.training.algorithm import ColumnAlgorithm
+from marl_grid.training.learner import ColumnLearner
+from marl_grid.training.offpolicy.replay import Replay, ValueScale
+from marl_grid.training.offpolicy.transitions import Layout, Transitions
+from marl_grid.training.runner import Rollout
+
+BYTES_PER_CALL = 32e6
+"""A round's batches go to the learners in pieces of about this size at most."""
+
+
+class Follower:
+    """Moves target networks a share `tau` of the way to their networks, each time it is called."""
+
+    def __init__(self, tau: float, *pairs: tuple[nn.Module, nn.Module]) -> None:
+        self.tau = tau
+        self.targets = [p.data for target, _ in pairs for p in target.parameters()]
+        self.sources = [p.data for _, source in pairs for p in source.parameters()]
+
+    def __call__(self) -> None:
+        torch._foreach_lerp_(self.targets, self.sources, self.tau)
+
+
+class OffPolicyLearner(ColumnLearner):
+    """Makes one update for each batch that it is sent."""
+
+    def update_once(self, batch: Transitions, number: int) -> dict[str, Tensor]:
+        """Make the run's `number`th update, move the targets, and return what to log."""
+        raise NotImplementedError
+
+    def learn(self, columns: dict[str, Tensor], *, first: int, lr: float) -> dict[str, float]:
+        for optimizer in self._named_optimizers.values():
+            self._set_optimizer_lr(optimizer, lr)
+        logged = {}
+        for number, batch in enumerate(Layout(self.net.groups).batches(columns["rows"]), first):
+            logged.update(self.update_once(batch, number))
+        return {name: value.detach().mean().item() for name, value in logged.items()}
+
+    def noise_like(self, x: Tensor) -> Tensor:
+        return torch.randn(x.shape, generator=self.generator, device=x.device)
+
+
+class OffPolicyAlgorithm(ColumnAlgorithm):
+    """A training step is one rollout, and then the updates that its steps have earned."""
+
+    def setup(self, config: Any) -> None:
+        super().setup(config)
+        settings = self.settings
+        self.layout = Layout(self.groups)
+        self.replay = Replay(self.layout.width, settings.replay_steps, settings.replay_mb * 1e6)
+        if len(self.replay.rows) < settings.batch_size:
+            raise InputError(
+                f"replay holds {len(self.replay.rows)} transitions of {4 * self.layout.width:,} bytes, fewer than one "
+                f"batch of {settings.batch_size}. Raise replay_mb or replay_steps, or lower batch_size."
+            )
+        self.scales = [ValueScale() for _ in self.groups]
+        self.updates = 0
+        self.owed = 0.0
+
+    def collect(self, warming_up: bool) -> Rollout:
+        """One rollout with the exploration that is due."""
+        return self.sample(self.settings.rollout_steps, warming_up=warming_up)
+
+    def draw(self, batches: int, newest: Array) -> Array:
+        """The rows (batches, batch_size) of replay to learn from, after the rows `newest` were added."""
+        return self.replay.draw(self.rng, batches, self.settings.batch_size)
+
+    def schedule(self, start: float, end: float, share: float = 1.0) -> float:
+        """Go linearly from `start` to `end` over the first `share` of the budget."""
+        return start + (end - start) * min(self.progress / share, 1.0)
+
+    def training_step(self) -> None:
+        settings = self.settings
+        rows = self.layout.pack(self.collect(self.steps < settings.warmup_steps), settings.gamma, settings.n_step)
+        newest = self.replay.add(rows)
+        returns, discount = self.layout.outcomes(rows)
+        for scale, of_group in zip(self.scales, returns, strict=True):
+            scale.observe(of_group, discount)
+        if self.steps >= settings.warmup_steps:
+            due, self.owed = divmod(self.owed + len(rows) * settings.updates_per_step, 1)
+            if due:
+                self._learn_from(self.draw(int(due), newest))
+
+    def _learn_from(self, drawn: Array) -> None:
+        lr = self.schedule(self.settings.lr, self.settings.lr * self.settings.lr_end_share)
+        batches = max(int(BYTES_PER_CALL / (4 * self.layout.width * drawn.shape[1])), 1)
+        for at in range(0, len(drawn), batches):
+            rows = np.take(self.replay.rows, drawn[at : at + batches], axis=0)
+            returns, discount = self.layout.outcomes(rows)
+            for scale, of_group in zip(self.scales, returns, strict=True):
+                of_group[:] = scale.normalise(of_group, discount)
+            self.update({"rows": rows}, first=self.updates, lr=lr)
+            self.updates += len(rows)
+        self.log(updates=self.updates)
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return super().get_state(*args, **kwargs) | {
+            "replay": self.replay.get_state(),
+            "scales": [scale.sums.copy() for scale in self.scales],
+            "updates": (self.updates, self.owed),
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self.replay.set_state(state["replay"])
+        for scale, sums in zip(self.scales, state["scales"], strict=True):
+            scale.sums[:] = sums
+        self.updates, self.owed = state["updates"]
