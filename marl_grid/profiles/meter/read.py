@@ -1,20 +1,71 @@
-"""From a file to a table."""
+"""From a file or a DataFrame to a table, stage by stage."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from marl_grid._base import Array, InputError
+from marl_grid.profiles.meter.channels import Channel, find_channels
+from marl_grid.profiles.meter.clock import make_clock
+from marl_grid.profiles.meter.gaps import close_gaps
 from marl_grid.profiles.meter.options import ReadOptions
+from marl_grid.profiles.meter.regular import Track, on_steps
+from marl_grid.profiles.meter.sources import from_frame, open_file
+from marl_grid.profiles.meter.stamps import find_times
 from marl_grid.profiles.meter.table import SeriesInfo, Table
+from marl_grid.profiles.meter.wide import unfold
 
 
 def read_table(source: str | Path | pd.DataFrame, options: ReadOptions | None = None) -> Table:
-    """Read a plain CSV file with stamps in its first column and kW in the others."""
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source, index_col=0, parse_dates=True)
-    step = frame.index[1] - frame.index[0]
-    frame = frame.astype(float).set_axis(pd.date_range(frame.index[0], periods=len(frame), freq=step))
-    minutes = step.total_seconds() / 60
-    series = tuple(SeriesInfo(str(n), "power", "kW", c.sum() * minutes / 60, 0) for n, c in frame.items())
-    return Table(frame, minutes, series, (), ())
+    """Read a CSV, Excel, Parquet, MATLAB or .npy file, or a DataFrame, onto one regular clock.
+
+    Whatever had to be assumed is in the result's `assumptions`. Raises `InputError` for what cannot be read.
+    """
+    try:
+        return _read(source, options or ReadOptions())
+    except InputError as error:
+        name = "the DataFrame" if isinstance(source, pd.DataFrame) else source
+        raise InputError(f"cannot read {name}: {error}") from None
+
+
+def _read(source: str | Path | pd.DataFrame, options: ReadOptions) -> Table:
+    notes: list[str] = []
+    sheet = from_frame(source) if isinstance(source, pd.DataFrame) else open_file(Path(source), options, notes)
+    sheet = unfold(sheet, options, notes)
+    times = find_times(sheet, options, notes)
+    channels, groups = find_channels(sheet, times, options, notes)
+    clock = make_clock(times, groups, _content(channels, len(sheet)), options, notes)
+    index, step, tracks = on_steps(channels, clock, options, notes)
+    left_out = close_gaps(tracks, index, step, options, notes)
+    if not any(track.kind == "power" for track in tracks):
+        notes.append("There is no power or energy series: no column has a unit such as W, kW or kWh.")
+    frame = pd.DataFrame({track.channel.name: track.values for track in tracks}, index)
+    series = tuple(_describe(track, step) for track in tracks)
+    return Table(frame, step / 60, series, tuple(dict.fromkeys(notes)), left_out)
+
+
+def _content(channels: list[Channel], length: int) -> Array:
+    """For each row: 0 if it has no value, 1 if only zeros, else 2."""
+    content = np.zeros(length, np.int8)
+    for channel in channels:
+        own = np.isfinite(channel.values) * (1 + (channel.values != 0))
+        content[channel.rows] = np.maximum(content[channel.rows], own)
+    return content
+
+
+def _describe(track: Track, step: float) -> SeriesInfo:
+    channel, total = track.channel, track.rise_kwh is not None
+    energy = track.rise_kwh if total else float(np.nansum(track.values)) * step / 3600
+    return SeriesInfo(
+        name=channel.name,
+        kind=track.kind,
+        unit=channel.unit.text if channel.unit else None,
+        energy_kwh=energy if track.kind == "power" else None,
+        missing_steps=int(track.missing.sum()),
+        filled_steps=int((track.missing & ~np.isnan(track.values)).sum()),
+        running_total=total,
+        labels=tuple(channel.labels),
+    )

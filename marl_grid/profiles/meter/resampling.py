@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import Array, InputError
-
-MAX_STEPS = 50_000_000
+from marl_grid.profiles.meter import limits
 
 
 def interval_means(edges: Array, values: Array, new_edges: Array) -> Array:
@@ -45,8 +44,7 @@ def resample(series: pd.Series, step_minutes: float) -> pd.Series:
     clock = index[0].tz_localize(None)
     first = starts[0] - (clock - clock.normalize()).value // 1000 % step
     count = -((first - starts[-1] - old) // step)
-    if count > MAX_STEPS:
-        raise InputError(f"a step of {step_minutes} minutes gives {count:,} steps; the limit is {MAX_STEPS:,}")
+    limits.check(count, "steps", f"a step of {step_minutes:g} minutes gives")
     edges = first + step * np.arange(count + 1)
     means = interval_means(np.append(starts, starts[-1] + old), series.to_numpy(float), edges)
     stamps = pd.DatetimeIndex(edges[:-1].astype("M8[us]"), name=index.name)

@@ -25,13 +25,15 @@ class SeriesInfo:
     unit: str | None
     """The unit as found or given; None when the file names none."""
     energy_kwh: float | None
-    """The energy over the whole file; None unless the kind is `power`."""
+    """The energy with gaps filled (of a running total: all that it rose); None unless the kind is `power`."""
     missing_steps: int
     """Steps for which the file has no value, filled or not."""
     filled_steps: int = 0
     """Those of the missing steps that were filled."""
     running_total: bool = False
     """Whether the file holds meter readings, whose differences give the power."""
+    labels: tuple[str, ...] = ()
+    """What else the file says of it, in other header rows or in columns of text."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,9 @@ class Table:
         """A column in kW, currency per kWh or deg C. With `need_unit=False`, also one whose unit is not one of these."""
         info = self.info(name)
         if need_unit and info.kind == "other":
-            found = f"is in {info.unit}, which is no power, energy, price or temperature" if info.unit else "has no unit"
+            found = (
+                f"is in {info.unit}, which is no power, energy, price or temperature" if info.unit else "has no unit"
+            )
             raise InputError(f"column {name!r} {found}. Give its unit with {option('units', f'--unit {name}=kW')}.")
         return self.frame[name]
 
