@@ -40,7 +40,7 @@ class OffPolicyLearner(ColumnLearner):
 
     def learn(self, columns: dict[str, Tensor], *, first: int, lr: float) -> dict[str, float]:
         for optimizer in self._named_optimizers.values():
-            self._set_optimizer_lr(optimizer, lr)
+            optimizer.lr = lr
         logged = {}
         for number, batch in enumerate(Layout(self.net.groups).batches(columns["rows"]), first):
             logged.update(self.update_once(batch, number))

@@ -107,6 +107,10 @@ class Dqn(OffPolicyAlgorithm):
         settings = self.settings
         return self.replay.draw(self.rng, batches, settings.batch_size, newest if settings.combined_replay else None)
 
+    def tables(self) -> dict[str, dict[str, Array]]:
+        names = ("length", "failed", "stuck")
+        return {"episodes": {name: np.array(getattr(self.episodes, name), dtype=int) for name in names}}
+
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         episodes = {name: copy(value) for name, value in vars(self.episodes).items()}
         return super().get_state(*args, **kwargs) | {"episodes": episodes}
