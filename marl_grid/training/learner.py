@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+import platform
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -35,6 +37,14 @@ class Columns(TrainingData):
         return [Columns(arrays={name: piece[i] for name, piece in pieces.items()}) for i in range(num_shards)]
 
 
+def _keep_freed_memory() -> None:
+    """Have glibc reuse freed memory. Giving it back after each gradient step, only to fault it in again, is slow."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt(trim_threshold, 256 << 20)
+        mallopt(mmap_threshold, 32 << 20)
+
+
 class ColumnLearner(TorchLearner):
     """A subclass makes its optimisers in `configure_optimizers` and writes `learn`.
 
@@ -47,6 +57,7 @@ class ColumnLearner(TorchLearner):
         self.settings = self.spec.settings
         inherited = os.environ.get("OMP_NUM_THREADS", "")
         torch.set_num_threads(self.spec.threads or (int(inherited) if inherited.isdecimal() else 0) or 1)
+        _keep_freed_memory()
         super().build()
         self.generator = torch.Generator(self.device)
 
