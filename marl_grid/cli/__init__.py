@@ -1,1 +1,59 @@
-"""The command line. Private: the public names are those of `marl_grid`."""
+"""The command line. Its commands and flags are public; this package is not. Commands import what they need late."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from marl_grid import __version__
+from marl_grid._errors import InputError
+from marl_grid.cli import bench, evaluate, inspect, profiles, scenarios, train
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+data = typer.Typer(
+    no_args_is_help=True, rich_markup_mode=None, help="Your own meter files, public data sets and synthetic days."
+)
+
+app.command()(scenarios.scenarios)
+app.command()(scenarios.show)
+app.command()(train.train)
+app.command()(evaluate.evaluate)
+app.command()(evaluate.stress)
+app.command()(bench.bench)
+app.add_typer(data, name="data")
+data.command()(inspect.inspect)
+data.command()(profiles.fetch)
+data.command()(profiles.generate)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"marl-grid {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Train and stress-test reinforcement-learning controllers of microgrids."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Bad input gives exit status 2 and a message on standard error."""
+    log, notes = logging.getLogger("marl_grid"), logging.StreamHandler(sys.stderr)
+    notes.setFormatter(logging.Formatter("Note: %(message)s"))
+    log.addHandler(notes)
+    try:
+        app(arguments, prog_name="marl-grid")
+    except InputError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(2)
+    finally:
+        log.removeHandler(notes)

@@ -1,0 +1,16 @@
+"""Arguments and options that several commands share."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+ScenarioArg = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A built-in name or a YAML file.", show_default=False)
+]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="A.B=VALUE", help="Override a field of the scenario.")
+]
+SeedOption = Annotated[int, typer.Option("--seed", min=0, max=2**32 - 1, help="The seed of everything random.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]

@@ -1,0 +1,37 @@
+"""`scenarios` and `show`."""
+
+from __future__ import annotations
+
+import json
+
+import typer
+
+from marl_grid.cli.options import JsonOption, ScenarioArg, SetOption
+from marl_grid.scenario.builtins import builtins
+
+
+def scenarios(as_json: JsonOption = False) -> None:
+    """List the built-in scenarios."""
+    from marl_grid.scenario.yaml_file import parse_yaml, read_text
+
+    found = {name: parse_yaml(read_text(path)).get("description", "") for name, path in builtins().items()}
+    if as_json:
+        typer.echo(json.dumps([{"name": name, "description": text} for name, text in found.items()], indent=2))
+        return
+    for name, text in found.items():
+        typer.echo(f"{name:<{max(map(len, found))}}  {text}")
+
+
+def show(scenario: ScenarioArg, overrides: SetOption = None) -> None:
+    """Print a scenario as YAML to edit."""
+    from marl_grid.scenario.loader import load
+    from marl_grid.scenario.yaml_file import parse_yaml, read_text
+
+    text = load(scenario, overrides).to_yaml()
+    if (
+        scenario in builtins()
+        and not overrides
+        and "extends" not in parse_yaml(original := read_text(builtins()[scenario]))
+    ):
+        text = original  # with its comments
+    typer.echo(text, nl=False)

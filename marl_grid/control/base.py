@@ -1,0 +1,34 @@
+"""What rules, optimisers and trained policies have in common."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from marl_grid._base import Array
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.command import Command
+from marl_grid.sim.simulator import Simulator
+
+Foresight = Literal["none", "present", "forecast", "full"]
+
+
+class Controller:
+    """Decides the commands of a batch of worlds. A causal one reads only `sim.measured`."""
+
+    foresight: Foresight = "none"
+    """`none`: the past alone. `present`: also the inputs of the step being decided. `forecast`: also future inputs,
+    but no stressor. `full`: everything, stressors included."""
+
+    def check(self, scenario: Scenario) -> None:
+        """Raise `InputError` if it does not suit the scenario. This is called before anything runs."""
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        """Prepare for the episodes that the simulator has just begun, and forget any earlier ones."""
+
+    def command(self, sim: Simulator) -> Command:
+        """The command for the next step. Worlds whose episode is over are still stepped, and ignored."""
+        raise NotImplementedError
+
+    def results(self) -> dict[str, Array]:
+        """Its own figures for each of the episodes just run, such as a solver's gap. They join the metrics."""
+        return {}

@@ -1,0 +1,52 @@
+"""Controllers by name."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+from marl_grid._base import InputError, unknown
+from marl_grid._plugins import IMPORT_PATH, resolve
+from marl_grid.control.base import Controller
+from marl_grid.control.policy import Policy
+from marl_grid.control.rules import Share, rule_for
+from marl_grid.scenario.checks import at
+from marl_grid.scenario.schema import Scenario
+
+ControllerLike = str | os.PathLike[str] | Controller
+
+CLASSES = {
+    "idle": "rules:Idle",
+    "rule-continuous": "rules:FreeChase",
+}
+"""Built-in controllers that take no arguments, by their place in this package. They are imported when asked for."""
+
+
+def controller_for(given: ControllerLike, scenario: Scenario) -> Controller:
+    """The checked controller for a built-in name, a share such as `20-80`, a run folder, or `module:Class`."""
+    if isinstance(given, Controller):
+        given.check(scenario)
+        return given
+    controller = _find(name := os.fspath(given), scenario)
+    with at(name):
+        controller.check(scenario)
+    return controller
+
+
+def _find(name: str, scenario: Scenario) -> Controller:
+    if name == "rule":
+        return rule_for(scenario)
+    if name in CLASSES:
+        return resolve(f"marl_grid.control.{CLASSES[name]}")()
+    if (shares := re.fullmatch(r"(\d{1,3})-(\d{1,3})", name)) and int(shares[1]) + int(shares[2]) == 100:
+        return Share(int(shares[1]) / 100)
+    if Path(name).exists():
+        return Policy.load(name)
+    if IMPORT_PATH.fullmatch(name):
+        if not (isinstance(found := resolve(name), type) and issubclass(found, Controller)):
+            raise InputError(f"{name} is not a subclass of marl_grid.Controller")
+        return found()
+    if os.sep in name:
+        raise InputError(f"there is no run folder {name}")
+    raise unknown("controller or run folder", name, ["rule", *CLASSES])

@@ -1,0 +1,174 @@
+"""Plain rules, which any trained agent has to beat."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from marl_grid._base import Array, InputError
+from marl_grid.control.base import Controller
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.balancing import total
+from marl_grid.sim.command import Command
+from marl_grid.sim.components.base import TINY_KW, Context
+from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.sim.components.grid import Grid
+from marl_grid.sim.components.profiled import Follower
+from marl_grid.sim.simulator import Simulator
+
+
+def modes_of(scenario: Scenario) -> list[list[str]]:
+    """The balancing orders that an agent chooses from, if one does."""
+    return next((list(a.modes.values()) for agent in scenario.agents.values() for a in agent.act if a.modes), [])
+
+
+def batteries_of(scenario: Scenario) -> list[str]:
+    """The names of the storage components."""
+    return [name for name, component in scenario.components.items() if component.storage]
+
+
+def backup_order(scenario: Scenario) -> list[str]:
+    """Who balances when the batteries do not: the scenario's order, then any other generator, cheapest first."""
+    parts = scenario.components
+    order = [entry for entry in scenario.bus.order if not parts[entry.rstrip("+-")].storage]
+    if not scenario.bus.order and not modes_of(scenario):
+        return order
+    grids = [name for name, part in parts.items() if isinstance(part, Grid)]
+    prices = {
+        name: float(part.cost_per_hour(np.array(part.max_kw / 2)) / part.max_kw)
+        for name, part in parts.items()
+        if isinstance(part, Generator)
+    }
+    named = {entry.rstrip("+-") for entry in order}
+    return order + [name for name in (*grids, *sorted(prices, key=prices.__getitem__)) if name not in named]
+
+
+class Idle(Controller):
+    """Commands nothing and leaves the batteries alone. The grid and the generators balance where anything does."""
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        self._order = backup_order(scenario)
+
+    def command(self, sim: Simulator) -> Command:
+        return Command(order=self._order)
+
+
+class Share(Idle):
+    """The batteries take a fixed share of the net load, as far as they can, and the others the rest."""
+
+    def __init__(self, share: float) -> None:
+        self._share = share
+
+    def check(self, scenario: Scenario) -> None:
+        if not batteries_of(scenario) or not backup_order(scenario):
+            raise InputError("a fixed share needs a battery, and a grid or generator that balances the rest")
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        super().start(scenario, sim)
+        names = batteries_of(scenario)
+        self._shares = dict.fromkeys(names, np.array(self._share / len(names)))
+
+    def command(self, sim: Simulator) -> Command:
+        return Command(share=self._shares, order=self._order)
+
+
+class BatteryFirst(Controller):
+    """The batteries take all the net load they can, and the others the rest.
+
+    A battery that is one of many serves its own household.
+    """
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        names = batteries_of(scenario)
+        self._shares = {name: np.array(1.0) for name in names if scenario.components[name].count > 1}
+        first = [name for name in names if name not in self._shares]
+        self._order = [*first, *backup_order(scenario), *self._shares]
+
+    def command(self, sim: Simulator) -> Command:
+        return Command(share=self._shares, order=self._order)
+
+
+class Chase(Controller):
+    """For a bus that nothing balances. Followers chase their last profile value. The batteries take the last gap,
+    and the generators and flexible loads what is left of it. Where an agent has discrete actions, it keeps to them."""
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        actions = [action.resolved(scenario) for agent in scenario.agents.values() for action in agent.act]
+        self._discrete = {a.component: a for a in actions if a.levels and a.channel == "power_kw" and a.kind != "share"}
+
+    def command(self, sim: Simulator) -> Command:
+        measured, parts, command = sim.measured, sim.plant.components, Command()
+        context = Context(sim.plant.hours, measured["series"], measured["clock"], sim.seeds, sim.t < 0)
+        gap = measured["bus"]["net_load_kw"]
+        for name, part in parts.items():
+            if isinstance(part, Follower):
+                command.power_kw[name] = self._nearest(name, part.sign * measured[name]["profile_kw"], sim)
+        dispatchable = [name for name, part in parts.items() if isinstance(part, Generator | FlexibleLoad)]
+        for name in [name for name, part in parts.items() if part.storage] + dispatchable:
+            part = parts[name]
+            limits = part.limits(measured[name], context) if part.storage else part.ranges()["power_kw"]
+            wanted = np.zeros((1, part.count)) + (
+                gap / part.count if part.storage else np.clip(gap / part.count, *limits)
+            )
+            command.power_kw[name] = self._nearest(name, wanted, sim)
+            gap = gap - total(np.clip(command.power_kw[name] if part.storage else wanted, *limits))
+        return command
+
+    def _nearest(self, name: str, power_kw: Array, sim: Simulator) -> Array:
+        if (action := self._discrete.get(name)) is None:
+            return power_kw
+        choices = Command()
+        action.decode(np.arange(action.levels)[:, None, None] + np.zeros(power_kw.shape), sim.signals, choices)
+        best = np.abs(choices.power_kw[name] - power_kw).argmin(axis=0)
+        return np.take_along_axis(choices.power_kw[name], best[None], axis=0)[0]
+
+
+class FreeChase(Chase):
+    """`Chase` with any set-point, which is more than agents with discrete actions can do."""
+
+    def check(self, scenario: Scenario) -> None:
+        if not isinstance(rule_for(scenario), Chase):
+            raise InputError("it is for a bus that nothing balances. Here, use rule")
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        self._discrete = {}
+
+
+class FirstMode(Controller):
+    """For a site whose agent picks a balancing order: the first one that meets this step's net load, batteries first.
+
+    A mode that names no component is taken when there is nothing to balance.
+    """
+
+    foresight = "present"
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        self._modes, parts = modes_of(scenario), scenario.components
+        self._ranked = sorted(
+            range(len(self._modes)), key=lambda at: [not parts[entry.rstrip("+-")].storage for entry in self._modes[at]]
+        )
+
+    def command(self, sim: Simulator) -> Command:
+        measured, parts = sim.measured, sim.plant.components
+        context = Context(sim.plant.hours, measured["now"], measured["clock"], sim.seeds, sim.t < 0)
+        zero = np.zeros((sim.n, 1))
+        need = -sum(
+            (total(p.request(measured[name], context, None) + zero) for name, p in parts.items() if p.passive), zero
+        )
+
+        def missed(order: list[str]) -> Array:
+            left = need
+            for entry in order:
+                name = entry.rstrip("+-")
+                low, high = (total(limit + zero) for limit in parts[name].limits(measured[name], context))
+                left = left - np.clip(left, 0 if entry[-1] == "+" else low, 0 if entry[-1] == "-" else high)
+            return np.round(np.abs(left) / TINY_KW)
+
+        best = np.argmin([missed(self._modes[at]) for at in self._ranked], axis=0)
+        return Command(modes=self._modes, mode=np.array(self._ranked)[best])
+
+
+def rule_for(scenario: Scenario) -> Controller:
+    """The rule that suits the way the scenario's bus is balanced."""
+    if modes_of(scenario):
+        return FirstMode()
+    return BatteryFirst() if scenario.bus.order else Chase()

@@ -1,0 +1,67 @@
+"""Between the arrays of a batch and the names and actions that users see."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from marl_grid import _random
+from marl_grid._base import Array, InputError
+
+
+def agent_names(group: str, count: int) -> list[str]:
+    """Like agents are numbered, as `home_0`, `home_1`."""
+    return [group] if count == 1 else [f"{group}_{unit}" for unit in range(count)]
+
+
+def to_parts(action: Any, levels: Sequence[int], agent: str, worlds: int | None = None) -> Array:
+    """Check an action, or one for each of some `worlds`, and return it as (worlds, parts)."""
+    try:
+        if isinstance(action, tuple):
+            action = np.column_stack([np.reshape(part, worlds or 1) for part in action])
+        parts = np.asarray(action, dtype=float).reshape(worlds or 1, len(levels))
+    except (TypeError, ValueError):
+        raise InputError(f"the action of agent {agent!r} must hold {len(levels)} numbers, not {action!r:.80}") from None
+    for part, choices in enumerate(levels):
+        if choices and not set(parts[:, part].tolist()).issubset(range(choices)):
+            raise InputError(
+                f"the action of agent {agent!r} must be a whole number from 0 to {choices - 1}, not NaN or {parts[:, part]}"
+            )
+    return parts
+
+
+def from_parts(parts: Array, levels: Sequence[int]) -> Any:
+    """One agent's action as its space holds it."""
+    if all(levels):
+        return int(parts[0]) if len(levels) == 1 else parts.astype(np.int64)
+    if not any(levels):
+        return parts.astype(np.float32)
+    return tuple(
+        int(value) if choices else np.array([value], np.float32) for value, choices in zip(parts, levels, strict=True)
+    )
+
+
+class Seeds:
+    """The seeds of each world's episodes: a world that was seeded with `s` always gives the same sequence."""
+
+    def __init__(self, n: int) -> None:
+        self._base = np.random.default_rng().integers(2**63, size=n).astype(np.uint64)
+        self._episode = np.zeros(n, dtype=int)
+
+    def seed(self, seed: int | Sequence[int] | None) -> None:
+        """Restart the sequences. One number `s` seeds the worlds with `s`, `s + 1` and so on."""
+        if seed is not None:
+            self._base[:] = (
+                np.uint64(seed % 2**63) + np.arange(len(self._base), dtype=np.uint64)
+                if isinstance(seed, int | np.integer)
+                else seed
+            )
+            self._episode[:] = 0
+
+    def next(self, mask: Array | None = None) -> Array:
+        """Seeds for all worlds, which use up those of the masked ones."""
+        seeds = _random.derive(self._base, "reset", self._episode)
+        self._episode += 1 if mask is None else mask
+        return seeds

@@ -1,0 +1,83 @@
+"""The PettingZoo view: one world, every agent by name."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from gymnasium import Space
+from pettingzoo import ParallelEnv
+
+from marl_grid._base import Array, InputError, unknown
+from marl_grid.envs import spaces
+from marl_grid.envs.encoding import Seeds, agent_names, to_parts
+from marl_grid.envs.worlds import Worlds
+from marl_grid.scenario.loader import ScenarioLike, load
+
+
+class MicrogridParallelEnv(ParallelEnv):
+    """All agents act at once, and all end together. `state()` is their observations end to end."""
+
+    metadata = {"name": "marl_grid_v1", "render_modes": [], "is_parallelizable": True}  # noqa: RUF012
+    render_mode = None
+
+    def __init__(self, scenario: ScenarioLike, split: str = "train") -> None:
+        self._worlds, self._seeds = Worlds(load(scenario), 1, split), Seeds(1)
+        self._names = {group: agent_names(group.name, group.count) for group in self._worlds.groups}
+        members = {name: group for group, names in self._names.items() for name in names}
+        self.possible_agents, self.agents = list(members), []
+        self.observation_spaces = {name: spaces.observation_space(group.obs_size) for name, group in members.items()}
+        self.action_spaces = {name: spaces.action_space(group.levels) for name, group in members.items()}
+        self.state_space = spaces.observation_space(sum(group.obs_size for group in members.values()))
+        self._obs: dict[str, Array] = {}
+
+    def observation_space(self, agent: str) -> Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Space[Any]:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        self._seeds.seed(seed)
+        self.agents = list(self.possible_agents)
+        self._obs = self._by_agent(self._worlds.reset(self._seeds.next()))
+        return dict(self._obs), {name: {} for name in self.agents}
+
+    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:  # type: ignore[override]
+        if not (agents := self.agents):
+            raise InputError("no episode is running: call reset() first")
+        for name in actions.keys() ^ set(agents):
+            raise unknown("agent", name, agents) if name in actions else InputError(f"agent {name!r} has no action")
+        step = self._worlds.step(
+            {
+                group.name: np.stack([to_parts(actions[name], group.levels, name) for name in names], axis=1)
+                for group, names in self._names.items()
+            }
+        )
+        self._obs = self._by_agent(step.obs)
+        terminated, truncated = bool(step.terminated[0]), bool(step.truncated[0])
+        if terminated or truncated:
+            self.agents = []
+        rewards = {name: float(reward) for name, reward in self._by_agent(step.rewards).items()}
+        flags = dict.fromkeys(agents, terminated), dict.fromkeys(agents, truncated)
+        return dict(self._obs), rewards, *flags, {name: {} for name in agents}
+
+    def state(self) -> Array:
+        return np.concatenate(list(self._obs.values()))
+
+    def render(self) -> None:
+        """Nothing is drawn here: reports show an episode."""
+
+    def _by_agent(self, values: dict[str, Array]) -> dict[str, Any]:
+        return {
+            name: value
+            for group, names in self._names.items()
+            for name, value in zip(names, values[group.name][0], strict=True)
+        }
+
+
+def parallel_env(scenario: ScenarioLike, split: str = "train") -> ParallelEnv:
+    """A PettingZoo parallel environment that draws its episodes from a split of the scenario."""
+    return MicrogridParallelEnv(scenario, split)

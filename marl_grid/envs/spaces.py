@@ -1,0 +1,23 @@
+"""Gymnasium spaces for observations and actions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+
+def observation_space(size: int) -> spaces.Box:
+    """Observations are scaled to about unit size, but have no bounds to speak of."""
+    return spaces.Box(-1e12, 1e12, (size,), np.float32)
+
+
+def action_space(levels: Sequence[int]) -> spaces.Space[Any]:
+    """`Discrete`, `MultiDiscrete` or `Box`, and a `Tuple` of parts where discrete and continuous ones mix."""
+    if all(levels):
+        return spaces.Discrete(levels[0]) if len(levels) == 1 else spaces.MultiDiscrete(list(levels))
+    if not any(levels):
+        return spaces.Box(-1.0, 1.0, (len(levels),), np.float32)
+    return spaces.Tuple([action_space([choices]) for choices in levels])

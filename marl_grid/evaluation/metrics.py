@@ -1,0 +1,126 @@
+"""The metrics of each episode in a trace."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid._expression import parse
+from marl_grid.evaluation.trace import Trace
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.sim.components.profiled import Follower
+
+SMOOTHING_STEPS = 5
+
+
+def reduce(values: Array, how: str, valid: Array, hours: float) -> Array:
+    """Combine the valid steps of (steps, episodes) values, in one of the ways of `Metric.reduce`."""
+    values = np.broadcast_to(values, valid.shape)
+    match how:
+        case "sum" | "energy":
+            return values.sum(axis=0, where=valid) * (hours if how == "energy" else 1)
+        case "mean":
+            return values.mean(axis=0, where=valid)
+        case "rms":
+            return np.sqrt(np.square(values).mean(axis=0, where=valid))
+        case "max":
+            return values.max(axis=0, where=valid, initial=-np.inf)
+        case "min":
+            return values.min(axis=0, where=valid, initial=np.inf)
+    return values[valid.sum(axis=0) - 1, np.arange(valid.shape[1])]
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """A quotient that is NaN, which means undefined, where the denominator is zero."""
+    return np.divide(
+        numerator, denominator, out=np.full(np.shape(denominator), np.nan), where=np.abs(denominator) > 1e-9
+    )
+
+
+def compare_curves(actual: Array, reference: Array, valid: Array) -> dict[str, Array]:
+    """How far one curve is from another: as a whole, in its moving average, and in the noise around that.
+
+    `spikiness` is RMSE over MAE, which is 1 for an even error. The noise figures are standard deviations.
+    """
+    smooth, smooth_reference = _moving_average(actual, valid), _moving_average(reference, valid)
+    mae, rmse = reduce(np.abs(actual - reference), "mean", valid, 1), reduce(actual - reference, "rms", valid, 1)
+    return {
+        "mae_kw": mae,
+        "rmse_kw": rmse,
+        "spikiness": ratio(rmse, mae),
+        "sma_mae_kw": reduce(np.abs(smooth - smooth_reference), "mean", valid, 1),
+        "noise_kw": (actual - smooth).std(axis=0, where=valid),
+        "reference_noise_kw": (reference - smooth_reference).std(axis=0, where=valid),
+    }
+
+
+def _moving_average(values: Array, valid: Array) -> Array:
+    def sums(x: Array) -> Array:
+        padded = np.pad(x, ((SMOOTHING_STEPS // 2,) * 2, (0, 0)))
+        return sum((padded[shift : shift + len(x)] for shift in range(SMOOTHING_STEPS)), np.zeros(x.shape))
+
+    return sums(values * valid) / np.maximum(sums(valid * 1.0), 1)
+
+
+def definitions(scenario: Scenario) -> dict[str, list[tuple[str, str]]]:
+    """The metrics that are reduced expressions. Each is the sum of its parts."""
+    parts: dict[str, list[tuple[str, str]]] = defaultdict(list)
+    parts["cost"] = [("bus.cost", "sum")]
+    if weights := scenario.objective:
+        terms = {"abs(bus.imbalance_kw)": weights.imbalance}
+        for name, component in scenario.components.items():
+            if isinstance(component, Follower):
+                terms[f"{name}.deviation_kw"] = weights.tracking
+            elif isinstance(component, Generator | FlexibleLoad):
+                terms[f"abs({name}.power_kw)"] = weights.control
+        parts["objective"] = [(f"{term} * {weight / weights.unit_kw}", "sum") for term, weight in terms.items()]
+    parts["unserved_kwh"] = [("bus.unserved_kw", "energy")]
+    parts["curtailed_kwh"] = [("bus.surplus_kw", "energy")]
+    parts["balance_mae_kw"] = [("abs(bus.imbalance_kw)", "mean")]
+    parts["balance_rmse_kw"] = [("bus.imbalance_kw", "rms")]
+    if scenario.bus.tolerance_kw:
+        parts["in_tolerance"] = [(f"abs(bus.imbalance_kw) <= {scenario.bus.tolerance_kw}", "mean")]
+    for name, component in scenario.components.items():
+        for key, part in component.metrics(name).items():
+            parts[key].append(part)
+    return parts | {name: [(metric.signal, metric.reduce)] for name, metric in scenario.metrics.items()}
+
+
+def metrics(trace: Trace) -> dict[str, Array]:
+    """Each metric for each episode. NaN means undefined."""
+    scenario, signals, valid = trace.scenario, trace.signals, trace.valid
+    columns = {owner: {key: values[..., None] for key, values in own.items()} for owner, own in signals.items()}
+
+    def value(expression: str, how: str) -> Array:
+        with np.errstate(all="ignore"):
+            values = parse(expression).evaluate(columns) + np.zeros((1, 1, 1))
+        return reduce(values[..., 0], how, valid, scenario.hours)
+
+    found = {name: np.sum([value(*part) for part in parts], axis=0) for name, parts in definitions(scenario).items()}
+    found["completed"] = reduce(trace.completed, "mean", valid, 1)
+    found["balance_spikiness"] = ratio(found["balance_rmse_kw"], found["balance_mae_kw"])
+    costs: dict[str, Array] = {}
+    for owner in (*scenario.components, "bus"):
+        for key in (key for key in signals[owner] if key.endswith("_cost")):
+            costs[key] = costs.get(key, 0.0) + value(f"{owner}.{key}", "sum")
+    for name, component in scenario.components.items():
+        if isinstance(component, Follower):
+            curves = compare_curves(signals[name]["output_kw"], signals[name]["profile_kw"], valid)
+            found |= {f"{name}_tracking_{key}": values for key, values in curves.items()}
+    if "reward" in signals:
+        found["reward"] = reduce(np.sum(list(signals["reward"].values()), axis=0), "sum", valid, 1)
+    return found | costs | trace.results
+
+
+def means(per_episode: dict[str, Array]) -> dict[str, float]:
+    """The mean of each metric over the episodes in which it is defined, or NaN if there is none."""
+    defined = {name: values[np.isfinite(values)] for name, values in per_episode.items()}
+    return {name: float(values.mean()) if len(values) else float("nan") for name, values in defined.items()}
+
+
+def join(pieces: list[dict[str, Array]]) -> dict[str, Array]:
+    """The metrics of several traces, end to end."""
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}

@@ -1,0 +1,130 @@
+"""Running a controller through episodes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid.control.base import Controller
+from marl_grid.evaluation.trace import Trace
+from marl_grid.profiles.splits import Episodes
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.components.base import Signals
+from marl_grid.sim.simulator import unserved_cost_of
+from marl_grid.sim.stressors import Stressor
+from marl_grid.task.rewards import Judge
+
+_ADDITIVE = ("_kw", "_kwh", "_kvar", "_kg", "cost")
+_STEPS_AT_ONCE = 200_000
+"""The steps, over all worlds, in one trace of `rollouts`. It bounds the memory, however many episodes there are."""
+_UNITS_AT_ONCE = 50_000
+
+
+def rollout(
+    scenario: Scenario,
+    controller: Controller,
+    episodes: Episodes,
+    split: str = "test",
+    stressors: Sequence[Sequence[Stressor]] = (),
+    stressed: float = 1.0,
+    *,
+    units: bool = False,
+) -> Trace:
+    """Run all the episodes at once. A `stressed` share of them each draws one of the combinations of `stressors`."""
+    own, sim = scenario.for_split(split), scenario.simulator(split, len(episodes), stressors, stressed)
+    sim.reset(episodes)
+    controller.start(own, sim)
+    judge = Judge(own.agents, own.endings, sim)
+    steps = np.arange(episodes.length.max())[:, None]
+    record = _Recorder((len(steps), len(episodes)), units)
+    failed = np.zeros(record.shape, dtype=bool)
+    for t in range(len(steps)):
+        clock = sim.signals["clock"]
+        sim.step(controller.command(sim))
+        verdict = judge()
+        failed[t] = verdict.failed[:, 0]
+        rewards = {f"{agent}.{name}": part for agent, parts in verdict.parts.items() for name, part in parts.items()}
+        record(t, sim.signals | {"now": {}, "clock": clock, "ending": verdict.endings, "reward": rewards})
+
+    valid, failures = steps < episodes.length, np.cumsum(failed, axis=0)
+    signals, stress = record.signals, sim.stress
+    if (down := failures - failed > 0).any():
+        _shut_down(own, signals, down)
+    if not valid.all():
+        signals = {owner: {key: values * valid for key, values in own.items()} for owner, own in signals.items()}
+    drawn = {key: getattr(stress, key)[..., 0].T for key in ("value", "start", "steps")} | {"choice": stress.choice}
+    return Trace(
+        *(own, episodes, signals, sim.timeline.stamps.to_numpy().take(episodes.start + steps, mode="clip"), valid),
+        completed=valid & (failures == 0),
+        stressed=valid & stress.active(steps[:, :, None] + np.zeros_like(sim.t))[..., 0],
+        stress=drawn,
+        results=controller.results(),
+        units=record.units,
+    )
+
+
+def rollouts(
+    scenario: Scenario,
+    controller: Controller,
+    episodes: Episodes,
+    split: str = "test",
+    stressors: Sequence[Sequence[Stressor]] = (),
+    stressed: float = 1.0,
+) -> Iterator[Trace]:
+    """`rollout` in pieces of bounded size."""
+    units = sum(component.count for component in scenario.components.values())
+    size = min(max(_STEPS_AT_ONCE // int(episodes.length.max()), 16), max(_UNITS_AT_ONCE // units, 1))
+    for first in range(0, len(episodes), size):
+        yield rollout(scenario, controller, episodes[first : first + size], split, stressors, stressed)
+
+
+class _Recorder:
+    def __init__(self, shape: tuple[int, int], keep_units: bool) -> None:
+        self.shape, self._keep_units = shape, keep_units
+        self.signals: dict[str, dict[str, Array]] = {}
+        self.units: dict[str, dict[str, Array]] = {}
+        self._columns: list[tuple[str, str, Array]] = []
+        self._wide: list[tuple[str, str, Array]] = []
+
+    def __call__(self, t: int, signals: Mapping[str, Signals]) -> None:
+        if t == 0:
+            self._allocate(signals)
+        for owner, key, column in self._columns:
+            column[t] = signals[owner][key]
+        for owner, key, column in self._wide:
+            value = signals[owner][key]
+            column[t] = value.sum(axis=1) if owner == "reward" or key.endswith(_ADDITIVE) else value.mean(axis=1)
+            if self._keep_units:
+                self.units[owner][key][t] = value
+
+    def _allocate(self, signals: Mapping[str, Signals]) -> None:
+        for owner, own in signals.items():
+            for key in (key for key in own if key[0] != "_"):
+                column = self.signals.setdefault(owner, {})[key] = np.empty(self.shape)
+                if np.ndim(own[key]) < 2 or own[key].shape[1] == 1:
+                    self._columns.append((owner, key, column[:, :, None]))
+                    continue
+                self._wide.append((owner, key, column))
+                if self._keep_units:
+                    self.units.setdefault(owner, {})[key] = np.empty((*self.shape, own[key].shape[1]), dtype=np.float32)
+
+
+def _shut_down(scenario: Scenario, signals: dict[str, dict[str, Array]], down: Array) -> None:
+    """After an ending nothing runs and the load is unserved, so that ending early never looks cheap."""
+    last = np.argmax(down, axis=0) - 1, np.arange(down.shape[1])
+    bus = signals["bus"]
+    for owner in ("reward", "ending", "bus", *scenario.components):
+        for key, values in signals.get(owner, {}).items():
+            if key not in ("demand_kw", "critical_kw", "net_load_kw"):
+                flows = owner in ("reward", "ending", "bus") or key.endswith(("_kw", "_kvar", "_kg", "cost"))
+                np.copyto(values, 0.0 if flows else values[last], where=down)
+    cost = unserved_cost_of(scenario, bus["demand_kw"], bus["critical_kw"]) * scenario.hours
+    outage = {
+        "unserved_kw": bus["demand_kw"],
+        "critical_unserved_kw": bus["critical_kw"],
+        "imbalance_kw": -bus["demand_kw"],
+    }
+    for key, values in (outage | {"unserved_cost": cost, "cost": cost}).items():
+        np.copyto(bus[key], values, where=down)

@@ -1,0 +1,30 @@
+"""Scoring a policy during training."""
+
+from __future__ import annotations
+
+from marl_grid._base import InputError, unknown
+from marl_grid._expression import parse
+from marl_grid.control.base import Controller
+from marl_grid.evaluation.metrics import join, means, metrics
+from marl_grid.evaluation.rollout import rollouts
+from marl_grid.scenario.schema import Scenario
+
+
+def validate(scenario: Scenario, controller: Controller) -> dict[str, float]:
+    """The mean metrics on the validation split, under its stressors if it has any, and the scenario's `score` of them."""
+    own = scenario.for_split("validation")
+    days = own.splits.validation
+    stressors = [own.stressor(text) for text in days.stressors]
+    episodes = scenario.timeline("validation").episodes()
+    found = means(
+        join(
+            [
+                metrics(trace)
+                for trace in rollouts(scenario, controller, episodes, "validation", stressors, days.stressed)
+            ]
+        )
+    )
+    score = parse(own.score)
+    for name in score.names - found.keys():
+        raise InputError(f"score: {unknown('metric', name, found)}")
+    return {"score": float(score.evaluate(found))} | found

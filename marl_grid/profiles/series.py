@@ -1,0 +1,173 @@
+"""One outside input of a scenario, and where its values come from."""
+
+from __future__ import annotations
+
+import functools
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from marl_grid._base import Array, InputError, Spec
+from marl_grid._times import Hours
+from marl_grid.profiles.meter import ReadOptions, read_table, resample
+from marl_grid.profiles.synthetic import LoadModel, PvModel
+
+if TYPE_CHECKING:
+    from marl_grid.profiles.meter import Table
+
+_log = logging.getLogger("marl_grid")
+
+
+class Synthetic(Spec):
+    """The generator of a series' synthetic days. Give one of the two: its parameters, or `fit`."""
+
+    pv: PvModel | Literal["fit"] | None = None
+    """A PV generator. `fit` fits it to the series' training days."""
+    load: LoadModel | Literal["fit"] | None = None
+    """A consumer generator. `fit` fits it to the series' training days."""
+
+    @model_validator(mode="after")
+    def _one(self) -> Self:
+        if (self.pv is None) == (self.load is None):
+            raise InputError("give either pv or load")
+        return self
+
+
+class Spread(Spec):
+    """How the units of a component with a `count` differ. Each also draws its own column from `one_of`."""
+
+    days: int = Field(0, ge=0)
+    """Each unit reads the series up to this many whole days earlier or later, within the split."""
+    size: float = Field(0, ge=0, lt=1)
+    """Each unit's values are scaled by a factor within 1 ± this."""
+
+
+class SeriesSpec(Spec):
+    """A profile, price or temperature. Give one of `file`, `dataset`, `values` and `daily`, or only `synthetic`."""
+
+    file: Path | None = None
+    """A CSV, Excel, Parquet or MATLAB file, relative to the scenario file."""
+    read: ReadOptions = ReadOptions()
+    """Options that settle how the file is read."""
+    dataset: Literal["bundled", "aew", "deer", "gym4real"] | None = None
+    """The bundled profiles, or a public data set."""
+    column: str | dict[str, float] | None = None
+    """The column of the file or data set, or several with the weights by which they add up."""
+    one_of: list[str] | None = Field(None, min_length=1)
+    """Columns of which each episode takes one. Evaluation goes through all of them."""
+    values: list[float] | None = Field(None, min_length=1)
+    """One value a step from the first day of the splits, repeated as needed."""
+    daily: dict[Hours, float] | None = Field(None, min_length=1)
+    """Times of day, each with the value that holds from then on."""
+    weekend: dict[Hours, float] | None = Field(None, min_length=1)
+    """Replaces `daily` on Saturdays and Sundays."""
+    synthetic: Synthetic | None = None
+    """The generator for the synthetic episodes of a split. Its days are in kW, and are not scaled."""
+    scale: float = 1
+    """Multiplies the values."""
+    offset: float = 0
+    """Is added after scaling."""
+    at_least: float | None = None
+    """Raises smaller values to this one."""
+    round_to: float | None = Field(None, gt=0)
+    """Rounds to multiples of this."""
+    repeat: bool = False
+    """Uses the same date of another year where the data do not reach."""
+    known_ahead: bool = False
+    """The values are published in advance, as day-ahead prices are, so that reading them early is no foresight."""
+    spread: Spread | None = None
+    """Gives each unit of a component with a `count` its own values."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        sources = [key for key in ("file", "dataset", "values", "daily") if getattr(self, key) is not None]
+        if len(sources) > 1 or not (sources or self.synthetic):
+            raise InputError(f"give one of file, dataset, values, daily and synthetic, not {sources or 'none'}")
+        if self.dated and (self.column is None) == (self.one_of is None):
+            raise InputError("give either column or one_of")
+        if not self.dated and (self.column or self.one_of):
+            raise InputError("column and one_of need a file or a dataset")
+        if self.weekend and not self.daily:
+            raise InputError("weekend needs daily")
+        if max([*(self.daily or [0]), *(self.weekend or [0])]) >= 24:
+            raise InputError("a time of day must be before 24:00")
+        if self.synthetic and "fit" in (self.synthetic.pv, self.synthetic.load) and not self.dated:
+            raise InputError("synthetic: fit needs a file or a dataset to fit to")
+        return self
+
+    @property
+    def dated(self) -> bool:
+        """Whether the values come with their own time stamps."""
+        return self.file is not None or self.dataset is not None
+
+    @property
+    def generated(self) -> bool:
+        """Whether synthetic days are all there is."""
+        return not (self.dated or self.values or self.daily)
+
+    @property
+    def foreseeable(self) -> bool:
+        """Whether any controller may know the future values."""
+        return self.known_ahead or self.daily is not None
+
+    def load(self, step_minutes: float) -> pd.DataFrame:
+        """The dated values at a step, not yet scaled: one column for each of `one_of`."""
+        if self.one_of:
+            columns = [self._column(name) for name in self.one_of]
+        else:
+            weights = {self.column: 1.0} if isinstance(self.column, str) else self.column or {}
+            parts = [self._column(name) * weight for name, weight in weights.items()]
+            columns = [functools.reduce(pd.Series.add, parts)]
+        return pd.concat([resample(column, step_minutes) for column in columns], axis=1, ignore_index=True)
+
+    def by_clock(self, local: pd.DatetimeIndex, step_minutes: float) -> Array:
+        """The `daily` values. A step in which the value changes gets its mean."""
+        hours = np.asarray((local - local.normalize()) / pd.Timedelta(hours=1))
+        weekday, weekend = (
+            _mean_of_day(day or {}, hours, step_minutes / 60) for day in (self.daily, self.weekend or self.daily)
+        )
+        return np.where(local.dayofweek >= 5, weekend, weekday)
+
+    def adjust(self, values: Array) -> Array:
+        """Scale, shift, floor and round."""
+        values = values * self.scale + self.offset
+        if self.at_least is not None:
+            values = np.maximum(values, self.at_least)
+        return values if self.round_to is None else np.round(values / self.round_to) * self.round_to
+
+    def _column(self, name: str) -> pd.Series[Any]:
+        from marl_grid.profiles import bundled, datasets
+
+        if self.dataset == "bundled":
+            return bundled.bundled(name)
+        if self.dataset is not None and self.dataset != "aew":
+            return datasets.dataset_series(self.dataset, name)
+        path = self.file or datasets.dataset_file("aew", "B.csv")
+        if not path.is_file():
+            raise InputError(f"there is no file {path}")
+        table = _table(path, path.stat().st_mtime_ns, self.read.model_dump_json())
+        for found in table.series:
+            if found.name == name and found.missing_steps:
+                _log.warning(
+                    "%s, column %r: %d steps have no value. Short gaps are filled, and days with long ones left out.",
+                    *(path.name, name, found.missing_steps),
+                )
+        return table.column(name)
+
+
+@functools.lru_cache(maxsize=4)
+def _table(path: Path, modified: int, options: str) -> Table:
+    """Several series usually share a file, so it is read once for each time it was `modified`."""
+    return read_table(path, ReadOptions.model_validate_json(options))
+
+
+def _mean_of_day(changes: dict[float, float], hours: Array, step_hours: float) -> Array:
+    times = sorted(changes)
+    edges = np.array([0.0, *times, 24.0])
+    levels = np.array([changes[time] for time in (times[-1], *times)])
+    area = np.concatenate([[0.0], np.cumsum(levels * np.diff(edges))])
+    return np.round((np.interp(hours + step_hours, edges, area) - np.interp(hours, edges, area)) / step_hours, 10)

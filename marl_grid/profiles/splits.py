@@ -1,0 +1,101 @@
+"""Which days belong to training, validation and test, and how they are cut into episodes."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime as dt
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from marl_grid._base import Array, InputError, Spec
+from marl_grid._times import Hours
+
+SPLITS = ("train", "validation", "test")
+MAX_DAYS = 20 * 366
+
+
+class SplitSpec(Spec):
+    """The days of one split, and what differs on them."""
+
+    periods: list[tuple[dt.date, dt.date]] = Field([], max_length=2000)
+    """First and last day of each period, both included. If no split has any, they take 60, 20 and 20% of the data."""
+    episode: Hours | None = None
+    """The length of an episode, if not the scenario's."""
+    start: Literal["midnight", "any"] = "midnight"
+    """Where a randomly drawn episode may start."""
+    synthetic: float = Field(0, ge=0, le=1)
+    """The share of episodes in which each series that has a generator comes from it."""
+    max_episodes: int | None = Field(None, ge=1)
+    """Evaluation takes at most this many episodes, evenly spread."""
+    stressors: list[str] = []
+    """Stressors, by name or as lines, of which a stressed episode of the environments draws one."""
+    stressed: float = Field(0.5, ge=0, le=1)
+    """The share of episodes that draw one of `stressors`."""
+    set: dict[str, Any] = {}
+    """Fields of the scenario that differ in this split, by dotted path, such as `bus.order`."""
+
+    @field_validator("periods", mode="before")
+    @classmethod
+    def _single_period(cls, value: Any) -> Any:
+        single = isinstance(value, list) and len(value) == 2 and not isinstance(value[0], list | tuple)
+        return [value] if single else value
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        for first, last in self.periods:
+            if last < first:
+                raise InputError(f"the period {first} to {last} ends before it starts")
+            if not 1900 <= first.year <= last.year <= 2200:
+                raise InputError(f"the period {first} to {last} is not within the years 1900 to 2200")
+        if self.periods and (max(p[1] for p in self.periods) - min(p[0] for p in self.periods)).days > MAX_DAYS:
+            raise InputError(f"the periods span more than the limit of {MAX_DAYS} days")
+        return self
+
+
+class Splits(Spec):
+    """The three splits."""
+
+    train: SplitSpec = SplitSpec()
+    """Learners draw their episodes here."""
+    validation: SplitSpec = SplitSpec()
+    """Picks the best policy and stops training."""
+    test: SplitSpec = SplitSpec()
+    """What `evaluate` and `stress` score by default."""
+    in_sample: bool = False
+    """Allows test days to be training or validation days too. Reports then say so."""
+
+    @model_validator(mode="after")
+    def _apart(self) -> Self:
+        empty = [name for name in SPLITS if not getattr(self, name).periods]
+        if 0 < len(empty) < 3:
+            raise InputError(f"{empty[0]} has no periods: give them for all three splits, or for none")
+        for name in () if self.in_sample else ("train", "validation"):
+            for first, last in getattr(self, name).periods:
+                if any(first <= end and start <= last for start, end in self.test.periods):
+                    raise InputError(
+                        f"{name} period {first} to {last} overlaps the test split. If you mean it, set in_sample: true"
+                    )
+        return self
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """Everything that decides a batch of episodes. Each field has the world axis first."""
+
+    seed: Array
+    start: Array
+    """The first row, in the split's timeline."""
+    length: Array
+    variant: Array
+    """Which of a series' `one_of` columns."""
+    synthetic: Array
+    knobs: Array | None = None
+    """Where each stressor falls within its ranges, (worlds, stressors, 3) in [0, 1]. None draws them from the seed."""
+
+    def __len__(self) -> int:
+        return len(self.seed)
+
+    def __getitem__(self, index: Any) -> Episodes:
+        return Episodes(*(None if (v := getattr(self, f.name)) is None else v[index] for f in dataclasses.fields(self)))  # type: ignore[arg-type]

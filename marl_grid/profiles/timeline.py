@@ -1,0 +1,215 @@
+"""The series of one split, aligned on one clock, and the episodes that can be cut from them."""
+
+from __future__ import annotations
+
+import datetime as dt
+import logging
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from marl_grid import _random
+from marl_grid._base import Array, InputError
+from marl_grid.profiles.series import SeriesSpec
+from marl_grid.profiles.splits import SPLITS, Episodes, Splits
+from marl_grid.profiles.synthetic import LoadModel, PvModel
+
+CLOCK = ("hour", "weekday", "weekend", "day_of_year", "day", "month", "day_sin", "day_cos", "year_sin", "year_cos")
+MAX_ROWS = 12_000_000
+_DAY = dt.timedelta(days=1)
+_UNDATED_START = dt.date(2024, 1, 1)
+_log = logging.getLogger("marl_grid")
+
+Periods = list[tuple[dt.date, dt.date]]
+
+
+class Timeline:
+    """The usable days of a split, end to end.
+
+    Days in which a series has a gap are left out, which cuts the periods into runs. No episode crosses the end of a
+    run. Each run is followed by one extra row for the final observation, copied from a day earlier, so that nothing
+    outside the split is ever read.
+    """
+
+    def __init__(
+        self,
+        series: Mapping[str, SeriesSpec],
+        splits: Splits,
+        split: str,
+        step_minutes: float,
+        episode_hours: float | None,
+    ) -> None:
+        self.name, self.split, self.series = split, getattr(splits, split), dict(series)
+        self.step_minutes, self.day = step_minutes, round(1440 / step_minutes)
+        self._step = pd.Timedelta(days=1) / self.day
+        frames = {name: _load(name, spec, step_minutes) for name, spec in series.items() if spec.dated}
+        periods = {name: getattr(splits, name).periods for name in SPLITS}
+        if not periods[split]:
+            periods = self._default_periods(frames)
+        self._first_day = min(first for name in SPLITS for first, _ in periods[name])
+
+        index = self._index(periods[split], frames)
+        values = {name: self._align(name, frames.get(name), index, periods[split]) for name in series}
+        dates = index.tz_localize(None).normalize()
+        gaps = np.zeros(len(index), dtype=bool)
+        for table in values.values():
+            gaps |= ~np.isfinite(table).all(axis=0)
+        self.left_out: list[dt.date] = list(dates[gaps].unique().date)
+        kept = np.flatnonzero(~dates.isin(dates[gaps]))
+        if not len(kept):
+            name = next(name for name, table in values.items() if not np.isfinite(table).all())
+            raise InputError(f"splits.{split} has no complete day: series.{name} has long gaps (NaN) in it")
+        if self.left_out:
+            listed = ", ".join(map(str, self.left_out[:10])) + (", ..." if len(self.left_out) > 10 else "")
+            _log.warning("splits.%s: %d days with gaps are left out: %s", split, len(self.left_out), listed)
+
+        runs = np.split(kept, np.flatnonzero((index[kept[1:]] - index[kept[:-1]]) != self._step) + 1)
+        rows = np.concatenate([np.append(run, run[-min(self.day, len(run))]) for run in runs])
+        sizes = np.array([len(run) for run in runs])
+        self.run_end: Array = np.cumsum(sizes + 1) - 1
+        self.run_start: Array = self.run_end - sizes
+        self.tables: dict[str, Array] = {name: np.ascontiguousarray(table[:, rows]) for name, table in values.items()}
+        """By series, (columns, rows)."""
+        stamps = index[rows].to_series(index=range(len(rows)))
+        stamps.iloc[self.run_end] = index[[run[-1] for run in runs]] + self._step
+        self.stamps = pd.DatetimeIndex(stamps).tz_localize(None)
+        """The local time at which each row starts."""
+        self.clock = _clock(self.stamps)
+
+        hours = self.split.episode or episode_hours
+        self.steps = min(round(hours * 60 / step_minutes), sizes.max()) if hours else int(sizes.max())
+        """The length of a full episode."""
+        self._starts = np.concatenate(
+            [np.arange(a, b - self.steps + 1) for a, b in zip(self.run_start, self.run_end, strict=True)]
+        )
+        if self.split.start == "midnight":
+            self._starts = self._starts[self.clock[self._starts, 0] == self.clock[0, 0]]
+        self.variants = max([len(spec.one_of or "1") for spec in series.values() if not spec.spread], default=1)
+        self.models = {
+            name: self._model(name, frames, periods["train"])
+            for name, spec in series.items()
+            if spec.synthetic and (spec.generated or self.split.synthetic)
+        }
+
+    def episodes(self, seed: int = 0) -> Episodes:
+        """The whole split, in order. The last episode of a run may be shorter than the others."""
+        start, length = [], []
+        for first, end in zip(self.run_start, self.run_end, strict=True):
+            cuts = self._cuts(first, end)
+            start += cuts[:-1]
+            length += list(np.diff(cuts))
+        index = np.arange(len(start) * self.variants)
+        if self.split.max_episodes and len(index) > self.split.max_episodes:
+            index = np.linspace(0, len(index) - 1, self.split.max_episodes).round().astype(int)
+        seeds = _random.derive(seed, "episode", index)
+        which = index % len(start)
+        return Episodes(
+            seeds, np.array(start)[which], np.array(length)[which], index // len(start), self._synthetic(seeds)
+        )
+
+    def draw(self, seeds: Array) -> Episodes:
+        """One random full episode for each seed."""
+        seeds = np.asarray(seeds).astype(np.uint64)
+        start = self._starts[(_random.uniform(seeds, "start") * len(self._starts)).astype(int)]
+        variant = (_random.uniform(seeds, "variant") * self.variants).astype(int)
+        return Episodes(seeds, start, np.full(len(seeds), self.steps), variant, self._synthetic(seeds))
+
+    def _cuts(self, first: int, end: int) -> list[int]:
+        """Where a run's episodes start, and its end. Whole days are cut at midnight, also after a clock change."""
+        if self.steps >= end - first:
+            return [first, end]
+        if self.steps % self.day:
+            return [*range(first, end, self.steps), end]
+        midnights = first + np.flatnonzero(np.diff(self.clock[first:end, CLOCK.index("day")], prepend=-1))
+        return [*midnights[:: self.steps // self.day], end]
+
+    def _synthetic(self, seeds: Array) -> Array:
+        return _random.uniform(seeds, "synthetic") < self.split.synthetic
+
+    def _default_periods(self, frames: Mapping[str, pd.DataFrame]) -> dict[str, Periods]:
+        spans = [_span(frame) for name, frame in frames.items() if not self.series[name].repeat]
+        if not spans and not frames:
+            steps = max([len(spec.values or "") for spec in self.series.values()], default=0)
+            days = -(-steps // self.day) or 28
+            return {name: [(_UNDATED_START, _UNDATED_START + (days - 1) * _DAY)] for name in SPLITS}
+        spans = spans or [_span(frame) for frame in frames.values()]
+        first, last = max(span[0] for span in spans), min(span[1] for span in spans)
+        days = (last - first).days + 1
+        if days < 5:
+            raise InputError(f"the series share {max(days, 0)} days, too few to split: at least 5 are needed")
+        edges = [first + round(days * share) * _DAY for share in (0, 0.6, 0.8, 1)]
+        return {name: [(edges[i], edges[i + 1] - _DAY)] for i, name in enumerate(SPLITS)}
+
+    def _index(self, periods: Periods, frames: Mapping[str, pd.DataFrame]) -> pd.DatetimeIndex:
+        """Every step of the periods, in the time zone of the first series that has one."""
+        if sum((last - first).days + 1 for first, last in periods) * self.day > MAX_ROWS:
+            raise InputError(f"splits.{self.name} holds more than the limit of {MAX_ROWS:,} steps")
+        zone = next((tz for frame in frames.values() if (tz := pd.DatetimeIndex(frame.index).tz)), None)
+        parts = []
+        for first, last in periods:
+            start, end = (
+                pd.Timestamp(day).tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+                for day in (first, last + _DAY)
+            )
+            parts.append(pd.date_range(start, end, freq=self._step, inclusive="left", unit="ns"))
+        return pd.DatetimeIndex(parts[0].append(parts[1:]).unique().sort_values())
+
+    def _align(self, name: str, frame: pd.DataFrame | None, index: pd.DatetimeIndex, periods: Periods) -> Array:
+        """A series' values on the index, (columns, rows)."""
+        spec, local = self.series[name], index.tz_localize(None)
+        if spec.values:
+            steps = np.asarray((local - pd.Timestamp(self._first_day)) // self._step)
+            return spec.adjust(np.array(spec.values)[steps % len(spec.values)][None])
+        if spec.daily:
+            return spec.adjust(spec.by_clock(local, self.step_minutes)[None])
+        if frame is None:
+            return np.zeros((1, len(index)))
+        first, last = _span(frame)
+        for start, end in periods if not spec.repeat else ():
+            if start < first or end > last:
+                raise InputError(f"series.{name} covers {first} to {last}, but the split needs {start} to {end}")
+        own = pd.DatetimeIndex(frame.index).as_unit("ns")
+        if spec.repeat:
+            by_date = frame.groupby(_date_key(own.tz_localize(None))).mean()
+            return spec.adjust(by_date.reindex(_date_key(local)).to_numpy().T)
+        target = index.tz_convert(own.tz) if own.tz else local
+        return spec.adjust(frame.set_axis(own).reindex(target, method="nearest", tolerance=self._step / 2).to_numpy().T)
+
+    def _model(self, name: str, frames: Mapping[str, pd.DataFrame], train: Periods) -> PvModel | LoadModel:
+        """A series' generator. One that is fitted sees training days only."""
+        given = self.series[name].synthetic
+        assert given is not None
+        if isinstance(model := given.pv or given.load, PvModel | LoadModel):
+            return model
+        from marl_grid.profiles import fit
+
+        index = self._index(train, frames)
+        measured = pd.Series(self._align(name, frames[name], index, train)[0], index).asfreq(self._step)
+        return fit.fit_pv(measured) if given.pv else fit.fit_load(measured)
+
+
+def _load(name: str, spec: SeriesSpec, step_minutes: float) -> pd.DataFrame:
+    try:
+        return spec.load(step_minutes)
+    except InputError as error:
+        raise InputError(f"series.{name}: {error}") from None
+
+
+def _span(frame: pd.DataFrame) -> tuple[dt.date, dt.date]:
+    return frame.index[0].date(), frame.index[-1].date()
+
+
+def _date_key(local: pd.DatetimeIndex) -> Array:
+    """The moment within the year. 29 February counts as the 28th."""
+    day = np.where((local.month == 2) & (local.day == 29), 28, local.day)
+    return np.asarray((local.month * 32 + day).astype("int64") * 86400 + (local - local.normalize()).seconds)
+
+
+def _clock(stamps: pd.DatetimeIndex) -> Array:
+    """The columns of `CLOCK`. `day` and `month` count from the year 1970."""
+    hour = np.asarray((stamps - stamps.normalize()) / pd.Timedelta(hours=1))
+    day, year = 2 * np.pi * hour / 24, 2 * np.pi * (stamps.dayofyear - 1 + hour / 24) / 365
+    counts = [stamps.to_numpy().astype(f"datetime64[{unit}]").astype(int) for unit in "DM"]
+    calendar = [hour, stamps.dayofweek, stamps.dayofweek >= 5, stamps.dayofyear, *counts]
+    return np.column_stack([*calendar, np.sin(day), np.cos(day), np.sin(year), np.cos(year)]).astype(float)

@@ -1,0 +1,144 @@
+"""Checks across the parts of a scenario, and messages that name the field."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+from pydantic import ValidationError
+
+from marl_grid._base import InputError, unknown
+from marl_grid._expression import parse
+from marl_grid.profiles.timeline import Timeline
+from marl_grid.sim.components.base import Signals
+from marl_grid.sim.plant import Plant
+from marl_grid.sim.simulator import example_signals
+from marl_grid.task.agents import Agent
+from marl_grid.task.terms import Metric, Term
+
+
+def explain(error: ValidationError) -> InputError:
+    """Pydantic's first few complaints, each behind the path of its field."""
+    lines: dict[str, str] = {}
+    for item in error.errors():
+        path = ".".join(
+            str(key) for key in item["loc"] if "[" not in str(key) and key not in ("float", "str", "constrained-float")
+        )
+        message = item["msg"].removeprefix("Value error, ")
+        if item["type"] == "missing":
+            message = "this field is required"
+        elif item["type"] != "value_error":
+            message = f"{message[0].lower()}{message[1:]}, not {str(item['input'])[:60]}"
+        lines.setdefault(path, f"{path}: {message}" if path else message)
+    return InputError("\n".join(list(lines.values())[:5]))
+
+
+@contextmanager
+def at(where: str) -> Iterator[None]:
+    """Put the name of a field or file before any complaint about it."""
+    try:
+        yield
+    except ValidationError as error:
+        raise InputError(f"{where}: {explain(error)}") from None
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def signal_names(signals: Mapping[str, Signals]) -> set[str]:
+    """The public signals, as `owner.name`."""
+    return {f"{owner}.{key}" for owner, own in signals.items() for key in own if key[0] != "_"}
+
+
+def check_task(
+    plant: Plant, agents: Mapping[str, Agent], endings: Mapping[str, Term], metrics: Mapping[str, Metric]
+) -> set[str]:
+    """Check everything that refers to signals and components, and return the names of the signals."""
+    signals = example_signals(plant)
+    names = signal_names(signals)
+    for name, ending in endings.items():
+        with at(f"endings.{name}"):
+            _width(ending, signals, names)
+    after = signals | {"ending": dict.fromkeys(endings, np.zeros((1, 1)))}
+    after_names = signal_names(after)
+    for name, metric in metrics.items():
+        with at(f"metrics.{name}"):
+            _known(parse(metric.signal).names, {name for name in after_names if not name.startswith("now.")})
+    for name, agent in agents.items():
+        with at(f"agents.{name}.act"):
+            for action in agent.act:
+                action.resolved(plant)
+            count = agent.count(plant)
+        check_observations(plant, name, agent, signals)
+        for key, reward in agent.reward.items():
+            with at(f"agents.{name}.reward.{key}"):
+                if (width := _width(reward, after, after_names)) not in (1, count) and count > 1:
+                    raise InputError(f"it has {width} units, but there are {count} agents")
+    _check_ownership(agents)
+    return names
+
+
+def check_observations(plant: Plant, name: str, agent: Agent, signals: Mapping[str, Signals]) -> None:
+    """Refuse observations that the plant cannot give."""
+    names = signal_names(signals)
+    for key, term in agent.observe.items():
+        with at(f"agents.{name}.observe.{key}"):
+            if (width := _width(term, signals, names)) not in (1, agent.count(plant)):
+                raise InputError(f"it has a value for each of {width} units: wrap it in total() or mean()")
+            if term.forecast and not term.looks_ahead and term.reach * plant.hours > 24 + 1e-9:
+                raise InputError("a persistence forecast reaches at most a day ahead")
+    with at(f"agents.{name}"):
+        agent.features()
+
+
+def _known(used: Collection[str], names: Collection[str]) -> None:
+    for name in sorted(used):
+        if name not in names:
+            raise unknown("signal", name, names)
+
+
+def _width(term: Term, signals: Mapping[str, Signals], names: Collection[str]) -> int:
+    _known(term.names(), names)
+    function = term.compile()
+    try:
+        with np.errstate(all="ignore"):
+            shape = np.shape(function(signals))
+    except (ArithmeticError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"cannot compute {term.source}: {type(error).__name__}: {error}") from None
+    if len(shape) not in (0, 2):
+        raise InputError(f"{term.source} must give an array (worlds, units), not one of {len(shape)} dimensions")
+    return shape[1] if shape else 1
+
+
+def _check_ownership(agents: Mapping[str, Agent]) -> None:
+    owners: dict[str, str] = {}
+    policies: dict[str, str] = {}
+    for name, agent in agents.items():
+        for component in agent.components + ["the balancing order" for action in agent.act if action.modes]:
+            if owners.setdefault(component, name) != name:
+                raise InputError(f"agents: {component} has two agents, {owners[component]} and {name}")
+        targets = [(action.component, action.channel, action.kind == "share") for action in agent.act]
+        if len(set(targets)) < len(targets):
+            raise InputError(f"agents.{name}.act: two parts command the same thing")
+        first = policies.setdefault(agent.policy or name, name)
+        for what, mine, theirs in zip(
+            ("actions", "observations", "differences"), _likeness(agent), _likeness(agents[first]), strict=True
+        ):
+            if mine != theirs:
+                raise InputError(
+                    f"agents {first} and {name} cannot share the policy {agent.policy or name!r}: their {what} differ"
+                )
+
+
+def _likeness(agent: Agent) -> tuple[object, ...]:
+    actions = [(action.kind, action.channel, action.choices) for action in agent.act]
+    return actions, [(key, term.window) for key, term in agent.observe.items()], agent.differences
+
+
+def check_values(plant: Plant, timeline: Timeline) -> None:
+    """Let each component look at the values of its series."""
+    for name, component in plant.components.items():
+        with at(f"components.{name}"):
+            component.check(
+                {key: timeline.tables[series] for key, series in component.series().items()}, plant.currency
+            )

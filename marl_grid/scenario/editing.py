@@ -1,0 +1,104 @@
+"""Changing a scenario's data before it is checked: `extends`, overrides and parameters."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic_core import to_jsonable_python
+
+from marl_grid._base import InputError, unknown
+from marl_grid._expression import parse
+from marl_grid.scenario.yaml_file import Replacement, parse_yaml
+
+Overrides = Mapping[str, Any] | Iterable[str]
+_SOURCES = ("file", "dataset", "values", "daily")
+_KEPT_WITH_A_NEW_SOURCE = ("synthetic", "spread", "known_ahead")
+_PARAMETER = re.compile(r"\$\{([^{}]*)\}")
+
+
+def merge(base: Any, change: Any, path: tuple[str, ...] = ()) -> Any:
+    """Mappings merge key by key, and null removes a key. A series with a new source drops the old source's settings."""
+    if not isinstance(base, dict) or not isinstance(change, dict) or isinstance(change, Replacement):
+        return change
+    if len(path) == 2 and path[0] == "series" and any(key in change for key in _SOURCES):
+        base = {key: value for key, value in base.items() if key in _KEPT_WITH_A_NEW_SOURCE}
+    merged = base | {key: merge(base.get(key), value, (*path, key)) for key, value in change.items()}
+    return {key: value for key, value in merged.items() if value is not None or key not in change}
+
+
+def override(source: Mapping[str, Any], overrides: Overrides) -> dict[str, Any]:
+    """A copy with fields replaced, given as `a.b=value` texts or as a mapping. Null removes a field."""
+    result = to_jsonable_python(source, inf_nan_mode="constants")  # also unties what YAML aliases shared
+    for path, value in overrides.items() if isinstance(overrides, Mapping) else map(_assignment, overrides):
+        *parents, last = path.split(".")
+        node: Any = result
+        for at, key in enumerate([*parents, last]):
+            if isinstance(node, list) and key.isdigit() and int(key) < len(node):
+                place: Any = int(key)
+            elif isinstance(node, dict):
+                place = key
+            else:
+                raise InputError(f"cannot set {path}: {'.'.join(parents[:at])} has no field {key!r}")
+            if at < len(parents):
+                if isinstance(node, dict) and node.get(key) is None:
+                    node[key] = {}
+                node = node[place]
+        if parents == ["parameters"] and last not in node:
+            raise unknown("parameter", last, node)
+        if value is None and isinstance(node, dict):
+            node.pop(place, None)
+        else:
+            node[place] = copy.deepcopy(
+                to_jsonable_python(value, inf_nan_mode="constants", fallback=lambda v: v.tolist())
+            )
+    return result
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    path, equals, value = text.partition("=")
+    if not equals or not path.strip():
+        raise InputError(f"cannot read the override {text!r}: write it as a.b=value")
+    try:
+        return path.strip(), parse_yaml(value)
+    except InputError as error:
+        raise InputError(f"the value of {path}: {error}") from None
+
+
+def anchor_files(source: dict[str, Any], folder: Path) -> None:
+    """Make the relative paths of `file` fields absolute, in place."""
+    for key, value in source.items():
+        if isinstance(value, dict):
+            anchor_files(value, folder)
+        elif isinstance(value, str) and str(key).split(".")[-1] == "file":
+            path = folder / Path(value).expanduser()
+            source[key] = str(
+                (path if path.exists() else folder / Path(value.replace("\\", "/")).expanduser()).resolve()
+            )
+
+
+def substitute(data: Any, parameters: Mapping[str, Any]) -> Any:
+    """Replace each `${expression}` of the parameters by its value."""
+    if isinstance(data, dict):
+        return {key: substitute(value, parameters) for key, value in data.items()}
+    if isinstance(data, list):
+        return [substitute(value, parameters) for value in data]
+    if not isinstance(data, str):
+        return data
+    if whole := _PARAMETER.fullmatch(data):
+        return _evaluate(whole[1], parameters)
+    return _PARAMETER.sub(lambda part: repr(_evaluate(part[1], parameters)), data)
+
+
+def _evaluate(text: str, parameters: Mapping[str, Any]) -> float:
+    expression = parse(text)
+    for name in expression.names - parameters.keys():
+        raise unknown("parameter", name, parameters)
+    try:
+        value = float(expression.evaluate({name: float(parameters[name]) for name in expression.names}))
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise InputError(f"cannot compute ${{{text}}}: {error}") from None
+    return int(value) if value.is_integer() else value

@@ -1,0 +1,204 @@
+"""The scenario: a plant, its agents, its splits, its stressors and how it is trained."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, PrivateAttr, TypeAdapter, ValidationError, model_validator
+
+from marl_grid._base import InputError, Spec, unknown
+from marl_grid._expression import Formula
+from marl_grid._times import Hours
+from marl_grid.profiles.splits import SPLITS, Splits
+from marl_grid.profiles.timeline import Timeline
+from marl_grid.scenario import checks, editing
+from marl_grid.scenario.checks import at, explain
+from marl_grid.scenario.scaling import resolve_agents
+from marl_grid.scenario.training import TrainingSpec
+from marl_grid.scenario.yaml_file import dump_yaml
+from marl_grid.sim.plant import Name, Plant
+from marl_grid.sim.simulator import Simulator
+from marl_grid.sim.stressors import JOINER, Combination, Stressor
+from marl_grid.task.agents import Agent
+from marl_grid.task.terms import Metric, Term
+
+FORMAT = 1
+_COMBINATION: TypeAdapter[list[Stressor]] = TypeAdapter(Combination)
+
+
+class Objective(Spec):
+    """A weighted sum over the steps, which `optimum` then minimises in place of `cost`."""
+
+    tracking: float = Field(0, ge=0)
+    """The weight of the followers' distance from their profiles."""
+    imbalance: float = Field(0, ge=0)
+    """The weight of the imbalance, either way."""
+    control: float = Field(0, ge=0)
+    """The weight of the power of generators and flexible loads."""
+    unit_kw: float = Field(1, gt=0)
+    """The power that counts as 1."""
+
+
+class Scenario(Plant):
+    """A site and the task of controlling it. Get one from `marl_grid.load`; it is read-only."""
+
+    format: int = FORMAT
+    """The version of the file format."""
+    name: str = "site"
+    """A title for reports."""
+    description: str = ""
+    """What it is about."""
+    parameters: dict[Name, float] = {}
+    """Numbers that any other field can use, as in `${households * 2}`."""
+    episode: Hours | None = None
+    """The length of an episode. The default is a whole period of its split."""
+    finite: bool = False
+    """The end of an episode ends the task. Otherwise the episode is only cut off, and learners look past it."""
+    splits: Splits = Splits()
+    """The days for training, validation and test."""
+    agents: dict[Name, Agent] = Field({}, max_length=200)
+    """The agents, by name."""
+    reward_sharing: float = Field(0, ge=0, le=1)
+    """0 pays each agent its own reward, 1 pays all the mean, and a value between blends the two."""
+    endings: dict[Name, Term] = {}
+    """Conditions that end an episode early. The rest of its load then counts as unserved."""
+    objective: Objective | None = None
+    """Defines the metric `objective`."""
+    metrics: dict[Name, Metric] = {}
+    """Metrics besides the usual ones."""
+    score: Formula = "cost"
+    """An expression of metrics that ranks policies on validation. Lower is better."""
+    stressors: dict[str, Combination] = Field({}, max_length=200)
+    """What `stress` tries, by name."""
+    training: TrainingSpec = TrainingSpec()
+    """The defaults of `train`."""
+
+    _source: dict[str, Any] = PrivateAttr(default_factory=dict)
+    _timelines: dict[str, Timeline] = PrivateAttr(default_factory=dict)
+    _derived: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        for where, hours in {
+            "episode": self.episode,
+            **{f"splits.{s}.episode": getattr(self.splits, s).episode for s in SPLITS},
+        }.items():
+            if hours is not None and round(hours / self.hours) < 1:
+                raise InputError(f"{where}: an episode must last at least one step")
+        signals = checks.check_task(self, self.agents, self.endings, self.metrics)
+        self._derived["signals"] = signals
+        for name, combination in self.stressors.items():
+            with at(f"stressors.{name}"):
+                for stressor in combination:
+                    stressor.check(self, signals)
+        for split in SPLITS:
+            with at(f"splits.{split}.stressors"):
+                for text in getattr(self.splits, split).stressors:
+                    self.stressor(text)
+        return self
+
+    @classmethod
+    def build(cls, source: Mapping[str, Any], overrides: editing.Overrides = ()) -> Scenario:
+        """Check a scenario's data, which holds no `extends`."""
+        source = editing.override(source, overrides)
+        editing.anchor_files(source, Path.cwd())
+        if (version := source.get("format", FORMAT)) not in (FORMAT, str(FORMAT)):
+            raise InputError(f"format: this version of marl-grid reads format {FORMAT}, not {version!r}")
+        try:
+            parameters = source.get("parameters")
+            scenario = cls.model_validate(
+                editing.substitute(source, parameters if isinstance(parameters, dict) else {})
+            )
+        except ValidationError as error:
+            raise explain(error) from None
+        scenario._source = {"format": FORMAT} | source
+        return scenario
+
+    def override(self, overrides: editing.Overrides) -> Scenario:
+        """A scenario with some fields replaced, by dotted path: `{"components.battery.max_kw": 5}`."""
+        scenario = self.build(self._source, overrides)
+        scenario._timelines = self._timelines
+        return scenario
+
+    def to_yaml(self) -> str:
+        """The scenario as one file that extends no other."""
+        return dump_yaml(self._source)
+
+    def for_split(self, split: str) -> Scenario:
+        """The scenario as it is in a split, with the split's `set` applied."""
+        if split not in SPLITS:
+            raise unknown("split", split, SPLITS)
+        if not (changes := getattr(self.splits, split).set):
+            return self
+        if split not in self._derived:
+            with at(f"splits.{split}.set"):
+                self._derived[split] = self.override(changes | {f"splits.{split}.set": None})
+        return self._derived[split]
+
+    def timeline(self, split: str) -> Timeline:
+        """The data of a split. They are read once, and then travel with the scenario."""
+        own = self.for_split(split)
+        if (known := own._derived.get(f"timeline/{split}")) is not None:
+            return known
+        settings = own.model_dump(mode="json", include={"series", "step_minutes", "episode"})
+        days = own.splits.model_dump(mode="json", exclude={name: {"set", "stressors", "stressed"} for name in SPLITS})
+        if (key := json.dumps([split, settings, days])) not in self._timelines:
+            self._timelines[key] = Timeline(own.series, own.splits, split, own.step_minutes, own.episode)
+        checks.check_values(own, self._timelines[key])
+        return own._derived.setdefault(f"timeline/{split}", self._timelines[key])
+
+    def simulator(
+        self, split: str, n: int, stressors: Sequence[Sequence[Stressor]] = (), stressed: float = 1.0
+    ) -> Simulator:
+        """`n` worlds on a split. A share of their episodes each draws one of the combinations of stressors."""
+        timeline = self.timeline(split)
+        for combination in stressors:
+            for stressor in combination:
+                stressor.check_window(self.hours, timeline.steps)
+        return Simulator(self.for_split(split), timeline, n, stressors, stressed)
+
+    def stressor(self, text: str) -> list[Stressor]:
+        """The checked stressors of a name, a line, or several of those joined by `+`."""
+        if text in self.stressors:
+            return self.stressors[text]
+        found = []
+        for part in JOINER.split(text.strip()):
+            if part not in self.stressors and len(part.split()) < 2:
+                raise unknown("stressor", part, self.stressors)
+            with at(f"stressor {part!r}"):
+                found += self.stressors.get(part) or _COMBINATION.validate_python(part)
+                for stressor in found:
+                    stressor.check(self, self._derived["signals"])
+        return found
+
+    def resolved_agents(self) -> dict[str, Agent]:
+        """The agents with every range, offset and scale filled in. These are the same in all splits."""
+        if "agents" not in self._derived:
+            if not self.agents:
+                raise InputError("agents: the scenario has none, so there is nothing to train or act")
+            self._derived["agents"] = resolve_agents(self, self.agents, lambda n: self.simulator("train", n))
+        return self._derived["agents"]
+
+    def preload(self) -> None:
+        """Read what training needs, so that a pickled scenario works on a machine without the files."""
+        self.resolved_agents()
+        self.timeline("train")
+        self.timeline("validation")
+
+    def commanded_by(self, agent: str) -> list[str]:
+        return self.agents[agent].components if agent in self.agents else []
+
+    def import_paths(self) -> set[str]:
+        """The user's own classes and functions that it names."""
+        terms = [term for agent in self.agents.values() for term in (*agent.observe.values(), *agent.reward.values())]
+        lines = [text for split in SPLITS for text in getattr(self.splits, split).stressors]
+        stressors = [stressor for text in (*self.stressors, *lines) for stressor in self.stressor(text)]
+        functions = {item.function for item in (*terms, *self.endings.values(), *stressors)}  # type: ignore[attr-defined]
+        return {path for path in functions | {c.type for c in self.components.values()} if path and ":" in path}
+
+    def modules(self) -> list[str]:
+        """The modules of its `import_paths`, in any split."""
+        return sorted({path.split(":")[0] for split in SPLITS for path in self.for_split(split).import_paths()})

@@ -1,0 +1,111 @@
+"""Reading scenario text: YAML as people mean it, within stated limits."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from marl_grid._base import InputError
+
+MAX_BYTES = 1_000_000
+MAX_VALUES = 200_000
+"""The most values that a file may hold once its aliases are expanded."""
+MAX_DEPTH = 32
+
+
+class Replacement(dict[str, Any]):
+    """A mapping tagged `!replace`, which takes the place of the one it extends and is not merged into it."""
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML 1.2's scalars: `10:00` and `off` are text, `1e-3` is a number, and `010` is ten."""
+
+    yaml_implicit_resolvers = {  # noqa: RUF012
+        first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+
+for _tag, _pattern, _first in (
+    ("bool", r"true|True|TRUE|false|False|FALSE", "tTfF"),
+    ("int", r"[-+]?\d[\d_]{0,30}", "-+0123456789"),
+    ("float", r"[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)", "-+.0123456789"),
+):
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), list(_first))
+_Loader.add_constructor("tag:yaml.org,2002:int", lambda loader, node: int(node.value.replace("_", "")))
+_Loader.add_constructor("!replace", lambda loader, node: Replacement(loader.construct_mapping(node, deep=True)))  # type: ignore[arg-type]
+
+
+def _check(root: yaml.Node) -> None:
+    """Refuse repeated keys, and aliases that expand past the limits, before anything is built."""
+    stack, seen = [(root, 0)], 0
+    while stack:
+        node, depth = stack.pop()
+        if depth > MAX_DEPTH:
+            raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH} levels")
+        children = node.value if isinstance(node, yaml.SequenceNode) else []
+        if isinstance(node, yaml.MappingNode):
+            children, keys = [child for pair in node.value for child in pair], set()
+            for key, _ in node.value:
+                if isinstance(key, yaml.ScalarNode):
+                    if key.value in keys and key.value != "<<":
+                        raise InputError(f"line {key.start_mark.line + 1}: the key {key.value!r} is given twice")
+                    keys.add(key.value)
+        if (seen := seen + len(children)) > MAX_VALUES:
+            raise InputError(f"with its aliases expanded it holds more than the limit of {MAX_VALUES:,} values")
+        stack += [(child, depth + 1) for child in children]
+
+
+def parse_yaml(text: str) -> Any:
+    """The data in a YAML text."""
+    try:
+        loader = _Loader(text)
+        if (root := loader.get_single_node()) is None:
+            return None
+        _check(root)
+        return loader.construct_document(root)
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        problem = "use spaces, not tabs" if "'\\t'" in str(error.problem) else error.problem
+        raise InputError(f"{line}not valid YAML: {problem}") from None
+    except InputError:
+        raise
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
+        raise InputError(f"not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+def read_text(path: Path) -> str:
+    """A scenario file's text, in whichever usual encoding it was saved."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"it is larger than the limit of {MAX_BYTES:,} bytes. Put long series in a file of their own")
+    try:
+        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    text = re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+    return re.sub(r"(?m)(?<![ \t])[ \t]+$", "", text)
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+_Dumper.add_representer(Replacement, _Dumper.represent_dict)
+_Dumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?[\d_.]+([eE][-+]?\d+)?$"), list("-+.0123456789")
+)
+
+
+def dump_yaml(data: Any) -> str:
+    """YAML that `parse_yaml` reads back as the same data."""
+    return yaml.dump(data, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=120, allow_unicode=True)

@@ -1,0 +1,30 @@
+"""What a controller asks of the site in one step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from marl_grid._base import Array
+
+Order = Sequence[str]
+"""Components that take the imbalance in turn. With `name+` one may only raise its power, with `name-` only lower it."""
+
+
+@dataclass
+class Command:
+    """Requests by component name, each (worlds, units) or broadcasting to that. A component left out does as it would."""
+
+    power_kw: dict[str, Array] = field(default_factory=dict)
+    """Active power into the bus."""
+    share: dict[str, Array] = field(default_factory=dict)
+    """A share of this step's net load, which is added to the power."""
+    reactive_kvar: dict[str, Array] = field(default_factory=dict)
+    setting: dict[str, Array] = field(default_factory=dict)
+    """A command that is not a power, such as a duty cycle."""
+    order: Order | None = None
+    """The balancing order. None keeps the scenario's, and an empty one leaves the imbalance as it is."""
+    modes: Sequence[Order] = ()
+    """Several balancing orders, of which each world uses the one that `mode` picks."""
+    mode: Array | None = None
+    """An index into `modes`, (worlds, 1)."""

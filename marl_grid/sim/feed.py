@@ -1,0 +1,106 @@
+"""Reading the series for each world, from the split's data or from its own synthetic days."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from marl_grid import _random
+from marl_grid._base import Array
+from marl_grid.profiles.splits import Episodes
+from marl_grid.profiles.timeline import CLOCK, Timeline
+
+
+class Feed:
+    """Each series is one flat table, and each world and unit holds an offset into it, so a step is one look-up.
+
+    Synthetic days are written behind the measured rows, in a slot for each world.
+    """
+
+    def __init__(self, timeline: Timeline, widths: Mapping[str, int], n: int) -> None:
+        self._timeline = timeline
+        self._days = -(-timeline.steps // timeline.day) + (
+            timeline.split.start == "any" or timeline.steps % timeline.day > 0
+        )
+        self._slot = (self._days + 1) * timeline.day + 1
+        self._tables = {
+            name: np.concatenate([table.ravel(), np.zeros(n * self._slot)])
+            if name in timeline.models
+            else table.ravel()
+            for name, table in timeline.tables.items()
+        }
+        self._start = np.zeros(n, dtype=int)
+        self._offset = {name: np.zeros((n, widths[name]), dtype=int) for name in timeline.tables}
+        self._end = {name: offset.copy() for name, offset in self._offset.items()}
+        self._size = {name: np.ones((n, widths[name])) for name, spec in timeline.series.items() if spec.spread}
+
+    def start(self, episodes: Episodes, worlds: Array) -> None:
+        """Point some worlds at their episodes."""
+        line = self._timeline
+        self._start[worlds] = episodes.start
+        run = np.searchsorted(line.run_end, episodes.start)[:, None]
+        seed, start = episodes.seed[:, None], episodes.start[:, None]
+        for name, spec in line.series.items():
+            columns, rows = line.tables[name].shape
+            column, row = episodes.variant[:, None] % columns, start
+            if spec.spread:
+                unit = np.arange(self._offset[name].shape[1])
+                earliest = np.maximum(-spec.spread.days, -((start - line.run_start[run]) // line.day))
+                latest = np.minimum(
+                    spec.spread.days, (line.run_end[run] - start - episodes.length[:, None]) // line.day
+                )
+                shift = earliest + (_random.uniform(seed, f"{name}/shift", unit) * (latest - earliest + 1)).astype(int)
+                column = (_random.uniform(seed, f"{name}/column", unit) * columns).astype(int)
+                row = start + shift * line.day
+                self._size[name][worlds] = 1 + spec.spread.size * (2 * _random.uniform(seed, f"{name}/size", unit) - 1)
+            self._offset[name][worlds] = column * rows + row
+            self._end[name][worlds] = column * rows + line.run_end[run]
+            if name in line.models and (made := episodes.synthetic | spec.generated).any():
+                self._generate(name, episodes[made], worlds[made])
+
+    def _generate(self, name: str, episodes: Episodes, worlds: Array) -> None:
+        line = self._timeline
+        hour, weekday, day_of_year = (
+            line.clock[episodes.start, CLOCK.index(key)] for key in ("hour", "weekday", "day_of_year")
+        )
+        day = np.arange(self._days)
+        days = line.models[name].days(
+            _random.derive(episodes.seed[:, None], f"{name}/day", day).ravel(),
+            line.day,
+            day_of_year=((day_of_year[:, None] + day - 1) % 365 + 1).astype(int).ravel(),
+            weekday=((weekday[:, None] + day) % 7).astype(int).ravel(),
+        )
+        days = days.reshape(len(worlds), -1)
+        measured = line.tables[name].size
+        slots = self._tables[name][measured:].reshape(-1, self._slot)
+        slots[worlds, :-1] = np.concatenate(
+            [days, days[:, -line.day :]], axis=1
+        )  # a 25-hour day reads on into the copy
+        first = (measured + worlds * self._slot)[:, None]
+        self._offset[name][worlds] = first + np.round(hour * line.day / 24).astype(int)[:, None]
+        self._end[name][worlds] = first + days.shape[1]
+
+    def at(self, t: Array) -> dict[str, Array]:
+        """Every series in step `t` (worlds, 1) of each world's episode."""
+        values = {name: table[self._offset[name] + t] for name, table in self._tables.items()}
+        for name, size in self._size.items():
+            values[name] *= size
+        return values
+
+    def ahead(self, name: str, t: Array) -> Array:
+        """A series in steps `t` (steps, worlds, 1). Where its run has ended, the last day repeats."""
+        row, end, day = self._offset[name] + t, self._end[name], self._timeline.day
+        values = self._tables[name][np.where(row < end, row, np.maximum(end - day + (row - end) % day, 0))]
+        return values * self._size[name] if name in self._size else values
+
+    def clock(self, t: Array) -> dict[str, Array]:
+        """The calendar in step `t` (..., worlds, 1)."""
+        rows = self._timeline.clock.take(self._start[:, None] + t, axis=0, mode="clip")
+        return {key: rows[..., column] for column, key in enumerate(CLOCK)}
+
+    def state(self) -> dict[str, Any]:
+        """The arrays that change, not copied. Writing to them restores a state."""
+        made = {name: self._tables[name][self._timeline.tables[name].size :] for name in self._timeline.models}
+        return {"start": self._start, "offset": self._offset, "end": self._end, "size": self._size, "made": made}

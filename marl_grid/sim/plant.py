@@ -1,0 +1,101 @@
+"""The physical site: its series, its components and the bus between them."""
+
+from __future__ import annotations
+
+import keyword
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from marl_grid._base import InputError, Spec, unknown
+from marl_grid.profiles.series import SeriesSpec
+from marl_grid.sim.command import Order
+from marl_grid.sim.components import AnyComponent
+from marl_grid.sim.components.base import MAX_COUNT
+
+RESERVED = ("bus", "clock", "series", "now", "ending", "reward")
+MAX_COMPONENTS = 200
+
+
+def _identifier(name: str) -> str:
+    if not (name.isascii() and name.isidentifier()) or keyword.iskeyword(name) or name[0] == "_":
+        raise InputError(f"{name!r} cannot be a name: start with a letter, use letters, digits and _, and no keyword")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_identifier)]
+
+
+class Bus(Spec):
+    """How the imbalance is taken up, and what it costs if it is not."""
+
+    order: list[str] = []
+    """Components that take the imbalance in turn. `name+` only raises its power, and `name-` only lowers it."""
+    unserved_price: float = Field(0, ge=0)
+    """Cost per kWh of deficit that is left. A surplus that is left is curtailed for free."""
+    shed_price: float | None = Field(None, ge=0)
+    """Cost per kWh of sheddable load that is not served, if it is lower."""
+    tolerance_kw: float = Field(0, ge=0)
+    """An imbalance up to this counts as balanced."""
+
+    @model_validator(mode="after")
+    def _shedding_is_cheaper(self) -> Self:
+        if (self.shed_price or 0) > self.unserved_price:
+            raise InputError("shed_price is above unserved_price, but sheddable load is the first to go")
+        return self
+
+
+class Plant(Spec):
+    """The part of a scenario that the simulator needs."""
+
+    step_minutes: float = Field(gt=0, le=1440)
+    """The length of a step. It must divide a day. Series are resampled to it."""
+    currency: str = "EUR"
+    """The unit of every price and cost."""
+    series: dict[Name, SeriesSpec] = Field({}, max_length=MAX_COMPONENTS)
+    """The outside inputs, by name."""
+    components: dict[Name, AnyComponent] = Field(min_length=1, max_length=MAX_COMPONENTS)
+    """The devices on the bus, by name."""
+    bus: Bus = Bus()
+    """Balancing."""
+
+    @model_validator(mode="after")
+    def _plant_is_wired(self) -> Self:
+        if self.step_minutes < 1 / 60 - 1e-9 or abs(1440 / self.step_minutes - round(1440 / self.step_minutes)) > 1e-3:
+            raise InputError(f"step_minutes: {self.step_minutes:g} must be at least a second and divide a day")
+        if sum(component.count for component in self.components.values()) > 10 * MAX_COUNT:
+            raise InputError(f"components: more than the limit of {10 * MAX_COUNT:,} units in all")
+        for name, component in self.components.items():
+            if name in RESERVED:
+                raise InputError(f"components.{name}: that name is reserved")
+            for key, series in component.series().items():
+                if series not in self.series:
+                    raise InputError(f"components.{name}.{key}: {unknown('series', series, self.series)}")
+        self.check_order(self.bus.order, "bus.order")
+        self.widths()
+        return self
+
+    @property
+    def hours(self) -> float:
+        """The length of a step."""
+        return 24 / round(1440 / self.step_minutes)
+
+    def check_order(self, order: Order, where: str) -> None:
+        """Refuse a balancing order that names an unknown component."""
+        for entry in order:
+            if entry.rstrip("+-") not in self.components:
+                raise InputError(f"{where}: {unknown('component', entry.rstrip('+-'), self.components)}")
+
+    def widths(self) -> dict[str, int]:
+        """How many values each series has in a step: one, or with `spread` one for each unit that reads it."""
+        widths = {}
+        for name, spec in self.series.items():
+            counts = {c.count for c in self.components.values() if spec.spread and name in c.series().values()}
+            if len(counts) > 1:
+                raise InputError(f"series.{name} has a spread, but components of different counts read it")
+            widths[name] = max(counts, default=1)
+        return widths
+
+    def commanded_by(self, agent: str) -> list[str]:
+        """The components of an agent. A bare plant has no agents."""
+        return []

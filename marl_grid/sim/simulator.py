@@ -1,0 +1,273 @@
+"""The simulator: any plant, in N worlds at once."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from marl_grid._base import Array, InputError
+from marl_grid.profiles.splits import Episodes
+from marl_grid.profiles.timeline import CLOCK, Timeline
+from marl_grid.sim.balancing import balance, total
+from marl_grid.sim.command import Command
+from marl_grid.sim.components.base import Component, Context, Signals
+from marl_grid.sim.feed import Feed
+from marl_grid.sim.plant import Plant
+from marl_grid.sim.stress import Stress
+from marl_grid.sim.stressors import Stressor
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The coming steps, each array (steps, worlds, units). Reading one is foresight."""
+
+    series: dict[str, Array]
+    clock: dict[str, Array]
+    power_share: dict[str, Array]
+    """By stressed component: the factor on a passive one's delivered power, or the share left of another's rating."""
+    capacity_share: dict[str, Array]
+
+
+class Simulator:
+    """Steps the worlds together, and resets them one by one.
+
+    `signals[owner][name]` is the truth after the last step. Owners are the components, `bus`, `series` (the inputs of
+    the last step), and `now` and `clock` (the inputs and the time of the step to be decided). Controllers read
+    `measured`, which is the same after sensor faults.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        timeline: Timeline,
+        n: int,
+        stressors: Sequence[Sequence[Stressor]] = (),
+        stressed: float = 1.0,
+    ) -> None:
+        self.plant, self.timeline, self.n = plant, timeline, n
+        self.feed = Feed(timeline, plant.widths(), n)
+        self.stress = Stress(plant, n, stressors, stressed)
+        self.t = np.zeros((n, 1), dtype=int)
+        """The step to be decided. It stops at the episode's `length`."""
+        self.length = np.ones((n, 1), dtype=int)
+        self.seeds = np.zeros((n, 1), dtype=np.uint64)
+        self.signals: dict[str, Signals] = {}
+        self.measured = self.signals
+        self._hours = plant.hours
+        self._components = dict(sorted(plant.components.items(), key=lambda item: not item[1].passive))
+        self._zeros = {name: np.zeros((n, component.count)) for name, component in self._components.items()}
+        self._zero = np.zeros((n, 1))
+
+    def reset(self, episodes: Episodes, mask: Array | None = None) -> None:
+        """Start one of `episodes` in each masked world."""
+        if mask is not None and not self.signals and not mask.all():
+            raise InputError("the first reset must reset every world")
+        fresh = np.ones((self.n, 1), dtype=bool) if mask is None else mask[:, None]
+        worlds = np.flatnonzero(fresh)
+        self.t, self.length, self.seeds = self.t * ~fresh, self.length.copy(), self.seeds.copy()
+        self.length[worlds, 0], self.seeds[worlds, 0] = episodes.length, episodes.seed
+        self.feed.start(episodes, worlds)
+        self.stress.draw(episodes, worlds)
+        # The start values precede the first step, so no stressor has touched them.
+        context = Context(self._hours, self.feed.at(self.t), self.feed.clock(self.t), self.seeds, self.t < 0)
+        signals = start_signals(self.plant, context) | self._upcoming()
+        if len(worlds) < self.n:
+            signals = _merge(fresh, signals, self.signals)
+        self.signals = signals
+        self.measured = self.stress.sense(signals, self.t, self.seeds, fresh)
+
+    def step(self, command: Command) -> None:
+        """Advance every world by one step."""
+        t, stress = self.t, self.stress
+        context = Context(self._hours, self.signals["now"], self.signals["clock"], self.seeds, t + 1 == self.length)
+        power, shares, capacities = context.power_kw, stress.shares("power", t), stress.shares("capacity", t)
+        signals: dict[str, Signals] = {}
+        limits = {}
+
+        for name, component in self._components.items():
+            own = signals[name] = dict(self.signals[name])
+            if name in capacities:
+                own["_capacity_share"] = capacities[name]
+            low, high = component.limits(own, context)
+            if name in shares and not component.passive:
+                low, high = component.derate(low, high, shares[name])
+            wanted, cut_off = self._request(name, own, context, command)
+            power[name] = own["setpoint_kw"] = component.project(wanted, low, high)
+            own["clipped_kw"] = wanted - power[name]
+            if cut_off is not None:
+                low, high = np.where(cut_off, power[name], low), np.where(cut_off, power[name], high)
+            if name in shares and component.passive:
+                power[name], low, high = (value * shares[name] for value in (power[name], low, high))
+            limits[name] = low, high
+
+        requested = dict(power)
+        imbalance, balancers = self._balance(power, limits, command)
+
+        for name, component in self._components.items():
+            own = signals[name]
+            own["power_kw"] = power[name]
+            if power[name] is not requested[name]:
+                own["setpoint_kw"] = own["setpoint_kw"] + (power[name] - requested[name])
+            if (kvar := component.reactive(power[name], command.reactive_kvar.get(name))) is not None:
+                own["reactive_kvar"] = context.reactive_kvar[name] = kvar
+        for name, component in self._components.items():
+            signals[name] |= component.advance(signals[name], context, power[name])
+
+        signals["bus"] = _bus(self.plant, signals, imbalance, balancers, self._hours)
+        signals["series"] = self.signals["now"]
+        self.t = np.minimum(t + 1, self.length)
+        self.signals = signals | self._upcoming()
+        self.measured = stress.sense(self.signals, self.t, self.seeds)
+
+    def _request(self, name: str, own: Signals, context: Context, command: Command) -> tuple[Array, Array | None]:
+        """The power a component goes for, and the worlds in which the controller's balancing cannot reach it."""
+        component, setting, silences = (
+            self._components[name],
+            command.setting.get(name),
+            self.stress.silences(name, self.t),
+        )
+        if setting is not None:
+            for silent, _ in silences:
+                setting = np.where(silent, own["setting"], setting)
+            own["setting"] = setting = np.clip(setting + self._zeros[name], *component.ranges()["setting"])
+        wanted = command.power_kw.get(name)
+        if name in command.share:
+            taken = command.share[name] * self._net_load(component, context.power_kw)
+            wanted = taken if wanted is None else wanted + taken
+        elif wanted is None:
+            wanted = component.request(own, context, setting)
+        cut_off = None
+        for silent, holds in silences if setting is None else ():
+            wanted = np.where(silent, own["setpoint_kw"] if holds else component.request(own, context, None), wanted)
+            if name not in (entry.rstrip("+-") for entry in self.plant.bus.order):  # the bus's own order works locally
+                cut_off = silent if cut_off is None else cut_off | silent
+        return wanted + self._zeros[name], cut_off
+
+    def _net_load(self, component: Component, power: Mapping[str, Array]) -> Array:
+        """What a unit's share refers to: its own household's net load, or else its part of the site's."""
+        passive = [kw for name, kw in power.items() if self._components[name].passive]
+        alike = [kw for kw in passive if kw.shape[1] == component.count > 1]
+        return -sum(alike, self._zero) if alike else -sum(map(total, passive), self._zero) / component.count
+
+    def _balance(self, power: dict[str, Array], limits: Mapping[str, Any], command: Command) -> tuple[Array, Array]:
+        imbalance = sum(map(total, power.values()), self._zero)
+        if not np.isfinite(imbalance).all():
+            name = next(name for name, kw in power.items() if not np.isfinite(kw).all())
+            raise InputError(f"the power requested of components.{name} is NaN")
+        if command.mode is None:
+            order = self.plant.bus.order if command.order is None else command.order
+            return balance(self._components, power, limits, imbalance, order), self._zero + len(order)
+        for index, order in enumerate(command.modes):
+            imbalance = balance(self._components, power, limits, imbalance, order, command.mode == index)
+        return imbalance, np.array([float(len(order)) for order in command.modes])[command.mode]
+
+    def _upcoming(self) -> dict[str, Signals]:
+        clock = self.feed.clock(self.t) | {"progress": self.t / self.length}
+        return {"now": self.stress.series(self.feed.at(self.t), self.t), "clock": clock}
+
+    def outlook(self, steps: int, *, stressed: bool) -> Outlook:
+        """The next steps, from the one to be decided, with or without the stressors to come."""
+        t = self.t + np.arange(steps)[:, None, None]
+        series = {name: self.feed.ahead(name, t) for name in self.plant.series}
+        if not stressed:
+            return Outlook(series, self.feed.clock(t), {}, {})
+        shares = (self.stress.shares(what, t) for what in ("power", "capacity"))
+        return Outlook(self.stress.series(series, t), self.feed.clock(t), *shares)
+
+    def get_state(self) -> dict[str, Any]:
+        """A copy of everything that changes."""
+        own = {key: getattr(self, key) for key in ("t", "length", "seeds", "signals", "measured")}
+        return copy.deepcopy({"own": own, "feed": self.feed.state(), "stress": self.stress.state()})
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        """Continue from `get_state`."""
+        state = copy.deepcopy(state)
+        vars(self).update(state["own"])
+        _write(self.feed.state(), state["feed"])
+        _write(self.stress.state(), state["stress"])
+
+
+def start_signals(plant: Plant, context: Context) -> dict[str, Signals]:
+    """The signals of the components, the bus and the series before the first step."""
+    signals: dict[str, Signals] = {}
+    for name, component in plant.components.items():
+        zeros = np.zeros((len(context.seeds), component.count))
+        own = {"power_kw": 0.0, "clipped_kw": 0.0} | component.start(context)
+        own["setpoint_kw"] = own["power_kw"]
+        if component.reactive(zeros, None) is not None:
+            own["reactive_kvar"] = 0.0
+        signals[name] = {key: value if np.ndim(value) > 2 else value + zeros for key, value in own.items()}
+    imbalance = sum(total(own["power_kw"]) for own in signals.values()) + np.zeros((1, 1))
+    bus = _bus(plant, signals, imbalance, np.zeros_like(imbalance), 0.0)
+    return signals | {"bus": bus, "series": dict(context.inputs)}
+
+
+def example_signals(plant: Plant) -> dict[str, Signals]:
+    """Every signal in one world, with made-up values. It reads no data, and serves to check names and shapes."""
+    one = np.ones((1, 1))
+    inputs = {name: np.ones((1, width)) for name, width in plant.widths().items()}
+    clock = dict.fromkeys((*CLOCK, "progress"), one)
+    context = Context(plant.hours, inputs, clock, one.astype(np.uint64), one < 0)
+    return start_signals(plant, context) | {"now": inputs, "clock": clock}
+
+
+def _bus(plant: Plant, signals: Mapping[str, Signals], imbalance: Array, balancers: Array, hours: float) -> Signals:
+    production = net_load = demand = critical = cost = np.zeros_like(imbalance)
+    for name, component in plant.components.items():
+        own = signals[name]
+        production = production + total(np.maximum(own["power_kw"], 0.0))
+        if component.passive:
+            net_load = net_load - total(own["power_kw"])
+        if (needs := component.demand(own["power_kw"])) is not None:
+            demand, critical = demand + total(needs[0]), critical + total(needs[1])
+        for key in own:
+            if key.endswith("_cost"):
+                cost = cost + total(own[key])
+    unserved = np.maximum(-imbalance, 0.0)
+    critical_unserved = np.maximum(unserved - (demand - critical), 0.0)
+    unserved_cost = unserved_cost_of(plant, unserved, critical_unserved) * hours
+    return {
+        "imbalance_kw": imbalance,
+        "production_kw": production,
+        "consumption_kw": production - imbalance,
+        "net_load_kw": net_load,
+        "demand_kw": demand,
+        "critical_kw": critical,
+        "unserved_kw": unserved,
+        "critical_unserved_kw": critical_unserved,
+        "surplus_kw": imbalance + unserved,
+        "balancers": balancers,
+        "unserved_cost": unserved_cost,
+        "cost": cost + unserved_cost,
+    }
+
+
+def unserved_cost_of(plant: Plant, unserved_kw: Array, critical_kw: Array) -> Array:
+    """The cost per hour of unserved power, of which a part is critical."""
+    price, shed_price = plant.bus.unserved_price, plant.bus.shed_price
+    return unserved_kw * price if shed_price is None else critical_kw * price + (unserved_kw - critical_kw) * shed_price
+
+
+def _merge(fresh: Array, new: dict[str, Signals], old: dict[str, Signals]) -> dict[str, Signals]:
+    """New signals in the fresh worlds, and the old ones elsewhere."""
+    return {
+        owner: {
+            key: np.where(fresh.reshape(-1, *[1] * (value.ndim - 1)), value, old[owner][key])
+            for key, value in own.items()
+        }
+        for owner, own in new.items()
+    }
+
+
+def _write(target: dict[str, Any], source: Mapping[str, Any]) -> None:
+    for key, value in source.items():
+        if isinstance(value, dict):
+            _write(target[key], value)
+        elif key in target:
+            target[key][...] = value
+        else:
+            target[key] = value

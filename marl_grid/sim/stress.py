@@ -1,0 +1,145 @@
+"""Stressors at work in a batch of worlds."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from marl_grid import _random
+from marl_grid._base import Array
+from marl_grid._plugins import resolve
+from marl_grid.profiles.splits import Episodes
+from marl_grid.sim.components.base import Signals
+from marl_grid.sim.plant import Plant
+from marl_grid.sim.stressors import Stressor
+
+
+class Stress:
+    """Each stressed episode draws one of several combinations, and places its stressors within their ranges.
+
+    Methods take `t`, the step of each world as (..., worlds, 1), so they serve one step and a whole outlook alike.
+    """
+
+    def __init__(self, plant: Plant, n: int, combinations: Sequence[Sequence[Stressor]], share: float) -> None:
+        self._hours, self._day, self._share, self._choices = (
+            plant.hours,
+            round(24 / plant.hours),
+            share,
+            len(combinations),
+        )
+        self.stressors = [stressor for combination in combinations for stressor in combination]
+        self._combination = [at for at, combination in enumerate(combinations) for _ in combination]
+        self._on: dict[str, dict[str, list[int]]] = defaultdict(dict)
+        for at, stressor in enumerate(self.stressors):
+            what, names = stressor.touches(plant)
+            for name in names:
+                self._on[what].setdefault(name, []).append(at)
+        shape = (len(self.stressors), n, 1)
+        self.choice = np.full(n, -1)
+        """The combination of each world, or -1 for none."""
+        self.value, self.start, self.steps = np.zeros(shape), np.zeros(shape, dtype=int), np.zeros(shape, dtype=int)
+        """Of each stressor in each world. `steps` is 0 where it does not happen."""
+        self._readings: dict[str, Array] = {}
+
+    def draw(self, episodes: Episodes, worlds: Array) -> None:
+        """Place the stressors of new episodes."""
+        if not self.stressors:
+            return
+        choice = (_random.uniform(episodes.seed, "stress/choice") * self._choices).astype(int)
+        self.choice[worlds] = choice = np.where(
+            _random.uniform(episodes.seed, "stress/share") < self._share, choice, -1
+        )
+        for at, stressor in enumerate(self.stressors):
+            if episodes.knobs is None:
+                knobs = _random.uniform(episodes.seed[:, None], f"stress/{at}", np.arange(3))
+            else:
+                knobs = episodes.knobs[:, at]
+            value, start, steps = stressor.place(knobs, self._hours, episodes.length)
+            self.value[at, worlds, 0], self.start[at, worlds, 0] = value, start
+            self.steps[at, worlds, 0] = steps * (choice == self._combination[at])
+
+    def _window(self, at: int, t: Array) -> tuple[Array, Array]:
+        """Whether a stressor is active, and the steps since it began."""
+        since = t - self.start[at]
+        if self.stressors[at].daily:
+            since = np.where(since < 0, since, since % self._day)
+        return (since >= 0) & (since < self.steps[at]), since
+
+    def active(self, t: Array) -> Array:
+        """Whether any stressor is active."""
+        return sum((self._window(at, t)[0] for at in range(len(self.stressors))), np.zeros_like(t)) > 0
+
+    def series(self, values: dict[str, Array], t: Array) -> dict[str, Array]:
+        """Stress the series in `values`."""
+        for name, indices in self._on["series"].items():
+            for at in indices:
+                stressor, value, (active, since) = self.stressors[at], self.value[at], self._window(at, t)
+                progress = (since + 1) / np.maximum(self.steps[at], 1)
+                if stressor.function:
+                    changed = resolve(stressor.function)(values[name], value, progress)
+                elif stressor.kind == "add":
+                    changed = values[name] + value
+                else:
+                    changed = values[name] * (1 + (value - 1) * progress if stressor.kind == "ramp" else value)
+                values[name] = np.where(active, changed, values[name])
+        return values
+
+    def shares(self, what: str, t: Array) -> dict[str, Array]:
+        """By component, the share that is left of its `power` or `capacity`."""
+        shares: dict[str, Array] = {}
+        for name, indices in self._on[what].items():
+            for at in indices:
+                shares[name] = shares.get(name, 1.0) * np.where(self._window(at, t)[0], self.value[at], 1.0)
+        return shares
+
+    def silences(self, name: str, t: Array) -> list[tuple[Array, bool]]:
+        """Where a component gets no command, and whether it then holds its power."""
+        return [
+            (self._window(at, t)[0], self.stressors[at].kind == "silent") for at in self._on["command"].get(name, ())
+        ]
+
+    def sense(
+        self, signals: dict[str, Signals], t: Array, seeds: Array, fresh: Array | None = None
+    ) -> dict[str, Signals]:
+        """The signals as the sensors report them for the decision of step `t`. `fresh` marks worlds just reset."""
+        if not self._on["sensor"]:
+            return signals
+        measured = dict(signals)
+        for target, indices in self._on["sensor"].items():
+            owner, key = target.split(".")
+            for at in indices:
+                reading = measured[owner][key] + np.zeros_like(self.value[at])
+                measured[owner] = measured[owner] | {key: self._fault(at, reading, t, seeds, fresh)}
+        return measured
+
+    def _fault(self, at: int, reading: Array, t: Array, seeds: Array, fresh: Array | None) -> Array:
+        stressor, value, active = self.stressors[at], self.value[at], self._window(at, t)[0]
+        if stressor.kind == "bias":
+            return reading + value * active
+        if stressor.kind == "noise":
+            counter = t * reading.shape[1] + np.arange(reading.shape[1])
+            return reading + value * active * _random.normal(seeds, f"noise/{stressor.target}", counter)
+        # The past readings, newest first. A frozen sensor keeps one: the last it gave.
+        depth = round(stressor.value[1]) + 1 if stressor.value else 1
+        past = self._readings.get(str(at), np.zeros((depth, *reading.shape)))
+        if fresh is not None:
+            past = np.where(fresh, reading, past)
+        elif stressor.kind == "freeze":
+            past = np.where(active, past, reading)
+        else:
+            past = np.concatenate([reading[None], past[:-1]])
+        self._readings[str(at)] = past
+        return np.where(active, past[np.round(value[:, 0]).astype(int), np.arange(len(reading))], reading)
+
+    def state(self) -> dict[str, Any]:
+        """The arrays that change, not copied."""
+        return {
+            "choice": self.choice,
+            "value": self.value,
+            "start": self.start,
+            "steps": self.steps,
+            "readings": self._readings,
+        }

@@ -1,0 +1,102 @@
+"""How an agent's numbers become a command."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from marl_grid._base import Array, InputError, Spec, unknown
+from marl_grid.sim.command import Command
+from marl_grid.sim.components.base import UNLIMITED_KW, Signals
+from marl_grid.sim.plant import Plant
+
+
+class Action(Spec):
+    """One part of an agent's action: a number in [-1, 1], or one of `levels` choices spread evenly over that range."""
+
+    kind: Literal["setpoint", "increment", "share", "mode"] = "setpoint"
+    """`setpoint`: a value within `range`. `increment`: a change of up to `step` either way. `share`: the part of this
+    step's net load that the component takes, added to any set-point. `mode`: one of `modes`."""
+    component: str | None = None
+    """The component that it commands."""
+    channel: Literal["power_kw", "reactive_kvar", "setting"] = "power_kw"
+    """What it commands."""
+    levels: int = Field(0, ge=0, le=1001)
+    """The number of choices. With 0 the action is continuous."""
+    range: tuple[float, float] | None = None
+    """The values at -1 and 1: by default the component's rating, or 0 and 1 for a share. If it spans zero, 0 gives 0."""
+    step: float | None = Field(None, gt=0)
+    """The largest increment. The default is the component's `ramp_kw`."""
+    reverse: bool = False
+    """Turns the action around, so that higher means more consumption."""
+    modes: dict[str, list[str]] | None = Field(None, min_length=2, max_length=64)
+    """The balancing orders to choose from, by name."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.kind == "mode") != (self.modes is not None) or (self.kind == "mode") == (self.component is not None):
+            raise InputError("kind: mode takes modes, and every other kind a component")
+        if self.levels == 1:
+            raise InputError("levels must be 0, for a continuous action, or at least 2")
+        if self.range and self.range[0] >= self.range[1]:
+            raise InputError("range must run from low to high")
+        if self.kind == "share" and self.channel != "power_kw":
+            raise InputError("a share is always of active power")
+        return self
+
+    @property
+    def choices(self) -> int:
+        """The number of choices, or 0 if it is continuous."""
+        return len(self.modes) if self.modes else self.levels
+
+    @property
+    def components(self) -> list[str]:
+        """The components that it moves."""
+        named = (entry.rstrip("+-") for order in (self.modes or {}).values() for entry in order)
+        return [self.component] if self.component else list(dict.fromkeys(named))
+
+    @property
+    def signal(self) -> str:
+        """The component's signal that an increment is added to."""
+        return "setpoint_kw" if self.channel == "power_kw" else self.channel
+
+    def resolved(self, plant: Plant) -> Action:
+        """This action with the `range` and `step` that it takes from its component."""
+        if self.component is None:
+            for name, order in (self.modes or {}).items():
+                plant.check_order(order, f"modes.{name}")
+            return self
+        if self.component not in plant.components:
+            raise unknown("component", self.component, plant.components)
+        component = plant.components[self.component]
+        if self.channel not in component.ranges():
+            raise InputError(
+                f"{self.component} has no {self.channel} to command (a source needs max_kw, a battery inverter_kva)"
+            )
+        span = self.range or ((0.0, 1.0) if self.kind == "share" else component.ranges()[self.channel])
+        step = self.step or getattr(component, "ramp_kw", None)
+        if self.kind == "increment" and step is None:
+            raise InputError(f"an increment needs a step, or a ramp_kw on {self.component}")
+        if self.kind == "setpoint" and max(map(abs, span)) >= UNLIMITED_KW:
+            raise InputError(f"{self.component} has no fixed limits, so the action needs a range")
+        return self.model_copy(update={"range": span, "step": step if self.kind == "increment" else None})
+
+    def decode(self, action: Array, signals: Mapping[str, Signals], command: Command) -> None:
+        """Enter a resolved action (worlds, units) into a command."""
+        if self.modes:
+            command.modes, command.mode = list(self.modes.values()), action.astype(int)
+            return
+        assert self.component is not None and self.range is not None
+        unit = action * (2 / (self.levels - 1)) - 1 if self.levels else np.minimum(np.maximum(action, -1.0), 1.0)
+        unit = -unit if self.reverse else unit
+        low, high = self.range
+        if self.step:
+            value = signals[self.component][self.signal] + unit * self.step
+        elif low < 0 < high:
+            value = unit * np.where(unit > 0, high, -low)
+        else:
+            value = low + (unit + 1) * ((high - low) / 2)
+        getattr(command, "share" if self.kind == "share" else self.channel)[self.component] = value

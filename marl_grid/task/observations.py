@@ -1,0 +1,125 @@
+"""Turning the measured signals into each agent's observation."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from marl_grid import _random
+from marl_grid._base import Array
+from marl_grid.sim.components.base import Signals
+from marl_grid.sim.simulator import Simulator
+from marl_grid.task.agents import Agent
+from marl_grid.task.terms import MAX_HISTORY, Observation
+
+
+class History:
+    """The last values of one signal, in a ring. Before an episode's first step they all equal the start value.
+
+    With `sums` the ring holds running totals, so that a mean over any span costs one subtraction.
+    """
+
+    def __init__(self, depth: int, sums: bool) -> None:
+        self._depth, self._sums, self._head = depth + sums, sums, 0
+        self._ring = np.empty(0)
+
+    def reset(self, value: Array, mask: Array | None) -> None:
+        """Fill the masked worlds' past with their present value."""
+        if mask is None or not self._ring.size:
+            self._ring, mask = np.empty((self._depth, *value.shape)), np.ones(len(value), dtype=bool)
+        ages = ((self._head - np.arange(self._depth)) % self._depth)[:, None, None]
+        self._ring[:, mask] = value[mask] * (-ages if self._sums else 1)
+
+    def push(self, value: Array) -> None:
+        """Add the newest value."""
+        newest = self._ring[self._head] + value if self._sums else value
+        self._head = (self._head + 1) % self._depth
+        self._ring[self._head] = newest
+
+    def read(self, ages: Array, block: int) -> Array:
+        """The means of the `block` values that end at each age, (ages, worlds, units)."""
+        ends = self._ring.take(self._head - ages, axis=0)
+        return (ends - self._ring.take(self._head - ages - block, axis=0)) / block if self._sums else ends
+
+
+class Observer:
+    """The observations of resolved agents in one simulator. Agents that watch the same signal share its history."""
+
+    def __init__(self, agents: Mapping[str, Agent], sim: Simulator) -> None:
+        self._sim = sim
+        self._sources: dict[str, Callable[[Mapping[str, Signals]], Any]] = {}
+        self._agents = {}
+        depths: dict[tuple[str, bool], int] = {}
+        for name, agent in agents.items():
+            terms = [(term, term.source, self._ages(term)) for term in agent.observe.values()]
+            for term, source, ages in terms:
+                self._sources[source] = term.compile()
+                if ages is not None:
+                    key = source, term.block > 1
+                    depths[key] = max(depths.get(key, 0), int(ages.max()) + term.block)
+            offset = np.concatenate([np.full(term.window, term.offset) for term, _, _ in terms])
+            scale = np.concatenate([np.full(term.window, term.scale) for term, _, _ in terms])
+            self._agents[name] = terms, agent.count(sim.plant), offset[:, None, None], scale[:, None, None]
+        self._histories = {key: History(depth, key[1]) for key, depth in depths.items()}
+        self._zero = np.zeros((sim.n, 1))
+
+    def _ages(self, term: Observation) -> Array | None:
+        """The age in steps of the newest value of each block, or None if the term needs no history."""
+        if term.looks_ahead or (term.reach == 1 and not term.forecast):
+            return None
+        blocks = np.arange(term.window) * term.block
+        return self._sim.timeline.day - term.lag - term.block - blocks if term.forecast else term.lag + blocks[::-1]
+
+    def reset(self, mask: Array | None = None) -> dict[str, Array]:
+        """Observe after the simulator has reset the masked worlds."""
+        values = self._measure()
+        for (source, _), history in self._histories.items():
+            history.reset(values[source] + self._zero, mask)
+        return self._assemble(values)
+
+    def step(self) -> dict[str, Array]:
+        """Observe after a step of the simulator."""
+        values = self._measure()
+        for (source, _), history in self._histories.items():
+            history.push(values[source])
+        return self._assemble(values)
+
+    def _measure(self) -> dict[str, Array]:
+        measured = self._sim.measured
+        return {source: function(measured) for source, function in self._sources.items()}
+
+    def _assemble(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        observations = {}
+        for name, (terms, count, offset, scale) in self._agents.items():
+            raw, at = np.empty((len(offset), self._sim.n, count)), 0
+            for term, source, ages in terms:
+                if ages is not None:
+                    raw[at : at + term.window] = self._histories[source, term.block > 1].read(ages, term.block)
+                else:
+                    raw[at : at + term.window] = self._foresee(term) if term.forecast else values[source]
+                at += term.window
+            raw -= offset
+            raw /= scale
+            observations[name] = raw.transpose(1, 2, 0).astype(np.float32, order="C")
+        return observations
+
+    def _foresee(self, term: Observation) -> Array:
+        """The true future of a series, which never shows a stressor."""
+        sim, ahead = self._sim, np.arange(term.lag, term.reach)[:, None, None]
+        values = sim.feed.ahead(str(term.forecast), sim.t + ahead)
+        values = values.reshape(term.window, term.block, *values.shape[1:]).mean(axis=1)
+        if term.method == "noisy":
+            draw = (sim.t * MAX_HISTORY + ahead[:: term.block]) * values.shape[2] + np.arange(values.shape[2])
+            values = values * (1 + term.noise * _random.normal(sim.seeds, f"forecast/{term.forecast}", draw))
+        return values
+
+    def get_state(self) -> Any:
+        """A copy of the histories."""
+        return copy.deepcopy(self._histories)
+
+    def set_state(self, state: Any) -> None:
+        """Continue from `get_state`."""
+        self._histories = copy.deepcopy(state)

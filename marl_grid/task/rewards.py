@@ -1,0 +1,64 @@
+"""Endings and rewards, from the true signals after a step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid.sim.balancing import total
+from marl_grid.sim.simulator import Simulator
+from marl_grid.task.agents import Agent
+from marl_grid.task.terms import Term
+
+
+class Verdict(NamedTuple):
+    """How a step went."""
+
+    failed: Array
+    """Whether an ending was met, (worlds, 1)."""
+    endings: dict[str, Array]
+    parts: dict[str, dict[str, Array]]
+    """The weighted reward terms by agent and name, each (worlds, count)."""
+
+
+class Judge:
+    """Evaluates the endings and reward terms in one simulator. A lone agent is paid the sum over a term's units."""
+
+    def __init__(self, agents: Mapping[str, Agent], endings: Mapping[str, Term], sim: Simulator) -> None:
+        self._sim = sim
+        self._endings = {name: term.compile() for name, term in endings.items()}
+        self._terms = {
+            name: {
+                key: (term.compile(), np.full((sim.n, agent.count(sim.plant)), term.weight))
+                for key, term in agent.reward.items()
+            }
+            for name, agent in agents.items()
+        }
+        self._never = np.zeros((sim.n, 1), dtype=bool)
+
+    def __call__(self) -> Verdict:
+        signals, failed = self._sim.signals, self._never
+        endings = {
+            name: (total(function(signals) + self._never) != 0) * 1.0 for name, function in self._endings.items()
+        }
+        for met in endings.values():
+            failed = failed | (met > 0)
+        signals = signals | {"ending": endings}
+        parts: dict[str, dict[str, Array]] = {name: {} for name in self._terms}
+        for name, terms in self._terms.items():
+            for key, (function, weight) in terms.items():
+                value = function(signals) * weight
+                parts[name][key] = total(value) if weight.shape[1] == 1 else value
+        return Verdict(failed, endings, parts)
+
+
+def blend(parts: Mapping[str, Mapping[str, Array]], sharing: float) -> dict[str, Array]:
+    """Each agent's reward: its own terms, blended with the mean over all agents."""
+    rewards = {name: np.asarray(sum(terms.values())) for name, terms in parts.items()}
+    if not sharing:
+        return rewards
+    mean = sum(map(total, rewards.values())) / sum(reward.shape[1] for reward in rewards.values())
+    return {name: (1 - sharing) * reward + sharing * mean for name, reward in rewards.items()}
