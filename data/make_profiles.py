@@ -68,7 +68,7 @@ def invented() -> pd.DataFrame:
     hour, length = index.hour.to_numpy(), len(index)
     winter = np.cos(2 * np.pi * (np.arange(length) / 24 - 15) / 366)
 
-    def bump(centre: float, width: float) -> Array:
+    def bump(centre: float | Array, width: float) -> Array:
         return np.exp(-0.5 * ((hour - centre) / width) ** 2)
 
     swing = (4 - 1.5 * winter) * np.cos(2 * np.pi * (hour - 15) / 24)

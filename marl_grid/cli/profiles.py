@@ -1,0 +1,159 @@
+"""`marl-grid data fetch` and `marl-grid data generate`."""
+
+from __future__ import annotations
+
+import datetime as dt
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from marl_grid._errors import InputError
+from marl_grid.cli import inspect as flags
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from marl_grid.report.synthetic import Sample
+
+_EXCEL_ROWS = 2**20 - 1
+
+
+def fetch(name: Annotated[str, typer.Argument(help="aew, deer or gym4real.", show_default=False)]) -> None:
+    """Download a public data set into the user's cache, and check its hashes."""
+    from marl_grid.profiles import datasets
+
+    folder = datasets.fetch(name)
+    typer.echo(f"{name} is in {folder}, with every hash checked.\nBy {datasets.DATASETS[name]['credit']}.")
+
+
+def generate(
+    context: typer.Context,
+    out: Annotated[Path, typer.Option(help="The file to write: .csv, .xlsx or .parquet.", show_default=False)],
+    like: Annotated[Path | None, typer.Option(help="A meter export to fit. Default: the paper's factory.")] = None,
+    days: Annotated[int, typer.Option(min=1, max=36_600, help="How many days to write.")] = 30,
+    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="N", help="The same seed, the same days.")] = 0,
+    first_day: Annotated[
+        dt.datetime | None,
+        typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="Default: the export's first day, or 2019-06-01."),
+    ] = None,
+    every: Annotated[
+        int | None, typer.Option(min=5, max=60, help="Minutes between rows. Default: 15, or the export's if longer.")
+    ] = None,
+    pv: Annotated[str | None, typer.Option(metavar="COLUMN", help="The export's PV, if not found by name.")] = None,
+    load: Annotated[str | None, typer.Option(metavar="COLUMN", help="Its consumption, likewise.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Also plot the days and their figures on an .html page.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print only JSON, with the parameters.")] = False,
+    sheet: flags.Sheet = None,
+    encoding: flags.Encoding = None,
+    separator: flags.Separator = None,
+    decimal: flags.Decimal = None,
+    time_column: flags.TimeColumn = None,
+    day_first: flags.DayFirst = None,
+    timezone: flags.Timezone = None,
+    stamps: flags.Stamps = None,
+    units: flags.Units = None,
+    step_minutes: flags.StepMinutes = None,
+    start: flags.Start = None,
+    max_gap_minutes: flags.MaxGapMinutes = None,
+) -> None:
+    """Write synthetic days of PV and consumption: the paper's, or fitted to a meter export."""
+    import pandas as pd
+
+    from marl_grid.profiles.fit import draw
+    from marl_grid.profiles.meter import ReadOptions
+    from marl_grid.report.synthetic import default_samples, fitted_sample, synthetic_page
+
+    _check_target("--out", out, (".csv", ".xlsx", ".parquet"), like, force)
+    if report:
+        _check_target("--report", report, (".html", ".htm"), like, force)
+    if every and 1440 % every:
+        raise InputError(f"--every {every} does not divide the day. Try 5, 10, 15, 20, 30 or 60.")
+    reading = {name: value for name, value in context.params.items() if name in ReadOptions.model_fields}
+    notes: list[str] = []
+    if like:
+        series, notes = _read(like, reading, {"pv": pv, "load": load})
+        samples = [fitted_sample(kind, values, seed) for kind, values in series.items()]
+        dates = pd.date_range(first_day or min(sample.dates[0] for sample in samples), periods=days)
+        notes += _guessed_months(samples, dates)
+    elif pv or load or any(value not in (None, (), []) for value in reading.values()):
+        raise InputError("options for reading a file need the file: give --like FILE")
+    else:
+        dates = pd.date_range(first_day or "2019-06-01", periods=days)
+        samples = default_samples(dates, seed)
+
+    steps = 1440 // every if every else samples[0].synthetic.shape[1]
+    if out.suffix.lower() == ".xlsx" and days * steps > _EXCEL_ROWS:
+        raise InputError(f"{days * steps:,} rows do not fit in a worksheet. Write .csv or .parquet, or fewer --days.")
+    index = pd.date_range(dates[0], periods=days * steps, freq=pd.Timedelta(days=1) / steps, name="time")
+    table = pd.DataFrame({f"{s.kind}_kw": draw(s.model, dates, steps, seed).ravel().round(4) for s in samples}, index)
+    writers: dict[str, Any] = {".csv": table.to_csv, ".xlsx": table.to_excel, ".parquet": table.to_parquet}
+    _write(out, writers[out.suffix.lower()])
+    if report:
+        page = synthetic_page(samples, like.name if like else None, notes)
+        _write(report, lambda path: path.write_text(page, encoding="utf-8", errors="replace"))
+
+    if as_json:
+        found = {s.kind: {"figures": s.figures().to_dict(), "model": s.model.model_dump()} for s in samples}
+        typer.echo(json.dumps({"days": days, "step_minutes": 1440 / steps, "assumptions": notes, **found}, indent=2))
+    else:
+        _print(samples, notes)
+    typer.echo(f"Wrote {days:,} days to {out}" + (f", and {report}" if report else ""), err=as_json)
+
+
+def _read(file: Path, reading: dict[str, Any], chosen: dict[str, str | None]) -> tuple[dict[Any, pd.Series], list[str]]:
+    """The export's PV and consumption, as far as it has them, and what was assumed."""
+    from marl_grid.profiles.meter import find_roles, read_table
+
+    table = read_table(file, flags.read_options(**reading))
+    roles = find_roles(table)
+    weights = {kind: {column: 1.0} if column else getattr(roles, kind) for kind, column in chosen.items()}
+    series = {kind: table.combine(parts).rename(f"the {kind} of {file}") for kind, parts in weights.items() if parts}
+    if not series:
+        names = ", ".join(repr(info.name) for info in table.series[:12])
+        raise InputError(f"found no PV or consumption in {file}. Name one with --pv or --load. It has {names}.")
+    return series, [*table.assumptions, *roles.assumptions]
+
+
+def _guessed_months(samples: list[Sample], dates: pd.DatetimeIndex) -> list[str]:
+    import calendar
+
+    months = sorted({month for sample in samples for month in set(dates.month) - set(sample.model.months)})
+    names = ", ".join(calendar.month_name[month] for month in months)
+    return [f"The export has under a week of {names}: days there follow the nearest months it has."] if months else []
+
+
+def _check_target(flag: str, path: Path, suffixes: tuple[str, ...], source: Path | None, force: bool) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{flag} {path} must end in {' or '.join(suffixes)}")
+    if source and path.resolve() == source.resolve():
+        raise InputError(f"{flag} would overwrite {source}, which is being read")
+    if path.exists() and not force:
+        raise InputError(f"{path} exists. Choose another {flag}, or replace it with --force.")
+
+
+def _write(path: Path, write: Callable[[Path], object]) -> None:
+    """Write beside the target and then rename, so that a failure leaves an older file whole."""
+    from tempfile import TemporaryDirectory
+
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder) / path.name.lower()
+            write(draft)
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def _print(samples: list[Sample], notes: list[str]) -> None:
+    for note in notes:
+        typer.echo("- " + "".join(c if c.isprintable() else " " for c in note))
+    for sample in samples:
+        columns, rows = sample.table()
+        for label, *cells in [[f"\n{sample.title:<36}", *columns], *rows]:
+            typer.echo(f"{label:<36}" + "".join(f"{cell:>11}" for cell in cells))
+    typer.echo()
