@@ -18,7 +18,7 @@ from marl_grid.scenario.loader import ScenarioLike, load
 class MicrogridParallelEnv(ParallelEnv):
     """All agents act at once, and all end together. `state()` is their observations end to end."""
 
-    metadata = {"name": "marl_grid_v1", "render_modes": [], "is_parallelizable": True}  # noqa: RUF012
+    metadata = {"name": "marl_grid_v1", "render_modes": [], "is_parallelizable": True}
     render_mode = None
 
     def __init__(self, scenario: ScenarioLike, split: str = "train") -> None:

@@ -67,7 +67,7 @@ class MicrogridEnv(gymnasium.Env[Array, Any]):
 class MicrogridVectorEnv(VectorEnv[Array, Any, Array]):
     """Many worlds in one simulator. A world that has ended is reset by the next step, which ignores its action."""
 
-    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
     def __init__(self, scenario: ScenarioLike, num_envs: int, split: str = "train") -> None:
         if num_envs < 1:

@@ -24,7 +24,7 @@ class Replacement(dict[str, Any]):
 class _Loader(yaml.SafeLoader):
     """YAML 1.2's scalars: `10:00` and `off` are text, `1e-3` is a number, and `010` is ten."""
 
-    yaml_implicit_resolvers = {  # noqa: RUF012
+    yaml_implicit_resolvers = {
         first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }

@@ -1,0 +1,54 @@
+"""What every experiment shares: its options, its trainings and its tables."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import marl_grid as mg
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One invocation of an experiment."""
+
+    quick: bool
+    results: Path
+    runs: Path
+
+    @classmethod
+    def from_arguments(cls, script: str, about: str | None, arguments: Sequence[str] | None) -> Experiment:
+        """Read `--quick`, `--out` and `--runs`. A quick run never touches the committed tables."""
+        folder = Path(script).parent
+        parser = argparse.ArgumentParser(description=about)
+        parser.add_argument("--quick", action="store_true", help="tiny budgets, to see that it runs")
+        parser.add_argument("--out", type=Path, help="the folder for the tables (default: results/ beside the script)")
+        parser.add_argument("--runs", type=Path, help="the folder for the trainings (default: runs/NAME)")
+        options = parser.parse_args(arguments)
+        results = options.out or (Path(tempfile.mkdtemp()) if options.quick else folder / "results")
+        runs = options.runs or (results / "runs" if options.quick else Path("runs", folder.name))
+        results.mkdir(parents=True, exist_ok=True)
+        return cls(options.quick, results, runs)
+
+    def train(self, name: str, scenario: mg.Scenario, steps: int, seed: int = 0, algo: str | None = None) -> mg.Policy:
+        """Train, or continue, the run of this name. A finished one is only loaded, so an experiment can be restarted."""
+        folder = self.runs / name
+        if not (folder / "policy.safetensors").exists() or self.record(name).get("status") != "finished":
+            mg.train(scenario, algo, out=folder, steps=steps, seed=seed, resume=folder.exists())
+        return mg.load_policy(folder)
+
+    def record(self, name: str) -> Mapping[str, Any]:
+        """A run's `run.json`, with its `steps` and `cpu_seconds`."""
+        return json.loads((self.runs / name / "run.json").read_text())
+
+    def table(self, name: str, table: pd.DataFrame) -> None:
+        """Print a table, and save it as CSV."""
+        table.to_csv(self.results / f"{name}.csv", index=False, float_format="%.5g")
+        print(f"\n{name}\n{table.to_string(index=False, float_format='{:.5g}'.format)}")
