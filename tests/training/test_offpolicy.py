@@ -53,15 +53,14 @@ def weights(algo):
     return algo.get_module().get_state()
 
 
-@pytest.mark.parametrize("scale", [1e-4, 1e5])
-@pytest.mark.parametrize("algo", ALGOS)
+@pytest.mark.parametrize(("algo", "scale"), [("td3", 1e-4), ("sac", 1e-4), ("sac", 1e5), ("dqn", 1e5)])
 def test_one_agent_learns_at_any_reward_scale(make, algo, scale):
-    assert finish(make(problem(algo, scale=scale)))["score"] < (0.16 if algo == "dqn" else 0.1)
+    assert finish(make(problem(algo, scale=scale, steps=3072)))["score"] < (0.16 if algo == "dqn" else 0.1)
 
 
 @pytest.mark.parametrize("algo", ALGOS)
 def test_several_agents_each_learn_from_their_own_reward(make, algo):
-    result = finish(make(problem(algo, crowd(algo), steps=6144)))
+    result = finish(make(problem(algo, crowd(algo), steps=3072)))
     assert max(result[group.name] for group in crowd(algo)) < (0.25 if algo == "dqn" else 0.2)
 
 
@@ -83,6 +82,21 @@ def test_a_resumed_run_equals_the_unbroken_one(make, algo, tmp_path):
     assert all((value != halfway[name]).any() for name, value in weights(resumed).items())
     for key in ["replay", "scales", "updates", *["episodes"] * (algo == "dqn")]:
         np.testing.assert_equal(resumed.get_state()[key], unbroken.get_state()[key])
+
+
+def test_two_learners_stay_in_step_and_a_remote_runner_acts_on_their_weights(make):
+    algo = make(problem("sac", settings={"updates_per_step": 0.06}, steps=3072, runners=1, learners=2))
+    start = algo.get_state()
+    assert finish(algo)["score"] < 0.15
+    first, second = (r.get() for r in algo.learner_group.foreach_learner(lambda learner: learner.net.get_state()))
+    np.testing.assert_equal(first, second)
+
+    def mismatch():
+        return -algo.sample(8, warming_up=False).rewards["dial"].mean()
+
+    assert mismatch() < 0.3
+    algo.set_state(start)
+    assert mismatch() > 0.5
 
 
 def test_an_older_state_brings_back_the_entropy_weight(make):

@@ -79,9 +79,9 @@ def test_constant_rewards_normalise_to_finite_numbers(reward, discount):
     assert np.abs(normaliser.normalise(*batch)).max() < 100
 
 
-def finish(episodes, steps, failed=True):
+def finish(episodes, steps, terminated=True):
     ended = np.ones((len(steps), 1), bool)
-    episodes.record(np.array(steps)[:, None], ended & failed, ended & (not failed))
+    episodes.record(np.array(steps)[:, None], ended & terminated, ended & (not terminated))
 
 
 def test_stuck_means_that_the_whole_window_fails_at_one_step():
@@ -95,9 +95,10 @@ def test_stuck_means_that_the_whole_window_fails_at_one_step():
     assert episodes.length[-2:] == [4, 8]
 
 
-def test_episodes_that_run_their_time_are_not_stuck():
-    episodes = Episodes(10)
-    finish(episodes, [23] * 20, failed=False)
+@pytest.mark.parametrize("finite", [False, True])
+def test_episodes_that_run_their_time_are_not_stuck(finite):
+    episodes = Episodes(10, full_length=24 if finite else None)
+    finish(episodes, [23] * 20, terminated=finite)
     assert not any(episodes.stuck)
     assert episodes.failing_steps(0.8) == []
 

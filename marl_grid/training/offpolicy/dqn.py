@@ -89,7 +89,8 @@ class Dqn(OffPolicyAlgorithm):
 
     def setup(self, config: Any) -> None:
         super().setup(config)
-        self.episodes = Episodes(self.settings.memory_episodes)
+        scenario = self.problem.scenario
+        self.episodes = Episodes(self.settings.memory_episodes, scenario.timeline("train").steps if scenario else None)
 
     def collect(self, warming_up: bool) -> Rollout:
         settings, episodes = self.settings, self.episodes

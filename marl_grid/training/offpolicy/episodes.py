@@ -13,6 +13,8 @@ class Episodes:
     """Every finished episode, in order. The memory counter of Levent et al. is a window over the last few."""
 
     window: int
+    full_length: int | None = None
+    """Where known. An episode of a finite task is terminated at this length too, but has not failed."""
     length: list[int] = field(default_factory=list)
     failed: list[bool] = field(default_factory=list)
     """The episode was terminated before its time ran out."""
@@ -24,7 +26,7 @@ class Episodes:
         ended = terminated | truncated
         for step, cut_off in zip(t[ended].tolist(), truncated[ended].tolist(), strict=True):
             self.length.append(step + 1)
-            self.failed.append(not cut_off)
+            self.failed.append(not cut_off and step + 1 != self.full_length)
             self.stuck.append(self._failures()[step] == self.window)
 
     def failing_steps(self, share: float) -> list[int]:

@@ -1,0 +1,90 @@
+"""Do our TD3, SAC and DQN learn as well as Stable-Baselines3's? Pendulum and CartPole, at equal steps and settings."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import torch
+from gym_batch import GymBatch
+from stable_baselines3.common.env_util import make_vec_env
+
+from marl_grid._base import Array
+from marl_grid.scenario.training import TrainingSpec
+from marl_grid.training.bench.offpolicy import sb3_model
+from marl_grid.training.problem import Problem
+from marl_grid.training.registry import build
+
+SHARED = {"hidden": (64, 64), "batch_size": 128, "lr": 3e-3, "warmup_steps": 1024, "worlds": 8}
+PENDULUM = SHARED | {"gamma": 0.98, "updates_per_step": 0.5, "rollout_steps": 16}
+CARTPOLE = SHARED | {"updates_per_step": 0.25}
+TASKS = {
+    "td3": ("Pendulum-v1", 16_384, PENDULUM),
+    "sac": ("Pendulum-v1", 16_384, PENDULUM),
+    "dqn": ("CartPole-v1", 40_960, CARTPOLE),
+}
+Act = Callable[[Array], Array]
+
+
+def mean_return(env_id: str, act: Act, episodes: int) -> float:
+    """The mean return of a policy, over the same episodes for every policy."""
+    worlds = GymBatch(env_id, episodes)
+    seeds = 10**6 + np.arange(episodes)
+    obs, total, running = worlds.reset(seeds), 0.0, np.ones(episodes, dtype=bool)
+    while running.any():
+        step = worlds.step({"agent": act(obs["agent"][:, 0]).reshape(episodes, 1, -1)})
+        total += step.rewards["agent"][running].sum()
+        ended = step.terminated | step.truncated
+        running &= ~ended
+        obs = worlds.reset(seeds, ended)
+    return total / episodes
+
+
+def ours(env_id: str, spec: TrainingSpec, seed: int) -> Act:
+    algo = build(Problem(spec, partial(GymBatch, env_id), lambda actors: {"score": 0.0}), seed=seed)
+    while algo.progress < 1:
+        algo.advance()
+    actor = algo.actors()["agent"]
+    algo.stop()
+    return actor
+
+
+def sb3(env_id: str, spec: TrainingSpec, seed: int) -> Act:
+    model = sb3_model(spec, make_vec_env(partial(gym.make, env_id), spec.settings.worlds), seed).learn(spec.steps)
+    encode = np.asarray if spec.algo == "dqn" else model.policy.scale_action
+    return lambda obs: encode(model.predict(obs, deterministic=True)[0])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one seed and a few updates, to check that it runs")
+    parser.add_argument("--out", type=Path, help="the folder for returns.csv (default: results/, unless --quick)")
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    rows = []
+    for algo, (env_id, steps, settings) in TASKS.items():
+        spec = TrainingSpec.model_validate({"algo": algo, "steps": 1152 if args.quick else steps, algo: settings})
+        for seed in range(1 if args.quick else 3):
+            for library, train in {"marl-grid": ours, "Stable-Baselines3": sb3}.items():
+                start = time.process_time()
+                act = train(env_id, spec, seed)
+                seconds = time.process_time() - start
+                score = mean_return(env_id, act, episodes=2 if args.quick else 20)
+                rows.append((env_id, algo, library, seed, spec.steps, round(score, 1), round(seconds, 1)))
+                print(*rows[-1], flush=True)
+    table = pd.DataFrame(rows, columns=["task", "algo", "library", "seed", "steps", "return", "cpu_seconds"])
+    print(table.groupby(["task", "algo", "library"], sort=False)[["return", "cpu_seconds"]].mean().round(1))
+    if args.out or not args.quick:
+        out = args.out or Path(__file__).parent / "results"
+        out.mkdir(parents=True, exist_ok=True)
+        table.to_csv(out / "returns.csv", index=False)
+
+
+if __name__ == "__main__":
+    main()
