@@ -112,10 +112,14 @@ def _read(file: Path, reading: dict[str, Any], chosen: dict[str, str | None]) ->
     roles = find_roles(table)
     weights = {kind: {column: 1.0} if column else getattr(roles, kind) for kind, column in chosen.items()}
     series = {kind: table.combine(parts).rename(f"the {kind} of {file}") for kind, parts in weights.items() if parts}
+    idle = [kind for kind, values in series.items() if not chosen[kind] and not values.any()]
+    series = {kind: values for kind, values in series.items() if kind not in idle}
     if not series:
         names = ", ".join(repr(info.name) for info in table.series[:12])
         raise InputError(f"found no PV or consumption in {file}. Name one with --pv or --load. It has {names}.")
-    return series, [*table.assumptions, *roles.assumptions]
+    picked = [f"--{kind} chooses {column!r}." for kind, column in chosen.items() if column]
+    skipped = [f"The {kind} is zero throughout, and is left out." for kind in idle]
+    return series, [*table.assumptions, *roles.assumptions, *picked, *skipped]
 
 
 def _guessed_months(samples: list[Sample], dates: pd.DatetimeIndex) -> list[str]:

@@ -36,7 +36,7 @@ def test_every_format_holds_the_same_days_and_the_seed_changes_them():
     assert list(table) == ["pv_kw", "load_kw"]
     assert table.index.equals(pd.date_range("2019-06-01", periods=96, freq="30min"))
     np.testing.assert_allclose(pd.read_csv("a.csv", index_col=0), table)
-    np.testing.assert_allclose(pd.read_excel("a.xlsx", index_col=0), table)
+    np.testing.assert_allclose(pd.read_excel("a.xlsx", index_col=0, engine="openpyxl"), table)
     run("generate --days 2 --every 30 --seed 1 --out a.parquet --force")
     assert not pd.read_parquet("a.parquet").equals(table)
 
@@ -89,3 +89,9 @@ def test_bad_input_is_named_and_changes_nothing(words, message):
     with pytest.raises(InputError, match=message):
         run(words)
     assert {path.name: path.read_text() for path in Path().iterdir()} == {"old.csv": "mine", "old.html": "mine"}
+
+
+def test_a_site_whose_pv_is_zero_throughout_gets_consumption_alone():
+    pd.DataFrame({"PV (kW)": 0.0, "Load (kW)": bundled("campus-load")}).to_csv("site.csv", index_label="time")
+    assert "The pv is zero throughout" in run("generate --like site.csv --days 1 --out a.csv")
+    assert list(pd.read_csv("a.csv")) == ["time", "load_kw"]
