@@ -25,7 +25,7 @@ from marl_grid.training.budget import Best, Budget
 from marl_grid.training.learner import ColumnLearner, Columns
 from marl_grid.training.module import ColumnModule
 from marl_grid.training.problem import Problem
-from marl_grid.training.quiet import local_ray, loopback
+from marl_grid.training.quiet import learners_on_loopback, local_ray, loopback
 from marl_grid.training.runner import ColumnRunner, Rollout
 
 _SAMPLE_ATTEMPTS = 5
@@ -129,7 +129,9 @@ class ColumnAlgorithm(Algorithm):
 
         if self.spec.runners or self.spec.learners:
             self._resources.enter_context(local_ray(self.spec.runners + self.spec.learners))
-        self.learner_group = config.build_learner_group(rl_module_spec=config.rl_module_spec.as_multi_rl_module_spec())
+        with learners_on_loopback():
+            modules = config.rl_module_spec.as_multi_rl_module_spec()
+            self.learner_group = config.build_learner_group(rl_module_spec=modules)
         local = self.learner_group.is_local
         self._module = self.learner_group._learner.net if local else config.rl_module_spec.build()
         # RLlib's group of runners needs Ray even when it has no remote member, so a lone runner stands outside it.
@@ -218,7 +220,8 @@ class ColumnAlgorithm(Algorithm):
         """The validation metrics of the current greedy policy."""
         return self.problem.validate(self.actors())
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
+        """Score the current policy, and keep it if it is the best so far."""
         started, actors = time.monotonic(), self.actors()
         if not all(np.isfinite(array).all() for actor in actors.values() for layer in actor.layers for array in layer):
             raise InputError(
@@ -231,7 +234,7 @@ class ColumnAlgorithm(Algorithm):
     def step(self) -> dict[str, Any]:
         budget = self.budget
         if not budget.history:
-            self._validate()
+            self.validate()
         ending = budget.ending
         while not ending and not self.after_step():
             self.advance()
@@ -239,7 +242,7 @@ class ColumnAlgorithm(Algorithm):
             if budget.validation_due:
                 break
         if (ending or budget.validation_due) and budget.history[-1]["steps"] < self.steps:
-            self._validate()
+            self.validate()
         totals = {"steps": self.steps, "num_env_steps_sampled_lifetime": self.steps, "progress": self.progress}
         results = {"best_score": self.best.score, "learner": dict(self.curves), "done": bool(ending or budget.ending)}
         return budget.history[-1] | totals | results

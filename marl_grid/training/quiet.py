@@ -11,8 +11,10 @@ import os
 import site
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -22,6 +24,8 @@ _QUIET = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
+_FOLDER = "MARL_GRID_RAY_FOLDER"
+"""Set in every process of a private Ray."""
 
 
 @contextmanager
@@ -30,6 +34,31 @@ def loopback() -> Iterator[None]:
     from ray._private import ray_constants
 
     with patch.dict(os.environ, _QUIET), patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
+        yield
+
+
+@contextmanager
+def learners_on_loopback() -> Iterator[None]:
+    """On a private Ray, have the learners that start in this block find each other through a file.
+
+    Torch's usual meeting point listens on every interface, and asks a name server who has connected.
+    """
+    if _FOLDER not in os.environ:
+        yield
+        return
+    from ray.train.torch.config import TorchConfig, _TorchBackend
+
+    url = Path(os.environ[_FOLDER], f"learners-{uuid.uuid4().hex}").as_uri()
+
+    def meet(backend: Any, workers: Any, config: TorchConfig) -> None:
+        import ray
+        from torch.distributed import init_process_group
+
+        name, size = "nccl" if workers.get_resources_per_worker().get("GPU") else "gloo", len(workers)
+        options = {"init_method": url, "world_size": size, "timeout": timedelta(seconds=config.timeout_s)}
+        ray.get([workers.execute_single_async(i, init_process_group, name, rank=i, **options) for i in range(size)])
+
+    with patch.object(_TorchBackend, "on_start", meet):
         yield
 
 
@@ -45,6 +74,7 @@ def local_ray(cpus: int | None = None, **options: Any) -> Iterator[None]:
     parent = None if len(tempfile.gettempdir()) < 20 or os.name == "nt" else "/tmp"
     with loopback(), tempfile.TemporaryDirectory(prefix="ray-", dir=parent, ignore_cleanup_errors=True) as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")  # With this file, Ray asks no one where it runs.
+        os.environ[_FOLDER] = home  # `loopback` puts the environment back.
         try:
             with patch.dict(os.environ, HOME=home, USERPROFILE=home, PYTHONUSERBASE=site.getuserbase()):
                 defaults = {"logging_level": logging.ERROR, "log_to_driver": False}

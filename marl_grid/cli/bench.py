@@ -1,0 +1,46 @@
+"""`marl-grid bench`."""
+
+from __future__ import annotations
+
+import json
+from typing import Annotated
+
+import typer
+
+from marl_grid.cli.options import JsonOption
+
+
+def bench(
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Run this benchmark alone. Repeatable.")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Smaller and fewer rounds, for a rough figure.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Measure speed beside the baselines, in one run."""
+    from marl_grid._base import unknown
+    from marl_grid.training.bench import BENCHMARKS, Absent
+    from marl_grid.training.bench.measure import measure
+
+    for name in only or []:
+        if name not in BENCHMARKS:
+            raise unknown("benchmark", name, BENCHMARKS)
+    results = []
+    for name in only or BENCHMARKS:
+        typer.echo(f"Measuring {name}...", err=True)
+        try:
+            results.append(measure(name, BENCHMARKS[name], quick))
+        except Absent as missing:
+            typer.echo(f"Skipped {name}: {missing}", err=True)
+    if as_json:
+        typer.echo(json.dumps(results, indent=2))
+        return
+    for result in results:
+        low, high = result["ratio_range"]
+        typer.echo(f"{result['name']}: {result['ratio']:,.2f} times ({low:,.2f} to {high:,.2f}), in {result['unit']}")
+        for side in "ours", "baseline":
+            low, high = result[f"{side}_range"]
+            peak = f", peak {result[f'{side}_peak_mb']:,} MB" if result[f"{side}_peak_mb"] else ""
+            typer.echo(f"  {side:<9}{result[side]:,.6g} ({low:,.6g} to {high:,.6g}){peak}")
+        if result["note"]:
+            typer.echo(f"  {result['note']}")

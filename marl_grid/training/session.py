@@ -1,0 +1,98 @@
+"""One sitting of a run: it trains until the budget ends or a signal comes, and keeps the run folder current."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+from marl_grid.training.folder import RunFolder
+from marl_grid.training.monitor import Curves, progress_bar
+
+if TYPE_CHECKING:
+    from marl_grid.training.algorithm import ColumnAlgorithm
+
+_CURVE_POINTS = 500
+
+
+class Session:
+    """`cpu_offset` plus this process's CPU time is the CPU time of the whole run."""
+
+    def __init__(self, algo: ColumnAlgorithm, folder: RunFolder | None, cpu_offset: float) -> None:
+        self.algo, self.folder, self.cpu_offset = algo, folder, cpu_offset
+        self.signal: int | None = None
+        """The signal that stopped the run, if one did."""
+        self._curves: Curves | None = None
+        self._validations = len(algo.budget.history) if algo.steps else 0
+        self._checkpointed = time.monotonic()
+        self._point = -1
+
+    def run(self, show_progress: bool) -> None:
+        algo = self.algo
+        with self._catching_signals(), progress_bar(algo.budget, show_progress) as redraw, ExitStack() as cleanup:
+            cleanup.callback(self._close_curves)
+
+            def after_step() -> bool:
+                redraw()
+                self._keep()
+                return self.signal is not None
+
+            algo.after_step = after_step
+            done = False
+            while not done and self.signal is None:
+                done = algo.train()["done"]
+            if done:
+                self.signal = None
+            if algo.budget.history:
+                redraw()
+                self._keep((algo.budget.ending or "minutes") if done else "interrupted")
+
+    def _keep(self, ending: str | None = None) -> None:
+        """Save what is due: the run after each validation, a checkpoint after each interval, and both at the end."""
+        algo, folder = self.algo, self.folder
+        if folder is None:
+            return
+        rows = algo.budget.history[self._validations :]
+        self._validations += len(rows)
+        checkpoint = ending or time.monotonic() - self._checkpointed >= algo.spec.checkpoint_seconds
+        if checkpoint and algo.steps:
+            folder.checkpoint(algo)
+            self._checkpointed = time.monotonic()
+        if rows or checkpoint:
+            folder.save(algo, cpu_seconds=round(self.cpu_offset + time.process_time(), 2), ended_by=ending)
+        with folder.writing():
+            if self._curves is None:
+                self._curves = Curves(folder.tensorboard, algo.steps + (not rows))
+            if (point := int(algo.progress * _CURVE_POINTS)) > self._point and algo.curves:
+                self._point = point
+                self._curves.add("train", algo.curves, algo.steps)
+            for row in rows:
+                self._curves.add("validation", {k: v for k, v in row.items() if k != "steps"}, int(row["steps"]))
+            if rows or checkpoint:
+                self._curves.flush()
+
+    def _close_curves(self) -> None:
+        if self._curves:
+            with suppress(OSError):  # Only after a write that has already failed.
+                self._curves.close()
+
+    @contextmanager
+    def _catching_signals(self) -> Iterator[None]:
+        """Ctrl-C and SIGTERM let the training step finish. A second Ctrl-C stops at once."""
+        first = 0.0
+
+        def note(number: int, frame: Any) -> None:
+            nonlocal first
+            if self.signal is None:
+                self.signal, first = number, time.monotonic()
+            elif number == signal.SIGINT and time.monotonic() - first > 1:  # A wrapper may pass one Ctrl-C on twice.
+                raise KeyboardInterrupt
+
+        with ExitStack() as restore:
+            if threading.current_thread() is threading.main_thread():
+                for number in signal.SIGINT, signal.SIGTERM:
+                    restore.callback(signal.signal, number, signal.signal(number, note) or signal.SIG_DFL)
+            yield

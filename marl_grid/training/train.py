@@ -1,0 +1,134 @@
+"""Train a scenario's agents. Everything that can be checked without ray and torch is checked first."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import time
+from contextlib import ExitStack
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from marl_grid._base import InputError, unknown
+from marl_grid.control.policy import Policy
+from marl_grid.scenario.loader import ScenarioLike, load
+from marl_grid.scenario.schema import Scenario
+from marl_grid.scenario.yaml_file import parse_yaml, read_text
+from marl_grid.training.folder import RunFolder
+from marl_grid.training.problem import Problem
+from marl_grid.training.registry import ALGORITHMS, build, check_fit
+from marl_grid.training.session import Session
+
+_FREE_ON_RESUME = ("steps", "minutes", "patience", "checkpoint_seconds", "threads", "runners", "learners")
+
+
+def train(
+    scenario: ScenarioLike,
+    algo: str | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    steps: int | None = None,
+    minutes: float | None = None,
+    seed: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    started: float | None = None,
+) -> Policy:
+    """Train the scenario's agents, and return the policy that scored best on the validation split.
+
+    Args:
+        scenario: A scenario, a built-in name or a YAML file.
+        algo: `mappo`, `ppo`, `td3`, `sac` or `dqn`. By default the scenario's.
+        out: The run folder. Without one, nothing is written.
+        steps: The budget in environment steps. It and `minutes` replace the scenario's budget.
+        minutes: The budget in wall time, start-up and earlier sittings included.
+        seed: By default 0.
+        resume: Continue the run in `out`. `algo`, `seed` and the budget then default to that run's.
+        overwrite: Replace the run in `out`.
+        progress: Show progress on standard error.
+        started: The `time.monotonic()` from which `minutes` counts. By default now.
+
+    Ctrl-C and SIGTERM save a checkpoint, then raise `KeyboardInterrupt` and `SystemExit`.
+    """
+    started, cpu_started = time.monotonic() if started is None else started, time.process_time()
+    if algo is not None and algo not in ALGORITHMS:
+        raise unknown("algorithm", algo, ALGORITHMS)
+    if seed is not None and not 0 <= seed < 2**63:
+        raise InputError(f"seed must be from 0 to 2^63 - 1, not {seed}")
+    if resume and (overwrite or out is None):
+        raise InputError("--resume needs a run folder, and cannot go with --overwrite")
+    scenario = load(scenario)
+    folder = None if out is None else RunFolder(out)
+    earlier = _earlier_run(folder, resume, overwrite)
+
+    budget = {"steps": steps, "minutes": minutes} if (steps, minutes) != (None, None) else earlier.get("budget", {})
+    chosen = {"algo": algo or earlier.get("algo", scenario.training.algo), **budget}
+    scenario = scenario.override({f"training.{key}": value for key, value in chosen.items()})
+    seed = earlier.get("seed", 0) if seed is None else seed
+    if folder and earlier:
+        _check_same_run(folder, scenario, seed, earlier)
+    problem = Problem.of(scenario)
+    check_fit(problem.spec.algo, problem.groups)
+
+    with ExitStack() as held:
+        checkpoint = None
+        if folder:
+            held.enter_context(folder.locked())
+            earlier = _earlier_run(folder, resume, overwrite)  # Another command may have run since the first look.
+            checkpoint = folder.last_checkpoint() if resume else None
+            if resume and not checkpoint and progress:
+                print(f"{folder.path} has no checkpoint yet, so the run starts from the beginning.", file=sys.stderr)
+        held.enter_context(threadpool_limits(1, "blas"))  # NumPy's products are too small to gain from threads.
+        algorithm = build(problem, seed)
+        held.callback(algorithm.stop)
+        algorithm.budget.started = started
+        if checkpoint:
+            algorithm.restore_from_path(checkpoint)
+        else:
+            algorithm.validate()  # If the scenario fails here, an earlier run is still whole.
+            if folder:
+                folder.clear()
+        session = Session(algorithm, folder, (earlier.get("cpu_seconds", 0) if checkpoint else 0) - cpu_started)
+        session.run(progress)
+    if session.signal and folder and progress:
+        print(f"Stopped at step {algorithm.steps:,}. Continue {folder.path} with --resume.", file=sys.stderr)
+    if session.signal:
+        raise KeyboardInterrupt if session.signal == signal.SIGINT else SystemExit(128 + session.signal)
+    return Policy(scenario, algorithm.best.actors)
+
+
+def _earlier_run(folder: RunFolder | None, resume: bool, overwrite: bool) -> dict[str, Any]:
+    """The record of the run to continue. Empty for a new run."""
+    if folder is None:
+        return {}
+    with folder.writing():
+        record = folder.record()
+    if record and not (resume or overwrite):
+        raise InputError(f"{folder.path} already holds a run. Continue it with --resume, or use --overwrite.")
+    return record if record and resume else {}
+
+
+def _check_same_run(folder: RunFolder, scenario: Scenario, seed: int, earlier: dict[str, Any]) -> None:
+    if not folder.checkpoints():
+        return
+    path = folder.path / "scenario.yaml"
+    try:
+        before = _fields(parse_yaml(read_text(path))) | {"seed": earlier.get("seed")}
+    except InputError:
+        raise InputError(f"cannot resume {folder.path}: {path.name} is missing or damaged") from None
+    now = _fields(parse_yaml(scenario.to_yaml())) | {"seed": seed}
+    free = {f"training.{key}" for key in _FREE_ON_RESUME}
+    for field in now | before:
+        if field not in free and before.get(field) != now.get(field):
+            was, given = (repr(fields[field]) if field in fields else "not set" for fields in (before, now))
+            raise InputError(f"cannot resume {folder.path}: its {field} is {was:.80}, but here it is {given:.80}")
+
+
+def _fields(data: Any, path: str = "") -> dict[str, Any]:
+    """Nested settings by dotted path."""
+    if not isinstance(data, dict):
+        return {path[:-1]: data}
+    return {field: value for key, inner in data.items() for field, value in _fields(inner, f"{path}{key}.").items()}
