@@ -9,7 +9,7 @@ import pandas as pd
 
 from marl_grid._base import Array, InputError, unknown
 from marl_grid.profiles.meter import limits, units, vocabulary
-from marl_grid.profiles.meter.numerals import Numbers, holds_numbers, is_blank, read_numbers
+from marl_grid.profiles.meter.numerals import Numbers, holds_numbers, is_blank, quick_numbers, read_numbers
 from marl_grid.profiles.meter.options import ReadOptions, option
 from marl_grid.profiles.meter.sheet import Column, Sheet, as_text, counted, distinct, quoted, words
 from marl_grid.profiles.meter.stamps import Times
@@ -91,11 +91,16 @@ def _report_unstamped(sheet: Sheet, stamped: Array, notes: list[str]) -> None:
 
 
 def _is_identifier(column: Column) -> bool:
-    """Whether a column of numbers names a meter or counts the rows."""
+    """Whether a column of numbers names a meter, or counts the rows or their seconds."""
     if _own_unit(column):
         return False
-    if vocabulary.IDENTIFIER.search(words(column.name)):
+    name = words(column.name)
+    if vocabulary.IDENTIFIER.search(name):
         return True
+    if vocabulary.TIME.search(name) or name in ("column 1", "index", "nr", "no"):
+        steps = np.diff(quick_numbers(column.cells.iloc[:200]))
+        if len(steps) > 3 and steps[0] >= 1 and (steps == steps[0]).all():
+            return True
     sample = set(column.sample()) if column.is_text else set()
     return 0 < len(sample) < 10 and all(len(digits := cell.strip("=\"'")) > 8 and digits.isdigit() for cell in sample)
 
@@ -137,12 +142,11 @@ def _keys(
     left = repeats(group)
     while left > 0.05 * len(wall) and (free := [c for c in varied if c not in keys]):
         after = {c: repeats(joined(c)) for c in free if c not in numeric or len(set(numeric) - {*keys}) > 1}
-        # Text before numbers, and names of series before their units.
         useful = [c for c in after if after[c] <= (0.02 if c in numeric else 0.8) * left]
         useful = [c for c in useful if (joined(c)[stamped].max() + 1) * 2 <= len(wall) and left > 0.15 * len(wall)]
         if not useful:
             break
-        best = min(useful, key=lambda c: (c in numeric, after[c], _is_units(labels[c][1]), len(labels[c][1])))
+        best = min(useful, key=lambda c: (_is_units(labels[c][1]), c in numeric, after[c], len(labels[c][1])))
         group, left = joined(best), after[best]
         keys.append(best)
     for column, codes in varied.items():  # logs of events share no stamps

@@ -72,6 +72,9 @@ def make_clock(times: Times, series: Array, values: Array, options: ReadOptions,
             wall = local if _rhythm(local, series, options)[1] is not None else wall
         zone, offset = None, np.zeros(len(wall))
         phase = _rhythm(wall, series, options)[1]
+    elif zone and phase is not None and given is not None:  # hours in UTC are half hours in India
+        lost = zones.offsets_at(wall[:1] - offset[:1], zone)[0] - offset[0]
+        wall, offset, phase = wall + lost, offset + lost, (phase + lost + step / 5) % step - step / 5
 
     at = np.full(len(times.wall), np.nan)
     at[rows] = (wall if phase is None else _without_jitter(wall, offset, phase, step, series, notes)) - offset
@@ -143,11 +146,14 @@ def _snap(wall: Array, step: float) -> Array:
 
 
 def _without_jitter(wall: Array, offset: Array, phase: float, step: float, series: Array, notes: list[str]) -> Array:
-    """Stamps on the multiples of the step, except where that would merge different ones."""
+    """Stamps on the multiples of the step, except where they stand too close for that."""
     snapped = _snap(wall - phase, step)
     if (snapped != wall - phase).any():
-        slots = pd.Series(wall).groupby([series, np.nan_to_num(snapped - offset)])
-        snapped = np.where(slots.transform("max") > slots.transform("min"), wall - phase, snapped)
+        order = np.lexsort((wall - offset, series))
+        gaps, merged = np.diff((wall - offset)[order]), np.diff((snapped - offset)[order]) == 0
+        close = (np.diff(series[order]) == 0) & (gaps > 0) & (merged | (gaps <= step / 2))
+        crowded = order[np.r_[close, False] | np.r_[False, close]]
+        snapped[crowded] = wall[crowded] - phase
     if DAY % step:
         return snapped + round(phase)
     if moved := int((snapped != wall).sum()):

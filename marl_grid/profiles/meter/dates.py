@@ -35,15 +35,18 @@ _RESPELLINGS = (
     (r"(^| )([0-9]{1,2}) ?([AaPp]\.?[Mm])\b", r"\1\2:00 \3"),
     (r"^([01][0-9]|2[0-3]|[0-9])h? ?- ?([01][0-9]|2[0-4]|[0-9])h?$", r"\1:00 - \2:00"),  # 00 - 01
 )
-_RANGE = r"\s*(?:-\s|[–—~]|[-/]\s?[0-9]{2,4}[-./][0-9]|\b(?:to|bis|tot|au|a)\s|à\s).*[0-9]:[0-9].*$"
+_RANGE = (
+    r"\s*(?:-\s|[" + "\u2013\u2014" + r"~]|[-/]\s?[0-9]{2,4}[-./][0-9]|\b(?:to|bis|tot|au|a)\s|à\s).*[0-9]:[0-9].*$"
+)
 _RANGE_OR_OFFSET = r"\s?-[0-9]{1,2}:[0-9]{2}(?::[0-9]{2})?(?: ?[AaPp][Mm])?$"
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2}
 _ZONES |= {"eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _ZONES |= {"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
 _ENDING = re.compile(
-    rf"\s*(?:(?P<half>[ap])\.? ?m\b\.?)?\s*(?:(?:uhr|uur|hrs|h|[ab]|dst|ist|jst)\b)?\s*\(?(?:(?P<zone>{'|'.join(_ZONES)})\b)?"
+    rf"\s*(?:(?P<half>[ap])\.? ?m\b\.?)?\s*(?:(?:uhr|uur|hrs|h|[ab]|dst|ist|jst)\b)?"
+    rf"\s*\(?(?:(?P<zone>{'|'.join(_ZONES)})\b)?"
     r"\s*(?:(?P<sign>[+-])(?P<h>[01]?[0-9])(?::?(?P<m>[0-5][0-9]))?(?![0-9]))?\)?"
-    r"\s*(?:utc|[a-z]+/[a-z_]+|\[.*\]|\(.*\))?(?P<rest>.*)"
+    rf"\s*(?:(?:{'|'.join(_ZONES)})$|[a-z]+/[a-z_]+|\[.*\]|\(.*\))?(?P<rest>.*)"
 )
 _MONTHS = (
     "jan|ene|gen|sty|tammi", "fe[bv]|lut|helmi", "mar|maa|mrt|mrz|maer", "a[pvb]r|kwi|huhti", "ma[yijg]|mei|touko",

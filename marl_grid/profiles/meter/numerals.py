@@ -16,13 +16,13 @@ from marl_grid.profiles.meter.units import Unit, parse_unit
 
 _PLAIN = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 _EITHER = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1.234: a little over one, or over a thousand
-_GROUPED = re.compile(r"([1-9][0-9]{0,2}([ '’.,])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]([0-9]*))?")
+_GROUPED = re.compile(r"([1-9][0-9]{0,2}([ '\u2019.,])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]([0-9]*))?")
 _DRESSED = re.compile(
-    r"(?P<open>\()?(?P<sign>[+-])? ?(?P<money>[€$£¥])? ?(?P<inner>-)?(?P<digits>[.,]?[0-9](?:[0-9.,'’ ]*[0-9])?)"
+    r"(?P<open>\()?(?P<sign>[+-])? ?(?P<money>[€$£¥])? ?(?P<inner>-)?(?P<digits>[.,]?[0-9](?:[0-9.,'\u2019 ]*[0-9])?)"
     r"(?P<power>[eE][+-]?[0-9]{1,3})?(?P<minus>-)? ?(?P<unit>.*?)(?(open)\))"
 )
 _NO_VALUE = re.compile(
-    r"|[-–—.?/*]+|n/?[ae]|nan|nat|n\.[ad]\.?|null|none|nil|unknown|unavailable|missing|#.*|[+-]?inf.*"
+    r"|[-\u2013\u2014.?/*]+|n/?[ae]|nan|nat|n\.[ad]\.?|null|none|nil|unknown|unavailable|missing|#.*|[+-]?inf.*"
 )
 _PLACEHOLDERS = (-999, -999.9, -9999, -9999.9, -99999, -999999)
 
@@ -43,7 +43,7 @@ def plain_number(text: str) -> tuple[str, Unit | None] | None:
     """A cell as a sign and digits with at most one mark, and its unit; None if it holds no number."""
     if re.fullmatch(_PLAIN, text):
         return text, None
-    text = unicodedata.normalize("NFKC", text).strip("=\"' ").replace("−", "-").replace("–", "-")
+    text = unicodedata.normalize("NFKC", text).strip("=\"' ").replace("\u2212", "-").replace("\u2013", "-")
     if len(text) > 60 or not (match := _DRESSED.fullmatch(text)):
         return None
     label = (match["money"] or "") + match["unit"]
@@ -91,7 +91,10 @@ def read_numbers(columns: list[Column], decimal: str | None, separator: str | No
         for mark, where in either.items():
             known = {decimal} if decimal else sure or shared
             thousands = mark not in known if known else _are_thousands(values, where, mark, separator)
-            if not known and (thousands or mark == "," or separator == ";"):
+            others = np.abs(values[~where & np.isfinite(values)])
+            slip = thousands and not decimal and len(others) > 10 * where.sum() and others.max() < 100
+            thousands = thousands and not slip  # among 1.1 and 2.5, a lone 1,234 was typed with the other mark
+            if slip or (not known and (thousands or mark == "," or separator == ";")):
                 guessed[mark, thousands] = cells[where].iloc[0], column.name
             if thousands:
                 values[where] = np.round(values[where] * 1000)

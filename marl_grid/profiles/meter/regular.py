@@ -45,48 +45,57 @@ def on_steps(
     running = _running_totals(readings, notes)
     step = clock.step if clock.regular else round_step(clock.step)
     step = round(options.step_minutes * 60) if options.step_minutes else step
-    first, last = np.nanmin(clock.at), np.nanmax(clock.at)
-    if len(running) < len(readings) or first == last:
-        first, last = (first - clock.step, last) if clock.ends else (first, last + clock.step)
-    ahead = zones.offsets_at(np.array([first]), clock.zone)[0] if clock.zone else 0
-    if not (clock.regular and step == clock.step):
-        first -= (first + ahead) % 86400 % step
-    count = int(np.ceil((last - np.floor(first)) / step - 1e-6))
-    span = f"at {step / 60:g} minutes, its stamps span"
-    limits.check(count, "steps", span)
-    limits.check(count * len(readings), "cells", span)
-    if count > 100_000 + 1000 * len(clock.at):
-        raise InputError(f"{span} {count:,} steps, but it has only {counted(len(clock.at), 'row')}. Check its dates")
-    edges = np.floor(first) + step * np.arange(max(count, 1) + 1.0)
-
-    tracks, uneven = [], []
     longest = max(options.max_gap_minutes * 60, 1.5 * clock.step)
+    curves = {c: _curve(c, *readings[c], clock, longest) for c in readings if c not in running}
+    edges = _edges(clock, step, [curve[0] for curve in curves.values()], len(readings))
+    tracks = []
     for channel, (at, values) in readings.items():
-        unit = channel.unit or _NO_UNIT
-        values = values * unit.scale + unit.shift
-        if channel in running:
-            tracks.append(_from_total(channel, at, values, edges, clock, longest, notes))
-            continue
-        if clock.ends:  # the mirror image of stamps that start their intervals
-            at, values = -at[::-1], values[::-1]
-        room = np.diff(at, append=np.inf)
-        if clock.regular:
-            cadence = _cadence(at, clock.step)
-            uneven += [channel.name] * bool((cadence != clock.step).any())
-            length = np.minimum(room, cadence)
+        if channel in curves:
+            bounds, curve, _ = curves[channel]
+            means = _means(bounds, curve, edges, (channel.unit or _NO_UNIT).quantity == "energy")
+            tracks.append(Track(channel, means, np.isnan(means)))
         else:
-            length = np.where((room <= longest) | ((values == 0) & (room < 86400)), room, np.minimum(room, clock.step))
-        if unit.quantity == "energy":
-            values = values * 3600 / length
-        bounds = np.column_stack([at, at + length]).ravel()
-        curve = np.column_stack([values, np.full(len(at), np.nan)]).ravel()[:-1]
-        if clock.ends:
-            bounds, curve = -bounds[::-1], curve[::-1]
-        means = _means(bounds, curve, edges, unit.quantity == "energy")
-        tracks.append(Track(channel, means, np.isnan(means)))
-    if uneven:
+            tracks.append(_from_total(channel, at, values, edges, clock, longest, notes))
+    if uneven := [channel.name for channel, (*_, even) in curves.items() if not even]:
         notes.append(f"The step of {quoted(uneven)} is not always {step / 60:g} minutes: it is resampled to that.")
     return zones.as_index(edges[:-1], clock.zone), step, tracks
+
+
+def _curve(channel: Channel, at: Array, values: Array, clock: Clock, longest: float) -> tuple[Array, Array, bool]:
+    """A series as levels between bounds, NaN between its intervals, and whether it keeps to the clock's step."""
+    if clock.ends:  # the mirror image of stamps that start their intervals
+        at, values = -at[::-1], values[::-1]
+    room, even = np.diff(at, append=np.inf), True
+    if clock.regular:
+        cadence = _cadence(at, clock.step)
+        length, even = np.minimum(room, cadence), bool((cadence == clock.step).all())
+    else:  # a logger of changes is silent while a value stays at zero
+        length = np.where((room <= longest) | ((values == 0) & (room < 86400)), room, np.minimum(room, clock.step))
+    if (channel.unit or _NO_UNIT).quantity == "energy":
+        values = values * 3600 / length
+    bounds = np.column_stack([at, at + length]).ravel()
+    curve = np.column_stack([values, np.full(len(at), np.nan)]).ravel()[:-1]
+    return (-bounds[::-1], curve[::-1], even) if clock.ends else (bounds, curve, even)
+
+
+def _edges(clock: Clock, step: float, bounds: list[Array], columns: int) -> Array:
+    """The edges of steps that cover every row."""
+    first, last = np.nanmin(clock.at), np.nanmax(clock.at)
+    low, high = min((b[0] for b in bounds), default=first), max((b[-1] for b in bounds), default=last)
+    if clock.ends and (bounds or first == last):
+        first = low if low < first else first - clock.step
+    elif bounds or first == last:
+        last = high if high > last else last + clock.step
+    if not (clock.regular and step == clock.step) or not 86400 % step:
+        ahead = zones.offsets_at(np.array([first]), clock.zone)[0] if clock.zone else 0
+        first -= (first + ahead) % 86400 % step
+    count = max(1, int(np.ceil((last - np.floor(first)) / step - 1e-6)))
+    span = f"at {step / 60:g} minutes, its stamps span"
+    limits.check(count, "steps", span)
+    limits.check(count * columns, "cells", span)
+    if count > 100_000 + 1000 * len(clock.at):
+        raise InputError(f"{span} {count:,} steps, but it has only {counted(len(clock.at), 'row')}. Check its dates")
+    return np.floor(first) + step * np.arange(count + 1.0)
 
 
 def _means(bounds: Array, curve: Array, edges: Array, conserve: bool) -> Array:
@@ -120,7 +129,8 @@ def _readings(channels: list[Channel], clock: Clock, notes: list[str]) -> dict[C
             copies, conflicts = max(copies, (same & ~differ).sum()), max(conflicts, differ.sum())
             starts = np.flatnonzero(np.append(True, ~same))
             at, values = at[starts], np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
-        readings[channel] = at, values
+        unit = channel.unit or _NO_UNIT
+        readings[channel] = at, values * unit.scale + unit.shift
     if not readings:
         raise InputError("it has no values")
     if copies:
@@ -142,13 +152,13 @@ def _running_totals(readings: dict[Channel, tuple[Array, Array]], notes: list[st
 
 
 def _cadence(at: Array, step: float) -> Array:
-    """How long each reading lasts: the step, except where a longer spacing repeats, as when a meter is set anew."""
+    """How long each reading lasts: the step, except where another spacing repeats, as when a meter is set anew."""
     gaps = np.diff(at)
-    if not (gaps > step).any():
+    if (gaps == step).all():
         return np.full(len(at), step)
     run = np.cumsum(np.append(True, np.diff(gaps) != 0))
     steady = (np.bincount(run)[run] >= 8) | (gaps == step)
-    known = pd.Series(np.append(np.where(steady, np.maximum(gaps, step), np.nan), np.nan))
+    known = pd.Series(np.append(np.where(steady, gaps, np.nan), np.nan))
     return known.ffill().bfill().fillna(step).to_numpy()
 
 

@@ -91,7 +91,7 @@ def quoted(names: Iterable[str], most: int = 4) -> str:
 
 def counted(count: int, thing: str) -> str:
     """`1 row`, `1,200 rows`."""
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
 def distinct(names: Iterable[str]) -> list[str]:

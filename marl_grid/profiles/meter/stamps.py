@@ -52,9 +52,8 @@ def column_type(column: Column, chosen: bool = False) -> str | None:
     numbers = numbers[np.isfinite(numbers)]
     sample = column.sample(60) if column.is_text else []
     if len(numbers) > len(sample) / 2:
-        unnamed = re.fullmatch(r"(.* )?1|x|", column.name) and _steady(quick_numbers(column.cells.iloc[:200]))
         named = say.is_time_name(column.name) and not _has_unit(column)
-        return "serial" if (chosen or named or unnamed) and _serial_kind(numbers) else None
+        return "serial" if (chosen or named) and _serial_kind(numbers) else None
     types = [stamp_type(cell) for cell in sample]
     return next((kind for kind in ("date", "clock") if types.count(kind) > len(types) / 2), None)
 
@@ -68,6 +67,17 @@ def _steady(numbers: Array) -> bool:
     steps = np.abs(np.diff(numbers[np.isfinite(numbers)]))
     steps = steps[steps > 0]
     return len(steps) > 0 and bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.1) > 0.7)
+
+
+def _ticks(column: Column) -> bool:
+    """Whether a column of any name holds numbers that stand for dates."""
+    numbers = quick_numbers(column.cells.iloc[:200])
+    numbers = numbers[np.isfinite(numbers)]
+    if len(np.unique(numbers)) < 2 or _has_unit(column) or not (kind := _serial_kind(numbers)):
+        return False
+    if kind == "compact" or kind.startswith("Unix"):  # loggers need not tick evenly
+        return kind == "compact" or _steady(numbers) or bool((np.diff(numbers) > 0).all())
+    return _steady(numbers) and bool(np.abs(np.diff(numbers)).min() <= 1)
 
 
 def _serial_kind(numbers: Array) -> str | None:
@@ -84,6 +94,8 @@ def find_times(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Times:
         if chosen is None:
             raise unknown("time column", options.time_column, (c.name for c in columns))
     types = {c: column_type(c, c is chosen) for c in columns}
+    if not {"date", "serial"} & {*types.values()} and (found := next(filter(_ticks, columns[:3]), None)):
+        types[found] = "serial"
     dates = sorted((c for c in columns if types[c] in ("date", "serial")), key=lambda c: (c is not chosen, *_rank(c)))
     clocks = sorted((c for c in columns if types[c] == "clock"), key=lambda c: (c is not chosen, *_rank(c)))
     times = Times(np.zeros(len(sheet)), dates + clocks)

@@ -42,7 +42,7 @@ def read_text(path: Path, options: ReadOptions, notes: list[str]) -> tuple[list[
     if re.match(r"\s*(<[?!]|<(html|feed|table)|\[?\s*\{\s*\"|%PDF)", text, re.I):
         raise InputError("it holds XML, HTML, JSON or PDF, not a table. Export it as CSV or Excel")
     lines = [line for line in text.splitlines()[: -1 if len(head) == _HEAD else None] if line.strip()]
-    separator = options.separator or _separator(lines)
+    separator = options.separator or _separator(lines, options.decimal)
     try:
         try:
             columns = _columns(_rows(_lines(path, encoding, separator), separator))
@@ -68,7 +68,7 @@ def _encoding(head: bytes, notes: list[str]) -> str:
     return "utf-8"
 
 
-def _separator(lines: list[str]) -> str:
+def _separator(lines: list[str], decimal: str | None) -> str:
     """The separator that cuts the lines into numbers and dates, with the least left over."""
     if lines and (declared := re.match(r'"?sep=([^"\w])', lines[0], re.I)):
         return declared[1]
@@ -90,8 +90,12 @@ def _separator(lines: list[str]) -> str:
     best = max(("\t", ";", "|"), key=scores.__getitem__)
     if scores[best] > 0.4 * max(scores.values()) > 0:
         return best
-    if scores[_NONE] >= scores[","] - 0.03 and lines and "," not in lines[0] and scores[_NONE] >= scores[" "] - 0.03:
-        return _NONE  # one column, perhaps with decimal commas
+    if lines and scores[_NONE] >= max(scores.values()) - 0.03:  # one column, unless its commas are not decimal
+        if "," not in lines[0]:
+            return _NONE
+        if decimal != "." and all(re.fullmatch(r"-?[0-9]+(,[0-9]+)?", line.strip()) for line in sample):
+            first = [int(line.split(",")[0]) for line in sample]
+            return "," if first == sorted(set(first)) and not decimal else _NONE
     return "," if scores[","] > 0 or scores[" "] <= 0 else " "
 
 

@@ -77,6 +77,8 @@ def bracketed_unit(text: str) -> Unit | None:
     for part in [text, *reversed(re.findall(r"[(\[{]([^()\[\]{}]*)[)\]}]", text))]:
         unit = parse_unit(re.sub(r"^(in|en) ", "", part, flags=re.I))
         letter = unit and unit.quantity == "temperature" and len(unit.text) == 1  # as likely phase C
+        if part == text and len(text) == 1 and text not in "Ww%":  # a column called A is not in amperes
+            continue
         if unit and (not letter or _TEMPERATURE_WORDS.search(words(text))):
             return _as_price(unit, text)
     return None
@@ -88,7 +90,7 @@ def named_unit(name: str) -> Unit | None:
     text = re.sub(r"(?<=[a-z]{2})(?=(?:[kKMG][wW]|W)[hH]?(?![a-z]))|(?<=Wh)(?=[A-Z])", " ", text)
     hot = _TEMPERATURE_WORDS.search(words(name))
     others = rf"[km]?va(?:rh?|h)|kva|{_PER_AREA}"
-    for pattern in (_PRICE, others, _WATT, _DEGREES if hot else "°[cf]|deg ?[cf]", r"m3|hz|%|[va]$"):
+    for pattern in (_PRICE, others, _WATT, _DEGREES if hot else "°[cf]|deg ?[cf]", r"m3|hz|%"):
         found = [parse_unit(m[0]) for m in re.finditer(rf"(?<![^\W_])(?:{pattern})(?![^\W_])", text, re.I)]
         if units := [unit for unit in found if unit]:
             # A lone W also stands for west, and for "in" in Polish.
