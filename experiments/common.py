@@ -40,7 +40,7 @@ class Experiment:
     def train(self, name: str, scenario: mg.Scenario, steps: int, seed: int = 0, algo: str | None = None) -> mg.Policy:
         """Train, or continue, the run of this name. A finished one is only loaded, so an experiment can be restarted."""
         folder = self.runs / name
-        if not (folder / "policy.safetensors").exists() or self.record(name).get("status") != "finished":
+        if not (folder / "policy.safetensors").exists() or self.record(name)["ended_by"] in (None, "interrupted"):
             mg.train(scenario, algo, out=folder, steps=steps, seed=seed, resume=folder.exists())
         return mg.load_policy(folder)
 
