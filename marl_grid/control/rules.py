@@ -6,6 +6,7 @@ import numpy as np
 
 from marl_grid._base import Array, InputError
 from marl_grid.control.base import Controller
+from marl_grid.control.perturb import PerturbAndObserve, settable
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.balancing import total
 from marl_grid.sim.command import Command
@@ -171,4 +172,5 @@ def rule_for(scenario: Scenario) -> Controller:
     """The rule that suits the way the scenario's bus is balanced."""
     if modes_of(scenario):
         return FirstMode()
-    return BatteryFirst() if scenario.bus.order else Chase()
+    rule = BatteryFirst() if scenario.bus.order else Chase()
+    return PerturbAndObserve(rule) if settable(scenario) else rule

@@ -18,6 +18,7 @@ TYPES = {
     "generator": "dispatchable:Generator",
     "flexible-load": "dispatchable:FlexibleLoad",
     "grid": "grid:Grid",
+    "pv-array": "array:PvArray",
 }
 
 
