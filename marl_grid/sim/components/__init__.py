@@ -15,6 +15,7 @@ TYPES = {
     "load": "profiled:Load",
     "follower": "profiled:Follower",
     "battery": "battery:Battery",
+    "twin": "twin:Twin",
     "generator": "dispatchable:Generator",
     "flexible-load": "dispatchable:FlexibleLoad",
     "grid": "grid:Grid",
