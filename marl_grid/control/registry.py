@@ -18,6 +18,7 @@ ControllerLike = str | os.PathLike[str] | Controller
 
 CLASSES = {
     "idle": "rules:Idle",
+    "genetic": "genetic:Genetic",
     "rule-continuous": "rules:FreeChase",
 }
 """Built-in controllers that take no arguments, by their place in this package. They are imported when asked for."""

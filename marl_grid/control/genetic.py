@@ -1,0 +1,134 @@
+"""A genetic algorithm that searches an episode's actions for the highest reward."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pymoo.algorithms.soo.nonconvex.ga import GA
+from pymoo.core.infill import InfillCriterion
+from pymoo.core.population import Population
+from pymoo.core.problem import Problem
+
+from marl_grid import _random
+from marl_grid._base import Array, InputError
+from marl_grid.control.base import Controller
+from marl_grid.profiles.splits import SPLITS
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.balancing import total
+from marl_grid.sim.command import Command
+from marl_grid.sim.simulator import Simulator
+from marl_grid.task.agents import Agent, decode
+from marl_grid.task.rewards import Judge
+
+MAX_GENES = 500
+
+
+class Genetic(Controller):
+    """Plans each episode in the agents' own actions, for the sum of their rewards, and then replays the plan.
+
+    An individual is one world of the simulator, with a gene for each action part in each step. A plan that meets an
+    ending ranks below all that last longer. The search depends on the episode's seed alone.
+    """
+
+    foresight = "full"
+
+    def __init__(self, population: int = 64, generations: int = 400) -> None:
+        self._population, self._generations = population, generations
+
+    def check(self, scenario: Scenario) -> None:
+        if not scenario.agents:
+            raise InputError("it searches the agents' actions for their reward, but the scenario has no agents")
+        lengths = [getattr(scenario.splits, split).episode or scenario.episode for split in SPLITS]
+        _refuse_long(scenario, round(min(hours or 0 for hours in lengths) / scenario.hours))
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        _refuse_long(scenario, int(sim.length.max()))
+        self._agents = scenario.resolved_agents()
+        self._plans, self._rewards = np.zeros((sim.n, sim.length.max() + 1, _width(scenario))), np.zeros(sim.n)
+        for world in range(sim.n):
+            problem = _Episode(scenario, sim.replicas(world, self._population))
+            best = self._search(problem, int(_random.derive(sim.seeds[world, 0], "genetic")))
+            self._plans[world, : problem.steps], self._rewards[world] = best.X.reshape(problem.steps, -1), -best.F[0]
+
+    def _search(self, problem: _Episode, seed: int) -> Any:
+        spread = np.linspace(0, 1, self._population)[:, None]  # from the neutral plan to wholly random ones
+        first = spread * np.random.default_rng(seed).uniform(-1, 1, (self._population, problem.n_var))
+        algorithm = GA(self._population, first, mating=_Breeding(), eliminate_duplicates=False)
+        algorithm.setup(problem, termination=("n_gen", self._generations), seed=seed)
+        while algorithm.has_next():
+            algorithm.next()
+        return algorithm.opt[0]
+
+    def command(self, sim: Simulator) -> Command:
+        return _command(self._agents, self._plans[np.arange(sim.n), sim.t[:, 0]], sim)
+
+    def results(self) -> dict[str, Array]:
+        return {"planned_reward": self._rewards}
+
+
+class _Episode(Problem):
+    """A generation is one run of the worlds. The constraint is the number of steps lost to an ending."""
+
+    def __init__(self, scenario: Scenario, sim: Simulator) -> None:
+        self.steps = int(sim.length[0, 0])
+        super().__init__(n_var=self.steps * _width(scenario), n_ieq_constr=1, xl=-1.0, xu=1.0)
+        self._sim, self._start, self._agents = sim, sim.get_state(), scenario.resolved_agents()
+        self._judge = Judge(scenario.agents, scenario.endings, sim)
+
+    def _evaluate(self, x: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        sim = self._sim
+        sim.set_state(self._start)
+        reward, lost, alive = np.zeros((sim.n, 1)), np.zeros((sim.n, 1)), np.ones((sim.n, 1), dtype=bool)
+        for genes in x.reshape(sim.n, self.steps, -1).swapaxes(0, 1):
+            sim.step(_command(self._agents, genes, sim))
+            verdict = self._judge()
+            reward += alive * sum(total(part) for parts in verdict.parts.values() for part in parts.values())
+            alive &= ~verdict.failed
+            lost += ~alive
+        out["F"], out["G"] = -reward, lost
+
+
+class _Breeding(InfillCriterion):
+    """Selection, crossover and mutation, on whole arrays and with moves that suit a schedule."""
+
+    def _do(self, problem: _Episode, pop: Population, n: int, random_state: Any = None, **kwargs: Any) -> Population:
+        rng, ranked = random_state, pop.get("X").reshape(len(pop), problem.steps, -1)
+        _, steps, width = ranked.shape
+        # Survival sorts the population, so the lower of two indices wins a tournament.
+        mother, father = ranked[rng.integers(len(pop), size=(2, 2, n)).min(axis=0)]
+        children = mother + rng.uniform(-0.3, 1.3, (n, 1, 1)) * (father - mother)
+        children = np.where(rng.random((n, steps, 1)) < 0.5, children, father)
+
+        # Half of the mutations take from another step what they add, which moves energy and keeps the day's total.
+        for _ in range(2):
+            change = rng.choice([-2.0, 2.0], n) * 10 ** rng.uniform(-2.3, 0, n)
+            part, (to, source) = rng.integers(width, size=n), rng.integers(steps, size=(2, n))
+            here, there = (np.arange(n), to, part), (np.arange(n), source, part)
+            change = np.clip(children[here] + change, -1, 1) - children[here]
+            children[here] += change
+            children[there] -= change * (rng.random(n) < 0.5)
+        return Population.new("X", children.clip(-1, 1).reshape(n, -1))
+
+
+def _command(agents: Mapping[str, Agent], genes: Array, sim: Simulator) -> Command:
+    """The command for one step's genes (worlds, width) in [-1, 1]. Choices take equal parts of that range."""
+    actions, at = {}, 0
+    for name, agent in agents.items():
+        levels, count = np.array(agent.levels), agent.count(sim.plant)
+        own = genes[:, at : (at := at + count * len(levels))].reshape(sim.n, count, -1)
+        actions[name] = np.where(levels, np.minimum((own + 1) * levels // 2, levels - 1), own) if levels.any() else own
+    return decode(agents, actions, sim.signals)
+
+
+def _width(scenario: Scenario) -> int:
+    return sum(agent.count(scenario) * len(agent.act) for agent in scenario.agents.values())
+
+
+def _refuse_long(scenario: Scenario, steps: int) -> None:
+    if (genes := steps * _width(scenario)) > MAX_GENES:
+        raise InputError(
+            f"an episode of {steps:,} steps holds {genes:,} actions, and a genetic search suits at most {MAX_GENES}. "
+            "Shorten the episode, or use optimum"
+        )
