@@ -1,0 +1,2 @@
+# The paper's measurements are not public, so the experiment runs on the bundled profiles.
+extends: village

@@ -1,0 +1,55 @@
+# After Levent et al., who manage an off-grid hybrid microgrid with double DQN in spite of rare events.
+format: 1
+name: village
+description: An off-grid village that runs one unit an hour, where a wrong choice is a blackout
+step_minutes: 60
+
+# In whole kW, so that the net demand is exactly zero in 2 to 3% of the steps.
+series:
+  pv: {dataset: bundled, column: pv-2, scale: 15, round_to: 1}
+  load: {dataset: bundled, column: {household-1: 13.66, household-5: 6.76, household-6: 13.66}, round_to: 1}
+
+splits:
+  train:
+    periods: [2016-03-17, 2016-06-10]
+    episode: 3d
+    start: any
+    set: {components.battery.random_start: true}
+  validation: {periods: [2016-09-07, 2016-10-04], episode: 2d}
+  test: {periods: [2016-07-10, 2016-08-30]}
+
+components:
+  pv: {type: source, profile: pv}
+  load: {type: load, profile: load}
+  battery: {type: battery, capacity_kwh: 90, start_kwh: 45, max_kw: 42, wear_price: 0.5}
+  genset: {type: generator, max_kw: 12, linear_cost: 1.5}
+
+bus: {unserved_price: 10}
+
+endings:
+  imbalance: abs(bus.imbalance_kw) > 0.001
+  needless: abs(bus.net_load_kw) < 0.001 and bus.balancers > 0  # a unit was chosen with nothing to do
+
+agents:
+  ems:
+    act:
+      kind: mode
+      modes: {discharge: [battery+], charge: [battery-], genset: [genset+], idle: []}
+    observe:
+      net: {signal: now.load - now.pv, scale: 2}
+      charge: {signal: battery.stored_kwh, scale: 20}
+    differences: [{of: charge, minus: net, scale: 5}]
+    # What a step saves against the genset. It is never negative, so an early end never pays.
+    reward:
+      saving: {signal: pos(battery.power_kw) * (1 - ending.imbalance), weight: 1}
+      violation: {signal: ending.imbalance or ending.needless, weight: -10}
+
+stressors:
+  dark-days: scale pv 0 at 2d for 3d
+  genset-trip: trip genset at 2d 18:00 for 2h
+  worn-battery: capacity battery 0.5
+
+training:
+  algo: dqn
+  steps: 300000
+  dqn: {gamma: 0.5, n_step: 1, epsilon_end: 0.05, combined_replay: true, memory_counter: true}
