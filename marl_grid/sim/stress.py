@@ -13,6 +13,7 @@ from marl_grid._base import Array
 from marl_grid._plugins import resolve
 from marl_grid.profiles.splits import Episodes
 from marl_grid.sim.components.base import Signals
+from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.stressors import Stressor
 
@@ -24,12 +25,7 @@ class Stress:
     """
 
     def __init__(self, plant: Plant, n: int, combinations: Sequence[Sequence[Stressor]], share: float) -> None:
-        self._hours, self._day, self._share, self._choices = (
-            plant.hours,
-            round(24 / plant.hours),
-            share,
-            len(combinations),
-        )
+        self._hours, self._share, self._choices = plant.hours, share, len(combinations)
         self.stressors = [stressor for combination in combinations for stressor in combination]
         self._combination = [at for at, combination in enumerate(combinations) for _ in combination]
         self._on: dict[str, dict[str, list[int]]] = defaultdict(dict)
@@ -37,6 +33,15 @@ class Stress:
             what, names = stressor.touches(plant)
             for name in names:
                 self._on[what].setdefault(name, []).append(at)
+        parts = plant.components
+        self._profiles = {getattr(part, "profile", None) for part in parts.values() if part.passive}
+        self._outages = [at for at, stressor in enumerate(self.stressors) if stressor.islands(plant)]
+        self.island_order = [
+            *(f"{name}+" for name, part in parts.items() if isinstance(part, FlexibleLoad)),
+            *(name for name, part in parts.items() if part.storage),
+            *(name for name, part in parts.items() if isinstance(part, Generator)),
+        ]
+        """Who takes the imbalance that is left while the grid is out."""
         shape = (len(self.stressors), n, 1)
         self.choice = np.full(n, -1)
         """The combination of each world, or -1 for none."""
@@ -63,14 +68,15 @@ class Stress:
 
     def _window(self, at: int, t: Array) -> tuple[Array, Array]:
         """Whether a stressor is active, and the steps since it began."""
-        since = t - self.start[at]
-        if self.stressors[at].daily:
-            since = np.where(since < 0, since, since % self._day)
-        return (since >= 0) & (since < self.steps[at]), since
+        return self.stressors[at].window(t, self.start[at], self.steps[at], self._hours)
 
     def active(self, t: Array) -> Array:
         """Whether any stressor is active."""
         return sum((self._window(at, t)[0] for at in range(len(self.stressors))), np.zeros_like(t)) > 0
+
+    def islanded(self, t: Array) -> Array | None:
+        """Whether the grid is out, or None if no stressor cuts it."""
+        return np.any([self._window(at, t)[0] for at in self._outages], axis=0) if self._outages else None
 
     def series(self, values: dict[str, Array], t: Array) -> dict[str, Array]:
         """Stress the series in `values`."""
@@ -84,6 +90,8 @@ class Stress:
                     changed = values[name] + value
                 else:
                     changed = values[name] * (1 + (value - 1) * progress if stressor.kind == "ramp" else value)
+                if name in self._profiles:  # a producer does not turn into a consumer
+                    changed = np.maximum(changed, np.minimum(values[name], 0.0))
                 values[name] = np.where(active, changed, values[name])
         return values
 
@@ -100,6 +108,14 @@ class Stress:
         return [
             (self._window(at, t)[0], self.stressors[at].kind == "silent") for at in self._on["command"].get(name, ())
         ]
+
+    def reactive(self, name: str, t: Array, asked_kvar: Array | None, own: Signals) -> Array | None:
+        """The reactive power that a component goes for: none when it is tripped, and no new one when it is silent."""
+        if asked_kvar is None or not self.stressors:
+            return asked_kvar
+        for silent, holds in self.silences(name, t):
+            asked_kvar = np.where(silent, own.get("reactive_kvar", 0.0) * holds, asked_kvar)
+        return asked_kvar * (self.shares("power", t).get(name, 1.0) > 0)
 
     def sense(
         self, signals: dict[str, Signals], t: Array, seeds: Array, fresh: Array | None = None

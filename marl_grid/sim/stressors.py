@@ -10,14 +10,17 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from marl_grid._base import Array, InputError, Spec, unknown
+from marl_grid._plugins import resolve
 from marl_grid._times import Hours, clock_text
 from marl_grid.sim.components.base import UNLIMITED_KW
 from marl_grid.sim.components.grid import Grid
+from marl_grid.sim.components.profiled import Follower
 from marl_grid.sim.plant import Plant
 
 Kind = Literal[
     "scale", "add", "ramp", "trip", "derate", "outage", "capacity", "noise", "bias", "freeze", "delay", "silent", "fallback", "custom"
 ]  # fmt: skip
+SERIES_KINDS = ("scale", "add", "ramp", "custom")
 SENSOR_KINDS = ("noise", "bias", "freeze", "delay")
 NEUTRAL = {
     "scale": 1.0,
@@ -35,7 +38,7 @@ MAX_DELAY_STEPS = 1000
 JOINER = re.compile(r"\s+\+\s+")
 _LINE = re.compile(
     r"(?P<kind>\S+)\s+(?P<target>\S+)(?:\s+(?P<value>[-+.\d]\S*))?"
-    r"(?:\s+at\s+(?P<at>.+?))?(?:\s+for\s+(?P<duration>.+?))?(?P<daily>\s+daily)?"
+    r"(?:\s+at\s+(?P<at>.+?))?(?:\s+for\s+(?P<duration>.+?))?(?:\s+at\s+(?P<late_at>.+?))?(?P<daily>\s+daily)?"
 )
 
 
@@ -44,6 +47,16 @@ def _pair(value: Any) -> Any:
     if isinstance(value, str) and ".." in value:
         return value.split("..")
     return value if isinstance(value, list | tuple) else (value, value)
+
+
+def duration_text(hours: float) -> str:
+    """A duration in the largest unit that gives a short number."""
+    seconds = round(hours * 3600)
+    if seconds > 86400 and seconds % 86400 == 0:
+        return f"{seconds // 86400}d"
+    if seconds >= 3600 and seconds % 900 == 0:
+        return f"{seconds / 3600:.10g}h"
+    return f"{seconds // 60}min" if seconds % 60 == 0 else f"{hours * 3600:.10g}s"
 
 
 Values = Annotated[tuple[float, float], BeforeValidator(_pair)]
@@ -78,6 +91,10 @@ class Stressor(Spec):
                 f"cannot read the stressor {data!r}: write KIND TARGET [VALUE] [at TIME] [for DURATION] [daily]"
             )
         fields: dict[str, Any] = {key: value for key, value in line.groupdict().items() if value}
+        if "late_at" in fields:
+            if "at" in fields:
+                raise InputError(f"the stressor {data!r} has two start times: join two stressors with ' + '")
+            fields["at"] = fields.pop("late_at")
         if ":" in fields["kind"]:
             fields |= {"kind": "custom", "function": fields["kind"]}
         if fields["kind"] not in get_args(Kind):
@@ -98,9 +115,10 @@ class Stressor(Spec):
                 raise InputError(f"{self.kind} by {self.value[0]:g} would do nothing")
             most = {"derate": 1, "capacity": 1, "delay": MAX_DELAY_STEPS}.get(self.kind, np.inf)
             if self.kind not in ("add", "bias") and not 0 <= self.value[0] <= self.value[1] <= most:
-                raise InputError(f"the value of {self.kind} must lie between 0 and {most:g}")
-            if self.kind == "delay" and round(self.value[1]) < 1:
-                raise InputError("a delay is a number of steps, at least 1")
+                allowed = f"lie between 0 and {most:g}" if most < np.inf else "not be negative"
+                raise InputError(f"the value of {self.kind} must {allowed}")
+            if self.kind == "delay" and any(steps % 1 for steps in self.value):
+                raise InputError("a delay is a whole number of steps")
         if self.daily and (self.duration is None or self.duration[1] > 24):
             raise InputError("a daily stressor needs a duration of at most a day")
         return self
@@ -111,8 +129,9 @@ class Stressor(Spec):
 
         parts = [self.function or self.kind, self.target]
         parts += [span(self.value, lambda value: f"{value:.10g}")] if self.value else []
-        parts += ["at", self.at if isinstance(self.at, str) else span(self.at, clock_text)]
-        parts += ["for", span(self.duration, lambda hours: f"{hours:.10g}h")] if self.duration else []
+        if self.at != (0, 0) or self.duration:
+            parts += ["at", self.at if isinstance(self.at, str) else span(self.at, clock_text)]
+        parts += ["for", span(self.duration, duration_text)] if self.duration else []
         return " ".join(parts + ["daily"] * self.daily)
 
     def touches(self, plant: Plant) -> tuple[str, list[str]]:
@@ -124,26 +143,42 @@ class Stressor(Spec):
             return "command", plant.commanded_by(target) or [target]
         if kind == "capacity":
             return "capacity", [target]
-        if kind in ("trip", "derate", "outage") or (kind == "scale" and target in plant.components):
+        if kind in ("trip", "derate", "outage"):
             return "power", [target]
-        return "series", [target.removeprefix("series.")]
+        if (part := plant.components.get(target)) is None or (not part.passive and target in plant.series):
+            return "series", [target.removeprefix("series.")]
+        # Where it can, it changes the component's profile, so that whatever measures that series sees the change.
+        profile = part.series().get("profile")
+        if profile and (kind != "scale" or (_readers(plant, profile) == [target] and not isinstance(part, Follower))):
+            return "series", [profile]
+        return "series" if kind != "scale" and target in plant.series else "power", [target]
+
+    def islands(self, plant: Plant) -> bool:
+        """Whether it cuts a grid connection."""
+        return self.kind in ("outage", "trip") and isinstance(plant.components.get(self.target), Grid)
 
     def check(self, plant: Plant, signals: Collection[str]) -> None:
         """Refuse a target that does not exist, or that this kind cannot touch."""
         what, names = self.touches(plant)
+        if self.function:
+            resolve(self.function)
         for name in names:
             known = {"sensor": signals, "series": plant.series}.get(what, plant.components)
             if name not in known:
-                raise unknown(
-                    {"sensor": "signal", "series": "series", "command": "agent"}.get(what, "component"), name, known
-                )
-            if what == "series" and not any(name in c.series().values() for c in plant.components.values()):
+                if what == "series":
+                    passive = [name for name, part in plant.components.items() if part.passive]
+                    raise unknown("series or component", name, {*known, *passive})
+                if what == "sensor" and (own := sorted(signal for signal in signals if name in signal.split("."))):
+                    raise InputError(f"{self.kind} is a fault of one signal: name one of {', '.join(own)}")
+                raise unknown({"sensor": "signal", "command": "agent"}.get(what, "component"), name, known)
+            if what == "series" and not _readers(plant, name):
                 raise InputError(f"no component reads the series {name!r}, so stressing it would do nothing")
             if what in ("sensor", "series"):
                 continue
             component = plant.components[name]
-            if self.kind == "scale" and not component.passive:
-                raise InputError(f"{name} has no profile to scale: derate it instead")
+            if self.kind in SERIES_KINDS and not (component.passive and self.kind == "scale"):
+                hint = f"name its series ({', '.join(component.series().values())})" if component.series() else ""
+                raise InputError(f"{name} has no profile to change: {hint or 'derate or trip it instead'}")
             if self.kind == "capacity" and not component.storage:
                 raise InputError(f"{name} is not a battery, so it has no capacity to lose")
             if self.kind == "outage" and not isinstance(component, Grid):
@@ -180,7 +215,23 @@ class Stressor(Spec):
             start = whole(0, np.maximum(length - (1 if steps is None else steps), 0), knobs[:, 1])
         else:
             start = whole(*(round(hours / step_hours) for hours in self.at), knobs[:, 1])
-        return low + knobs[:, 0] * (high - low), start, np.maximum(length - start, 1) if steps is None else steps
+        if self.kind == "delay":
+            value = whole(low, high, knobs[:, 0]).astype(float)
+        else:  # in short decimals, so that its line states it exactly
+            decimals = 3 - int(np.floor(np.log10((high - low) or 1) + 0.5))
+            value = np.clip(np.round(low + knobs[:, 0] * (high - low), decimals), low, high)
+        return value, start, np.maximum(length - start, 1) if steps is None else steps
+
+    def window(self, t: Array, start: Array, steps: Array, step_hours: float) -> tuple[Array, Array]:
+        """Whether it is active in step `t`, once placed, and the steps since it began."""
+        since = t - start
+        if self.daily:
+            since = np.where(since < 0, since, since % round(24 / step_hours))
+        return (since >= 0) & (since < steps), since
+
+
+def _readers(plant: Plant, series: str) -> list[str]:
+    return [name for name, component in plant.components.items() if series in component.series().values()]
 
 
 def _combination(value: Any) -> Any:
