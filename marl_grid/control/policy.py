@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import csv
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +37,8 @@ class Policy(Controller):
     loss models and counts may differ.
     """
 
-    folder: Path | None = None
-    """The run folder that it was loaded from."""
+    progress: Sequence[Mapping[str, float]] = ()
+    """The `steps` and `score` of each validation in its training."""
 
     def __init__(self, scenario: Scenario, actors: Mapping[str, Actor]) -> None:
         self.actors, self.agents = dict(actors), scenario.resolved_agents()
@@ -129,7 +130,7 @@ class Policy(Controller):
                     raise InputError(f"{path} has format {description['format']}: it needs a newer marl-grid")
                 policy.actors = {name: _actor(file, name, **entry) for name, entry in description["actors"].items()}
             policy.agents = {name: Agent.model_validate(agent) for name, agent in description["agents"].items()}
-            policy.site, policy.foresight, policy.folder = description["site"], description["foresight"], Path(folder)
+            policy.site, policy.foresight = description["site"], description["foresight"]
         except (
             safetensors.SafetensorError,
             json.JSONDecodeError,
@@ -139,7 +140,19 @@ class Policy(Controller):
             TypeError,
         ) as error:
             raise InputError(f"{path} is damaged: {str(error).splitlines()[0]}") from None
+        policy.progress = _progress(path.with_name("progress.csv"))
         return policy
+
+
+def _progress(path: Path) -> list[dict[str, float]]:
+    """A policy works without its learning curve, so a missing or edited one is no error."""
+    try:
+        return [
+            {key: float(row[key]) for key in ("steps", "score")}
+            for row in csv.DictReader(path.read_text().splitlines())
+        ]
+    except (OSError, KeyError, TypeError, ValueError):
+        return []
 
 
 def _actor(file: Any, name: str, layers: int, levels: list[int], **options: Any) -> Actor:

@@ -75,17 +75,19 @@ class Share(Idle):
 class BatteryFirst(Controller):
     """The batteries take all the net load they can, and the others the rest.
 
-    A battery that is one of many serves its own household.
+    A battery that is one of many serves its own household. Inverters supply the reactive load.
     """
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         names = batteries_of(scenario)
         self._shares = {name: np.array(1.0) for name in names if scenario.components[name].count > 1}
         first = [name for name in names if name not in self._shares]
+        inverters = [name for name in names if "reactive_kvar" in scenario.components[name].ranges()]
+        self._reactive = {name: np.array(1 / len(inverters)) for name in inverters}
         self._order = [*first, *backup_order(scenario), *self._shares]
 
     def command(self, sim: Simulator) -> Command:
-        return Command(share=self._shares, order=self._order)
+        return Command(share=self._shares, reactive_share=self._reactive, order=self._order)
 
 
 class Chase(Controller):

@@ -27,7 +27,7 @@ def to_parts(action: Any, levels: Sequence[int], agent: str, worlds: int | None 
     for part, choices in enumerate(levels):
         if choices and not set(parts[:, part].tolist()).issubset(range(choices)):
             raise InputError(
-                f"the action of agent {agent!r} must be a whole number from 0 to {choices - 1}, not NaN or {parts[:, part]}"
+                f"the action of agent {agent!r} must be a whole number from 0 to {choices - 1}, not {parts[:, part]}"
             )
     return parts
 

@@ -110,9 +110,11 @@ def metrics(trace: Trace) -> dict[str, Array]:
         if isinstance(component, Follower):
             curves = compare_curves(signals[name]["output_kw"], signals[name]["profile_kw"], valid)
             found |= {f"{name}_tracking_{key}": values for key, values in curves.items()}
-    if "reward" in signals:
-        found["reward"] = reduce(np.sum(list(signals["reward"].values()), axis=0), "sum", valid, 1)
-    return found | costs | trace.results
+    rewards: dict[str, Array] = {}
+    for name, values in signals.get("reward", {}).items():
+        for key in ("reward", f"reward_{name.partition('.')[2]}"):  # each term, added up over the agents
+            rewards[key] = rewards.get(key, 0.0) + reduce(values, "sum", valid, 1)
+    return found | costs | rewards | trace.results
 
 
 def means(per_episode: dict[str, Array]) -> dict[str, float]:

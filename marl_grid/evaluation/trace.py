@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,21 @@ class Trace:
     """The controller's own figures for each episode."""
     units: dict[str, dict[str, Array]] = field(default_factory=dict)
     """If asked for: the signals that have several units, as (steps, episodes, units)."""
+
+    def select(self, episode: int) -> Trace:
+        """The trace of one of the episodes."""
+
+        def cut(own: dict[str, Array]) -> dict[str, Array]:
+            return {name: values[: self.episodes.length[episode], [episode]] for name, values in own.items()}
+
+        return replace(
+            self,
+            episodes=self.episodes[[episode]],
+            **{key: {owner: cut(own) for owner, own in getattr(self, key).items()} for key in ("signals", "units")},  # type: ignore[arg-type]
+            **cut({key: getattr(self, key) for key in ("time", "valid", "completed", "stressed")}),  # type: ignore[arg-type]
+            stress={name: values[[episode]] for name, values in self.stress.items()},
+            results={name: values[[episode]] for name, values in self.results.items()},
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each step of each episode, and one column for each signal."""

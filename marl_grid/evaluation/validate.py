@@ -11,7 +11,7 @@ from marl_grid.scenario.schema import Scenario
 
 
 def validate(scenario: Scenario, controller: Controller) -> dict[str, float]:
-    """The mean metrics on the validation split, under its stressors if it has any, and the scenario's `score` of them."""
+    """The mean metrics on the validation split, under any stressors it has, and the scenario's `score` of them."""
     own = scenario.for_split("validation")
     days = own.splits.validation
     stressors = [own.stressor(text) for text in days.stressors]

@@ -13,13 +13,15 @@ Order = Sequence[str]
 
 @dataclass
 class Command:
-    """Requests by component name, each (worlds, units) or broadcasting to that. A component left out does as it would."""
+    """Requests by component name, each (worlds, units). A component that is left out does as it would."""
 
     power_kw: dict[str, Array] = field(default_factory=dict)
     """Active power into the bus."""
     share: dict[str, Array] = field(default_factory=dict)
     """A share of this step's net load, which is added to the power."""
     reactive_kvar: dict[str, Array] = field(default_factory=dict)
+    reactive_share: dict[str, Array] = field(default_factory=dict)
+    """A share of the reactive power that the loads draw in this step, which is added to the reactive power."""
     setting: dict[str, Array] = field(default_factory=dict)
     """A command that is not a power, such as a duty cycle."""
     order: Order | None = None

@@ -57,7 +57,9 @@ class Simulator:
         self.seeds = np.zeros((n, 1), dtype=np.uint64)
         self.signals: dict[str, Signals] = {}
         self.measured = self.signals
-        self._hours = plant.hours
+        self.episodes: Episodes | None = None
+        """Those of the last reset of all worlds."""
+        self._hours, self._stressors = plant.hours, (stressors, stressed)
         self._components = dict(sorted(plant.components.items(), key=lambda item: not item[1].passive))
         self._zeros = {name: np.zeros((n, component.count)) for name, component in self._components.items()}
         self._zero = np.zeros((n, 1))
@@ -68,6 +70,8 @@ class Simulator:
             raise InputError("the first reset must reset every world")
         fresh = np.ones((self.n, 1), dtype=bool) if mask is None else mask[:, None]
         worlds = np.flatnonzero(fresh)
+        if mask is None:
+            self.episodes = episodes
         self.t, self.length, self.seeds = self.t * ~fresh, self.length.copy(), self.seeds.copy()
         self.length[worlds, 0], self.seeds[worlds, 0] = episodes.length, episodes.seed
         self.feed.start(episodes, worlds)
@@ -112,7 +116,11 @@ class Simulator:
             own["power_kw"] = power[name]
             if power[name] is not requested[name]:
                 own["setpoint_kw"] = own["setpoint_kw"] + (power[name] - requested[name])
-            if (kvar := component.reactive(power[name], command.reactive_kvar.get(name))) is not None:
+            asked = command.reactive_kvar.get(name)
+            if name in command.reactive_share:
+                taken = command.reactive_share[name] * self._net_load(component, context.reactive_kvar)
+                asked = taken if asked is None else asked + taken
+            if (kvar := component.reactive(power[name], asked)) is not None:
                 own["reactive_kvar"] = context.reactive_kvar[name] = kvar
         for name, component in self._components.items():
             signals[name] |= component.advance(signals[name], context, power[name])
@@ -177,6 +185,13 @@ class Simulator:
             return Outlook(series, self.feed.clock(t), {}, {})
         shares = (self.stress.shares(what, t) for what in ("power", "capacity"))
         return Outlook(self.stress.series(series, t), self.feed.clock(t), *shares)
+
+    def replicas(self, world: int, n: int) -> Simulator:
+        """`n` worlds at the start of one world's episode, with its stressors. Running them is full foresight."""
+        assert self.episodes is not None
+        copies = Simulator(self.plant, self.timeline, n, *self._stressors)
+        copies.reset(self.episodes[np.full(n, world)])
+        return copies
 
     def get_state(self) -> dict[str, Any]:
         """A copy of everything that changes."""

@@ -18,8 +18,9 @@ class Action(Spec):
     """One part of an agent's action: a number in [-1, 1], or one of `levels` choices spread evenly over that range."""
 
     kind: Literal["setpoint", "increment", "share", "mode"] = "setpoint"
-    """`setpoint`: a value within `range`. `increment`: a change of up to `step` either way. `share`: the part of this
-    step's net load that the component takes, added to any set-point. `mode`: one of `modes`."""
+    """`setpoint`: a value within `range`. `increment`: a change of up to `step` either way. `share`: the part of
+    this step's net load, active or reactive, that the component takes on top of any set-point. `mode`: one of `modes`.
+    """
     component: str | None = None
     """The component that it commands."""
     channel: Literal["power_kw", "reactive_kvar", "setting"] = "power_kw"
@@ -43,8 +44,8 @@ class Action(Spec):
             raise InputError("levels must be 0, for a continuous action, or at least 2")
         if self.range and self.range[0] >= self.range[1]:
             raise InputError("range must run from low to high")
-        if self.kind == "share" and self.channel != "power_kw":
-            raise InputError("a share is always of active power")
+        if self.kind == "share" and self.channel == "setting":
+            raise InputError("a share is of active or reactive power")
         return self
 
     @property
@@ -99,4 +100,5 @@ class Action(Spec):
             value = unit * np.where(unit > 0, high, -low)
         else:
             value = low + (unit + 1) * ((high - low) / 2)
-        getattr(command, "share" if self.kind == "share" else self.channel)[self.component] = value
+        shares = command.share if self.channel == "power_kw" else command.reactive_share
+        (shares if self.kind == "share" else getattr(command, self.channel))[self.component] = value

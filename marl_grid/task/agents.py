@@ -17,7 +17,7 @@ from marl_grid.task.terms import Difference, Observation, Reward
 
 
 class Agent(Spec):
-    """A decision maker. If its components have a `count`, there is one like agent for each unit, all with one policy."""
+    """A decision maker. If its components have a `count`, each unit has a like agent, all with one policy."""
 
     act: list[Action] = Field(min_length=1, max_length=64)
     """The parts of its action."""

@@ -50,7 +50,7 @@ class Term(Spec):
 
 
 class Observation(Term):
-    """`window` values of a signal's past, oldest first, or of a series' future. Agents see `(value - offset) / scale`."""
+    """`window` values of a signal's past, oldest first, or of a series' future, seen as `(value - offset) / scale`."""
 
     forecast: str | None = None
     """The series to forecast, from the step to be decided on."""
@@ -91,7 +91,7 @@ class Observation(Term):
 
 
 class Difference(Spec):
-    """The gap between two observations, given to the networks as well. It adds no information, but speeds up learning."""
+    """The gap between two observations, which networks get as well. It adds nothing new, but speeds up learning."""
 
     of: str
     """An observation."""

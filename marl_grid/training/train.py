@@ -97,7 +97,9 @@ def train(
         print(f"Stopped at step {algorithm.steps:,}. Continue {folder.path} with --resume.", file=sys.stderr)
     if session.signal:
         raise KeyboardInterrupt if session.signal == signal.SIGINT else SystemExit(128 + session.signal)
-    return Policy(scenario, algorithm.best.actors)
+    policy = Policy(scenario, algorithm.best.actors)
+    policy.progress = algorithm.budget.history
+    return policy
 
 
 def _earlier_run(folder: RunFolder | None, resume: bool, overwrite: bool) -> dict[str, Any]:

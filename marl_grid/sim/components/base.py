@@ -12,7 +12,7 @@ from pydantic import Field
 from marl_grid._base import Array, Spec
 
 Signals = dict[str, Any]
-"""Named arrays of shape (worlds, units), or numbers and arrays that broadcast to it. They are never changed in place."""
+"""Named arrays of shape (worlds, units), or values that broadcast to it. They are never changed in place."""
 
 Input = Annotated[float | str, Field(union_mode="left_to_right")]
 """A setting that is a number, or the name of a series."""

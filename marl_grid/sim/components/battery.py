@@ -67,7 +67,8 @@ class Battery(Component):
         for key in ("start_kwh", "end_kwh"):
             if (value := getattr(self, key)) is not None and not self.min_kwh <= value <= self.capacity_kwh:
                 raise InputError(
-                    f"{key} ({value:g}) must lie between min_kwh ({self.min_kwh:g}) and capacity_kwh ({self.capacity_kwh:g})"
+                    f"{key} ({value:g}) must lie between min_kwh ({self.min_kwh:g}) "
+                    f"and capacity_kwh ({self.capacity_kwh:g})"
                 )
         if self.inverter_kva is not None and self.inverter_kva < max(self.max_kw, self.max_charge_kw or 0):
             raise InputError(f"inverter_kva ({self.inverter_kva:g}) is below the battery's power rating")

@@ -1,0 +1,153 @@
+"""The report's figures, as Plotly's plain JSON. Names that users chose are escaped here, as Plotly reads markup."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marl_grid._base import Array
+from marl_grid.evaluation.trace import Trace
+from marl_grid.sim.components.grid import Grid
+from marl_grid.sim.components.profiled import Follower
+
+Figure = dict[str, Any]
+
+COLOURS = ("#e8a317", "#1f5fbf", "#16794c", "#b3261e", "#7b4fb5", "#0f9aa8", "#8a6d3b", "#d4589a", "#5b6876")
+MAX_STEPS = 672
+_GRID = {"gridcolor": "#edf0f4", "zerolinecolor": "#aab4c0", "automargin": True}
+
+
+def colour(at: int) -> str:
+    """The colour of the line at a position."""
+    return COLOURS[at % len(COLOURS)]
+
+
+def listed(values: Array) -> list[float | None]:
+    """Five significant digits are all that a plot needs, and keep the page small."""
+    return [float(f"{value:.5g}") if math.isfinite(value) else None for value in np.asarray(values, dtype=float)]
+
+
+def layout(height: int, **settings: Any) -> dict[str, Any]:
+    """The look that all figures share."""
+    return {
+        "height": height,
+        "margin": {"l": 60, "r": 10, "t": 10, "b": 35},
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": "#1c2733"},
+        "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
+        "hovermode": "x unified",
+    } | settings
+
+
+def axis(title: str = "", **settings: Any) -> dict[str, Any]:
+    """An axis with a title."""
+    return _GRID | {"title": {"text": html.escape(title)}} | settings
+
+
+def shown_steps(trace: Trace, around: int = 0) -> slice:
+    """The first episode of a trace, or if it is long the stretch of it that leads up to and follows a step."""
+    length, day = int(trace.episodes.length[0]), round(24 / trace.scenario.hours)
+    size = min(length, MAX_STEPS, 7 * day)
+    first = min(max(around - size // 4, 0), length - size)
+    return slice(first, first + size)
+
+
+def episode(trace: Trace, steps: slice) -> Figure:
+    """Dispatch, charge, imbalance and any voltage of a trace's first episode, on one time axis."""
+    scenario, signals = trace.scenario, trace.signals
+    start, step_ms = pd.Timestamp(trace.time[steps.start, 0]), scenario.hours * 3.6e6
+    panels: list[tuple[str, float]] = []
+    data: list[dict[str, Any]] = []
+    shapes: list[dict[str, Any]] = []
+
+    def line(owner: str, key: str, name: str, ink: str, factor: float = 1, legend: bool = False, **style: Any) -> None:
+        values = listed(signals[owner][key][steps, 0] * factor)
+        where = {"x0": start.isoformat(), "dx": step_ms, "y": values, "yaxis": f"y{len(panels)}"}
+        data.append(
+            where
+            | {
+                "name": name,
+                "mode": "lines",
+                "showlegend": legend,
+                "line": {"color": ink, "width": 1.6, "shape": "hv"} | style,
+            }
+        )
+
+    def band(low: float, high: float) -> None:
+        span = {"xref": "paper", "x0": 0, "x1": 1, "yref": f"y{len(panels)}", "y0": low, "y1": high}
+        shapes.append(
+            span | {"type": "rect", "fillcolor": "rgba(22,121,76,0.13)", "line": {"width": 0}, "layer": "below"}
+        )
+
+    inks = {name: colour(at) for at, name in enumerate(scenario.components)}
+    panels.append(("Power into the bus, kW", 2.2))
+    for name, component in scenario.components.items():
+        line(
+            name,
+            "power_kw",
+            name if component.count == 1 else f"{name} (all {component.count})",
+            inks[name],
+            legend=True,
+        )
+        if isinstance(component, Follower):
+            line(name, "profile_kw", f"{name} profile", inks[name], component.sign, legend=True, dash="dot", width=1)
+    if batteries := [name for name in scenario.components if "soc" in signals[name]]:
+        panels.append(("Charge, %", 0.9))
+        for name in batteries:
+            line(name, "soc", f"{name} charge", inks[name], 100, shape="linear")
+    if scenario.bus.tolerance_kw or np.abs(signals["bus"]["imbalance_kw"][steps, 0]).max() > 1e-6:
+        panels.append(("Imbalance, kW", 1.2))
+        line("bus", "imbalance_kw", "imbalance", "#1c2733")
+        band(-scenario.bus.tolerance_kw, scenario.bus.tolerance_kw)
+    for name, component in scenario.components.items():
+        if isinstance(component, Grid) and component.line:
+            panels.append(("Voltage, pu", 1))
+            line(name, "voltage_pu", f"{name} voltage", inks[name])
+            band(1 - component.line.dead_band_pu, 1 + component.line.dead_band_pu)
+
+    edges = np.flatnonzero(np.diff(trace.stressed[steps, 0], prepend=False, append=False)).reshape(-1, 2)
+    for first, last in edges.tolist():
+        x0, x1 = ((start + pd.Timedelta(milliseconds=at * step_ms)).isoformat() for at in (first, last))
+        window = {"x0": x0, "x1": x1, "yref": "paper", "y0": 0, "y1": 1, "name": "stress window"}
+        shapes.append(
+            window | {"type": "rect", "fillcolor": "rgba(179,38,30,0.08)", "line": {"width": 0}, "layer": "below"}
+        )
+
+    whole, top, axes = sum(size for _, size in panels), 1.0, {}
+    for at, (title, size) in enumerate(panels):
+        bottom = max(top - size / whole, 0.0)
+        axes[f"yaxis{at + 1 if at else ''}"] = axis(title, domain=[bottom, top - 0.03 * bool(at)])
+        top = bottom
+    time = axis(type="date", anchor=f"y{len(panels)}")
+    return {
+        "data": data,
+        "layout": layout(round(70 + 125 * whole), xaxis=time, shapes=shapes, hoversubplots="axis", **axes),
+    }
+
+
+def learning(curves: Mapping[str, pd.DataFrame], score: str) -> Figure:
+    """The validation score against environment steps. The scale leaves out the untrained start."""
+    data = [
+        {"x": listed(curve["steps"].to_numpy()), "y": listed(curve["score"].to_numpy()), "name": html.escape(name)}
+        | {"mode": "lines+markers", "showlegend": True, "line": {"color": colour(at + 1)}, "marker": {"size": 4}}
+        for at, (name, curve) in enumerate(curves.items())
+    ]
+    later = np.array([value for line in data for value in line["y"][1:] if value is not None])  # type: ignore[index]
+    limits = (
+        {"range": [later.min() - 0.1 * np.ptp(later), later.max() + 0.2 * np.ptp(later)]} if len(set(later)) > 2 else {}
+    )
+    return {"data": data, "layout": layout(300, xaxis=axis("Environment steps"), yaxis=axis(score, **limits))}
+
+
+def rewards(parts: Mapping[str, Mapping[str, float]]) -> Figure:
+    """Each controller's mean reward per episode, term by term."""
+    data = [
+        {"type": "bar", "name": html.escape(name), "x": list(terms), "y": listed(np.array(list(terms.values())))}
+        | {"marker": {"color": colour(at + 1)}, "showlegend": True}
+        for at, (name, terms) in enumerate(parts.items())
+    ]
+    return {"data": data, "layout": layout(320, xaxis=axis(type="category"), yaxis=axis("Reward per episode"))}
