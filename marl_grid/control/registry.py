@@ -18,6 +18,7 @@ ControllerLike = str | os.PathLike[str] | Controller
 
 CLASSES = {
     "idle": "rules:Idle",
+    "optimum": "optimise.optimum:Optimum",
     "genetic": "genetic:Genetic",
     "rule-continuous": "rules:FreeChase",
 }

@@ -1,0 +1,1 @@
+"""The optimising baselines: the optimum with full foresight, and model predictive control."""

@@ -1,0 +1,38 @@
+"""Prices that every planner shares."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid.control.optimise.window import Window
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.components.battery import Battery
+from marl_grid.sim.components.dispatchable import Generator
+from marl_grid.sim.components.grid import Grid
+
+
+def buy_price(window: Window, grid: Grid) -> Array:
+    """The cost of an imported kWh in each step, with that of its emissions."""
+    return window.value(grid.buy_price) + window.value(grid.co2_kg_per_kwh) * grid.co2_price
+
+
+def grid_must_serve(scenario: Scenario, name: str) -> bool:
+    """Whether a grid takes up any deficit by itself. Then no controller can save by shedding load, so no plan may."""
+    return name in scenario.bus.order or f"{name}+" in scenario.bus.order
+
+
+def stored_value(window: Window, battery: Battery) -> float:
+    """What a kWh is worth that is still stored when the horizon ends before the episode does.
+
+    It will replace at least the cheapest supply in sight. So surplus is stored, but nothing is bought only to be kept.
+    """
+    offers = []
+    for part in window.components.values():
+        if isinstance(part, Grid):
+            offers.append(float(buy_price(window, part).min()))
+        elif isinstance(part, Generator):
+            power = np.linspace(max(part.min_kw, part.max_kw / 20), part.max_kw, 20)
+            offers.append(float((part.cost_per_hour(power) / power).min()))
+    cheapest = min(offers, default=window.scenario.bus.shed_price or window.scenario.bus.unserved_price)
+    return 0.99 * max(cheapest - battery.wear_price, 0.0) * battery.discharge_efficiency

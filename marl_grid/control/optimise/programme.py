@@ -1,0 +1,179 @@
+"""A linear or mixed-integer programme, and its solution by HiGHS."""
+
+from __future__ import annotations
+
+import time
+from typing import Any, Literal, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from marl_grid._base import Array, InputError
+from marl_grid.control.optimise.linear import Linear
+
+Role = Literal["counted", "steering", "tie"]
+"""What a price is for. `counted` is part of the score. `steering` is minimised with it, but is no part of it.
+`tie` only chooses among equal plans, and is given as a weight near 1."""
+
+_TIE = 1e-4
+_NOISE = 1e-6
+_TANGENTS = 17
+_CAREFUL_ROUNDS = 3
+_Status = highspy.HighsModelStatus
+
+
+class Solution(NamedTuple):
+    """The variables' values, their score, and how much lower a score can at most be."""
+
+    x: Array
+    score: float
+    gap: float
+
+
+class Programme:
+    """Variables, constraints and prices, each added as a (steps, units) array."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps = steps
+        self._low, self._high, self._integer = np.empty(0), np.empty(0), np.empty(0, dtype=np.int32)
+        self._rows: list[tuple[Linear, Array, Array]] = []
+        self._prices: dict[Role, list[Linear]] = {"counted": [], "steering": [], "tie": []}
+        self._pairs: list[tuple[Linear, Linear, Array]] = []
+        self._squares: list[tuple[Linear, Linear, float]] = []
+
+    def variables(self, low: Any, high: Any, *, steps: int | None = None, integer: bool = False) -> Linear:
+        """One variable for each step, and for each unit that the bounds have."""
+        zeros = np.zeros(np.broadcast(low, high, np.empty((self.steps if steps is None else steps, 1))).shape)
+        columns = np.arange(len(self._low), len(self._low) + zeros.size, dtype=np.int32).reshape(*zeros.shape, 1)
+        self._low, self._high = np.append(self._low, low + zeros), np.append(self._high, high + zeros)
+        self._integer = np.append(self._integer, np.full(zeros.size, integer, dtype=np.int32))
+        return Linear(columns, np.ones(columns.shape), zeros)
+
+    def require(self, value: Linear, low: Any = -np.inf, high: Any = np.inf) -> None:
+        """Keep an expression within bounds."""
+        self._rows.append((value, low - value.offset, high - value.offset))
+
+    def pay(self, value: Linear, role: Role = "counted") -> None:
+        """Add an expression's entries to what is minimised."""
+        self._prices[role].append(value)
+
+    def pay_square(self, value: Linear, price: float, on: Any = 1.0) -> None:
+        """Pay `price * value**2`, by tangents from below. The value is zero where `on` is."""
+        low, high = self.span(value)
+        square = self.variables(np.zeros(value.shape), np.inf)
+        for share in np.linspace(0, 1, _TANGENTS):
+            touch = low + share * (high - low)
+            self.require(square - value * (2 * touch) + on * touch**2, low=0.0)
+        self.pay(square * price)
+        self._squares.append((value, square, price))
+
+    def magnitude(self, value: Linear) -> Linear:
+        """The absolute value of an expression, provided that it is then paid for."""
+        low, high = self.span(value)
+        above, below = self.variables(0.0, np.maximum(high, 0.0)), self.variables(0.0, np.maximum(-low, 0.0))
+        self.require(value - above + below, 0.0, 0.0)
+        return above + below
+
+    def exclusive(self, a: Linear, b: Linear, tempting: Any = False) -> None:
+        """Let only one of two bounded, non-negative expressions be positive.
+
+        That takes a binary variable, so it is enforced only where a solution breaks it, and where it is `tempting`.
+        """
+        self._pairs.append((a, b, np.ones(a.shape, dtype=bool)))
+        if np.any(tempting):
+            self._separate(*self._pairs[-1], np.broadcast_to(tempting, a.shape))
+
+    def span(self, value: Linear) -> tuple[Array, Array]:
+        """The least and the most that the variables' bounds allow an expression to be."""
+        ends = [value.weights * np.where(value.weights, x[value.columns], 0.0) for x in (self._low, self._high)]
+        return value.offset + np.minimum(*ends).sum(axis=-1), value.offset + np.maximum(*ends).sum(axis=-1)
+
+    def _separate(self, a: Linear, b: Linear, unguarded: Array, where: Array) -> None:
+        unguarded &= ~where
+        a, b = a[where], b[where]
+        first = self.variables(0.0, 1.0, steps=a.shape[0], integer=True)
+        self.require(a - first * self.span(a)[1], high=0.0)
+        self.require(b - (1 - first) * self.span(b)[1], high=0.0)
+
+    def solve(self, seconds: float, relative_gap: float) -> Solution:
+        """The best solution, with its proven gap. Raises `InputError` if there is none, or time runs out."""
+        deadline, rounds = time.monotonic() + seconds, 0
+        while True:
+            (cost, constant), (steering, _), (tie, _) = map(self._vector, self._prices)
+            scale = _typical(cost)
+            highs = new_solver(mip_rel_gap=relative_gap, mip_feasibility_tolerance=1e-8)
+            self._load(highs, (cost + steering) / scale, self._integer, constant / scale)
+            x = _run(highs, deadline - time.monotonic())
+            info, whole = highs.getInfo(), np.flatnonzero(self._integer).astype(np.int32)
+            bound = (info.mip_dual_bound if len(whole) else info.objective_function_value) * scale
+            highs.changeColsIntegrality(len(whole), whole, np.zeros(len(whole), dtype=np.uint8))
+            highs.changeColsBounds(len(whole), whole, x[whole].round(), x[whole].round())
+            highs.changeColsCost(len(x), np.arange(len(x), dtype=np.int32), (cost + steering) / scale + _TIE * tie)
+            x = _run(highs, deadline - time.monotonic())
+            broken = [(a, b, free, free & (np.minimum(a.at(x), b.at(x)) > _NOISE)) for a, b, free in self._pairs]
+            if not any(where.any() for *_, where in broken):
+                missed = sum(price * (value.at(x) ** 2 - square.at(x)).sum() for value, square, price in self._squares)
+                score = float(cost @ x + constant + missed)
+                return Solution(x, score, max(score + float(steering @ x) - bound, 0.0))
+            rounds += 1
+            for a, b, free, where in broken:
+                if where.any():
+                    self._separate(a, b, free, where if rounds <= _CAREFUL_ROUNDS else free.copy())
+
+    def solve_relaxed(self, highs: highspy.Highs, seconds: float) -> Array:
+        """The variables' values with no integers, from the basis of the solver's last programme if that fits."""
+        (cost, _), (steering, _), (tie, _) = map(self._vector, self._prices)
+        basis, size = highs.getBasis(), (highs.getNumCol(), highs.getNumRow())
+        self._load(highs, (cost + steering) / _typical(cost) + _TIE * tie, np.zeros_like(self._integer), 0.0)
+        if size == (highs.getNumCol(), highs.getNumRow()):
+            highs.setBasis(basis)
+        return _run(highs, seconds)
+
+    def _vector(self, role: Role) -> tuple[Array, float]:
+        vector, constant = np.zeros(len(self._low)), 0.0
+        for value in self._prices[role]:
+            vector += np.bincount(value.columns.ravel(), value.weights.ravel(), len(vector))
+            constant += float(value.offset.sum())
+        return vector, constant
+
+    def _load(self, highs: highspy.Highs, cost: Array, integer: Array, constant: float) -> None:
+        values = [row[0] for row in self._rows]
+        low, high = (np.concatenate([row[side].ravel() for row in self._rows]) for side in (1, 2))
+        lengths = np.repeat([0, *(v.columns.shape[-1] for v in values)], [1, *(v.offset.size for v in values)])
+        weights = np.concatenate([value.weights.ravel() for value in values])
+        columns = np.concatenate([value.columns.ravel() for value in values])
+        matrix = sparse.csr_array((weights, columns, np.cumsum(lengths, dtype=np.int32)), (len(low), len(cost)))
+        matrix.sum_duplicates()
+        form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), constant
+        arrays = cost, self._low, self._high, low, high, matrix.indptr, matrix.indices, matrix.data, integer
+        highs.passModel(len(cost), len(low), matrix.nnz, *form, *arrays)
+
+
+def new_solver(**options: Any) -> highspy.Highs:
+    """A silent HiGHS."""
+    highs = highspy.Highs()
+    for key, value in {"output_flag": False, **options}.items():
+        highs.setOptionValue(key, value)
+    return highs
+
+
+def _typical(cost: Array) -> float:
+    """A price to divide by, so that the solver's tolerances mean the same in any currency and at any step length."""
+    prices = np.abs(cost[cost != 0])
+    return float(np.exp(np.log(prices).mean())) if len(prices) else 1.0
+
+
+def _run(highs: highspy.Highs, seconds: float) -> Array:
+    highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0.0))  # its clock runs on between solves
+    highs.run()
+    status = highs.getModelStatus()
+    if status == _Status.kOptimal:
+        return np.array(highs.getSolution().col_value)
+    if status == _Status.kTimeLimit:
+        raise InputError(
+            "the solver ran out of time before it proved a plan optimal. Try shorter episodes, or mpc-perfect"
+        )
+    if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+        raise InputError("it is infeasible: no plan keeps to every limit")
+    raise InputError(f"the solver stopped with the status {highs.modelStatusToString(status)!r}")

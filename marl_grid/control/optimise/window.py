@@ -1,0 +1,98 @@
+"""What a planner is told about one world, and what it answers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.components.base import Component, Context, Signals
+from marl_grid.sim.simulator import Outlook, Simulator
+
+
+@dataclass
+class Window:
+    """The coming steps of one world. Arrays are (steps, units), so a component's methods serve all steps at once."""
+
+    scenario: Scenario
+    components: Mapping[str, Component]
+    """The scenario's, or their approximations."""
+    steps: int
+    context: Context
+    state: dict[str, Signals]
+    """Each component's signals before the first step, (1, units)."""
+    power_share: dict[str, Array]
+    capacity_share: dict[str, Array]
+    ends: bool
+    """Whether its last step is the episode's."""
+
+    @classmethod
+    def cut(
+        cls,
+        scenario: Scenario,
+        components: Mapping[str, Component],
+        sim: Simulator,
+        signals: Mapping[str, Signals],
+        outlook: Outlook,
+        world: int,
+    ) -> Window:
+        """One world of an outlook, up to the end of its episode."""
+        left = int(sim.length[world, 0] - sim.t[world, 0])
+        steps = min(left, len(outlook.clock["hour"]))
+        series, clock, power_share, capacity_share = (
+            {name: values[:steps, world] for name, values in arrays.items()}
+            for arrays in (outlook.series, outlook.clock, outlook.power_share, outlook.capacity_share)
+        )
+        t = np.arange(steps)[:, None]
+        clock["progress"] = (sim.t[world] + t) / sim.length[world]
+        context = Context(scenario.hours, series, clock, sim.seeds[world : world + 1], t == left - 1)
+        state = {
+            name: {
+                key: value[world : world + 1] if np.ndim(value) > 1 else value for key, value in signals[name].items()
+            }
+            for name in components
+        }
+        return cls(scenario, components, steps, context, state, power_share, capacity_share, steps == left)
+
+    @cached_property
+    def zeros(self) -> Array:
+        """(steps, 1)."""
+        return np.zeros((self.steps, 1))
+
+    def value(self, given: float | str) -> Array:
+        """A setting that is a number or the name of a series, in each step."""
+        return self.context.value(given) + self.zeros
+
+    def share(self, name: str) -> Array:
+        """The factor on a passive component's delivered power, or the share that is left of another's rating."""
+        return self.power_share.get(name, 1.0) + self.zeros
+
+    def limits(self, name: str) -> tuple[Array, Array]:
+        """The limits in each step of a component whose limits do not depend on its state."""
+        part = self.components[name]
+        low, high = part.limits(self.state[name], self.context)
+        if not part.passive and name in self.power_share:
+            low, high = part.derate(low, high, self.power_share[name])
+        return low + self.zeros, high + self.zeros
+
+    def total(self, name: str, each: Array) -> Array:
+        """The sum over a component's units, (steps, 1). A single column stands for every unit."""
+        return (each + self.zeros).mean(axis=1, keepdims=True) * self.components[name].count
+
+
+@dataclass
+class Plan:
+    """Set-points for a window. The score and gap are in the units of `cost`, or of `objective` if there is one."""
+
+    power_kw: dict[str, Array]
+    """By component, (steps, units) before any stressor. A single column stands for every unit."""
+    imbalance_kw: Any = 0.0
+    """What is left on the bus on purpose, (steps, 1)."""
+    score: float = np.nan
+    gap: float = np.nan
+    reactive_kvar: dict[str, Array] = field(default_factory=dict)
