@@ -6,8 +6,10 @@ import numpy as np
 
 from marl_grid._random import uniform
 from marl_grid.envs.batch import Group, Step
+from marl_grid.scenario.loader import load
 from marl_grid.scenario.training import TrainingSpec
 from marl_grid.training.problem import Problem
+from marl_grid.training.registry import build
 
 MIXED = (
     Group("dial", 1, 3, (0,), "dial"),
@@ -69,3 +71,22 @@ def toy(groups=MIXED, scale=1.0, ppo=None, **training):
     ppo = {"worlds": 32, "horizon": 16, "minibatch": 128, "gamma": 0.5, "hidden": (16,), "lr": 0.01} | (ppo or {})
     spec = TrainingSpec(**{"steps": 10_240, "validations": 5, "ppo": ppo} | training)
     return Problem(spec, partial(Copycat, groups, scale), partial(mismatch, groups))
+
+
+def finish(problem, seed=0):
+    """The problem's algorithm, trained to the end of its budget."""
+    algo = build(problem, seed)
+    while not algo.train()["done"]:
+        pass
+    return algo
+
+
+def weights(algo):
+    return algo.get_module().get_state()
+
+
+def small_factory(**training):
+    """The factory, with an update every 64 steps."""
+    ppo = {"worlds": 8, "horizon": 8, "hidden": [8], "critic_hidden": [8], "minibatch": 32}
+    changes = {"validations": 2} | {f"ppo.{key}": value for key, value in ppo.items()} | training
+    return load("factory", {f"training.{key}": value for key, value in changes.items()})

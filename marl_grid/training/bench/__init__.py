@@ -30,4 +30,5 @@ BENCHMARKS = {
     "dqn_vs_stock_rllib": Benchmark("offpolicy:dqn", "offpolicy:stock_dqn", "updates per CPU second"),
     "td3_vs_sb3": Benchmark("offpolicy:td3", "offpolicy:sb3_td3", "updates per CPU second"),
     "sac_vs_sb3": Benchmark("offpolicy:sac", "offpolicy:sb3_sac", "updates per CPU second"),
+    "twin_vs_plain_battery": Benchmark("twin:twin", "twin:plain", "environment steps per CPU second", rounds=3),
 }
