@@ -11,13 +11,14 @@ import typer
 
 from marl_grid import __version__
 from marl_grid._errors import InputError
-from marl_grid.cli import bench, evaluate, inspect, profiles, scenarios, train
+from marl_grid.cli import bench, demo, evaluate, inspect, profiles, scenarios, train
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 data = typer.Typer(
     no_args_is_help=True, rich_markup_mode=None, help="Your own meter files, public data sets and synthetic days."
 )
 
+app.command()(demo.demo)
 app.command()(scenarios.scenarios)
 app.command()(scenarios.show)
 app.command()(train.train)

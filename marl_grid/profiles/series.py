@@ -130,7 +130,7 @@ class SeriesSpec(Spec):
         weekday, weekend = (
             _mean_of_day(day or {}, hours, step_minutes / 60) for day in (self.daily, self.weekend or self.daily)
         )
-        return np.where(local.dayofweek >= 5, weekend, weekday)
+        return np.where(local.day_of_week >= 5, weekend, weekday)
 
     def adjust(self, values: Array) -> Array:
         """Scale, shift, floor and round."""

@@ -209,7 +209,7 @@ def _date_key(local: pd.DatetimeIndex) -> Array:
 def _clock(stamps: pd.DatetimeIndex) -> Array:
     """The columns of `CLOCK`. `day` and `month` count from the year 1970."""
     hour = np.asarray((stamps - stamps.normalize()) / pd.Timedelta(hours=1))
-    day, year = 2 * np.pi * hour / 24, 2 * np.pi * (stamps.dayofyear - 1 + hour / 24) / 365
+    day, year = 2 * np.pi * hour / 24, 2 * np.pi * (stamps.day_of_year - 1 + hour / 24) / 365
     counts = [stamps.to_numpy().astype(f"datetime64[{unit}]").astype(int) for unit in "DM"]
-    calendar = [hour, stamps.dayofweek, stamps.dayofweek >= 5, stamps.dayofyear, *counts]
+    calendar = [hour, stamps.day_of_week, stamps.day_of_week >= 5, stamps.day_of_year, *counts]
     return np.column_stack([*calendar, np.sin(day), np.cos(day), np.sin(year), np.cos(year)]).astype(float)

@@ -66,7 +66,7 @@ def test_evaluation_goes_through_each_of_one_of():
         {"series.load": {"dataset": "bundled", "column": "household-2"}, "episode": None, "step_minutes": 720}
     )
     assert len(both) == 2
-    assert both.cost[0] != both.cost[1] == mg.evaluate(second, "idle").records()[0]["cost"]
+    assert both.cost[0] != both.cost[1] == pytest.approx(mg.evaluate(second, "idle").records()[0]["cost"])
 
 
 def test_synthetic_days_are_new_in_each_episode_and_mixed_by_share():

@@ -32,8 +32,9 @@ parameters:
   deviation: 2
   follower_imbalance: 0.5
   imbalance: 1
-  control: 0.4
+  control: 0.3
   behaviour: 0
+  clipping: 0.3
 
 # Each agent sees the last 5 steps of 4 series, and picks one of 11 actions.
 agents:
@@ -45,7 +46,7 @@ agents:
       own: {signal: pv.output_kw, window: 5, offset: 100, scale: 100}
       profile: {signal: pv.profile_kw, window: 5, offset: 100, scale: 100}
     differences: &follower_gaps
-      - &imbalance_gap {of: production, minus: consumption, scale: 20}
+      - &imbalance_gap {of: production, minus: consumption, scale: 15}
       - {of: profile, minus: own, scale: 20}
       - {of: profile, minus: profile, lag: 1, scale: 20}
     reward:
@@ -82,21 +83,27 @@ agents:
     observe:
       production: *production
       consumption: *consumption
-      own: {signal: fcp.power_kw, window: 5, scale: 30}
+      own: {signal: fcp.power_kw, window: 5, scale: 20}
       surplus: *surplus
     differences: &balancer_gaps
       - *imbalance_gap
       - *surplus_trend
-    reward: {imbalance: *imbalance, control: *control}
+    reward:
+      imbalance: *imbalance
+      control: *control
+      clipping: {signal: abs(fcp.clipped_kw), weight: "${-clipping / 100}"}
   fac:
     act: {component: fac, kind: increment, levels: 11, reverse: true}
     observe:
       production: *production
       consumption: *consumption
-      own: {signal: -fac.power_kw, window: 5, scale: 30}
+      own: {signal: -fac.power_kw, window: 5, scale: 20}
       surplus: *surplus
     differences: *balancer_gaps
-    reward: {imbalance: *imbalance, control: *control}
+    reward:
+      imbalance: *imbalance
+      control: *control
+      clipping: {signal: abs(fac.clipped_kw), weight: "${-clipping / 100}"}
 
 # `bess.power_kw - bus.net_load_kw` is the excess that PV, consumer and battery leave to the FCP and FAC.
 metrics:
@@ -126,4 +133,4 @@ stressors:
 training:
   algo: mappo
   minutes: 5
-  ppo: {gamma: 0.9, gae_lambda: 0.8, horizon: 96}
+  ppo: {gamma: 0.8, gae_lambda: 0.5, horizon: 96}

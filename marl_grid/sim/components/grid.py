@@ -34,9 +34,9 @@ class Grid(Component):
 
     count: Literal[1] = 1
     """A connection is always one unit."""
-    buy_price: Input = 0
+    buy_price: Input = 0.0
     """Cost per kWh imported, or its series. It may be negative."""
-    sell_price: Input = 0
+    sell_price: Input = 0.0
     """Revenue per kWh exported, or its series. It may be negative."""
     max_import_kw: _Limit = UNLIMITED_KW
     """The import limit, or its series."""
@@ -46,7 +46,7 @@ class Grid(Component):
     """Cost per kW of the highest import in each `peak_period`. A period that an episode only touches counts in full."""
     peak_period: Literal["day", "month", "episode"] = "month"
     """The billing period of the peak charge."""
-    co2_kg_per_kwh: _Limit = 0
+    co2_kg_per_kwh: _Limit = 0.0
     """Emissions per kWh imported, or their series."""
     co2_price: float = Field(0, ge=0)
     """Cost per kg of those emissions."""

@@ -1,0 +1,37 @@
+"""`demo`: the main job in one command."""
+
+from __future__ import annotations
+
+import itertools
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from marl_grid.cli.options import SeedOption
+
+STEPS, MINUTES = 2_500_000, 3.0
+
+
+def demo(
+    out: Annotated[
+        Path | None, typer.Option("--out", file_okay=False, help="The folder to write. Default: a new marl-grid-demo.")
+    ] = None,
+    steps: Annotated[int, typer.Option("--steps", min=1, help="The training budget in environment steps.")] = STEPS,
+    seed: SeedOption = 0,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier demo in --out.")] = False,
+) -> None:
+    """Train the five-agent factory, stress-test it beside the rule and the optimum, and write the report."""
+    import marl_grid
+    from marl_grid.cli.evaluate import present
+
+    if out is None:
+        names = (Path("marl-grid-demo" if n == 1 else f"marl-grid-demo-{n}") for n in itertools.count(1))
+        out = next(name for name in names if not name.exists())
+    if (out / "run").exists() and not overwrite:
+        raise marl_grid.InputError(f"{out} already holds a demo. Choose another --out, or use --overwrite.")
+    site = marl_grid.load("factory")
+    # On a slow machine the time limit ends the training first.
+    minutes = MINUTES if steps == STEPS else None
+    agents = marl_grid.train(site, out=out / "run", steps=steps, minutes=minutes, seed=seed, overwrite=overwrite)
+    present(marl_grid.stress(site, {"agents": agents, "rule": "rule", "optimum": "optimum"}), False, out)
