@@ -150,8 +150,8 @@ def _print(table: Table, roles: Roles, file: Path) -> None:
         return text.encode(console.encoding, "replace").decode(console.encoding)
 
     index = table.frame.index
-    span = f"{len(index):,} steps of {table.step_minutes:g} minutes, {index[0]:%Y-%m-%d %H:%M} to {index[-1]:%Y-%m-%d %H:%M}"
-    console.print(shown(f"{file}: {span}"), soft_wrap=True)
+    span = f"{index[0]:%Y-%m-%d %H:%M} to {index[-1]:%Y-%m-%d %H:%M}"
+    console.print(shown(f"{file}: {len(index):,} steps of {table.step_minutes:g} minutes, {span}"), soft_wrap=True)
     figures = (Column(title, justify="right", no_wrap=True) for title in ("kWh", "Missing", "Filled"))
     grid = Grid(Column("Series", overflow="fold"), "Kind", "Unit", *figures, box=box.SIMPLE_HEAD)
     for info in table.series:

@@ -47,7 +47,7 @@ def days_page(table: Table, roles: Roles, name: str) -> str:
         "leftOut": left_out.tolist(),
         "series": series,
         "main": [
-            {"name": title, "names": _CLASSES[title][1], "classes": _classes(title, power, clock, step, left_out)}
+            {"name": title, "names": _CLASSES[title][1], "classes": _classes(title, power, clock, step, len(days))}
             for title, power in main.items()
         ],
     }
@@ -63,12 +63,12 @@ def _packed(values: Any, dtype: str) -> str:
     return base64.b64encode(np.asarray(values).astype(dtype).tobytes()).decode()
 
 
-def _classes(title: str, power: pd.Series, clock: Array, step: float, left_out: Array) -> list[int]:
-    """Each day's class; -1 for a day that is left out or mostly not covered, or if the step hides a day's shape."""
-    classes = np.full(len(left_out), -1)
+def _classes(title: str, power: pd.Series, clock: Array, step: float, count: int) -> list[int]:
+    """Each day's class; -1 for a day with over a tenth missing, or if the step hides a day's shape."""
+    classes = np.full(count, -1)
     if step <= 120:
-        days = np.full((len(left_out), int(np.ceil(1440 / step))), np.nan)
+        days = np.full((count, int(np.ceil(1440 / step))), np.nan)
         days[np.unique(clock // 1440, return_inverse=True)[1], (clock % 1440 // step).astype(int)] = power
-        whole = (np.isfinite(days).mean(axis=1) > 0.9) & ~left_out
+        whole = np.isfinite(days).mean(axis=1) > 0.9
         classes[whole] = _CLASSES[title][0](days[whole])
     return classes.tolist()

@@ -57,9 +57,11 @@ def test_a_false_reading_adds_no_energy(value):
 
 
 def test_totals_and_intervals_side_by_side():
-    table = table_of({"a kWh": total(PV), "b kWh": PV / 4, "still kWh": 812.5, "flat kWh": 0.25})
+    table = table_of(
+        {"a kWh": total(PV), "b kWh": PV / 4, "still kWh": 812.5, "flat kWh": 0.25, "down kWh": -total(PV)}
+    )
     energy = PV.sum() / 4
-    assert [info.energy_kwh for info in table.series] == pytest.approx([energy, energy, 0, 96])
+    assert [info.energy_kwh for info in table.series] == pytest.approx([energy, energy, 0, 96, -energy])
     rising = table_of({"a": np.arange(384.0)}, units={"a": "kWh interval"})
     assert rising.series[0].energy_kwh == np.arange(384).sum()
 

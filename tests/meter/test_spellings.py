@@ -61,7 +61,7 @@ LAYOUTS = {
     "periods": lines("Date,Period,kW", lambda t, kw: f"{t.date()},{t.hour * 4 + t.minute // 15 + 1},{kw}"),
     "parts": lines("Year,Month,Day,Hour,Minute,kW", lambda t, kw: f"{t:%Y,%m,%d,%H,%M},{kw}", ["Total,,,,,12"]),
     "utility with account lines": lines(
-        'Name,A. Person\nAddress,"1 Main St, Town"\nAccount Number,123\n\nTYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST',
+        'Name,A. Person\nAddress,"1 Main St, Town"\n\nTYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST',
         lambda t, kw: f"Electric usage,{t.date()},{t:%H:%M},{t + STEP * 14 / 15:%H:%M},{kw / 4},kWh,${kw / 20:.2f}",
     ),
     "unit in a label": lines(
@@ -84,11 +84,15 @@ LAYOUTS = {
     "tabs": lines("Time\tpowerKw", lambda t, kw: f"{t}\t{comma(kw)}"),
     "spaces": lines("date  time  load_kW", lambda t, kw: f" {t:%Y-%m-%d  %H:%M}   {kw:8.3f}"),
     "row numbers": lines(",time,load_kw", lambda t, kw: f"{INDEX.get_loc(t)},{t},{kw}"),
+    "numbers that are no values": lines(
+        "# Exported 2024-02-01\nUOM,kW\nMeter Number,Date,Duration,Use", lambda t, kw: f"555,{t} - {t + STEP},15,{kw}"
+    ),
     "jitter": lines("time,kW", lambda t, kw: f"{t + pd.Timedelta(seconds=int(kw * 250) % 41 - 20)},{kw}"),
 }
 CLEAN = lines("time,load (kW)", lambda t, kw: f"{t},{kw}")
 LAYOUTS["newest first"] = CLEAN[:1] + CLEAN[:0:-1]
 LAYOUTS["overlapping exports"] = CLEAN[:120] + CLEAN[:1] + CLEAN[100:]
+LAYOUTS["each line in one cell"] = [f'"{line}"' for line in CLEAN]
 LAYOUTS["unset clock"] = [CLEAN[0], "1970-01-01 00:00:00,3", *CLEAN[1:]]
 
 
@@ -100,6 +104,10 @@ def by_day(names, unit=""):
 LAYOUTS["day per row, ranges"] = by_day((f"{t:%H:%M}-{t + STEP:%H:%M}" for t in INDEX[:96]), "Valori in kW")
 LAYOUTS["day per row, ends"] = by_day(f"{t + STEP:%H:%M} (kW)" for t in INDEX[:96])
 LAYOUTS["day per row, numbers"] = by_day((str(i + 1) for i in range(96)), "Unit;kW")
+LAYOUTS["day per row, words"] = by_day(f"{t:%I:%M %p} kW Usage" for t in INDEX[:96])
+LAYOUTS["day per row, no header"] = ["200,6102000000,E1,N1,KW,15"] + [
+    f"300,{t:%Y%m%d},{','.join(map(str, kw))},A" for t, kw in zip(INDEX[::96], KW.reshape(2, 96), strict=True)
+]
 LAYOUTS["day per column"] = ["kW", "", "Time,2024-01-13,2024-01-14"] + [
     f"{t:%H:%M},{a},{b}" for t, a, b in zip(INDEX, KW[:96], KW[96:], strict=False)
 ]
@@ -128,7 +136,7 @@ def test_bare_column(read):
 
 @pytest.mark.parametrize("cell", ["-1.5", "\u22121.5", "1.5-", "(1.5)", "-15e-1", "-\uff11.\uff15", "-1.5 kW"])
 def test_negative_numbers(read, cell):
-    assert read([*CLEAN[:5], f"{INDEX[4]},{cell}"]).frame.iloc[4, 0] == -1.5
+    assert list(read(["time,kW", *(f"{t},{cell}" for t in INDEX[:4])]).column("kW")) == [-1.5] * 4
 
 
 def test_names_over_several_rows(read):
@@ -143,12 +151,12 @@ def test_names_over_several_rows(read):
     [
         *[(name, "power", 2) for name in ("P [kW]", "pv_kw", "Leistung in KW", "kWh/h", "PV 10kWp (kW)")],
         *[(name, "power", 8) for name in ("AE_kWh", "Verbrauch [kWh/15min]", "energyKWh")],
-        ("energyWh", "power", 0.008),
+        *[(name, "power", 0.008) for name in ("energyWh", "Energy Wh (A)")],
         ("Load MWh", "power", 8000),
         *[(name, "price", 0.002) for name in ("Preis (€/MWh)", "price_eur_per_mwh", "SpotPrice (MWh)")],
         *[(name, "price", 0.02) for name in ("Preis ct/kWh", "Unit rate (p/kWh)", "Pris (öre/kWh)")],
         ("Temp (K)", "temperature", -271.15),
-        ("Outside °F", "temperature", -50 / 3),
+        *[(name, "temperature", -50 / 3) for name in ("Outside °F", "Outside (ºF)")],
         *[(name, "other", 2) for name in ("GHI (W/m²)", "ghi_w_m2", "Q kvarh", "Phase (C)", "Cost (EUR)", "PV 3kW")],
     ],
 )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,7 +38,11 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: list[
     for column in columns:
         if not stamped.all():
             column.cells = column.cells.where(stamped, "" if column.is_text else None)
-    numeric = [c for c in columns if holds_numbers(c) and not _is_identifier(c)]
+    numeric = [
+        c
+        for c in columns
+        if holds_numbers(c) and (len(columns) == 1 or c.name in options.units or not _is_identifier(c))
+    ]
     labels = {c: coded for c in columns if (coded := _coded(c, c in numeric))}
     keys, group = _keys(labels, numeric, times, stamped)
     numeric = [c for c in numeric if c not in keys]
@@ -91,7 +96,7 @@ def _report_unstamped(sheet: Sheet, stamped: Array, notes: list[str]) -> None:
 
 
 def _is_identifier(column: Column) -> bool:
-    """Whether a column of numbers names a meter, or counts the rows or their seconds."""
+    """Whether a column of numbers names a meter, describes the reading, or counts the rows."""
     if _own_unit(column):
         return False
     name = words(column.name)
@@ -99,7 +104,7 @@ def _is_identifier(column: Column) -> bool:
         return True
     if vocabulary.TIME.search(name) or name in ("column 1", "index", "nr", "no"):
         steps = np.diff(quick_numbers(column.cells.iloc[:200]))
-        if len(steps) > 3 and steps[0] >= 1 and (steps == steps[0]).all():
+        if len(steps) > 3 and (steps[0] == 1 or steps[0] % 60 == 0 < steps[0]) and (steps == steps[0]).all():
             return True
     sample = set(column.sample()) if column.is_text else set()
     return 0 < len(sample) < 10 and all(len(digits := cell.strip("=\"'")) > 8 and digits.isdigit() for cell in sample)
@@ -112,7 +117,10 @@ def _coded(column: Column, numeric: bool) -> tuple[Array, list[str]] | None:
     codes, uniques = pd.factorize(column.cells, use_na_sentinel=False)
     if len(uniques) > _MOST_LABELS:
         return None
-    names = as_text(uniques).tolist()
+    spelt = [" ".join(unicodedata.normalize("NFKC", name).split()) for name in as_text(uniques)]
+    first = {name.casefold(): name for name in reversed(spelt)}  # `Import` and `import` are one label
+    names = list(first.values())
+    codes = np.array([names.index(first[name.casefold()]) for name in spelt])[codes]
     return None if numeric and not all(name.isdigit() or not name for name in names) else (codes, names)
 
 
@@ -120,7 +128,7 @@ def _keys(
     labels: dict[Column, tuple[Array, list[str]]], numeric: list[Column], times: Times, stamped: Array
 ) -> tuple[list[Column], Array]:
     """The columns that tell series apart, and the group of each row."""
-    group, keys = np.zeros(len(stamped), np.int64), []
+    group, keys = np.zeros(len(stamped), np.int64), list[Column]()
     varied = {c: codes for c, (codes, _) in labels.items() if np.ptp(codes[stamped])}
     if not varied:
         return keys, group
@@ -139,11 +147,12 @@ def _keys(
         overlap = (spans["max"] - spans["min"]).sum() > 1.5 * np.ptp(wall)
         return bool(overlap) and np.count_nonzero(np.diff(codes)) == len(spans) - 1
 
-    left = repeats(group)
-    while left > 0.05 * len(wall) and (free := [c for c in varied if c not in keys]):
+    rows, left = len(wall), repeats(group)
+    while left > 0.05 * rows and (free := [c for c in varied if c not in keys]):
         after = {c: repeats(joined(c)) for c in free if c not in numeric or len(set(numeric) - {*keys}) > 1}
-        useful = [c for c in after if after[c] <= (0.02 if c in numeric else 0.8) * left]
-        useful = [c for c in useful if (joined(c)[stamped].max() + 1) * 2 <= len(wall) and left > 0.15 * len(wall)]
+        helps = {c: c not in numeric and rows - after[c] > 1.3 * (rows - left) for c in after}
+        useful = [c for c in after if helps[c] or after[c] <= 0.02 * left]
+        useful = [c for c in useful if (joined(c)[stamped].max() + 1) * 2 <= rows]
         if not useful:
             break
         best = min(useful, key=lambda c: (_is_units(labels[c][1]), c in numeric, after[c], len(labels[c][1])))
@@ -159,7 +168,7 @@ def _keys(
 def _is_units(names: list[str]) -> bool:
     names = [name for name in names if not is_blank(name)]
     found = [unit for name in names if (unit := units.parse_unit(name))]
-    return len(found) > len(names) / 2 and any(len(unit.text) > 1 or unit.text == "W" for unit in found)
+    return len(found) >= len(names) / 2 and any(len(unit.text) > 1 or unit.text == "W" for unit in found)
 
 
 def _add_unit_columns(
@@ -201,9 +210,10 @@ def _one_unit(numbers: Numbers, rows: Array) -> tuple[Array, Unit | None]:
 
 def _own_unit(column: Column) -> Unit | None:
     """The unit in a column's header."""
-    texts = [column.name, *column.labels]
-    plain = next(filter(None, map(units.parse_unit, column.labels)), None)
-    return units.bracketed_unit(column.name) or plain or _first_unit(texts)
+    found = [units.bracketed_unit(column.name), *map(units.parse_unit, column.labels), units.named_unit(column.name)]
+    # The (A) of `Energy Wh (A)` is a phase.
+    ranked = sorted(filter(None, found), key=lambda unit: unit.quantity == "other" and len(unit.text) == 1)
+    return ranked[0] if ranked else _first_unit(column.labels)
 
 
 def _first_unit(texts: list[str]) -> Unit | None:

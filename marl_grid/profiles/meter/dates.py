@@ -36,7 +36,9 @@ _RESPELLINGS = (
     (r"^([01][0-9]|2[0-3]|[0-9])h? ?- ?([01][0-9]|2[0-4]|[0-9])h?$", r"\1:00 - \2:00"),  # 00 - 01
 )
 _RANGE = (
-    r"\s*(?:-\s|[" + "\u2013\u2014" + r"~]|[-/]\s?[0-9]{2,4}[-./][0-9]|\b(?:to|bis|tot|au|a)\s|à\s).*[0-9]:[0-9].*$"
+    r"\s*(?:-\s|["
+    + "\u2013\u2014"
+    + r"~]|[-/]\s?[0-9]{2,4}[-./][0-9]|\b(?:to|bis|tot|au|a)\s|à\s).*[0-9]:[0-9][^,;|\t]*$"
 )
 _RANGE_OR_OFFSET = r"\s?-[0-9]{1,2}:[0-9]{2}(?::[0-9]{2})?(?: ?[AaPp][Mm])?$"
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2}
@@ -80,7 +82,7 @@ def month_number(word: str) -> int | None:
 @lru_cache(maxsize=16384)
 def _readings(text: str) -> dict[str, tuple[int, int, int]]:
     """(year or 0, month, day) for each order in which a date can be read. The order `sure` leaves no doubt."""
-    first = text.split(" - ")[0] if re.search(r"[0-9]{4}.* - .*[0-9]{4}", text) else text
+    first = re.sub(rf"^({_DATE}) - {_DATE}$", r"\1", text)
     tokens = re.findall(r"[0-9]+|[^0-9 ]+", words(first)) if len(text) < 80 else []
     digits = [token for token in tokens if token.isascii() and token.isdigit()]
     names = [token for token in tokens if token not in digits]
@@ -147,6 +149,7 @@ def read_stamps(cells: pd.Series, options: ReadOptions, notes: list[str]) -> Sta
     for pattern, spelling in _RESPELLINGS:
         if any(re.search(pattern, cell[:100]) for cell in sample):
             cells = cells.str.replace(pattern, spelling, regex=True)
+            sample = [re.sub(pattern, spelling, cell[:100]) for cell in sample]
     parts = pc.extract_regex(pa.array(cells), _STAMP)
     before, after = (pd.Series(pc.struct_field(parts, name), dtype="str") for name in ("before", "after"))
     before, after = before.fillna(cells.reset_index(drop=True)), after.fillna("")

@@ -22,10 +22,9 @@ _QUALIFIER = re.compile(r"[\[(].*[\])]|-*|analog|status|counter|avg|mean|average
 
 def find_table(grid: list[pd.Series], separator: str | None, notes: list[str]) -> Sheet:
     """The table in a grid, without what stands above and below it."""
-    filled = np.flatnonzero(np.logical_or.reduce([(cells != "").to_numpy(bool) for cells in grid])) if grid else []
+    filled = np.flatnonzero(np.logical_or.reduce([(cells != "").to_numpy(bool) for cells in grid]))
     if not len(filled):
         raise InputError("it is empty")
-    filled = np.asarray(filled)
     shape = _usual_shape(_rows(grid, filled[spread(len(filled), max(20, min(200, 6000 // len(grid))))]))
     head, tail = _rows(grid, filled[:_SEARCHED]), _rows(grid, filled[::-1][:_SEARCHED])
     skipped, dropped = _before_data(head, shape), _before_data(tail, shape)
@@ -36,7 +35,8 @@ def find_table(grid: list[pd.Series], separator: str | None, notes: list[str]) -
     top = skipped
     while top and skipped - top < 12:
         nearest, row = top == skipped, head[top - 1]
-        if not nearest and (filled[top] - filled[top - 1] > 1 or _width(row) > max(used[-1] + 1, _width(head[top]))):
+        wide = sum(map(bool, row)) > max(len(used) + 2, sum(map(bool, head[top])))  # a table of its own
+        if not nearest and (wide or filled[top] - filled[top - 1] > 1):
             break
         top -= 1
     names, labels, height = _header(head[top:skipped][::-1], shape, len(grid))

@@ -85,7 +85,7 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Array]]:
 
 
 def _classic(path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
 
     with path.open("rb") as file:
         header, size = file.read(128), 0
@@ -97,6 +97,8 @@ def _classic(path: Path) -> dict[str, Any]:
                 length = struct.unpack("<II" if header[126:] == b"IM" else ">II", inner)[1]
             limits.check(size := size + length, "bytes", "it unpacks to")
             file.seek(end)
+        file.seek(0)
+        limits.check(sum(np.prod(shape, dtype=float) for _, shape, _ in whosmat(file)), "cells")
         file.seek(0)
         return loadmat(file, simplify_cells=True)
 

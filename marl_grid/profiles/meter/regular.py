@@ -167,14 +167,17 @@ def _from_total(
 ) -> Track:
     if len(at) < 2:
         return Track(channel, np.full(len(edges) - 1, np.nan), np.ones(len(edges) - 1, bool), 0.0)
-    at, rise, false, restarts = totals.rises(at, values)
+    sign = totals.direction(values)
+    at, rise, false, restarts = totals.rises(at, sign * values)
+    rise = sign * rise
     if false:
         notes.append(f"{quoted([channel.name])} leaves its course and returns: {counted(false, 'reading')} ignored.")
     if restarts:
         notes.append(f"{quoted([channel.name])} is reset {counted(restarts, 'time')}; the count carries on from there.")
     seconds = np.diff(at)
     usual = _cadence(at, clock.step)[:-1] if clock.regular else longest
-    idle = np.abs(rise) <= (np.median(rise[rise > 0]) if (rise > 0).any() else 0)  # too little for its timing to matter
+    size = np.abs(rise)
+    idle = size <= (np.median(size[size > 0]) if (size > 0).any() else 0)  # too little for its timing to matter
     power = np.where((seconds <= np.maximum(usual, longest + clock.step / 2)) | idle, rise * 3600 / seconds, np.nan)
     means = _means(at, power, edges, True)
     missing = np.isnan(_means(at, np.where(seconds > usual, np.nan, power), edges, True))

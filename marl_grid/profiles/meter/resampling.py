@@ -31,12 +31,12 @@ def resample(series: pd.Series, step_minutes: float) -> pd.Series:
     step that the series covers only in part gets the mean of that part.
     """
     index = series.index
-    if not isinstance(index, pd.DatetimeIndex) or not len(index) or (len(index) == 1 and index.freq is None):
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
         raise InputError("resampling needs a series with at least two time stamps")
     if not 0 < step_minutes < 1e7 or (step := round(step_minutes * 60e6)) == 0:
         raise InputError(f"cannot resample to a step of {step_minutes} minutes")
     starts = (index.tz_convert(None) if index.tz else index).to_numpy("M8[us]").astype(np.int64)
-    old = starts[1] - starts[0] if len(index) > 1 else pd.Timedelta(index.freq).value // 1000  # type: ignore[arg-type]
+    old = starts[1] - starts[0]
     if old <= 0 or (np.diff(starts) != old).any():
         raise InputError("resampling needs evenly spaced stamps, oldest first")
     if old == step:

@@ -17,7 +17,7 @@ from marl_grid.profiles.meter.layout import find_table
 from marl_grid.profiles.meter.matlab import read_matlab
 from marl_grid.profiles.meter.options import ReadOptions, option
 from marl_grid.profiles.meter.sheet import Column, Sheet, as_text, quoted
-from marl_grid.profiles.meter.text import read_text
+from marl_grid.profiles.meter.text import read_text, split_again
 
 
 def open_file(path: Path, options: ReadOptions, notes: list[str]) -> Sheet:
@@ -113,7 +113,7 @@ def _workbook(path: Path, zipped: bool, options: ReadOptions, notes: list[str]) 
         for name in book.sheet_names if options.sheet is None else [options.sheet]:
             cells = book.get_sheet_by_name(name)
             limits.check_shape(cells.height, cells.width)
-            grids[name] = [as_text(column) for column in zip(*cells.to_python(), strict=True)]
+            grids[name] = split_again([as_text(column) for column in zip(*cells.to_python(), strict=True)])
     sheets, said, errors = {}, {}, []
     for name, grid in grids.items():
         try:

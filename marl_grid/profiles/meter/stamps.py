@@ -12,7 +12,7 @@ import pandas as pd
 from marl_grid._base import Array, InputError, unknown
 from marl_grid.profiles.meter import vocabulary as say
 from marl_grid.profiles.meter.dates import DAY, Stamps, from_parts, month_number, read_stamps, stamp_type, start_of
-from marl_grid.profiles.meter.numerals import quick_numbers
+from marl_grid.profiles.meter.numerals import plain_number, quick_numbers
 from marl_grid.profiles.meter.options import ReadOptions, option
 from marl_grid.profiles.meter.sheet import Column, Sheet, as_text, quoted, spread, words
 from marl_grid.profiles.meter.units import bracketed_unit, named_unit
@@ -54,7 +54,7 @@ def column_type(column: Column, chosen: bool = False) -> str | None:
     if len(numbers) > len(sample) / 2:
         named = say.is_time_name(column.name) and not _has_unit(column)
         return "serial" if (chosen or named) and _serial_kind(numbers) else None
-    types = [stamp_type(cell) for cell in sample]
+    types = [None if plain_number(cell) else stamp_type(cell) for cell in sample]
     return next((kind for kind in ("date", "clock") if types.count(kind) > len(types) / 2), None)
 
 
@@ -69,7 +69,7 @@ def _steady(numbers: Array) -> bool:
     return len(steps) > 0 and bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.1) > 0.7)
 
 
-def _ticks(column: Column) -> bool:
+def ticks(column: Column) -> bool:
     """Whether a column of any name holds numbers that stand for dates."""
     numbers = quick_numbers(column.cells.iloc[:200])
     numbers = numbers[np.isfinite(numbers)]
@@ -94,7 +94,7 @@ def find_times(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Times:
         if chosen is None:
             raise unknown("time column", options.time_column, (c.name for c in columns))
     types = {c: column_type(c, c is chosen) for c in columns}
-    if not {"date", "serial"} & {*types.values()} and (found := next(filter(_ticks, columns[:3]), None)):
+    if not {"date", "serial"} & {*types.values()} and (found := next(filter(ticks, columns[:3]), None)):
         types[found] = "serial"
     dates = sorted((c for c in columns if types[c] in ("date", "serial")), key=lambda c: (c is not chosen, *_rank(c)))
     clocks = sorted((c for c in columns if types[c] == "clock"), key=lambda c: (c is not chosen, *_rank(c)))
@@ -149,16 +149,16 @@ def find_times(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Times:
     return times
 
 
-def _rank(column: Column) -> tuple[bool, int, bool]:
+def _rank(column: Column) -> tuple[bool, int, int]:
     """Stamps that change come first, then starts, then local time."""
     name = words(column.name)
     constant = column.cells.iloc[spread(len(column.cells), 200)].nunique() == 1
-    return constant, 1 + bool(say.END.search(name)) - bool(say.START.search(name)), "utc" in name
+    return constant, 1 + bool(say.END.search(name)) - bool(say.START.search(name)), ("utc" in name) - ("local" in name)
 
 
 def _named_offset(columns: list[Column]) -> float | None:
     """The offset in a name such as `Time (UTC+1)`."""
-    text = " ".join(text for column in columns for text in (column.name, *column.labels)).lower()
+    text = " ".join(text for column in columns for text in (column.name, *column.labels) if len(text) < 60).lower()
     match = re.search(r"(?<![a-z/])(?:utc|gmt)(?![a-z/])(?: ?([+-])([01]?[0-9])(?::?([0-5][0-9]))?)?", text)
     return match and float(f"{match[1] or ''}1") * (int(match[2] or 0) * 3600 + int(match[3] or 0) * 60)
 
@@ -261,8 +261,8 @@ def _without_dates(
         if _has_unit(column) or not _steady(numbers) or not (np.diff(numbers[np.isfinite(numbers)]) >= 0).all():
             continue
         used, name, gap = [column], words(" ".join([column.name, *column.labels])), np.nanmedian(np.diff(numbers))
-        said = [(r"\b(s|secs?|seconds?)\b", 1), (say.MINUTE, 60), (say.HOUR, 3600), (say.DAY, DAY)]
-        seconds = next((seconds for pattern, seconds in said if re.search(pattern, name)), None)
+        said = [(say.SECOND, 1), (say.MINUTE, 60), (say.HOUR, 3600), (say.DAY, DAY)]
+        seconds = next((seconds for pattern, seconds in said if pattern.search(name)), None)
         if not options.step_minutes and np.nanmax(np.abs(numbers)) < 1e9 and (seconds or gap % 300 == 0 or gap == 60):
             wall = zero + np.round((numbers - np.nanmin(numbers)) * (seconds or 1), 3)
             unit = {1: "seconds", 60: "minutes", 3600: "hours", DAY: "days"}[seconds or 1]
@@ -275,8 +275,7 @@ def _without_dates(
                 f"{option('time_column')}, or give the time between rows with {option('step_minutes')}"
             )
         # In a single column an empty line is a missing value. Among several it is only an empty line.
-        filled = [(c.cells != "").to_numpy(bool) if len(sheet.columns) > 1 else True for c in sheet.columns]
-        rows = np.broadcast_to(np.logical_or.reduce(filled), len(sheet))
+        rows = np.logical_or.reduce([(c.cells != "").to_numpy(bool) for c in sheet.columns]) | (len(sheet.columns) == 1)
         wall = np.where(rows, zero + (np.cumsum(rows) - 1) * round(options.step_minutes * 60), np.nan)
         notes.append(f"There are no stamps: the rows are taken to be {options.step_minutes:g} minutes apart.")
     if not options.start:

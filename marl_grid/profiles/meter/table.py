@@ -56,7 +56,7 @@ class Table:
         raise unknown("column", name, (series.name for series in self.series))
 
     def column(self, name: str, *, need_unit: bool = True) -> pd.Series:
-        """A column in kW, currency per kWh or deg C. With `need_unit=False`, also one whose unit is not one of these."""
+        """A column in kW, currency per kWh or deg C. With `need_unit=False`, also one of the kind `other`."""
         info = self.info(name)
         if need_unit and info.kind == "other":
             found = (

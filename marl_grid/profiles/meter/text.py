@@ -50,7 +50,17 @@ def read_text(path: Path, options: ReadOptions, notes: list[str]) -> tuple[list[
             columns = _columns(_split(line, separator) for line in _lines(path, encoding, separator))
     except (csv.Error, ValueError) as error:
         raise error if isinstance(error, InputError) else InputError(f"it cannot be read as text: {error}") from None
-    return columns, separator
+    return split_again(columns), separator
+
+
+def split_again(grid: list[pd.Series]) -> list[pd.Series]:
+    """A spreadsheet that opened a CSV file with the wrong separator has each line in one cell."""
+    if len(grid) == 1:
+        lines = [line for line in grid[0].iloc[spread(len(grid[0]), 200)] if line]
+        if sum(bool(plain_number(line)) for line in lines) < len(lines) / 2:
+            separator = _separator(lines, None)
+            return _columns(_split(re.sub("[\r\n]", " ", line[:100_000]), separator) for line in grid[0])
+    return grid
 
 
 def _encoding(head: bytes, notes: list[str]) -> str:

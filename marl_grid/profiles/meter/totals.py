@@ -11,6 +11,7 @@ from marl_grid.profiles.meter.sheet import words
 
 def find_totals(energies: dict[str, Array]) -> set[str]:
     """The names of those energy series that are running totals."""
+    energies = {name: values * direction(values) for name, values in energies.items()}
     totals = {name for name, values in energies.items() if _climbs(name, values)}
     usual = max((_usual_rise(energies[name]) for name in totals), default=np.inf)
     for name, values in energies.items():  # a register that hardly moves, beside others that do
@@ -18,6 +19,11 @@ def find_totals(energies: dict[str, Array]) -> set[str]:
         if still and (values[0] > 5 * usual or (totals and not values[0]) or _called_reading(name, values)):
             totals.add(name)
     return totals
+
+
+def direction(values: Array) -> float:
+    """-1 for a meter that counts below zero, else 1."""
+    return -1.0 if values.max() <= 0 and values[-1] < values[0] else 1.0
 
 
 def _called_reading(name: str, values: Array) -> bool:

@@ -33,15 +33,17 @@ _OTHER = (
     rf"[km]?va(?:rh?|h)?|[km]?wp|{_PER_AREA}|[km]?v|m?a|ah|hz|%|[km]?ohm|m\^?3|l|m/s|km/h|h?pa|m?bar|°|deg|degrees?|mm"
     rf"|ppm|therms?|ccf|{_MONEY}"
 )
-_DEGREES = r"(?:[°º˚o]|deg(?:rees?)?|grad)?[ .]*(c|f|k|celsius|fahrenheit|kelvin)"
-_PRICE_WORDS = re.compile(r"price|preis|prijs|prix|precio|prezzo|preco|\bpris\b|cena|hinta|unit rate|\blmp\b")
+_DEGREES = r"(?:[°˚]|deg(?:rees?)?|grad)?[ .]*(c|f|k|celsius|fahrenheit|kelvin)"
+_PRICE_WORDS = re.compile(
+    r"price|preis|prijs|prix|precio|prezzo|preco|\bpris\b|cena|hinta|unit rate|\blmp\b|\bper [km] ?wh"
+)
 _TEMPERATURE_WORDS = re.compile(r"temp(?!s|o\b)|\bt ?(amb|air|out|2m)|bulb")
 
 
 @lru_cache(maxsize=4096)
 def parse_unit(text: str) -> Unit | None:
     """The unit that the whole of a text spells, if any."""
-    text = unicodedata.normalize("NFKC", text[:60]).strip(" []()")
+    text = re.sub("^o(?= ?[CF]$)", "°", unicodedata.normalize("NFKC", text[:60]).strip(" []()"))
     plain = text.lower().replace("_", " ").replace("квт", "kw").replace("вт", "w").replace("ч", "h")
     if match := re.fullmatch(rf"{_WATT}(?: ?(?:ac|dc|el?))?(?: ?/ ?(?P<per>h|\d+ ?min|interval|day|d))?", plain):
         energy = bool(match["hour"]) and match["per"] != "h"
@@ -49,8 +51,8 @@ def parse_unit(text: str) -> Unit | None:
         return Unit(text, "energy" if energy else "power", scale, total=False if match["per"] else None)
     if (match := re.fullmatch(_PRICE, plain)) and match["hour"]:
         return Unit(text, "price", (0.01 if match["cents"] else 1) / _kilos(match["prefix"]))
-    if plain in ("kj", "mj", "gj"):
-        return Unit(text, "energy", _kilos(plain[0]) / 3600)
+    if plain in ("kj", "mj", "gj") or text == "J":
+        return Unit(text, "energy", _kilos(plain[:-1]) / 3600)
     if match := re.fullmatch(_DEGREES, plain):
         scale, shift = {"c": (1, 0), "f": (5 / 9, -160 / 9), "k": (1, -273.15)}[match[1][0]]
         return Unit(text, "temperature", scale, shift)
@@ -86,7 +88,7 @@ def bracketed_unit(text: str) -> Unit | None:
 
 def named_unit(name: str) -> Unit | None:
     """The unit among the words of a name, such as `pv_kw`, `Price EUR/MWh` or `energyWh`."""
-    text = unicodedata.normalize("NFKC", name[:300]).replace("_", " ")
+    text = unicodedata.normalize("NFKC", name[:300].replace("º", "°")).replace("_", " ")
     text = re.sub(r"(?<=[a-z]{2})(?=(?:[kKMG][wW]|W)[hH]?(?![a-z]))|(?<=Wh)(?=[A-Z])", " ", text)
     hot = _TEMPERATURE_WORDS.search(words(name))
     others = rf"[km]?va(?:rh?|h)|kva|{_PER_AREA}"
@@ -100,8 +102,10 @@ def named_unit(name: str) -> Unit | None:
 
 def _as_price(unit: Unit, name: str) -> Unit:
     """`Price (kWh)` is a price per kWh, not an energy."""
-    if unit.quantity != "energy" or not _PRICE_WORDS.search(words(name)):
+    if unit.quantity != "energy":
         return unit
+    if not _PRICE_WORDS.search(words(name)):
+        return Unit(f"per {unit.text}", "other") if re.search(r"\b(costs?|kosten|cout|co2)\b", words(name)) else unit
     cents = re.search(r"\b(cents?|ct|pence|ore)\b", words(name))
     return Unit(f"{'cents ' if cents else ''}per {unit.text}", "price", (0.01 if cents else 1) / unit.scale)
 
@@ -117,15 +121,14 @@ def legend_unit(name: str, around: list[list[str]]) -> Unit | None:
 
 def stated_unit(around: list[list[str]]) -> Unit | None:
     """The one unit of power, energy or price that the text around a table gives, not counting those of ratings."""
-    found = {}
+    found, headed = {}, any(UNIT_WORDS.search(words(cell)) for row in around for cell in row)
     for row in around:
         numbers = [bool(re.fullmatch(r"[-+]?[\d.,]+", cell)) for cell in row] + [False]
         for i, cell in enumerate(row):
             unit = parse_unit(cell) or bracketed_unit(cell) or named_unit(cell)
             if not unit or unit.quantity in ("other", "temperature"):
                 continue
-            label = words(row[i - 1]) if i else ""
-            rating = numbers[i - 1] or (numbers[i + 1] and not UNIT_WORDS.search(label))
+            rating = numbers[i - 1] or (numbers[i + 1] and not (headed and parse_unit(cell)))
             if not rating and not re.search(rf"\d\s*{re.escape(unit.text)}", cell):
                 found[unit.quantity, unit.scale] = unit
     return next(iter(found.values())) if len(found) == 1 else None

@@ -3,31 +3,34 @@
 from __future__ import annotations
 
 import re
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
 from marl_grid.profiles.meter import vocabulary
 from marl_grid.profiles.meter.dates import stamp_type
-from marl_grid.profiles.meter.numerals import holds_numbers, plain_number
+from marl_grid.profiles.meter.numerals import holds_numbers, plain_number, quick_numbers
 from marl_grid.profiles.meter.options import ReadOptions
 from marl_grid.profiles.meter.sheet import Column, Sheet, as_text, words
-from marl_grid.profiles.meter.stamps import column_type
+from marl_grid.profiles.meter.stamps import column_type, ticks
+from marl_grid.profiles.meter.units import parse_unit
 
+_CLOCK = re.compile(r"[0-9]{1,2}(:[0-9]{2}( ?[ap]m)?| ?[ap]m)( ?- ?[0-9]{1,2}:[0-9]{2}( ?[ap]m)?)?", re.I)
 _PER_DAY = (23, 24, 25, 48, 50, 96, 100, 144, 288)
 
 
 def unfold(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Sheet:
     """The sheet with one value a row; as it is, if it is not folded by day."""
     columns = sheet.columns
-    bare = {c: re.sub(r"\s*[(\[].*[)\]]$|(?i:^k?wh? | k?wh?$)", "", c.name) for c in columns}
+    bare = {c: c.name if stamp_type(c.name) or not (m := _CLOCK.search(c.name)) else m[0] for c in columns}
     types = {c: None if plain_number(bare[c]) else stamp_type(bare[c]) for c in columns}
     clocks, dates = ([c for c in columns if types[c] == kind] for kind in ("clock", "date"))
-    slots = clocks if len(clocks) >= 12 else dates if len(dates) >= 2 else _numbered(columns)
+    slots = clocks if len(clocks) >= 12 else dates if len(dates) >= 2 else _numbered(columns) or _unnamed(columns)
     if not slots:
         return sheet
     others = [c for c in columns if c not in slots]
-    kinds = {c: column_type(c) for c in others}
+    kinds = {c: column_type(c) or ("serial" if ticks(c) else None) for c in others}
     dated = any(kind in ("date", "serial") or vocabulary.DAY.fullmatch(words(c.name)) for c, kind in kinds.items())
     if slots is dates:
         if dated or ("clock" not in kinds.values() and not any(vocabulary.is_time_name(c.name) for c in others)):
@@ -54,7 +57,7 @@ def unfold(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Sheet:
     unfolded = [Column(c.name, c.cells.iloc[row].reset_index(drop=True), c.labels) for c in kept]
     if title:
         unfolded.append(Column(title, heads.iloc[slot].reset_index(drop=True)))
-    labels = [slots[0].name, *slots[0].labels, *(c.name for c in others)]
+    labels = [slots[0].name, *slots[0].labels, *(c.name for c in columns if c in others or parse_unit(c.name))]
     unfolded.append(Column("value", values.iloc[slot * len(rows) + row].reset_index(drop=True), labels))
     notes.append(f"Each {'column' if slots is dates else 'row'} holds a day; the values are joined into one series.")
     return Sheet(unfolded, sheet.around, sheet.separator)
@@ -73,6 +76,15 @@ def _numbered(columns: list[Column]) -> list[Column]:
     return []
 
 
+def _unnamed(columns: list[Column]) -> list[Column]:
+    """A day's worth of numbers after a date, in columns that mostly have no name."""
+    if sum(bool(re.fullmatch(r"column [0-9]+", column.name)) for column in columns) < max(12, len(columns) / 2):
+        return []
+    date = next((i for i, column in enumerate(columns[:8]) if column_type(column) or ticks(column)), len(columns))
+    run = list(takewhile(holds_numbers, columns[date + 1 :]))
+    return run if len(run) in _PER_DAY else []
+
+
 def _daily(columns: list[Column], kinds: dict[Column, str | None]) -> bool:
     """Whether the rows are days, rather than steps with 24 meters side by side."""
     for column in columns:
@@ -80,6 +92,10 @@ def _daily(columns: list[Column], kinds: dict[Column, str | None]) -> bool:
             return False
         if kinds[column] == "date" and column.is_text:
             if len({m[0] for cell in column.sample() if (m := re.search(r"[0-9]+:[0-9]+", cell))}) > 1:
+                return False
+        elif kinds[column] == "serial":
+            steps = np.abs(np.diff(quick_numbers(column.cells.iloc[:50])))
+            if np.isin(steps, (0, 1, 86400, 86400000)).sum() < len(steps) / 2:
                 return False
         elif kinds[column] == "date" and column.cells.dt.time.nunique() > 1:
             return False
