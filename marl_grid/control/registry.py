@@ -19,6 +19,8 @@ ControllerLike = str | os.PathLike[str] | Controller
 CLASSES = {
     "idle": "rules:Idle",
     "optimum": "optimise.optimum:Optimum",
+    "mpc": "optimise.mpc:Mpc",
+    "mpc-perfect": "optimise.mpc:PerfectMpc",
     "genetic": "genetic:Genetic",
     "rule-continuous": "rules:FreeChase",
 }

@@ -20,9 +20,10 @@ from marl_grid.sim.components.profiled import Follower, Load, Source
 @family(Component)
 @family(Load)
 def uncommanded(model: Model, name: str, part: Component) -> Array:
-    """It takes the power that it would take if left alone, in its present state."""
-    window = model.window
-    return part.project(part.request(window.state[name], window.context, None), *window.limits(name))
+    """It takes the power that it would take if left alone, or at its best setting, in its present state."""
+    window, own = model.window, model.window.state[name]
+    setting = part.best_setting(own, window.context) if hasattr(part, "best_setting") else None
+    return part.project(part.request(own, window.context, setting), *window.limits(name))
 
 
 @family(Source)

@@ -11,6 +11,7 @@ import numpy as np
 
 from marl_grid._base import Array
 from marl_grid.control.optimise.linear import Linear
+from marl_grid.control.optimise.prices import UNPRICED_LOSS
 from marl_grid.control.optimise.programme import Programme, Role
 from marl_grid.control.optimise.window import Plan, Window
 from marl_grid.scenario.schema import Objective
@@ -19,9 +20,6 @@ from marl_grid.sim.components.grid import Grid
 
 MODULES = ("families",)
 """The modules of this package that define families."""
-
-UNPRICED_LOSS = 1e3
-"""Steers the plan, for each kWh unserved, where the scenario puts no price on that."""
 
 Family = Callable[["Model", str, Any], Any]
 """Adds a component's variables, constraints and costs, and returns its set-point: a `Linear` or an array."""

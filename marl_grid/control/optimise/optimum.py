@@ -2,48 +2,118 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from marl_grid._base import Array, InputError
 from marl_grid.control.base import Controller
+from marl_grid.control.optimise import dynamic
+from marl_grid.control.optimise.methods import check_exact, needs_dynamic
 from marl_grid.control.optimise.model import Model
+from marl_grid.control.optimise.modes import best_schedule
+from marl_grid.control.optimise.prices import step_score
 from marl_grid.control.optimise.reactive import reactive_setpoints
-from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name
+from marl_grid.control.rules import backup_order, modes_of
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
+from marl_grid.sim.components.base import TINY_KW
 from marl_grid.sim.simulator import Simulator
+from marl_grid.task.rewards import Judge
+
+_log = logging.getLogger("marl_grid")
 
 
 class Optimum(Controller):
+    """Plans each whole episode, stressors included, for the least `objective` or else `cost`, and replays the plan.
+
+    A mixed-integer programme gets `seconds` for each episode to come within `relative_gap` of its proven bound.
+    """
+
     foresight = "full"
 
+    def __init__(self, seconds: float = 300.0, relative_gap: float = 1e-3) -> None:
+        self._seconds, self._relative_gap = seconds, relative_gap
+
+    def check(self, scenario: Scenario) -> None:
+        check_exact(scenario)
+
     def start(self, scenario: Scenario, sim: Simulator) -> None:
-        steps = int(sim.length.max())
-        outlook, self._plans, self._scenario = sim.outlook(steps, stressed=True), [], scenario
-        for world in range(sim.n):
-            window = Window.cut(scenario, scenario.components, sim, sim.signals, outlook, world)
-            model = Model(window, exact=True)
-            plan = model.plan(*model.solve(300, 1e-3))
-            plan.reactive_kvar = reactive_setpoints(window, plan)
-            self._plans.append(plan)
+        self._scenario, self._sim, self._modes = scenario, sim, modes_of(scenario)
+        self._planned, self._gap, self._replayed = np.zeros((3, sim.n))
+        self._steps, self._judge = 0, Judge({}, scenario.endings, sim)
+        if self._modes:
+            self._plan_modes()
+        else:
+            self._plan_setpoints()
 
     def command(self, sim: Simulator) -> Command:
-        def now(key):
-            return {
-                name: np.array(
-                    [
-                        getattr(p, key)[name][min(t, len(p.imbalance_kw) - 1)]
-                        + np.zeros(sim.plant.components[name].count)
-                        for p, t in zip(self._plans, sim.t[:, 0])
-                    ]
-                )
-                for name in getattr(self._plans[0], key)
-            }
-
-        return Command(now("power_kw"), reactive_kvar=now("reactive_kvar"), order=[])
+        t, self._steps = self._steps, self._steps + 1
+        if self._modes:
+            return Command(modes=self._modes, mode=self._mode[t])
+        if t:
+            self._audit(t - 1)
+        command = self._setpoints.command(t)
+        command.setting = best_settings(sim, sim.signals, sim.signals["now"])
+        # The order takes up rounding errors, and what a silenced component fails to do, but no imbalance that is meant.
+        meant = np.abs(self._setpoints.imbalance_kw[t]) > TINY_KW
+        command.modes, command.mode = (self._order, ()), meant.astype(int)
+        return command
 
     def results(self) -> dict[str, Array]:
-        return {
-            f"planned_{'objective' if self._scenario.objective else 'cost'}": np.array([p.score for p in self._plans]),
-            "optimality_gap": np.array([p.gap for p in self._plans]),
-        }
+        if not self._modes:
+            self._audit(self._steps - 1)
+        short = 0.0 if self._modes else np.maximum(self._replayed - self._planned, 0.0)
+        name = "planned_objective" if self._scenario.objective else "planned_cost"
+        return {name: self._planned, "optimality_gap": self._gap + short}
+
+    def _plan_setpoints(self) -> None:
+        scenario, sim, plans = self._scenario, self._sim, []
+        outlook = sim.outlook(int(sim.length.max()), stressed=True)
+        for world in range(sim.n):
+            window = Window.cut(scenario, scenario.components, sim, sim.signals, outlook, world)
+            with self._episode(world):
+                plans.append(plan := self._plan(window))
+            plan.reactive_kvar = reactive_setpoints(window, plan)
+            self._planned[world], self._gap[world] = plan.score, plan.gap
+        self._setpoints = Setpoints(plans, int(sim.length.max()))
+        self._order = [*backup_order(scenario), *scenario.bus.order]
+
+    def _plan(self, window: Window) -> Plan:
+        if needs_dynamic(self._scenario, window.components):
+            return dynamic.best_plan(window)
+        model = Model(window, exact=True)
+        return model.plan(*model.solve(self._seconds, self._relative_gap))
+
+    def _plan_modes(self) -> None:
+        sim = self._sim
+        self._mode = np.zeros((int(sim.length.max()), sim.n, 1), dtype=int)
+        for world in range(sim.n):
+            schedule = best_schedule(self._scenario, sim, world)
+            if schedule.survived < len(schedule.modes):
+                cause = f"no sequence of modes avoids the scenario's endings in step {schedule.survived + 1}"
+                if not sim.stress.steps[:, world].any():
+                    with self._episode(world):
+                        raise InputError(f"it is infeasible: {cause}")
+                _log.warning("optimum, stressed %s: %s. It lasts until then.", episode_name(sim, world), cause)
+            self._mode[: len(schedule.modes), world, 0] = schedule.modes
+            self._planned[world], self._gap[world] = schedule.score, schedule.gap
+
+    def _audit(self, t: int) -> None:
+        """Add up what step `t` really scored, so that a replay which falls short of its plan widens the gap."""
+        running = t < self._sim.length[:, 0]
+        self._replayed += step_score(self._scenario, self._sim.signals) * running
+        for name, met in self._judge().endings.items():
+            for world in np.flatnonzero(met[:, 0] * running):
+                with self._episode(int(world)):
+                    raise InputError(f"its plan meets endings.{name} in step {t + 1}, and it cannot plan around that")
+
+    @contextmanager
+    def _episode(self, world: int) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"optimum, {episode_name(self._sim, world)}: {error}") from None

@@ -2,14 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from marl_grid._base import Array
 from marl_grid.control.optimise.window import Window
 from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.balancing import total
+from marl_grid.sim.components.base import Signals
 from marl_grid.sim.components.battery import Battery
-from marl_grid.sim.components.dispatchable import Generator
+from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
 from marl_grid.sim.components.grid import Grid
+from marl_grid.sim.components.profiled import Follower
+
+UNPRICED_LOSS = 1e3
+"""Steers a plan, for each kWh unserved, where the scenario puts no price on that."""
+
+
+def step_score(scenario: Scenario, signals: Mapping[str, Signals]) -> Array:
+    """What the last step adds to each world's `objective`, or else `cost`."""
+    if (weights := scenario.objective) is None:
+        return signals["bus"]["cost"][:, 0]
+    score = weights.imbalance * np.abs(signals["bus"]["imbalance_kw"])
+    for name, part in scenario.components.items():
+        if isinstance(part, Follower):
+            score = score + weights.tracking * total(signals[name]["deviation_kw"])
+        elif isinstance(part, Generator | FlexibleLoad):
+            score = score + weights.control * total(np.abs(signals[name]["power_kw"]))
+    return score[:, 0] / weights.unit_kw
 
 
 def buy_price(window: Window, grid: Grid) -> Array:

@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from marl_grid._base import Array
 from marl_grid.control.optimise.window import Plan, Window
 from marl_grid.physics.voltage import kvar_per_kw, voltage_pu
+from marl_grid.sim.components.base import Component
 from marl_grid.sim.components.grid import Grid
 
 _INSIDE = 1 - 1e-6
 
 
-def reactive_setpoints(window: Window, plan: Plan) -> dict[str, Array]:
+def reactive_shares(components: Mapping[str, Component]) -> dict[str, Array]:
+    """Each inverter's share of the reactive load, by its rating."""
+    kva = {name: part.ranges().get("reactive_kvar", (0, 0))[1] * part.count for name, part in components.items()}
+    return {name: np.array(size / sum(kva.values())) for name, size in kva.items() if size}
+
+
+def reactive_setpoints(window: Window, plan: Plan, *, beyond_load: bool = False) -> dict[str, Array]:
     """The inverters' reactive power, shared by the room that each has.
 
     They cancel the site's own, unless the voltage needs more. A voltage that they can bring into its band comes before
-    the power factor. One that they cannot is helped as far as the power factor allows.
+    the power factor. One that they cannot is helped as far as the power factor allows. With `beyond_load` the
+    result is what they add to their `reactive_shares`.
     """
     parts = window.components
     grids = [name for name, part in parts.items() if isinstance(part, Grid) and (part.line or part.min_power_factor)]
@@ -40,5 +50,5 @@ def reactive_setpoints(window: Window, plan: Plan) -> dict[str, Array]:
         if grid.min_power_factor:
             allowed = kvar_per_kw(grid.min_power_factor) * np.abs(import_kw) * _INSIDE
             wanted = np.where(np.abs(drawn - wanted) <= room, wanted, np.clip(wanted, -allowed, allowed))
-    used = np.clip((drawn - wanted) / np.maximum(room, 1e-12), -1.0, 1.0)
+    used = np.clip((drawn * (not beyond_load) - wanted) / np.maximum(room, 1e-12), -1.0, 1.0)
     return {name: each * used for name, each in rooms.items()}

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from marl_grid._base import Array
 from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.command import Command
 from marl_grid.sim.components.base import Component, Context, Signals
 from marl_grid.sim.simulator import Outlook, Simulator
 
@@ -91,8 +91,45 @@ class Plan:
 
     power_kw: dict[str, Array]
     """By component, (steps, units) before any stressor. A single column stands for every unit."""
-    imbalance_kw: Any = 0.0
+    imbalance_kw: Array
     """What is left on the bus on purpose, (steps, 1)."""
     score: float = np.nan
     gap: float = np.nan
     reactive_kvar: dict[str, Array] = field(default_factory=dict)
+
+
+class Setpoints:
+    """The first steps of every world's plan, as (steps, worlds, units). Zeros follow a plan that is shorter."""
+
+    def __init__(self, plans: Sequence[Plan], steps: int) -> None:
+        def stack(arrays: list[Array]) -> Array:
+            table = np.zeros((steps, len(arrays), max(values.shape[1] for values in arrays)))
+            for world, values in enumerate(arrays):
+                table[: len(values), world] = values[:steps]
+            return table
+
+        self._power = {name: stack([plan.power_kw[name] for plan in plans]) for name in plans[0].power_kw}
+        self._kvar = {name: stack([plan.reactive_kvar[name] for plan in plans]) for name in plans[0].reactive_kvar}
+        self.imbalance_kw, self._plans = stack([plan.imbalance_kw for plan in plans]), plans
+
+    def command(self, t: int) -> Command:
+        """The set-points of a step."""
+        power, kvar = ({name: values[t] for name, values in each.items()} for each in (self._power, self._kvar))
+        return Command(power, reactive_kvar=kvar)
+
+    def highest_kw(self, name: str) -> Array:
+        """A component's highest power in the whole of each plan, (worlds, 1)."""
+        return np.array([[plan.power_kw[name].max()] for plan in self._plans])
+
+
+def best_settings(sim: Simulator, signals: Mapping[str, Signals], inputs: Mapping[str, Array]) -> dict[str, Array]:
+    """The setting of each component that knows its best one for a step's inputs."""
+    context = Context(sim.plant.hours, inputs, signals["clock"], sim.seeds, sim.t + 1 == sim.length)
+    parts = sim.plant.components.items()
+    return {name: part.best_setting(signals[name], context) for name, part in parts if hasattr(part, "best_setting")}
+
+
+def episode_name(sim: Simulator, world: int) -> str:
+    """A world's episode, for a message."""
+    assert sim.episodes is not None
+    return f"episode from {sim.timeline.stamps[sim.episodes.start[world]]:%Y-%m-%d %H:%M}"

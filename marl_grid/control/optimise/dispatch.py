@@ -1,0 +1,175 @@
+"""The cheapest way in which the generators and the grid meet a demand, step by step. Nothing here has a memory."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid.control.optimise.prices import UNPRICED_LOSS, buy_price
+from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.sim.components.base import TINY_KW, Component
+from marl_grid.sim.components.dispatchable import Generator
+from marl_grid.sim.components.grid import Grid
+from marl_grid.sim.components.profiled import Source
+
+_FLATTEST = 1e-9
+"""The least slope of a marginal cost, which makes the output at a price unique."""
+_STEPS_AT_ONCE = 256
+
+
+def generators(components: Mapping[str, Component]) -> dict[str, Generator]:
+    """The generators by name."""
+    return {name: part for name, part in components.items() if isinstance(part, Generator)}
+
+
+def running_units(part: Generator) -> range:
+    """How many of a generator's units it can pay to run."""
+    return range(0 if part.min_kw or part.no_load_cost else part.count, part.count + 1)
+
+
+def commitment_count(components: Mapping[str, Component]) -> int:
+    """The number of ways to choose which generators run."""
+    return math.prod(len(running_units(part)) for part in generators(components).values())
+
+
+class _Commitment:
+    """Some running generators, which share any total at equal marginal cost. Between two `prices` that is linear."""
+
+    def __init__(self, parts: Mapping[str, Generator], units: Mapping[str, int], shares: Mapping[str, float]) -> None:
+        self._parts, self.units = parts, {name: count for name, count in units.items() if count}
+        ends = {name: np.array([parts[name].min_kw, parts[name].max_kw * shares[name]]) for name in self.units}
+        marginal = {
+            name: parts[name].linear_cost + max(2 * parts[name].quadratic_cost, _FLATTEST) * kw
+            for name, kw in ends.items()
+        }
+        self.possible = all(least <= most for least, most in ends.values())
+        self.prices = np.unique([0.0, *itertools.chain(*marginal.values())])
+        self._each = {name: np.interp(self.prices, marginal[name], ends[name]) for name in self.units}
+        self.totals = sum((kw * self.units[name] for name, kw in self._each.items()), np.zeros(len(self.prices)))
+
+    def outputs(self, total_kw: Array) -> dict[str, Array]:
+        """The power of each running unit."""
+        return {name: np.interp(total_kw, self.totals, kw) for name, kw in self._each.items()}
+
+    def cost_per_hour(self, total_kw: Array) -> Array | float:
+        """Their fuel."""
+        outputs = self.outputs(total_kw).items()
+        return sum((self._parts[name].cost_per_hour(kw) * self.units[name] for name, kw in outputs), 0.0)
+
+
+class _Options(NamedTuple):
+    """Ways to meet a demand with one commitment, each (ways, steps, demands)."""
+
+    commitment: _Commitment
+    generated_kw: Array
+    import_kw: Array
+    cost: Array
+
+
+class Dispatch:
+    """Meets demands exactly: the best total of a commitment is at a kink of the other costs, or at one's price."""
+
+    def __init__(self, window: Window) -> None:
+        self._window, parts, zeros, bus = window, window.components, window.zeros, window.scenario.bus
+        self._passive = {name: window.limits(name)[1] for name, part in parts.items() if part.passive}
+        self.net_load_kw, self._sheddable, self._curtailable = zeros, zeros, zeros
+        for name, each in self._passive.items():
+            power = window.total(name, each) * window.share(name)
+            self.net_load_kw = self.net_load_kw - power
+            if (needs := parts[name].demand(power)) is not None:
+                self._sheddable = self._sheddable + np.maximum(needs[0] - needs[1], 0.0)
+            if isinstance(parts[name], Source):
+                self._curtailable = self._curtailable + window.total(name, np.maximum(each, 0.0)) * window.share(name)
+        self._loss_price = bus.unserved_price or UNPRICED_LOSS
+        self._shed_saving = 0.0 if bus.shed_price is None else bus.unserved_price - bus.shed_price
+
+        self._grid = next((name for name, part in parts.items() if isinstance(part, Grid)), "")
+        self._low = self._high = self._buy = self._sell = zeros
+        kinks, prices = [zeros], [zeros + self._loss_price]
+        if isinstance(grid := parts.get(self._grid), Grid):
+            self._low, self._high = window.limits(self._grid)
+            self._buy, self._sell = buy_price(window, grid), window.value(grid.sell_price)
+            kinks, prices = [*kinks, self._low, self._high], [*prices, self._buy, self._sell]
+        if self._shed_saving:
+            kinks, prices = [*kinks, self._high + self._sheddable], [*prices, prices[0] - self._shed_saving]
+        self.kinks_kw, self._prices = np.array(kinks), np.array(prices)
+        """The demands at which the cost of what is not generated changes its slope, (kinks, steps, 1)."""
+
+        fleet = generators(parts)
+        shares = np.hstack([zeros, *map(window.share, fleet)])
+        self._fleets: list[tuple[Array, list[_Commitment]]] = []
+        for rated in np.unique(shares, axis=0) if window.power_share.keys() & fleet else shares[:1]:
+            found = (
+                _Commitment(fleet, dict(zip(fleet, units, strict=True)), dict(zip(fleet, rated[1:], strict=True)))
+                for units in itertools.product(*map(running_units, fleet.values()))
+            )
+            self._fleets.append(((shares == rated).all(axis=1), [each for each in found if each.possible]))
+        self.corners_kw = np.unique(np.concatenate([[0.0], *(c.totals for _, all_ in self._fleets for c in all_)]))
+        """The totals at which a generator reaches one of its limits."""
+
+    def cost(self, demand_kw: Array) -> Array:
+        """The least cost of meeting each of (steps, demands)."""
+        cost = np.full(demand_kw.shape, np.inf)
+        for rows, options in self._options(demand_kw):
+            cost[rows] = np.minimum(cost[rows], options.cost.min(axis=0))
+        return cost
+
+    def plan(self, demand_kw: Array) -> tuple[Plan, float]:
+        """The plan for (steps, 1) demands from the first step on, and its cost with any steering."""
+        parts, steps, bus = self._window.components, len(demand_kw), self._window.scenario.bus
+        power = {name: np.zeros((steps, part.count)) for name, part in generators(parts).items()}
+        cost, bought, left = np.full(steps, np.inf), np.zeros((steps, 1)), np.zeros((steps, 1))
+        for rows, options in self._options(demand_kw):
+            better = np.flatnonzero(options.cost.min(axis=0)[:, 0] < cost[rows])
+            way, at = (options.cost[:, better, 0].argmin(axis=0), better), rows[better]
+            cost[at], bought[at] = options.cost[way][:, 0], options.import_kw[way]
+            left[at] = options.generated_kw[way] + bought[at] - demand_kw[at]
+            outputs, units = options.commitment.outputs(options.generated_kw[way]), options.commitment.units
+            for name, values in power.items():
+                values[at] = outputs.get(name, 0.0) * (np.arange(values.shape[1]) < units.get(name, 0))
+        curtailed = np.clip(left, 0.0, self._curtailable[:steps]) * (bought > TINY_KW)
+        for name, each in self._passive.items():
+            cut = curtailed / np.maximum(self._curtailable[:steps], 1e-12) if isinstance(parts[name], Source) else 0.0
+            power[name] = each[:steps] - np.maximum(each[:steps], 0.0) * cut
+        steering = (
+            0.0 if bus.unserved_price else np.maximum(-left, 0).sum() * UNPRICED_LOSS * self._window.context.hours
+        )
+        power |= {self._grid: bought} if self._grid else {}
+        return Plan(power, left - curtailed, float(cost.sum() - steering), 0.0), float(cost.sum())
+
+    def _options(self, demand_kw: Array) -> Iterator[tuple[Array, _Options]]:
+        for where, commitments in self._fleets:
+            steps = np.flatnonzero(where[: len(demand_kw)])
+            for first in range(0, len(steps), _STEPS_AT_ONCE):
+                rows = steps[first : first + _STEPS_AT_ONCE]
+                for commitment in commitments:
+                    yield rows, self._with(commitment, rows, demand_kw[rows])
+
+    def _with(self, commitment: _Commitment, rows: Array, demand_kw: Array) -> _Options:
+        generated = np.zeros((1, *demand_kw.shape))
+        if commitment.units:
+            at_price = np.interp(self._prices[:, rows], commitment.prices, commitment.totals) + generated
+            generated = np.concatenate([demand_kw - self.kinks_kw[:, rows], at_price])
+            generated = np.minimum(np.maximum(generated, commitment.totals[0]), commitment.totals[-1])
+        rest, bought = demand_kw - generated, np.zeros(generated.shape)
+        cost = commitment.cost_per_hour(generated) + bought
+        if self._grid:
+            low, high, buy, sell = self._low[rows], self._high[rows], self._buy[rows], self._sell[rows]
+
+            def bill(kw: Array) -> Array:
+                return kw * np.where(kw > 0, buy, sell)
+
+            bought = np.clip(rest, low * (sell >= 0), high)
+            with_sources_off = np.clip(rest + self._curtailable[rows], low, high)
+            bought = np.where(bill(with_sources_off) < bill(bought), with_sources_off, bought)
+            cost = cost + bill(bought)
+        unserved = np.maximum(rest - bought, 0.0)
+        cost = cost + unserved * self._loss_price
+        if self._shed_saving:
+            cost = cost - np.minimum(unserved, self._sheddable[rows]) * self._shed_saving
+        return _Options(commitment, generated, bought, cost * self._window.context.hours)

@@ -1,0 +1,116 @@
+"""A dynamic programme over the charge of one battery, with any losses and any generators' costs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid.control.optimise.dispatch import Dispatch
+from marl_grid.control.optimise.prices import stored_value
+from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.physics.battery import Losses, storing_kw
+from marl_grid.sim.components.battery import Battery
+
+FINE, COARSE, ROUGH = (161, 32), (81, 16), (25, 12)
+"""Levels of charge, and the powers tried over the battery's range and again over the generators'."""
+
+
+def best_plan(window: Window) -> Plan:
+    """The plan for a whole episode.
+
+    Its gap is a tolerance and no proof. It adds how far the plan is from the programme's value, how far that value
+    moves on a grid half as fine, and the worth of one level of charge.
+    """
+    dispatch = Dispatch(window)
+    if (name := _battery(window)) is None:
+        return dispatch.plan(dispatch.net_load_kw)[0]
+    fine, coarse = _Values(window, dispatch, name, *FINE), _Values(window, dispatch, name, *COARSE)
+    plan, cost = fine.plan(window.steps)
+    level = float(np.ptp(fine.values, axis=1).max()) / (FINE[0] - 1)
+    plan.gap = abs(cost - fine.value) + abs(fine.value - coarse.value) + level
+    return plan
+
+
+def quick_plan(window: Window, steps: int) -> Plan:
+    """The first steps of a plan on a rough grid."""
+    dispatch = Dispatch(window)
+    if (name := _battery(window)) is None:
+        return dispatch.plan(dispatch.net_load_kw[:steps])[0]
+    return _Values(window, dispatch, name, *ROUGH).plan(min(steps, window.steps))[0]
+
+
+def _battery(window: Window) -> str | None:
+    return next((name for name, part in window.components.items() if part.storage), None)
+
+
+class _Values:
+    """The least cost to come, from each level of charge in each step. Between levels it is interpolated."""
+
+    def __init__(self, window: Window, dispatch: Dispatch, name: str, levels: int, powers: int) -> None:
+        part = window.components[name]
+        assert isinstance(part, Battery)
+        self._window, self._dispatch, self._name, self._part = window, dispatch, name, part
+        self._hours, self._rated = window.context.hours, window.share(name)[:, 0]
+        self._capacity = (window.capacity_share.get(name, 1.0) + window.zeros)[:, 0]
+        self._start = np.clip(window.state[name]["stored_kwh"][0], part.min_kwh, part.capacity_kwh)
+        marks = [part.end_kwh or part.min_kwh, *part.ceiling_kwh(np.unique(self._capacity))]
+        self._levels = np.union1d(np.linspace(part.min_kwh, part.capacity_kwh, levels), marks)
+
+        # The powers worth trying: an even spread, rest, and those that leave the generators a given total.
+        # Those totals are denser near zero, where the cost of starting one bends the curve.
+        least, most = part.ranges()["power_kw"]
+        net = dispatch.net_load_kw
+        totals = np.union1d(dispatch.corners_kw, dispatch.corners_kw[-1] * np.linspace(0, 1, powers) ** 2)
+        spread = np.append(np.linspace(least, most, powers), 0.0) + window.zeros
+        kinks = (net - kink - dispatch.corners_kw for kink in dispatch.kinks_kw[1:])
+        rated = self._rated[:, None]
+        self._powers = np.sort(np.clip(np.hstack([spread, net - totals, *kinks]), least * rated, most * rated), axis=1)
+        self._costs = dispatch.cost(net - self._powers) + self._wear(self._powers)
+
+        self.values = np.empty((window.steps + 1, len(self._levels)))
+        self.values[-1] = self._final(self._levels)
+        reach = self._reach(window.steps - 1, self._levels)
+        for t in reversed(range(window.steps)):
+            if t + 1 < window.steps and (self._rated[t], self._capacity[t]) != (
+                self._rated[t + 1],
+                self._capacity[t + 1],
+            ):
+                reach = self._reach(t, self._levels)
+            self.values[t] = self._choices(t, *reach)[2].min(axis=0)
+        self.value = float(np.interp(self._start[0], self._levels, self.values[0]))
+
+    def plan(self, steps: int) -> tuple[Plan, float]:
+        """The best path from the true charge, and its cost with any steering."""
+        stored, power = self._start, np.empty((steps, 1))
+        for t in range(steps):
+            powers, after, costs = self._choices(t, *self._reach(t, stored))
+            best = (costs + 1e-12 * np.abs(powers)).argmin()
+            power[t], stored = powers[best], np.maximum(after[best], self._part.min_kwh)
+        plan, cost = self._dispatch.plan(self._dispatch.net_load_kw[:steps] - power)
+        own = float(self._wear(power).sum() + self._final(stored)[0])
+        plan.power_kw[self._name], plan.score = power, plan.score + own
+        return plan, cost + own
+
+    def _wear(self, power_kw: Array) -> Array:
+        return np.abs(power_kw) * (self._part.wear_price * self._hours)
+
+    def _final(self, stored_kwh: Array) -> Array:
+        if not self._window.ends:
+            return stored_kwh * -stored_value(self._window, self._part)
+        return np.maximum((self._part.end_kwh or 0.0) - stored_kwh, 0.0) * self._part.shortfall_price
+
+    def _reach(self, t: int, stored_kwh: Array) -> tuple[Array, Losses, Array, Array]:
+        """What the battery holds in a step, its losses, and its limits."""
+        part, share = self._part, self._capacity[t]
+        low, high = part.limits({"stored_kwh": stored_kwh, "_capacity_share": share}, self._window.context)
+        if self._rated[t] < 1:
+            low, high = part.derate(low, high, self._rated[t])
+        held = np.minimum(stored_kwh, part.ceiling_kwh(share))
+        return held, part.losses(held), low, high
+
+    def _choices(self, t: int, held: Array, losses: Losses, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """The feasible powers, the charge after each, and its cost from here on, (powers, charges)."""
+        powers = np.minimum(np.maximum(self._powers[t, :, None], low), high)
+        after = held + storing_kw(powers, losses) * self._hours
+        now = np.interp(powers, self._powers[t], self._costs[t])
+        return powers, after, now + np.interp(after, self._levels, self.values[t + 1])

@@ -1,0 +1,86 @@
+"""Model predictive control: plan a day on a forecast, carry out the start of it, and plan again."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from marl_grid._base import InputError
+from marl_grid.control.base import Controller
+from marl_grid.control.optimise import dynamic
+from marl_grid.control.optimise.forecast import Forecaster
+from marl_grid.control.optimise.methods import approximations, needs_dynamic
+from marl_grid.control.optimise.model import Model
+from marl_grid.control.optimise.programme import new_solver
+from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
+from marl_grid.control.optimise.recourse import Recourse
+from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.command import Command
+from marl_grid.sim.simulator import Simulator
+
+_SECONDS = 300.0
+
+
+class Mpc(Controller):
+    """Plans a day ahead on yesterday's values and on the series that are published in advance.
+
+    It plans again every `replan_steps`: by default every hour, but at most every second step.
+    """
+
+    def __init__(self, replan_steps: int | None = None) -> None:
+        if replan_steps is not None and replan_steps < 1:
+            raise InputError("replan_steps must be at least 1")
+        self._replan_steps = replan_steps
+
+    def check(self, scenario: Scenario) -> None:
+        approximations(scenario)
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        self._scenario, self._parts, self._steps = scenario, approximations(scenario), 0
+        self._every = min(self._replan_steps or max(round(1 / scenario.hours), 2), sim.timeline.day)
+        self._dynamic = needs_dynamic(scenario, self._parts)
+        self._settable = any(hasattr(part, "best_setting") for part in self._parts.values())
+        known = [name for name, spec in scenario.series.items() if spec.foreseeable or self.foresight == "forecast"]
+        self._forecaster, self._recourse = Forecaster(sim, known), Recourse(scenario, self._parts)
+        self._solvers = [new_solver(presolve="off") for _ in range(0 if self._dynamic else sim.n)]
+        self._plans: dict[int, Plan] = {}
+
+    def command(self, sim: Simulator) -> Command:
+        if self._steps:
+            self._forecaster.observe()
+        t, self._steps = self._steps % self._every, self._steps + 1
+        if t == 0:
+            self._replan(sim)
+        command = self._setpoints.command(t)
+        command.reactive_share = reactive_shares(self._parts) if command.reactive_kvar else {}
+        self._recourse.share_out(command, sim)
+        if self._recourse.balances:
+            self._recourse.arrange(command, self._setpoints, t, self._outlook, sim)
+        if self._settable or not self._recourse.balances:
+            fresh = self._forecaster.outlook(1)
+            command.setting = best_settings(sim, sim.measured, {name: x[0] for name, x in fresh.series.items()})
+            if not self._recourse.balances:
+                self._recourse.correct(command, self._setpoints, t, self._outlook, fresh, sim)
+        return command
+
+    def _replan(self, sim: Simulator) -> None:
+        self._outlook = self._forecaster.outlook(sim.timeline.day)
+        for world in np.flatnonzero(sim.t < sim.length).tolist():
+            window = Window.cut(self._scenario, self._parts, sim, sim.measured, self._outlook, world)
+            if self._dynamic:
+                plan = dynamic.quick_plan(window, window.steps if reactive_shares(self._parts) else self._every)
+            else:
+                model = Model(window, exact=False)
+                try:
+                    plan = model.plan(model.solve_relaxed(self._solvers[world], _SECONDS))
+                except InputError as error:
+                    raise InputError(f"mpc, {episode_name(sim, world)}, step {self._steps}: {error}") from None
+            plan.reactive_kvar = reactive_setpoints(window, plan, beyond_load=True)
+            self._plans[world] = plan
+        self._setpoints = Setpoints(list(self._plans.values()), self._every)
+
+
+class PerfectMpc(Mpc):
+    """`Mpc` that reads the true series ahead, but learns of a stressor only by measuring it."""
+
+    foresight = "forecast"
