@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import time
 from pathlib import Path
 from typing import Annotated
@@ -44,6 +46,7 @@ def train(
         overwrite=overwrite,
         started=started,
     )
+    atexit.register(gc.freeze)  # Spares the exit a slow collection of all that ray and torch have loaded.
     run = RunFolder(out).record() or {}
     typer.echo(
         f"Trained {run['algo']} for {run['steps']:,} steps in {run['wall_seconds']:.0f} s. "

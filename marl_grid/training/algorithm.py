@@ -51,7 +51,7 @@ class ColumnConfig(AlgorithmConfig):
 
     @property
     def rl_module_spec(self) -> RLModuleSpec:
-        unused = gymnasium.spaces.Discrete(1)  # The module takes its shapes from the groups.
+        unused: Any = gymnasium.spaces.Discrete(1)  # The module takes its shapes from the groups.
         return RLModuleSpec(self.module_class, unused, unused, model_config=self.module_inputs)
 
     def validate(self) -> None:
@@ -63,7 +63,7 @@ class ColumnConfig(AlgorithmConfig):
         """A copy with `changes` applied, and RLlib's own settings filled in from the problem."""
         config = self.copy(copy_frozen=False)
         if config.changes:
-            config.problem, config.changes = config.problem.override(config.changes), {}
+            config.problem = config.problem.override(config.changes)
         spec = config.problem.spec
         config.module_class = config.algo_class.module_class
         config.module_inputs = {"groups": config.problem.groups, "spec": spec, "seed": config.run_seed}
@@ -114,6 +114,7 @@ class ColumnAlgorithm(Algorithm):
     def setup(self, config: ColumnConfig) -> None:
         self._resources.close()
         self.config = config = config.resolved()
+        assert config.problem is not None
         self.problem: Problem = config.problem
         self.spec, self.groups = self.problem.spec, self.problem.groups
         self.settings = self.spec.settings
@@ -173,7 +174,7 @@ class ColumnAlgorithm(Algorithm):
     def sample(self, horizon: int, **context: Any) -> Rollout:
         """`horizon` steps of every runner's worlds, with the current weights. `context` goes to the explorer."""
         self._samples += 1
-        call = {"horizon": horizon, "turn": self._samples, "context": context}
+        call: dict[str, Any] = {"horizon": horizon, "turn": self._samples, "context": context}
         if self._runner:
             self.get_module()
             rollout = self._runner.sample(**call)
@@ -185,7 +186,7 @@ class ColumnAlgorithm(Algorithm):
 
     def _sample_remotely(self, call: dict[str, Any]) -> Rollout:
         """Sample on the runners that answer. RLlib restarts the others, and they join again when they are back."""
-        runners = self.env_runner_group
+        runners: EnvRunnerGroup = self.env_runner_group
         for _ in range(_SAMPLE_ATTEMPTS):
             runners.probe_unhealthy_env_runners()
             rollouts = runners.foreach_env_runner(

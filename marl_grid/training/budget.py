@@ -10,8 +10,6 @@ from marl_grid.control.actor import Actor
 from marl_grid.scenario.training import TrainingSpec
 
 DEFAULT_MINUTES = 5.0
-_CLOSING_SECONDS = 1.5
-"""Kept back from a time budget, to save and exit."""
 _VALIDATION_SHARE = 0.1
 """The most of a time budget that goes to validation."""
 
@@ -49,7 +47,14 @@ class Budget:
         return self._share(self.steps, self.seconds)
 
     def _share(self, steps: float, seconds: float) -> float:
-        return min(1.0, steps / self.spec.steps if self.spec.steps else seconds / self.limit)
+        if self.spec.steps:
+            return min(1.0, steps / self.spec.steps)
+        return min(1.0, max(seconds - self._start_up, 0) / max(self.limit - self._start_up, 1e-9))
+
+    @property
+    def _start_up(self) -> float:
+        """The seconds that passed before learning began."""
+        return self._rows[0]["seconds"] if self._rows else 0.0
 
     @property
     def ending(self) -> str | None:
@@ -58,7 +63,8 @@ class Budget:
             return "steps"
         if self.spec.patience and self._stale >= self.spec.patience:
             return "patience"
-        needed = 1.5 * (self.step_seconds + self.validation_seconds) + _CLOSING_SECONDS
+        closing = 1 + 0.25 * self._start_up  # A machine that was slow to start is slow to save and exit.
+        needed = 1.5 * (self.step_seconds + self.validation_seconds) + closing
         return "minutes" if self.steps and self.seconds + needed >= self.limit else None
 
     @property

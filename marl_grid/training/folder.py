@@ -117,7 +117,7 @@ class RunFolder:
             "versions": {"marl-grid": __version__, "python": platform.python_version(), **libraries},
         }
         history = algo.budget.history
-        progress = {key: [row.get(key) for row in history] for key in history[0]}
+        progress: dict[str, Any] = {key: [row.get(key) for row in history] for key in history[0]}
         with self.writing():
             write_atomically(self.path / "run.json", json.dumps(record, indent=2) + "\n")
             write_atomically(self.path / "scenario.yaml", scenario.to_yaml())

@@ -13,8 +13,10 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
+from importlib import import_module
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -75,10 +77,31 @@ def local_ray(cpus: int | None = None, **options: Any) -> Iterator[None]:
     with loopback(), tempfile.TemporaryDirectory(prefix="ray-", dir=parent, ignore_cleanup_errors=True) as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")  # With this file, Ray asks no one where it runs.
         os.environ[_FOLDER] = home  # `loopback` puts the environment back.
+        # Workers find the modules that this process finds, a scenario's own among them.
+        imports = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONUSERBASE": site.getuserbase()}
+        # Ray makes a token in `home` and caches it. The cache must not carry over to or from another Ray.
+        tokens = ray._raylet.AuthenticationTokenLoader.instance()
+        tokens.reset_cache()
         try:
-            with patch.dict(os.environ, HOME=home, USERPROFILE=home, PYTHONUSERBASE=site.getuserbase()):
+            with patch.dict(os.environ, HOME=home, USERPROFILE=home, **imports):
                 defaults = {"logging_level": logging.ERROR, "log_to_driver": False}
                 ray.init("local", num_cpus=cpus, include_dashboard=False, _temp_dir=home, **defaults | options)
             yield
         finally:
-            ray.shutdown()
+            _shut_down()
+            tokens.reset_cache()
+
+
+def _shut_down() -> None:
+    """Stop this process's own Ray, and its workers too, which would otherwise outlive it by some seconds."""
+    import ray
+
+    psutil, node, workers = import_module("psutil"), ray._private.worker._global_node, []  # Ray ships psutil.
+    for info in chain(*node.all_processes.values()) if node else ():
+        with suppress(psutil.Error):
+            workers += psutil.Process(info.process.pid).children(recursive=True)
+    ray.shutdown()
+    for worker in workers:
+        with suppress(psutil.Error):
+            worker.kill()
+    psutil.wait_procs(workers, timeout=3)

@@ -64,6 +64,8 @@ def test_remote_runners_and_learners_work_and_stay_on_loopback(tmp_path):
 def test_stock_rllib_trains_on_the_pettingzoo_view():
     before = dict(os.environ)
     scenario = small_factory(**{"ppo.worlds": 4, "ppo.horizon": 96, "ppo.minibatch": 192})
+    with local_ray(1):  # One private Ray must leave nothing that stops the next.
+        assert ray.get(ray.put(7)) == 7
     with local_ray(1):
         algo = StockPpo(stock_config(scenario, environments=4))
         start = {name: state["pi.net.mlp.0.weight"].copy() for name, state in algo.learner_group.get_weights().items()}

@@ -24,7 +24,7 @@ class PpoModule(ColumnModule):
 
     def setup(self) -> None:
         s = self.settings
-        self.actor_nets = nn.ModuleList(
+        self.actor_nets: Any = nn.ModuleList(
             StackedMLP(len(t.policies), [t.obs_size, *s.hidden, t.outputs], s.activation, t.features, out_gain=0.01)
             for t in self.stacks
         )
@@ -44,8 +44,9 @@ class PpoModule(ColumnModule):
         networks = [net.frozen() for net in self.actor_nets]
         log_stds = [log_std.numpy(force=True).copy() for log_std in self.log_stds]
 
-        def explore(obs: dict[str, Array], t: Array, rng: np.random.Generator) -> tuple[dict[str, Array], ...]:
-            actions, extras = {}, {}
+        def explore(obs: dict[str, Array], t: Array, rng: np.random.Generator) -> tuple[dict, dict]:
+            actions: dict[str, Array] = {}
+            extras = {}
             for i, stack in enumerate(self.stacks):
                 x = stack.gather(obs)
                 k, worlds, m, size = x.shape
@@ -53,12 +54,11 @@ class PpoModule(ColumnModule):
                 drawn = drawn.reshape(k, worlds, m, -1)
                 extras[f"drawn/{i}"] = drawn.swapaxes(0, 1)
                 extras[f"logp/{i}"] = logp.reshape(k, worlds, m).swapaxes(0, 1)
-                if not all(stack.levels):
-                    drawn = np.where(stack.levels, drawn, drawn.clip(-1, 1))
-                actions |= stack.scatter(drawn)
+                taken = drawn if all(stack.levels) else np.where(stack.levels, drawn, drawn.clip(-1, 1))
+                actions |= stack.scatter(taken)
             return actions, extras
 
-        return explore  # type: ignore[return-value]
+        return explore
 
     def assess(self, i: int, obs: Tensor, drawn: Tensor) -> tuple[Tensor, Tensor]:
         """For stack `i`: the log-probability of what was drawn, (k, rows, m), and the sum of all entropies."""

@@ -1,0 +1,41 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+
+from marl_grid.cli import main
+from marl_grid.training.bench.plain_ppo import PlainPpo
+from tests.training.toys import small_factory
+
+
+def test_bench_prints_only_json_with_both_sides_their_spread_and_memory(capfd):
+    with pytest.raises(SystemExit, match="0"):
+        main(["bench", "--json", "--quick", "--only", "ppo_vs_plain_torch"])
+    (result,) = json.loads(capfd.readouterr().out)
+    assert result["name"] == "ppo_vs_plain_torch" and result["ratio"] == result["ours"] / result["baseline"]
+    for side in "ours", "baseline":
+        low, high = result[f"{side}_range"]
+        assert 0 < low <= result[side] <= high and f"{side}_peak_mb" in result
+
+
+def test_an_unknown_benchmark_is_refused(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["bench", "--only", "ppo_vs_plain"])
+    assert "Did you mean 'ppo_vs_plain_torch'" in capsys.readouterr().err
+
+
+def test_the_plain_baseline_really_learns():
+    torch.manual_seed(0)
+    plain = PlainPpo(small_factory(**{"ppo.worlds": 32, "ppo.horizon": 96, "ppo.hidden": [32], "ppo.minibatch": 256}))
+    step, rewards = plain.env.step, []
+
+    def recorded(actions):
+        result = step(actions)
+        rewards.append(sum(reward.mean() for reward in result.rewards.values()))
+        return result
+
+    plain.env.step = recorded
+    for _ in range(12):
+        plain.iterate()
+    assert np.mean(rewards[:96]) < 1.5 * np.mean(rewards[-96:]) < 0
