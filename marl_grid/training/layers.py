@@ -99,10 +99,12 @@ class StackedMLP(nn.Module):
     """`k` independent perceptrons: (k, rows, sizes[0]) to (k, rows, sizes[-1]).
 
     Inside, rows are the last axis, where narrow layers and softmaxes vectorise, so the result is a transposed view.
-    `features` (k, sizes[0], n) is multiplied into the first weights, not into every row.
+    `features` (k, sizes[0], n) is multiplied into the first weights, not into every row, and `basis` (sizes[-1], n)
+    into the last ones.
     """
 
     features: Tensor | None
+    basis: Tensor | None
 
     def __init__(
         self,
@@ -111,12 +113,15 @@ class StackedMLP(nn.Module):
         activation: Literal["tanh", "relu"] = "tanh",
         features: Array | None = None,
         out_gain: float = 1.0,
+        basis: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.activation = activation
         fixed = None if features is None else torch.tensor(features, dtype=torch.float32).mT.contiguous()
         self.register_buffer("features", fixed, persistent=False)
-        shapes = list(pairwise([sizes[0] if features is None else features.shape[2], *sizes[1:]]))
+        self.register_buffer("basis", basis, persistent=False)
+        first = sizes[0] if features is None else features.shape[2]
+        shapes = list(pairwise([first, *sizes[1:-1], sizes[-1] if basis is None else basis.shape[1]]))
         gains = [2**0.5] * (len(shapes) - 1) + [out_gain]
         self.weights = nn.ParameterList(
             torch.stack([nn.init.orthogonal_(torch.empty(outputs, inputs), gain) for _ in range(k)])
@@ -129,6 +134,8 @@ class StackedMLP(nn.Module):
         layers: list[Any] = list(zip(self.weights._parameters.values(), self.biases._parameters.values(), strict=True))
         if self.features is not None:
             layers[0] = (torch.bmm(layers[0][0], self.features), layers[0][1])
+        if self.basis is not None:
+            layers[-1] = (self.basis @ layers[-1][0], self.basis @ layers[-1][1])
         return layers
 
     def _arrays(self) -> list[tuple[Array, Array]]:

@@ -17,6 +17,7 @@ from marl_grid.training.module import ColumnModule, Explorer
 from marl_grid.training.ppo.critics import CRITICS
 
 _GAUSSIAN_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
+_MANY_LEVELS, _ORDINAL_GAIN = 5, 6.0
 
 
 class PpoModule(ColumnModule):
@@ -25,7 +26,9 @@ class PpoModule(ColumnModule):
     def setup(self) -> None:
         s = self.settings
         self.actor_nets: Any = nn.ModuleList(
-            StackedMLP(len(t.policies), [t.obs_size, *s.hidden, t.outputs], s.activation, t.features, out_gain=0.01)
+            StackedMLP(
+                len(t.policies), [t.obs_size, *s.hidden, t.outputs], s.activation, t.features, 0.01, _ordinal(t.levels)
+            )
             for t in self.stacks
         )
         self.log_stds = nn.ParameterList(
@@ -76,6 +79,22 @@ class PpoModule(ColumnModule):
                 logps.append(-0.5 * ((action - output) * (-log_std).exp()).square() - log_std)
                 entropies.append((log_std + _GAUSSIAN_ENTROPY).sum() * output.shape[2])
         return sum(logps[1:], logps[0]).reshape(obs.shape[:3]), sum(entropies[1:], entropies[0])
+
+
+def _ordinal(levels: Sequence[int]) -> Tensor | None:
+    """A basis that adds a slope and a parabola to the scores of each part with many levels.
+
+    Neighbouring levels have like effects, and with these one gradient step moves them together. The policy can still
+    be any distribution.
+    """
+    blocks = [torch.eye(n or 1) for n in levels]
+    for at, n in enumerate(levels):
+        if n >= _MANY_LEVELS:
+            place = torch.linspace(-1, 1, n)[:, None]
+            blocks[at] = torch.hstack(
+                [blocks[at], _ORDINAL_GAIN * place, _ORDINAL_GAIN * (place**2 - (place**2).mean())]
+            )
+    return torch.block_diag(*blocks) if max(levels) >= _MANY_LEVELS else None
 
 
 def _draw(outputs: Array, log_std: Array, levels: Sequence[int], rng: np.random.Generator) -> tuple[Array, Array]:
