@@ -22,6 +22,7 @@ CLASSES = {
     "mpc": "optimise.mpc:Mpc",
     "mpc-perfect": "optimise.mpc:PerfectMpc",
     "genetic": "genetic:Genetic",
+    "tree": "tree:Tree",
     "rule-continuous": "rules:FreeChase",
 }
 """Built-in controllers that take no arguments, by their place in this package. They are imported when asked for."""

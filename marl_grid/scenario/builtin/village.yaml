@@ -18,11 +18,13 @@ splits:
   validation: {periods: [2016-09-07, 2016-10-04], episode: 2d}
   test: {periods: [2016-07-10, 2016-08-30]}
 
+parameters: {wear_price: 0.5, fuel_price: 1.5}
+
 components:
   pv: {type: source, profile: pv}
   load: {type: load, profile: load}
-  battery: {type: battery, capacity_kwh: 90, start_kwh: 45, max_kw: 42, wear_price: 0.5}
-  genset: {type: generator, max_kw: 12, linear_cost: 1.5}
+  battery: {type: battery, capacity_kwh: 90, start_kwh: 45, max_kw: 42, wear_price: "${wear_price}"}
+  genset: {type: generator, max_kw: 12, linear_cost: "${fuel_price}"}
 
 bus: {unserved_price: 10}
 
@@ -39,9 +41,10 @@ agents:
       net: {signal: now.load - now.pv, scale: 2}
       charge: {signal: battery.stored_kwh, scale: 20}
     differences: [{of: charge, minus: net, scale: 5}]
-    # What a step saves against the genset. It is never negative, so an early end never pays.
+    # Minus the cost, shifted by what is beyond control so that it is never negative and an early end never pays.
     reward:
-      saving: {signal: pos(battery.power_kw) * (1 - ending.imbalance), weight: 1}
+      saving: >-
+        (${fuel_price} * pos(bus.net_load_kw) + ${wear_price} * pos(-bus.net_load_kw) - bus.cost) * (not ending.imbalance)
       violation: {signal: ending.imbalance or ending.needless, weight: -10}
 
 stressors:
