@@ -108,6 +108,9 @@ LAYOUTS["day per row, words"] = by_day(f"{t:%I:%M %p} kW Usage" for t in INDEX[:
 LAYOUTS["day per row, no header"] = ["200,6102000000,E1,N1,KW,15"] + [
     f"300,{t:%Y%m%d},{','.join(map(str, kw))},A" for t, kw in zip(INDEX[::96], KW.reshape(2, 96), strict=True)
 ]
+for label in ("", "Week 2"):
+    *FIRST, LAST = LAYOUTS["day per row, ranges"]
+    LAYOUTS[f"day per row, subtotal {label}"] = [*FIRST, label + ";500" * 97, LAST]
 LAYOUTS["day per column"] = ["kW", "", "Time,2024-01-13,2024-01-14"] + [
     f"{t:%H:%M},{a},{b}" for t, a, b in zip(INDEX, KW[:96], KW[96:], strict=False)
 ]

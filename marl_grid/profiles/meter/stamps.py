@@ -126,6 +126,8 @@ def find_times(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Times:
         return _without_dates(sheet, clocks, [c for c in rest if say.is_time_name(c.name)], options, notes)
 
     if not np.nanmax(stamps.clock, initial=0) or (clocks and len(np.unique(np.nan_to_num(stamps.clock))) <= 2):
+        empty = source[-1].cells.isna() | (source[-1].cells == "")  # a date may stand only in its day's first row
+        stamps.day = np.where(empty, pd.Series(stamps.day).ffill(), stamps.day)
         source += _add_clock(stamps, clocks, rest, parts.get(say.MINUTE), times, options, notes)
     times.used += [*source, *parts.values()]
     clock = np.nan_to_num(stamps.clock)
@@ -211,7 +213,7 @@ def _add_clock(
     notes: list[str],
 ) -> list[Column]:
     """Give bare dates their time of day, from clocks, hours or numbered periods. Returns the columns used."""
-    days = pd.Series(stamps.day).ffill().to_numpy()  # a date may stand only in its day's first row
+    days = stamps.day
     if clocks:
         read = read_stamps(clocks[0].cells, options, [])
         stamps.day, stamps.clock = np.where(np.isnan(read.clock), np.nan, days), read.clock

@@ -46,6 +46,8 @@ def unfold(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Sheet:
         return sheet
 
     rows, across = np.arange(len(sheet)), np.arange(len(slots))
+    if slots is not dates and (day := next((c for c in others if kinds[c] in ("date", "serial")), None)):
+        rows = rows[day.cells.notna() & (day.cells != "")]  # rows without a date are sums or remarks
     if slots is dates:
         row, slot = np.tile(rows, len(slots)), np.repeat(across, len(rows))
     else:
@@ -58,7 +60,7 @@ def unfold(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Sheet:
     if title:
         unfolded.append(Column(title, heads.iloc[slot].reset_index(drop=True)))
     labels = [slots[0].name, *slots[0].labels, *(c.name for c in columns if c in others or parse_unit(c.name))]
-    unfolded.append(Column("value", values.iloc[slot * len(rows) + row].reset_index(drop=True), labels))
+    unfolded.append(Column("value", values.iloc[slot * len(sheet) + row].reset_index(drop=True), labels))
     notes.append(f"Each {'column' if slots is dates else 'row'} holds a day; the values are joined into one series.")
     return Sheet(unfolded, sheet.around, sheet.separator)
 
