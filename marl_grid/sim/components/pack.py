@@ -176,24 +176,26 @@ def read_lookup(path: Path) -> Lookup:
 
 
 def _columns(path: Path) -> Array:
-    """Temperature, state of charge and value. The first two are told apart by their names, or else by their order."""
+    """Temperature, state of charge and value: by the names `temp` and `soc` where they occur, or else in that order."""
     from marl_grid.profiles.meter.numerals import quick_numbers
     from marl_grid.profiles.meter.sources import open_file
 
-    columns = open_file(path, ReadOptions(), []).columns
+    columns = [(c.name.lower(), quick_numbers(c.cells)) for c in open_file(path, ReadOptions(), []).columns]
+    rows = len(columns[0][1])
+    if len(columns) > 2 and np.array_equal(columns[0][1] - columns[0][1][0], np.arange(rows)):  # row numbers
+        del columns[0]
     if len(columns) not in (2, 3):
         raise InputError(
             f"it has {len(columns)} columns. Give a row for each point: temperature (optional), state of charge, value"
         )
-    names = [column.name.lower() for column in columns]
-    numbers = [quick_numbers(column.cells) for column in columns]
-    if len(columns) == 2 and "temp" in names[0]:
-        raise InputError("it has no column for the state of charge")
     if len(columns) == 2:
-        numbers.insert(0, np.full(len(numbers[0]), 25.0))
-    elif "temp" in names[1] or "soc" in names[0]:
-        numbers[:2] = numbers[1::-1]
-    table = np.array(numbers)
+        if any("temp" in name for name, _ in columns):
+            raise InputError("it has no column for the state of charge")
+        columns.insert(0, ("temp", np.full(rows, 25.0)))
+    for place, word in enumerate(("temp", "soc")):
+        named = next((at for at, (name, _) in enumerate(columns) if word in name), place)
+        columns.insert(place, columns.pop(named))
+    table = np.array([values for _, values in columns])
     if len(unplaced := np.flatnonzero(~np.isfinite(table[:2]).all(axis=0))):
         raise InputError(f"the table has holes: data row {unplaced[0] + 1} lacks its temperature or state of charge")
     return table
