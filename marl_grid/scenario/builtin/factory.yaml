@@ -10,7 +10,10 @@ series:
   load: {dataset: bundled, column: industry-1, scale: 180, synthetic: {load: {}}}
 
 splits:
-  train: {periods: [[2016-04-01, 2016-04-30], [2016-07-01, 2016-08-31]], synthetic: 0.5}
+  train:
+    periods: [[2016-04-01, 2016-04-30], [2016-07-01, 2016-08-31]]
+    synthetic: 0.5
+    set: {components.bess.random_start: true}  # so that agents often meet a full or an empty battery
   validation: {periods: [2016-05-01, 2016-05-31]}
   test: {periods: [2016-06-01, 2016-06-30]}
 
@@ -32,7 +35,7 @@ parameters:
   deviation: 2
   follower_imbalance: 0.5
   imbalance: 1
-  control: 0.3
+  control: 0.25
   behaviour: 0
   clipping: 0.3
 
@@ -133,4 +136,4 @@ stressors:
 training:
   algo: mappo
   minutes: 5
-  ppo: {gamma: 0.8, gae_lambda: 0.5, horizon: 96}
+  ppo: {gamma: 0.8, gae_lambda: 0.3, horizon: 96, entropy: 0.04}
