@@ -7,7 +7,7 @@ import datetime as dt
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from marl_grid._base import Array, InputError, Spec
 from marl_grid._times import Hours
@@ -29,6 +29,10 @@ class SplitSpec(Spec):
     """The share of episodes in which each series that has a generator comes from it."""
     max_episodes: int | None = Field(None, ge=1)
     """Evaluation takes at most this many episodes, evenly spread."""
+    only: list[NonNegativeInt] = []
+    """Evaluation takes only these of its episodes, numbered from 0. A saved worst case names its episode so."""
+    seed: int = Field(0, ge=0, lt=2**40)
+    """Is added to the seed of an evaluation."""
     stressors: list[str] = []
     """Stressors, by name or as lines, of which a stressed episode of the environments draws one."""
     stressed: float = Field(0.5, ge=0, le=1)

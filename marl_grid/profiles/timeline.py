@@ -102,7 +102,11 @@ class Timeline:
         index = np.arange(len(start) * self.variants)
         if self.split.max_episodes and len(index) > self.split.max_episodes:
             index = np.linspace(0, len(index) - 1, self.split.max_episodes).round().astype(int)
-        seeds = _random.derive(seed, "episode", index)
+        if self.split.only:
+            if max(self.split.only) >= len(index):
+                raise InputError(f"splits.{self.name}.only: the episodes are numbered 0 to {len(index) - 1}")
+            index = index[self.split.only]
+        seeds = _random.derive(seed + self.split.seed, "episode", index)
         which = index % len(start)
         return Episodes(
             seeds, np.array(start)[which], np.array(length)[which], index // len(start), self._synthetic(seeds)

@@ -120,7 +120,7 @@ class Simulator:
             if name in command.reactive_share:
                 taken = command.reactive_share[name] * self._net_load(component, context.reactive_kvar)
                 asked = taken if asked is None else asked + taken
-            if (kvar := component.reactive(power[name], asked)) is not None:
+            if (kvar := component.reactive(power[name], stress.reactive(name, t, asked, own))) is not None:
                 own["reactive_kvar"] = context.reactive_kvar[name] = kvar
         for name, component in self._components.items():
             signals[name] |= component.advance(signals[name], context, power[name])
@@ -168,7 +168,10 @@ class Simulator:
             raise InputError(f"the power requested of components.{name} is NaN")
         if command.mode is None:
             order = self.plant.bus.order if command.order is None else command.order
-            return balance(self._components, power, limits, imbalance, order), self._zero + len(order)
+            imbalance = balance(self._components, power, limits, imbalance, order)
+            if command.order is None and (islanded := self.stress.islanded(self.t)) is not None:
+                imbalance = balance(self._components, power, limits, imbalance, self.stress.island_order, islanded)
+            return imbalance, self._zero + len(order)
         for index, order in enumerate(command.modes):
             imbalance = balance(self._components, power, limits, imbalance, order, command.mode == index)
         return imbalance, np.array([float(len(order)) for order in command.modes])[command.mode]
