@@ -136,9 +136,7 @@ class Dispatch:
         for name, each in self._passive.items():
             cut = curtailed / np.maximum(self._curtailable[:steps], 1e-12) if isinstance(parts[name], Source) else 0.0
             power[name] = each[:steps] - np.maximum(each[:steps], 0.0) * cut
-        steering = (
-            0.0 if bus.unserved_price else np.maximum(-left, 0).sum() * UNPRICED_LOSS * self._window.context.hours
-        )
+        steering = np.maximum(-left, 0).sum() * self._window.context.hours * (self._loss_price - bus.unserved_price)
         power |= {self._grid: bought} if self._grid else {}
         return Plan(power, left - curtailed, float(cost.sum() - steering), 0.0), float(cost.sum())
 

@@ -69,12 +69,9 @@ class _Values:
 
         self.values = np.empty((window.steps + 1, len(self._levels)))
         self.values[-1] = self._final(self._levels)
-        reach = self._reach(window.steps - 1, self._levels)
+        changes = np.diff([self._rated, self._capacity], append=-1).any(axis=0)
         for t in reversed(range(window.steps)):
-            if t + 1 < window.steps and (self._rated[t], self._capacity[t]) != (
-                self._rated[t + 1],
-                self._capacity[t + 1],
-            ):
+            if changes[t]:
                 reach = self._reach(t, self._levels)
             self.values[t] = self._choices(t, *reach)[2].min(axis=0)
         self.value = float(np.interp(self._start[0], self._levels, self.values[0]))

@@ -67,11 +67,8 @@ def _search(scenario: Scenario, original: Simulator, world: int, levels: int) ->
         parent = history[-1].repeat(len(modes))
         score = score[parent]
         sim.signals = sim.signals | {
-            name: {
-                key: value[parent] if np.ndim(value) and len(value) == sim.n else value for key, value in own.items()
-            }
-            for name, own in sim.signals.items()
-            if name in scenario.components
+            name: {key: x[parent] if np.shape(x)[:1] == (sim.n,) else x for key, x in sim.signals[name].items()}
+            for name in scenario.components
         }
 
     survived, at, chosen = len(history), int(score.argmin()), np.zeros(steps, dtype=int)

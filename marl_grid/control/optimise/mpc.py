@@ -24,7 +24,7 @@ _SECONDS = 300.0
 class Mpc(Controller):
     """Plans a day ahead on yesterday's values and on the series that are published in advance.
 
-    It plans again every `replan_steps`: by default every hour, but at most every second step.
+    It plans again every `replan_steps`: by default every two hours.
     """
 
     def __init__(self, replan_steps: int | None = None) -> None:
@@ -37,7 +37,7 @@ class Mpc(Controller):
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         self._scenario, self._parts, self._steps = scenario, approximations(scenario), 0
-        self._every = min(self._replan_steps or max(round(1 / scenario.hours), 2), sim.timeline.day)
+        self._every = min(self._replan_steps or max(round(2 / scenario.hours), 1), sim.timeline.day)
         self._dynamic = needs_dynamic(scenario, self._parts)
         self._settable = any(hasattr(part, "best_setting") for part in self._parts.values())
         known = [name for name, spec in scenario.series.items() if spec.foreseeable or self.foresight == "forecast"]

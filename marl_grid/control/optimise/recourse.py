@@ -88,9 +88,7 @@ class Recourse:
             elif part.passive and not isinstance(part, Follower | Source):
                 wanted = part.request(sim.measured[name], context, command.setting.get(name))
             power[name] = part.project(wanted + np.zeros((sim.n, part.count)), *limits[name])
-            imbalance = imbalance + total(power[name]) * (
-                fresh.power_share[name][0] if name in fresh.power_share else 1
-            )
+            imbalance = imbalance + total(power[name]) * fresh.power_share.get(name, np.ones(1))[0]
         movable = [name for name, part in self._parts.items() if isinstance(part, Grid | Generator | FlexibleLoad)]
         balance(sim.plant.components, power, limits, imbalance, [*self._batteries, *movable])
         self._release(power, np.ones((sim.n, 1), dtype=bool))
