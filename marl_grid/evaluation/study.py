@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
+import logging
 import math
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from marl_grid._base import Array, InputError, unknown
-from marl_grid.control.base import Controller
-from marl_grid.control.registry import ControllerLike, controller_for
-from marl_grid.evaluation.metrics import join, means, metrics, ratio
-from marl_grid.evaluation.rollout import rollout, rollouts
+from marl_grid._base import Array, unknown
+from marl_grid.evaluation.resilience import sampling
+from marl_grid.evaluation.resilience.bounds import Mode, line, pin
+from marl_grid.evaluation.resilience.plan import Controllers, Plan, make_plan
+from marl_grid.evaluation.resilience.search import Case, search
+from marl_grid.evaluation.resilience.sweep import Sweep, sweep
+from marl_grid.evaluation.resilience.tally import Estimate, Tally
+from marl_grid.evaluation.resilience.trial import Trial
+from marl_grid.evaluation.rollout import rollout
 from marl_grid.evaluation.trace import Trace
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.stressors import Stressor
 
-Controllers = ControllerLike | Sequence[ControllerLike] | Mapping[str, ControllerLike]
+_log = logging.getLogger("marl_grid")
 
 
 @dataclass(frozen=True)
@@ -30,21 +33,28 @@ class Run:
 
     controller: str
     stressor: str | None
-    metrics: dict[str, Array]
-    """Each metric for each episode."""
-    trace: Trace | None
+    episodes: Episodes
+    tally: Tally
+    trace: Trace | None = None
     """The whole trace, if it was small enough to keep."""
+    sweep: Sweep | None = None
+    case: Case | None = None
+
+    @property
+    def metrics(self) -> dict[str, Array]:
+        """Each metric for each episode, or of very many episodes only the main ones."""
+        return self.tally.kept
+
+    @property
+    def means(self) -> dict[str, float]:
+        """Each metric's mean per episode. NaN means undefined."""
+        return self.tally.means
 
 
 @dataclass(frozen=True)
-class Study:
-    """The runs of every controller under every stressor, all on the same episodes."""
+class Study(Plan):
+    """The runs of every controller under every stressor. But for a search's worst cases, all share their episodes."""
 
-    scenario: Scenario
-    split: str
-    episodes: Episodes
-    controllers: dict[str, Controller]
-    stressors: dict[str, list[Stressor]]
     runs: list[Run]
 
     def run(self, controller: str, stressor: str | None = None) -> Run:
@@ -55,89 +65,120 @@ class Study:
             raise unknown("stressor", stressor, self.stressors)
         return next(run for run in self.runs if (run.controller, run.stressor) == (controller, stressor))
 
-    def replay(self, controller: str, stressor: str | None, episode: int) -> Trace:
-        """One episode again, with its units' own signals."""
+    def replay(self, controller: str, stressor: str | None, episodes: Episodes) -> Trace:
+        """Some episodes again."""
         combinations = [] if stressor is None else [self.stressors[stressor]]
-        return rollout(
-            self.scenario, self.controllers[controller], self.episodes[[episode]], self.split, combinations, units=True
-        )
+        return rollout(self.scenario, self.controllers[controller], episodes, self.split, combinations)
 
-    def records(self) -> list[dict[str, Any]]:
-        """One object for each run, with each metric's mean per episode. None means undefined."""
-        return [
-            {
-                "controller": run.controller,
-                "stressor": run.stressor,
-                "foresight": self.controllers[run.controller].foresight,
-                "episodes": len(self.episodes),
-                **{name: None if math.isnan(value) else value for name, value in means(run.metrics).items()},
-            }
-            for run in self.runs
-        ]
+    def difference(self, first: str, second: str, metric: str, stressor: str | None = None) -> Estimate:
+        """One controller's metric minus another's, on the same episodes."""
+        return self.run(first, stressor).tally.estimate(metric, self.run(second, stressor).tally)
+
+    def starts(self, episodes: Episodes) -> pd.DatetimeIndex:
+        """The local time at which each episode starts."""
+        return self.scenario.timeline(self.split).stamps[episodes.start]
+
+    def placed(self, run: Run, episode: int) -> str:
+        """The line of a run's stressor as it fell in an episode."""
+        assert run.stressor is not None
+        one, stressors = run.episodes[[episode]], self.stressors[run.stressor]
+        knobs = [part.knobs(one, at)[0] for at, part in enumerate(stressors)]
+        return line(pin(stressors, np.array(knobs), self.scenario.hours, int(one.length[0])))
 
     def table(self) -> pd.DataFrame:
-        """One row for each run and episode."""
-        start = self.scenario.timeline(self.split).stamps[self.episodes.start]
-        labels = {"episode": np.arange(len(self.episodes)), "start": start}
-        frames = [
-            pd.DataFrame({"controller": run.controller, "stressor": run.stressor} | labels | run.metrics)
-            for run in self.runs
-        ]
+        """One row for each run and episode. A ranged stressor adds where each of its parts fell."""
+        frames, hours = [], self.scenario.hours
+        for run in self.runs:
+            columns = {"controller": run.controller, "stressor": run.stressor, "episode": np.arange(len(run.episodes))}
+            columns["start"] = self.starts(run.episodes)
+            for at, part in enumerate(self.stressors[run.stressor] if run.stressor else ()):
+                if part.ranged:
+                    value, start, steps = part.place(part.knobs(run.episodes, at), hours, run.episodes.length)
+                    prefix = f"stress{at + 1 if at else ''}"
+                    columns |= {f"{prefix}_value": value} if part.value else {}
+                    columns |= {f"{prefix}_at_hours": start * hours, f"{prefix}_hours": steps * hours}
+            frames.append(pd.DataFrame(columns | {name: kept for name, kept in run.metrics.items() if name[0] != "_"}))
         return pd.concat(frames, ignore_index=True)
 
+    def unmet(self) -> Iterator[tuple[Run, str, float]]:
+        """Each run that fails a requirement, with the requirement and its figure.
 
-def named_controllers(given: Controllers, scenario: Scenario) -> dict[str, Controller]:
-    """Checked controllers by name: the key of a mapping, or else what was typed."""
-    if not isinstance(given, Mapping):
-        items = [given] if isinstance(given, str | os.PathLike | Controller) else given
-        names = [type(item).__name__.lower() if isinstance(item, Controller) else os.fspath(item) for item in items]
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise InputError(f"two controllers are called {repeated[0]!r}")
-        given = dict(zip(names, items, strict=True))
-    if not given:
-        raise InputError("name at least one controller, such as rule")
-    return {name: controller_for(item, scenario) for name, item in given.items()}
+        A sweep fails where any cell does. A metric that is undefined in all of a controller's runs fails too.
+        """
+        for need in self.requirements:
+            for name in self.controllers:
+                values = {run.stressor: run.means.get(need.metric, math.nan) for run in self.runs_of(name)}
+                for run in self.runs_of(name):
+                    if run.sweep is not None:
+                        cells = run.sweep.required[need.metric]
+                        values[run.stressor] = cells[np.nan_to_num(need.excess(cells), nan=-np.inf).argmax()]
+                    if need.fails(values[run.stressor]):
+                        yield run, str(need), float(values[run.stressor])
+                if np.isnan(list(values.values())).all():
+                    yield self.run(name), str(need), math.nan
 
-
-def named_stressors(texts: Sequence[str], scenario: Scenario, split: str) -> dict[str, list[Stressor]]:
-    """Checked stressors by their names or lines."""
-    stressors = {text: scenario.for_split(split).stressor(text) for text in texts}
-    scenario.simulator(split, 1, list(stressors.values()))  # refuses a window outside the episode
-    return stressors
+    def runs_of(self, controller: str) -> list[Run]:
+        """A controller's runs, the unstressed one first."""
+        return [run for run in self.runs if run.controller == controller]
 
 
 def run_study(
-    scenario: Scenario, controllers: Controllers, stressors: Sequence[str] = (), split: str = "test", seed: int = 0
+    scenario: Scenario,
+    controllers: Controllers,
+    stressors: Sequence[str] | None = (),
+    split: str = "test",
+    seed: int = 0,
+    mode: Mode = "plain",
+    samples: int | None = None,
+    require: Sequence[str] = (),
 ) -> Study:
-    """Check everything, then run each controller unstressed and under each stressor."""
-    named = named_controllers(controllers, scenario.for_split(split))
-    combinations = named_stressors(stressors, scenario, split)
-    episodes = scenario.timeline(split).episodes(seed)
-    runs = []
-    for name, controller in named.items():
-        calm: dict[str, Array] = {}
-        for stressor in (None, *combinations):
-            pieces, trace = [], None
-            for trace in rollouts(scenario, controller, episodes, split, [combinations[stressor]] if stressor else []):
-                pieces.append(metrics(trace))
-            found = join(pieces)
-            calm = calm or found
-            runs.append(
-                Run(
-                    name,
-                    stressor,
-                    found | (balance_scores(found, calm) if combinations else {}),
-                    trace if len(pieces) == 1 else None,
-                )
-            )
-    return Study(scenario, split, episodes, named, combinations, runs)
+    """Check everything, then run each controller unstressed and under each stressor. None means the scenario's."""
+    plan = make_plan(scenario, controllers, stressors, split, seed, mode, samples, require)
+    for sentence in plan.method():
+        _log.warning("%s", sentence)
+    if mode == "samples":
+        drawn = sampling.draw(plan)
+        runs = [
+            Run(name, stressor, drawn[stressor][0], tally)
+            for name, controller in plan.controllers.items()
+            for stressor, tally in zip(drawn, sampling.sample(plan, controller, drawn), strict=True)
+        ]
+    else:
+        runs = [run for name in plan.controllers for run in _runs(plan, name)]
+    study = Study(**vars(plan), runs=runs)
+    for sentence in no_effects(study):
+        _log.warning("%s", sentence)
+    return study
 
 
-def balance_scores(stressed: Mapping[str, Array], calm: Mapping[str, Array]) -> dict[str, Array]:
-    """Equations (7) and (8) of Deshpande et al. for each episode, with the difference beside the ratio. Lower is better."""
-    rise = stressed["balance_mae_kw"] - calm["balance_mae_kw"]
-    return {
-        "inverse_reliability_kw": calm["balance_mae_kw"],
-        "inverse_resilience": ratio(rise, calm["balance_mae_kw"]),
-        "balance_rise_kw": rise,
-    }
+def no_effects(study: Study) -> Iterator[str]:
+    """A sentence for each stressor that left some controller's run as it was."""
+    for stressor in study.stressors:
+        names = [run.controller for run in study.runs if run.stressor == stressor and not _affected(run)]
+        if names:
+            yield f"{stressor} had no effect on {', '.join(names)}: every episode scored as it did unstressed."
+
+
+def _affected(run: Run) -> bool:
+    return run.case.affected if run.case else run.means["affected"] > 0
+
+
+def _runs(plan: Plan, name: str) -> Iterator[Run]:
+    trial = Trial(plan.scenario, plan.split, plan.controllers[name], plan.episodes)
+    days = np.arange(len(plan.episodes))
+    yield Run(
+        name, None, plan.episodes, Tally(days).add(trial.calm_scores() if plan.stressors else trial.calm), trial.trace
+    )
+    done: dict[str, dict[str, Any]] = {}  # widening can make two stressors the same
+    for stressor, parts in plan.stressors.items():
+        if (key := repr(parts)) in done:
+            pass
+        elif plan.mode == "sweep":
+            grid, found, episodes, on = sweep(trial, plan.bounds[stressor], plan.criterion, plan.budget)
+            done[key] = {"episodes": episodes, "tally": Tally(on).add(found), "sweep": grid}
+        elif plan.mode == "search":
+            case, found, episodes, trace = search(trial, plan.bounds[stressor], plan.criterion, plan.budget, plan.seed)
+            done[key] = {"episodes": episodes, "tally": Tally(days[:1]).add(found), "trace": trace, "case": case}
+        else:
+            done[key] = {"episodes": plan.episodes, "tally": Tally(days).add(trial.under(parts)), "trace": trial.trace}
+        yield Run(name, stressor, **done[key])

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import Array
+from marl_grid.evaluation.resilience.sweep import Sweep
 from marl_grid.evaluation.trace import Trace
 from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.components.profiled import Follower
@@ -127,6 +128,29 @@ def episode(trace: Trace, steps: slice) -> Figure:
         "data": data,
         "layout": layout(round(70 + 125 * whole), xaxis=time, shapes=shapes, hoversubplots="axis", **axes),
     }
+
+
+def heat_map(sweep: Sweep, title: str, scale: Array) -> Figure:
+    """A sweep, with a dot in each cell that fails and a ring on the breaking point. Colours span `scale`."""
+    span = np.nan_to_num(scale)
+    cells = {"type": "heatmap", "x": sweep.starts, "y": sweep.severities, "z": [listed(row) for row in sweep.values]}
+    cells |= {"zmin": span.min(), "zmax": max(span.max(), span.min() + 1e-9), "xgap": 1, "ygap": 1, "name": ""}
+    cells |= {"colorscale": [[0, "#f4f6f9"], [0.5, "#f2b36b"], [1, "#c9392f"]]}
+    cells |= {"colorbar": {"title": {"text": sweep.metric, "side": "right"}, "thickness": 12}}
+    marks = {
+        "breaks": (np.argwhere(sweep.fails).tolist(), {"size": 5}),
+        "breaking point": (list(filter(None, [sweep.breaking_cell])), {"size": 17, "symbol": "circle-open"}),
+    }
+    data = [cells] + [
+        {"x": [sweep.starts[at] for _, at in places], "y": [sweep.severities[at] for at, _ in places], "name": name}
+        | {"mode": "markers", "marker": marker | {"color": "#1c2733"}, "hoverinfo": "skip", "showlegend": True}
+        for name, (places, marker) in marks.items()
+    ]
+    axes = {
+        key: axis(text, type="category", showgrid=False, range=[-0.5, len(labels) - 0.5])
+        for key, text, labels in (("xaxis", "Start", sweep.starts), ("yaxis", title, sweep.severities))
+    }
+    return {"data": data, "layout": layout(380, hovermode="closest", **axes)}
 
 
 def learning(curves: Mapping[str, pd.DataFrame], score: str) -> Figure:

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from marl_grid.control.policy import Policy
-from marl_grid.evaluation.metrics import means
-from marl_grid.evaluation.study import Study
+from marl_grid.evaluation.resilience.bounds import line
+from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
+from marl_grid.evaluation.study import Run, Study, no_effects
 from marl_grid.evaluation.trace import Trace
-from marl_grid.report import figures
+from marl_grid.report import damage, figures
 from marl_grid.report.page import render
-from marl_grid.report.verdict import headline_metrics, main_metric, subjects, verdict
+from marl_grid.report.records import headline_metrics, stress_metrics
+from marl_grid.report.verdict import rival_of, subjects, verdict
 
 FORESIGHT = {
     "none": "",
@@ -25,52 +27,83 @@ FORESIGHT = {
 
 def report(study: Study) -> str:
     """The page."""
-    scenario = study.scenario
-    stamps = scenario.timeline(study.split).stamps
-    rows = {(row["controller"], row["stressor"]): row for row in study.records()}
-    stressed = "balance_mae_kw" if scenario.objective else "cost"
-    harshest = max(study.stressors, key=lambda name: rows[subjects(study)[0], name][stressed], default=None)
+    scenario, stamps = study.scenario, study.scenario.timeline(study.split).stamps
+    compared = [name for name in dict.fromkeys((supply_metric(scenario), main_metric(scenario))) if _moves(study, name)]
     return render(
         "report.html.j2",
         study=study,
         scenario=scenario,
         days=(stamps[study.episodes.start.min()], stamps[(study.episodes.start + study.episodes.length).max() - 1]),
+        damage=damage.damage(study),
+        meaning=damage.meaning(study),
         findings=verdict(study),
-        rows=rows,
+        notes=[*no_effects(study), *study.method()],
+        rows={(run.controller, run.stressor): run.means for run in study.runs},
         tags={name: FORESIGHT[controller.foresight] for name, controller in study.controllers.items()},
         headline=headline_metrics(study),
-        stressed_metric=stressed,
-        views=_views(study, harshest),
+        scores=stress_metrics(study),
+        compared=compared,
+        subject=subjects(study)[0],
+        rival=rival_of(study, subjects(study)[0]) if study.mode != "search" else None,
+        line=line,
+        views=_views(study),
+        maps=_maps(study),
         rewards=_rewards(study),
         learning=_learning(study),
     )
 
 
-def _views(study: Study, stressor: str | None) -> dict[str, Any]:
-    """One episode for each controller, under a stressor and without: the median one of the controller under test."""
+def _moves(study: Study, metric: str) -> bool:
+    return metric == main_metric(study.scenario) or any(run.means[metric] > 1e-9 for run in study.runs)
+
+
+def _views(study: Study) -> dict[str, Any]:
+    """One episode for each controller: the worst of the one under test and its unstressed twin, or else its median."""
     subject = subjects(study)[0]
-    scores = study.run(subject, stressor).metrics[main_metric(study)]
-    episode = int(np.argsort(scores)[len(scores) // 2])
-    cases = list(dict.fromkeys([stressor, None]))
-    names = list(dict.fromkeys([subject, *study.controllers]))
-    traces = {(name, case): _episode(study, name, case, episode) for name in names for case in cases}
-    steps = figures.shown_steps(traces[subject, stressor], int(np.argmax(traces[subject, stressor].stressed[:, 0])))
+    if study.stressors:
+        run, episode = damage.worst(study, subject)
+        around = int(run.metrics["_dip_step"][episode])
+    else:
+        run, around = study.run(subject), 0
+        episode = int(np.argsort(run.metrics[main_metric(study.scenario)])[len(run.episodes) // 2])
+    cases, names = list(dict.fromkeys([run.stressor, None])), list(dict.fromkeys([subject, *study.controllers]))
+    traces = {(name, case): _episode(study, name, case, run, episode) for name in names for case in cases}
+    steps = figures.shown_steps(traces[subject, run.stressor], around)
     drawn = [
         {"controller": name, "case": case or "no stressor", "figure": figures.episode(trace, steps)}
         for (name, case), trace in traces.items()
     ]
-    return {"controllers": names, "cases": [case or "no stressor" for case in cases], "figures": drawn}
+    return {"controller": names, "case": [case or "no stressor" for case in cases], "figures": drawn}
 
 
-def _episode(study: Study, controller: str, stressor: str | None, episode: int) -> Trace:
-    kept = study.run(controller, stressor).trace
-    return study.replay(controller, stressor, episode) if kept is None else kept.select(episode)
+def _episode(study: Study, controller: str, stressor: str | None, shown: Run, episode: int) -> Trace:
+    own = study.run(controller, stressor)
+    if own.trace and own.episodes is shown.episodes:
+        return own.trace.select(episode)
+    return study.replay(controller, stressor, shown.episodes[[episode]])
+
+
+def _maps(study: Study) -> dict[str, Any] | None:
+    """The heat maps of a sweep, the worst first. Those of one stressor share their scale."""
+    if study.mode != "sweep":
+        return None
+    first = damage.worst(study, subjects(study)[0])[0]
+    sweeps = {(run.controller, run.stressor): run.sweep for run in (first, *study.runs) if run.sweep}
+    drawn = []
+    for (name, case), sweep in sweeps.items():
+        alike = [other.values for key, other in sweeps.items() if key[1] == case and other.metric == sweep.metric]
+        title = " and ".join(f"{part.kind} {part.target}" for part in study.stressors[str(case)])
+        figure = figures.heat_map(sweep, title, np.concatenate(alike))
+        drawn.append({"controller": name, "case": case, "figure": figure})
+    return {key: list(dict.fromkeys(view[key] for view in drawn)) for key in ("controller", "case")} | {
+        "figures": drawn
+    }
 
 
 def _rewards(study: Study) -> figures.Figure | None:
     parts = {}
     for name in study.controllers:
-        found = means(study.run(name).metrics)
+        found = study.run(name).means
         parts[name] = {key.removeprefix("reward_"): value for key, value in found.items() if key.startswith("reward_")}
     return figures.rewards(parts) if any(parts.values()) else None
 

@@ -9,38 +9,64 @@ from typing import Any
 
 import pandas as pd
 
+from marl_grid._base import InputError
 from marl_grid._files import write_atomically
+from marl_grid.evaluation.resilience.scores import main_metric
+from marl_grid.evaluation.resilience.trial import pieces
 from marl_grid.evaluation.study import Study
-from marl_grid.report.page import number
-from marl_grid.report.verdict import headline_metrics, verdict
+from marl_grid.report import damage, records
+from marl_grid.report.cases import case_files
+from marl_grid.report.verdict import verdict
 
 
 class Result:
-    """Controllers' scores on the same episodes. Printing it gives the verdict and the main figures."""
+    """Controllers' scores on the same episodes. Printing it gives the main figures and the verdict."""
 
     def __init__(self, study: Study) -> None:
         self._study = study
 
     def records(self) -> list[dict[str, Any]]:
         """What `--json` prints: each metric's mean per episode, for each controller and stressor."""
-        return self._study.records()
+        return [records.record(self._study, run) for run in self._study.runs]
 
     def summary(self) -> pd.DataFrame:
-        """`records` as a table."""
-        return pd.DataFrame(self.records())
+        """The labels and metrics of `records`, as a table."""
+        return pd.DataFrame([records.flat(self._study, run) for run in self._study.runs])
 
     def episodes(self) -> pd.DataFrame:
-        """Every metric of every episode."""
+        """Every metric of every episode. Of more than 2,000 samples, only the main ones are kept."""
         return self._study.table()
+
+    def compare(self, first: str, second: str, metric: str | None = None) -> pd.DataFrame:
+        """For each stressor, the first controller's metric minus the second's, with its 95% interval.
+
+        `differs` says whether that is beyond chance, and is None if the episodes are too few to tell. The default
+        metric is `objective`, or else `cost`.
+        """
+        study, metric = self._study, metric or main_metric(self._study.scenario)
+        if study.mode == "search":
+            raise InputError("a search finds each controller its own worst episode, so there are no pairs to compare")
+        cases = [case for case in study.stressors if metric in study.run(first, case).means]
+        rows = [
+            {"stressor": case, "difference": gap.value, "low": gap.low, "high": gap.high, "differs": gap.differs}
+            for case in ([None] if metric in study.run(first).means or not cases else []) + cases
+            for gap in [study.difference(first, second, metric, case)]
+        ]
+        return pd.DataFrame(rows)
+
+    def unmet(self) -> list[str]:
+        """A sentence for each run that fails one of the requirements."""
+        return damage.unmet(self._study)
 
     def trace(self, controller: str, stressor: str | None = None) -> pd.DataFrame:
         """Every signal in every step of one controller's episodes."""
-        study = self._study
-        if kept := study.run(controller, stressor).trace:
-            return kept.to_frame()
-        frames = [
-            study.replay(controller, stressor, at).to_frame().assign(episode=at) for at in range(len(study.episodes))
-        ]
+        run = self._study.run(controller, stressor)
+        if run.trace:
+            return run.trace.to_frame()
+        frames = []
+        for piece in pieces(run.episodes):
+            frames.append(self._study.replay(controller, stressor, run.episodes[piece]).to_frame())
+            frames[-1]["episode"] += piece.start
         return pd.concat(frames, ignore_index=True)
 
     def to_html(self, path: str | os.PathLike[str]) -> Path:
@@ -51,28 +77,26 @@ class Result:
         return Path(path)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write `report.html`, `summary.json` and `episodes.csv` in a folder, and return the report's path."""
+        """Write `report.html`, `summary.json`, `episodes.csv` and a search's `worst-*.yaml`; return the report's path."""
         table = self.episodes()
         for column in ("controller", "stressor"):  # a spreadsheet must not take a name for a formula
             table[column] = table[column].astype("string").str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
-        write_atomically(Path(folder, "summary.json"), json.dumps(self.records(), indent=2) + "\n")
-        write_atomically(Path(folder, "episodes.csv"), table.to_csv(index=False))
+        files = {"summary.json": json.dumps(self.records(), indent=2) + "\n", "episodes.csv": table.to_csv(index=False)}
+        for name, text in (files | case_files(self._study)).items():
+            write_atomically(Path(folder, name), text)
         return self.to_html(Path(folder, "report.html"))
 
     def __str__(self) -> str:
-        study, names = self._study, headline_metrics(self._study)
-        labels = ["controller", *["stressor"] * bool(study.stressors), "foresight"]
-        rows = [
-            [row[key] or "none" for key in labels] + [number(row.get(name)) for name in names] for row in self.records()
+        study, labels = self._study, ["controller", *["stressor"] * bool(self._study.stressors)]
+        count, stressed = len(study.episodes), [run for run in study.runs if run.stressor]
+        blocks = [
+            f"{study.scenario.name}, {study.split} split: means per episode, on {count} episode{'s' * (count > 1)}",
+            records.text_table(study, study.runs, [*labels, "foresight"], records.headline_metrics(study)),
         ]
-        rows.insert(0, labels + names)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join(
-                cell.ljust(width) if at < len(labels) else cell.rjust(width)
-                for at, (cell, width) in enumerate(zip(row, widths, strict=True))
-            )
-            for row in rows
-        ]
-        title = f"{study.scenario.name}, {study.split} split: means over {len(study.episodes)} episodes"
-        return "\n".join([title, "", *lines, "", *(finding.text for finding in verdict(study))]).rstrip()
+        if stressed:
+            blocks.append(records.text_table(study, stressed, labels, records.stress_metrics(study)))
+            found = [run for run in stressed if run.sweep or run.case]
+            blocks.append("\n".join(f"{r.controller}, {r.stressor}: {damage.found_by(r, study)}" for r in found))
+        blocks.append("\n".join([*(f.text for f in damage.damage(study)), *[damage.meaning(study)] * bool(stressed)]))
+        blocks.append("\n".join(finding.text for finding in verdict(study)))
+        return "\n\n".join(filter(None, blocks))

@@ -1,11 +1,13 @@
-"""The findings of a study, in sentences."""
+"""How the controllers compare, in sentences."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from marl_grid.control.policy import Policy
-from marl_grid.evaluation.metrics import means
+from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
+from marl_grid.evaluation.resilience.tally import FEWEST_FOR_A_VERDICT, Estimate
 from marl_grid.evaluation.study import Study
 from marl_grid.report.page import number
 
@@ -17,77 +19,94 @@ class Finding(NamedTuple):
     tone: Literal["good", "bad", "plain"] = "plain"
 
 
-def main_metric(study: Study) -> str:
-    """What the optimum minimises."""
-    return "objective" if study.scenario.objective else "cost"
-
-
-def headline_metrics(study: Study) -> list[str]:
-    """The few metrics that say most about this scenario."""
-    scenario, rows = study.scenario, study.records()
-    if scenario.objective:
-        names = [
-            "objective",
-            "balance_mae_kw",
-            "in_tolerance",
-            *(name for name in rows[0] if name.endswith("_tracking_mae_kw")),
-        ][:5]
-    else:
-        costs = [name for name in rows[0] if name.endswith("_cost") and any(row[name] for row in rows)]
-        names = [
-            "cost",
-            *(costs if len(costs) > 1 else []),
-            "unserved_kwh",
-            "overload_kwh",
-            "car_energy_share",
-            *list(scenario.metrics)[:2],
-        ]
-    return [name for name in dict.fromkeys(names) if name in rows[0]] + ["completed"] * bool(scenario.endings)
-
-
 def subjects(study: Study) -> list[str]:
     """The controllers under test: the trained ones, or else the first."""
-    return [name for name, controller in study.controllers.items() if isinstance(controller, Policy)] or list(
-        study.controllers
-    )[:1]
+    trained = [name for name, controller in study.controllers.items() if isinstance(controller, Policy)]
+    return trained or list(study.controllers)[:1]
+
+
+def rival_of(study: Study, name: str) -> str | None:
+    """The controller to beat: the rule, or else the best other one but the optimum."""
+    others = [other for other in study.controllers if other not in (name, "optimum")]
+    metric = main_metric(study.scenario)
+    return "rule" if "rule" in others else min(others, key=lambda other: study.run(other).means[metric], default=None)
+
+
+def span(estimate: Estimate, signed: bool = False) -> str:
+    """An interval."""
+    return f"{number(estimate.low, signed)} to {number(estimate.high, signed)}"
 
 
 def verdict(study: Study) -> list[Finding]:
     """Each controller under test against the rule, the optimum and the tolerance."""
-    metric, tolerance = main_metric(study), study.scenario.bus.tolerance_kw
-    calm = {name: means(study.run(name).metrics) for name in study.controllers}
-    scores = {name: found[metric] for name, found in calm.items()}
-    best = "optimum" if "optimum" in scores else None
-    findings = []
-    for name in subjects(study):
-        own, others = scores[name], [other for other in scores if other not in (name, best)]
-        rival = "rule" if "rule" in others else min(others, key=scores.__getitem__, default=None)
-        if rival is None:
-            findings.append(Finding(f"{name}: {metric} {number(own)}."))
-        else:
-            gap = own - scores[rival]
-            tied = abs(gap) <= 1e-6 * max(abs(own), 1)
-            share = f" ({gap / abs(scores[rival]):+.1%})" if scores[rival] and not tied else ""
-            verb = "ties with" if tied else "beats" if gap < 0 else "loses to"
-            text = f"{name} {verb} {rival} on {metric}: {number(own)} against {number(scores[rival])}{share}."
-            findings.append(Finding(text, "plain" if tied else "good" if gap < 0 else "bad"))
-        if best and best != name:
-            text = f"The optimum, which knows the future, reaches {number(scores[best])}."
-            if metric == "cost" and name != "idle" and (room := scores.get("idle", scores[best]) - scores[best]) > 1e-9:
-                text += f" {name} captures {(scores['idle'] - own) / room:.1%} of its saving over idle."
-            findings.append(Finding(text))
-        if tolerance:
-            error = calm[name]["balance_mae_kw"]
-            side = "inside" if error <= tolerance else "outside"
-            text = f"The mean imbalance of {name} is {number(error)} kW, {side} the tolerance of {tolerance:g} kW"
-            text += f" ({rival}: {number(calm[rival]['balance_mae_kw'])} kW)." if rival else "."
-            findings.append(Finding(text, "good" if error <= tolerance else "bad"))
-        if calm[name]["completed"] < 1:
-            findings.append(
-                Finding(f"{name} ends early: it completes {calm[name]['completed']:.1%} of the steps.", "bad")
-            )
+    findings = [finding for name in subjects(study) for finding in _about(study, name)]
     if study.scenario.splits.in_sample or study.split != "test":
         findings.append(
             Finding("These figures are in-sample: these days may have been used in training or validation.")
         )
     return list(dict.fromkeys(findings))
+
+
+def _about(study: Study, name: str) -> Iterator[Finding]:
+    metric, tolerance, rival = main_metric(study.scenario), study.scenario.bus.tolerance_kw, rival_of(study, name)
+    calm = {other: study.run(other).means for other in study.controllers}
+    own = calm[name][metric]
+    if rival is None:
+        alone = study.run(name).tally.estimate(metric)
+        interval = f" (95% interval {span(alone)})" if alone.groups > 1 else ". With one episode, no interval exists"
+        yield Finding(f"{name}: {metric} {number(own)}{interval}.")
+    else:
+        yield _duel(study, name, rival, metric)
+    if "optimum" in calm and name != "optimum":
+        best, future = calm["optimum"][metric], "the future" + ", stressors included" * bool(study.stressors)
+        text = f"The optimum, which knows {future}, reaches {number(best)}."
+        if metric == "cost" and name != "idle" and "idle" in calm and (room := calm["idle"][metric] - best) > 1e-9:
+            text += f" {name} captures {(calm['idle'][metric] - own) / room:.1%} of its saving over idle."
+        yield Finding(text)
+    if tolerance:
+        error = calm[name]["balance_mae_kw"]
+        side = "inside" if error <= tolerance else "outside"
+        text = f"The mean imbalance of {name} is {number(error)} kW, {side} the tolerance of {tolerance:g} kW"
+        text += f" ({rival}: {number(calm[rival]['balance_mae_kw'])} kW)." if rival else "."
+        yield Finding(text, "good" if error <= tolerance else "bad")
+    if calm[name]["completed"] < 1:
+        yield Finding(f"{name} ends early: it completes {calm[name]['completed']:.1%} of the steps.", "bad")
+    if rival and study.stressors and study.mode != "search":
+        yield from _under_stress(study, name, rival)
+
+
+def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:
+    gap = study.difference(name, rival, metric)
+    own, theirs = (study.run(one).means[metric] for one in (name, rival))
+    figures = f"on {metric}: {number(own)} against {number(theirs)}"
+    if abs(gap.value) <= 1e-6 * max(abs(own), 1):
+        return Finding(f"{name} ties with {rival} {figures}.")
+    figures += f" ({gap.value / abs(theirs):+.1%})" if theirs else ""
+    interval = f"95% interval {span(gap, signed=True)}"
+    if gap.differs is False:
+        verb = "leads" if gap.value < 0 else "trails"
+        return Finding(f"{name} {verb} {rival} {figures}, but that may be chance ({interval}).")
+    if gap.differs:
+        certainty = f"The difference is real ({interval})."
+    elif gap.groups == 1:
+        certainty = "With one episode, no interval exists."
+    else:
+        certainty = (
+            f"To rule out chance they must differ in {FEWEST_FOR_A_VERDICT} episodes, not {gap.groups - gap.ties}."
+        )
+    verb = "beats" if gap.value < 0 else "loses to"
+    return Finding(f"{name} {verb} {rival} {figures}. {certainty}", "good" if gap.value < 0 else "bad")
+
+
+def _under_stress(study: Study, name: str, rival: str) -> Iterator[Finding]:
+    """On each of two metrics, the stressors under which the two surely differ."""
+    parts = []
+    for metric in (main_metric(study.scenario), supply_metric(study.scenario)):
+        gaps = [study.difference(name, rival, metric, stressor) for stressor in study.stressors]
+        if all(gap.groups < FEWEST_FOR_A_VERDICT for gap in gaps):
+            return
+        better, worse = (sum(bool(gap.differs) and gap.value * sign > 0 for gap in gaps) for sign in (-1, 1))
+        counts = [f"{word} under {count}" for word, count in (("better", better), ("worse", worse)) if count]
+        parts.append(f"on {metric} {' and '.join(counts) or 'no clear difference'}")
+    count = f"{len(study.stressors)} stressor{'s' * (len(study.stressors) > 1)}"
+    yield Finding(f"Against {rival} under {count}, beyond chance: {'; '.join(parts)}.")

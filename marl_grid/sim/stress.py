@@ -30,6 +30,7 @@ class Stress:
         self._combination = [at for at, combination in enumerate(combinations) for _ in combination]
         self._on: dict[str, dict[str, list[int]]] = defaultdict(dict)
         for at, stressor in enumerate(self.stressors):
+            stressor.check_reach(plant)
             what, names = stressor.touches(plant)
             for name in names:
                 self._on[what].setdefault(name, []).append(at)
@@ -58,11 +59,7 @@ class Stress:
             _random.uniform(episodes.seed, "stress/share") < self._share, choice, -1
         )
         for at, stressor in enumerate(self.stressors):
-            if episodes.knobs is None:
-                knobs = _random.uniform(episodes.seed[:, None], f"stress/{at}", np.arange(3))
-            else:
-                knobs = episodes.knobs[:, at]
-            value, start, steps = stressor.place(knobs, self._hours, episodes.length)
+            value, start, steps = stressor.place(stressor.knobs(episodes, at), self._hours, episodes.length)
             self.value[at, worlds, 0], self.start[at, worlds, 0] = value, start
             self.steps[at, worlds, 0] = steps * (choice == self._combination[at])
 

@@ -9,9 +9,11 @@ from typing import Annotated, Any, Literal, Self, get_args
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from marl_grid import _random
 from marl_grid._base import Array, InputError, Spec, unknown
 from marl_grid._plugins import resolve
 from marl_grid._times import Hours, clock_text
+from marl_grid.profiles.splits import Episodes
 from marl_grid.sim.components.base import UNLIMITED_KW
 from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.components.profiled import Follower
@@ -33,7 +35,8 @@ NEUTRAL = {
     "delay": 0.0,
 }
 """The kinds that take a value, each with the value that does nothing."""
-MAX_DELAY_STEPS = 1000
+MOST = {"derate": 1.0, "capacity": 1.0, "delay": 1000.0}
+"""The kinds whose value has an upper limit."""
 
 JOINER = re.compile(r"\s+\+\s+")
 _LINE = re.compile(
@@ -47,6 +50,11 @@ def _pair(value: Any) -> Any:
     if isinstance(value, str) and ".." in value:
         return value.split("..")
     return value if isinstance(value, list | tuple) else (value, value)
+
+
+def varies(span: object) -> bool:
+    """Whether a stressor's value, start or duration is a range."""
+    return span == "random" or (isinstance(span, tuple) and span[0] < span[1])
 
 
 def duration_text(hours: float) -> str:
@@ -113,7 +121,7 @@ class Stressor(Spec):
         if self.value and self.kind in NEUTRAL:
             if self.value == (NEUTRAL[self.kind],) * 2:
                 raise InputError(f"{self.kind} by {self.value[0]:g} would do nothing")
-            most = {"derate": 1, "capacity": 1, "delay": MAX_DELAY_STEPS}.get(self.kind, np.inf)
+            most = MOST.get(self.kind, np.inf)
             if self.kind not in ("add", "bias") and not 0 <= self.value[0] <= self.value[1] <= most:
                 allowed = f"lie between 0 and {most:g}" if most < np.inf else "not be negative"
                 raise InputError(f"the value of {self.kind} must {allowed}")
@@ -171,8 +179,6 @@ class Stressor(Spec):
                 if what == "sensor" and (own := sorted(signal for signal in signals if name in signal.split("."))):
                     raise InputError(f"{self.kind} is a fault of one signal: name one of {', '.join(own)}")
                 raise unknown({"sensor": "signal", "command": "agent"}.get(what, "component"), name, known)
-            if what == "series" and not _readers(plant, name):
-                raise InputError(f"no component reads the series {name!r}, so stressing it would do nothing")
             if what in ("sensor", "series"):
                 continue
             component = plant.components[name]
@@ -192,6 +198,12 @@ class Stressor(Spec):
             if (what == "command" or not component.passive) and not component.ranges():
                 raise InputError(f"{name} takes no commands, so {self.kind} cannot touch it")
 
+    def check_reach(self, plant: Plant) -> None:
+        """Refuse to run on a series that is not in use. A scenario may still hold such a stressor."""
+        what, names = self.touches(plant)
+        if what == "series" and not _readers(plant, names[0]):
+            raise InputError(f"stressor '{self}': no component reads the series {names[0]!r}, so it would do nothing")
+
     def check_window(self, step_hours: float, steps: int) -> None:
         """Refuse a window that lies outside an episode of so many steps, or that holds no step."""
         first, last = (0.0, 0.0) if isinstance(self.at, str) else self.at
@@ -202,6 +214,18 @@ class Stressor(Spec):
             raise InputError(
                 f"stressor '{self}': its window is outside the episode, which lasts {steps * step_hours:g} hours"
             )
+
+    @property
+    def ranged(self) -> bool:
+        """Whether it differs from one episode to the next."""
+        return any(map(varies, (self.value, self.at, self.duration)))
+
+    @staticmethod
+    def knobs(episodes: Episodes, at: int) -> Array:
+        """Where the stressor in a place of its combination falls within its three ranges, in each episode."""
+        if episodes.knobs is None:
+            return _random.uniform(episodes.seed[:, None], f"stress/{at}", np.arange(3))
+        return episodes.knobs[:, at]
 
     def place(self, knobs: Array, step_hours: float, length: Array) -> tuple[Array, Array, Array]:
         """Its value, first step and number of steps, at `knobs` (worlds, 3) in [0, 1] within the three ranges."""
@@ -220,7 +244,8 @@ class Stressor(Spec):
         else:  # in short decimals, so that its line states it exactly
             decimals = 3 - int(np.floor(np.log10((high - low) or 1) + 0.5))
             value = np.clip(np.round(low + knobs[:, 0] * (high - low), decimals), low, high)
-        return value, start, np.maximum(length - start, 1) if steps is None else steps
+        left = np.maximum(length - start, 1)
+        return value, start, left if steps is None else np.minimum(steps, left)
 
     def window(self, t: Array, start: Array, steps: Array, step_hours: float) -> tuple[Array, Array]:
         """Whether it is active in step `t`, once placed, and the steps since it began."""

@@ -1,0 +1,77 @@
+"""What can be known before a run about stressors that would do nothing."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from marl_grid.control import rules
+from marl_grid.control.base import Controller
+from marl_grid.control.policy import Policy
+from marl_grid.profiles.splits import Episodes
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.stressors import SENSOR_KINDS, Stressor
+
+
+class _Watched(dict[str, Any]):
+    """An owner's signals, which note down those that are looked up."""
+
+    def __init__(self, owner: str, signals: Mapping[str, Any], seen: set[str]) -> None:
+        super().__init__(signals)
+        self._owner, self._seen = owner, seen
+
+    def __getitem__(self, key: str) -> Any:
+        self._seen.add(f"{self._owner}.{key}")
+        return super().__getitem__(key)
+
+
+def signals_read(controller: Controller, scenario: Scenario, split: str) -> set[str] | None:
+    """The measured signals that a controller reads, or None if only a run can tell."""
+    if isinstance(controller, Policy):
+        terms = [term for agent in controller.agents.values() for term in agent.observe.values()]
+        if any(term.function for term in terms):
+            return None
+        return {name for term in terms if not term.looks_ahead for name in term.names()}
+    seen: set[str] = set()
+    if type(controller).__module__ != rules.__name__:
+        built_in = type(controller).__module__.startswith("marl_grid.")
+        return seen if built_in and controller.foresight == "full" else None
+    sim = scenario.simulator(split, 1)  # a plain rule reads the same signals in every step
+    sim.reset(sim.timeline.episodes()[:1])
+    controller.start(scenario.for_split(split), sim)
+    sim.measured = {owner: _Watched(owner, own, seen) for owner, own in sim.measured.items()}
+    controller.command(sim)
+    return seen
+
+
+def unread(
+    combination: Iterable[Stressor], controllers: Mapping[str, Controller], scenario: Scenario, split: str
+) -> str | None:
+    """Why a sensor fault among these can reach none of the controllers."""
+    for part in (part for part in combination if part.kind in SENSOR_KINDS):
+        read = [signals_read(controller, scenario, split) for controller in controllers.values()]
+        if all(names is not None and part.target not in names for names in read):
+            others = ", ".join(sorted(set(itertools.chain(*filter(None, read))))) or "none"
+            return (
+                f"{part.target} is not read by {' or '.join(controllers)}, so '{part}' can do nothing. "
+                f"The signals that are read: {others}"
+            )
+    return None
+
+
+def idle_parts(combination: Sequence[Stressor], scenario: Scenario, split: str, episodes: Episodes) -> list[Stressor]:
+    """The parts that leave their series as it is, such as a cloud at night. The others would hide that in a run."""
+    idle = []
+    for part in combination:
+        what, (name, *_) = part.touches(own := scenario.for_split(split))
+        profile = own.components[name].series().get("profile") if what == "power" else None
+        if what == "series" or profile:
+            sim = scenario.simulator(split, len(episodes), [[part]])
+            sim.reset(episodes)
+            calm, stressed = (sim.outlook(int(episodes.length.max()), stressed=flag) for flag in (False, True))
+            after = stressed.series[profile or name] * stressed.power_share.get(name, 1.0)
+            idle += [part] * np.array_equal(after, calm.series[profile or name])
+    return idle

@@ -1,0 +1,163 @@
+"""Checking everything about a study before any of it runs."""
+
+from __future__ import annotations
+
+import logging
+import numbers
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from marl_grid._base import Array, InputError
+from marl_grid.control.base import Controller
+from marl_grid.control.registry import ControllerLike, controller_for
+from marl_grid.evaluation.resilience import effects
+from marl_grid.evaluation.resilience.bounds import Bounds, Mode, cut_days, line
+from marl_grid.evaluation.resilience.requirements import Criterion, Requirement
+from marl_grid.evaluation.resilience.sweep import affordable
+from marl_grid.evaluation.resilience.trial import metric_names
+from marl_grid.profiles.splits import Episodes
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.stressors import Stressor
+
+Controllers = ControllerLike | Sequence[ControllerLike] | Mapping[str, ControllerLike]
+
+MAX_SAMPLES = 1_000_000
+FEWEST = {"sweep": 4, "search": 16}
+_BUDGET = {"sweep": 8192, "search": 4096}
+_SMALL_BUDGET, _STEPS_AN_EPISODE, _UNITS = 256, 100, 20
+_PLANNERS = ("marl_grid.control.optimise", "marl_grid.control.genetic")
+_log = logging.getLogger("marl_grid")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Who runs on which episodes, under what."""
+
+    scenario: Scenario
+    """With its episodes cut, if they were long."""
+    split: str
+    seed: int
+    mode: Mode
+    budget: int
+    """The stressed episodes of each controller: in all when sampling, and for each stressor in a sweep or search."""
+    episodes: Episodes
+    numbers: Array
+    """The number of each episode in its split."""
+    controllers: dict[str, Controller]
+    stressors: dict[str, list[Stressor]]
+    """As they are run: with the ranges that the mode gave them."""
+    bounds: dict[str, Bounds]
+    requirements: list[Requirement]
+    criterion: Criterion
+    cut: bool
+
+    def method(self) -> Iterator[str]:
+        """What was run, wherever that is not just the split's episodes under the stressors as they are stated."""
+        if self.cut:
+            days = self.scenario.timeline(self.split).steps * self.scenario.hours / 24
+            yield f"Long episodes are cut to {days:g} days, and each begins in the scenario's start state."
+        if self.mode == "samples":
+            yield f"{self.budget:,} stressed episodes are shared among the stressors, each with an unstressed twin."
+        elif self.mode == "search":
+            yield f"Each search tried {self.budget:,} episodes. A stressed row is its worst one."
+        elif self.mode == "sweep":
+            yield f"A cell is the mean of {len(self.episodes)} episodes, and a stressed row that of all cells."
+        for name, bounds in self.bounds.items():
+            if bounds.widened:
+                yield f"{name} is given room: {line(bounds.stressors)}."
+
+
+def named_controllers(given: Controllers, scenario: Scenario) -> dict[str, Controller]:
+    """Checked controllers by name: the key of a mapping, or else what was typed."""
+    if not isinstance(given, Mapping):
+        items = [given] if isinstance(given, str | os.PathLike | Controller) else given
+        names = [type(item).__name__.lower() if isinstance(item, Controller) else os.fspath(item) for item in items]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"two controllers are called {repeated[0]!r}")
+        given = dict(zip(names, items, strict=True))
+    if not given:
+        raise InputError("name at least one controller, such as rule")
+    return {name: controller_for(item, scenario) for name, item in given.items()}
+
+
+def make_plan(
+    scenario: Scenario,
+    controllers: Controllers,
+    texts: Sequence[str] | None,
+    split: str,
+    seed: int,
+    mode: Mode,
+    samples: int | None,
+    require: Sequence[str],
+) -> Plan:
+    """Refuse what cannot work. `texts` are names or lines of stressors, and None means all the scenario's."""
+    own = scenario.for_split(split)
+    stressors = {text: own.stressor(text) for text in (own.stressors if texts is None else texts)}
+    if texts is None and not stressors:
+        raise InputError(
+            "stressors: the scenario has none. Add some, or give one such as 'scale pv 0.5 at 10:00 for 2h'"
+        )
+    if samples is not None:
+        _check_whole("samples", samples, FEWEST.get(mode, len(stressors)), MAX_SAMPLES)
+    _check_whole("seed", seed, 0, 2**32 - 1)
+    named = named_controllers(controllers, own)
+    scenario.simulator(split, 1, list(stressors.values()))  # refuses a window outside the episode
+    for name, combination in stressors.items():
+        if reason := effects.unread(combination, named, scenario, split):
+            if texts is not None:
+                raise InputError(reason)
+            _log.warning("stressor %s: %s.", name, reason)
+    known = metric_names(scenario, split, next(iter(stressors.values()), [])) if require else []
+    requirements = [Requirement.parse(text, known) for text in require]
+
+    timeline, days = scenario.timeline(split), None
+    if mode != "plain" and not timeline.split.only:
+        days = cut_days(stressors.values(), mode, timeline.steps * own.hours)
+    if days:
+        scenario = scenario.override({f"splits.{split}.episode": f"{days}d"})
+        timeline = scenario.timeline(split)
+    episodes = timeline.episodes(seed)
+    budget = samples or _default_budget(mode, own, timeline.steps, named)
+    chosen, bounds = np.arange(len(episodes)), {}
+    if mode == "plain":
+        _note_idle_parts(stressors, scenario, split, episodes)
+    else:  # a stressor could miss a short remainder, but a day that loses an hour to a clock change counts as whole
+        chosen = np.flatnonzero(episodes.length >= 0.95 * episodes.length.max())
+        chosen = chosen[affordable(len(chosen), budget)] if mode == "sweep" else chosen
+        bounds = {name: Bounds(parts, mode, own.hours, timeline.steps) for name, parts in stressors.items()}
+        stressors = {name: room.stressors for name, room in bounds.items()}
+    return Plan(
+        *(scenario, split, seed, mode, budget),
+        episodes=episodes[chosen],
+        numbers=np.array(timeline.split.only)[chosen] if timeline.split.only else chosen,
+        controllers=named,
+        stressors=stressors,
+        bounds=bounds,
+        requirements=requirements,
+        criterion=Criterion(own, requirements),
+        cut=days is not None,
+    )
+
+
+def _check_whole(name: str, value: object, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name}: give a whole number from {least:,} to {most:,}, not {value!r}")
+
+
+def _default_budget(mode: Mode, scenario: Scenario, steps: int, controllers: Mapping[str, Controller]) -> int:
+    """Fewer episodes where each costs more: if they are long, have many units, or a controller solves for each."""
+    if mode not in _BUDGET:
+        return 0
+    if any(type(controller).__module__.startswith(_PLANNERS) for controller in controllers.values()):
+        return _SMALL_BUDGET
+    units = sum(component.count for component in scenario.components.values())
+    return max(int(_BUDGET[mode] / max(steps / _STEPS_AN_EPISODE, 1) / max(units / _UNITS, 1)), _SMALL_BUDGET)
+
+
+def _note_idle_parts(stressors: Mapping[str, list[Stressor]], scenario: Scenario, split: str, on: Episodes) -> None:
+    for name, combination in stressors.items():
+        for part in effects.idle_parts(combination, scenario, split, on) if len(combination) > 1 else ():
+            _log.warning("stressor %s: its part '%s' changes nothing in these episodes.", name, part)

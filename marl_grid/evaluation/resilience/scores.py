@@ -1,0 +1,116 @@
+"""Reliability and resilience scores of each episode. `docs/stress-testing.md` defines them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid.evaluation.metrics import ratio
+from marl_grid.evaluation.trace import Trace
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.components.base import TINY_KW
+from marl_grid.sim.components.grid import Grid
+from marl_grid.sim.stressors import Stressor
+
+GRACE_HOURS = 4
+_ROUNDING = 1e-5
+"""Less than this share of the demand is the noise of a float32 network or a solver."""
+
+
+def main_metric(scenario: Scenario) -> str:
+    """What the optimum minimises."""
+    return "objective" if scenario.objective else "cost"
+
+
+def two_sided(scenario: Scenario) -> bool:
+    """Whether a surplus is a fault too, because nothing but the controller balances the bus."""
+    return bool(scenario.objective or (scenario.bus.tolerance_kw and not scenario.bus.order))
+
+
+def supply_metric(scenario: Scenario) -> str:
+    """The metric that says how well the site was supplied."""
+    return "balance_mae_kw" if two_sided(scenario) else "unserved_kwh"
+
+
+def breaking_kwh(scenario: Scenario) -> float:
+    """A dip of a larger area breaks a controller. Where it has to follow the load, a small dip cannot be avoided."""
+    return GRACE_HOURS * scenario.bus.tolerance_kw
+
+
+def shortfall_kw(trace: Trace) -> Array:
+    """The curve whose dips are measured, (steps, episodes)."""
+    bus = trace.signals["bus"]
+    return np.abs(bus["imbalance_kw"]) if two_sided(trace.scenario) else bus["unserved_kw"]
+
+
+def reliability(trace: Trace) -> dict[str, Array]:
+    """Loss of load, which is unserved power beyond the bus's tolerance."""
+    bus, hours = trace.signals["bus"], trace.scenario.hours
+    lost = _lost(trace, "unserved_kw")
+    critical = bus["critical_kw"].sum(axis=0)
+    critical_lost = np.minimum(bus["critical_unserved_kw"], bus["critical_kw"]).sum(axis=0)
+    return {
+        "loss_of_load_probability": lost.sum(axis=0) / trace.valid.sum(axis=0),
+        "loss_of_load_hours": lost.sum(axis=0) * hours,
+        "longest_loss_hours": _longest(lost)[0] * hours,
+        "blackout_probability": lost.any(axis=0).astype(float),
+        "critical_served": 1 - ratio(critical_lost, critical),
+    }
+
+
+def dip(trace: Trace, calm_kw: Array) -> dict[str, Array]:
+    """How far, and how long, the shortfall exceeds both the tolerance and that of the unstressed twin."""
+    scenario = trace.scenario
+    excess = shortfall_kw(trace) - np.maximum(calm_kw[: len(trace.valid)], scenario.bus.tolerance_kw)
+    inside = trace.valid & (excess > _noise_kw(trace))
+    excess, (steps, first) = excess * inside, _longest(inside)
+    found = {
+        "dip_depth_kw": np.maximum(excess.max(axis=0), 0.0),
+        "dip_area_kwh": np.maximum(excess.sum(axis=0), 0.0) * scenario.hours,
+        "recovery_hours": steps * scenario.hours,
+        "recovered": 1.0 - inside[trace.episodes.length - 1, np.arange(len(steps))],
+        "_dip_step": np.where(steps > 0, first, trace.stressed.argmax(axis=0)).astype(float),
+    }
+    return found | {"broken": (found["dip_area_kwh"] > breaking_kwh(scenario)).astype(float)}
+
+
+def survival(trace: Trace, stressors: Sequence[Stressor]) -> dict[str, Array]:
+    """The islanded hours that pass before critical load is first lost. A site with no grid counts stressed hours."""
+    scenario, t = trace.scenario, np.arange(len(trace.valid))[:, None]
+    off_grid = not any(isinstance(part, Grid) for part in scenario.components.values())
+    islanded = np.zeros_like(trace.valid)
+    for at, stressor in enumerate(stressors):
+        if off_grid or stressor.islands(scenario):
+            placed = trace.stress["start"][:, at], trace.stress["steps"][:, at]
+            islanded |= trace.valid & stressor.window(t, *placed, scenario.hours)[0]
+    fallen = np.logical_or.accumulate(islanded & _lost(trace, "critical_unserved_kw"))
+    hours = np.where(islanded.any(axis=0), scenario.hours, np.nan)
+    return {"islanded_hours": islanded.sum(axis=0) * hours, "survival_hours": (islanded & ~fallen).sum(axis=0) * hours}
+
+
+def rises(scenario: Scenario, stressed: Mapping[str, Array], calm: Mapping[str, Array]) -> dict[str, Array]:
+    """Equations (7) and (8) of Deshpande et al., with the difference beside the ratio, and the main metric's rise."""
+    rise, main = stressed["balance_mae_kw"] - calm["balance_mae_kw"], main_metric(scenario)
+    return {
+        "inverse_reliability_kw": calm["balance_mae_kw"],
+        "inverse_resilience": ratio(rise, calm["balance_mae_kw"]),
+        "balance_rise_kw": rise,
+        f"{main}_rise": stressed[main] - calm[main],
+    }
+
+
+def _noise_kw(trace: Trace) -> Array:
+    return TINY_KW + _ROUNDING * np.abs(trace.signals["bus"]["demand_kw"])
+
+
+def _lost(trace: Trace, signal: str) -> Array:
+    return trace.valid & (trace.signals["bus"][signal] > trace.scenario.bus.tolerance_kw + _noise_kw(trace))
+
+
+def _longest(flags: Array) -> tuple[Array, Array]:
+    """The length and the first step of the longest unbroken stretch in each column."""
+    count = np.cumsum(flags, axis=0)
+    length = count - np.maximum.accumulate(np.where(flags, 0, count))
+    return length.max(axis=0), length.argmax(axis=0) - length.max(axis=0) + 1

@@ -1,0 +1,153 @@
+"""The worst case within bounds, and the mildest stressor that still fails there."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid.evaluation.resilience.bounds import Bounds, line, pin
+from marl_grid.evaluation.resilience.requirements import Criterion
+from marl_grid.evaluation.resilience.trial import Metrics, Trial, placed
+from marl_grid.evaluation.trace import Trace
+from marl_grid.profiles.splits import Episodes
+from marl_grid.sim.stressors import Stressor
+
+_ROUNDS, _PARENTS, _SHRINK_ROUNDS = 6, 12, 12
+_SHARES = np.concatenate([np.arange(8) / 8, [0.92, 0.96, 0.98, 0.99, 0.995, 0.998]])
+"""What the shrinking tries to leave of each size."""
+_BATCH = 20_000
+
+
+@dataclass(frozen=True)
+class Case:
+    """The worst case that a search found. Its figures come from running that episode alone, as a replay does."""
+
+    episode: int
+    """Its place among the episodes that were searched."""
+    tried: int
+    worst: list[Stressor]
+    fails: bool
+    fails_unstressed: bool
+    mildest: list[Stressor] | None
+    """None unless the stressor is what makes the episode fail."""
+    metric: str
+    mildest_value: float | None
+    affected: bool
+    """Whether any stressor that was tried changed anything."""
+
+    def record(self) -> dict[str, Any]:
+        """As JSON."""
+        return {
+            "episodes_tried": self.tried,
+            "worst": line(self.worst) or None,
+            "fails": self.fails,
+            "fails_unstressed": self.fails_unstressed,
+            "mildest": line(self.mildest) if self.mildest else None,
+            "metric": self.metric,
+            "mildest_value": self.mildest_value,
+        }
+
+
+def search(
+    trial: Trial, bounds: Bounds, criterion: Criterion, budget: int, seed: int
+) -> tuple[Case, Metrics, Episodes, Trace | None]:
+    """The case, and the metrics, the episode and the trace of its worst stressor."""
+    rng = np.random.default_rng(seed)
+    before = trial.affected
+    day, point = _explore(trial, bounds, criterion, budget, rng)
+    days, length = np.array([day]), min(int(trial.episodes.length[day]), bounds.steps)
+
+    def pinned(point: Array) -> list[Stressor]:
+        return pin(bounds.stressors, bounds.knobs(point[None])[0], bounds.hours, length)
+
+    knobs = bounds.knobs(point[None])
+    found, trace = trial.under(bounds.stressors, days, knobs), trial.trace
+    fails, metric = bool(criterion.fails(found)[0]), criterion.metrics[0]
+    anyway = bool(criterion.fails(trial.under([], days))[0])
+    mildest, value = None, None
+    if fails and not anyway:
+        # The last digits can depend on the size of a batch, so the mildest has to fail alone too.
+        for milder in reversed(_shrink(trial, bounds, criterion, day, point, budget // 16, rng)):
+            if criterion.fails(alone := trial.under(mildest := pinned(milder), days))[0]:
+                break
+        assert mildest is not None
+        for part in list(mildest):
+            rest = [other for other in mildest if other is not part]
+            if rest and criterion.fails(without := trial.under(rest, days))[0]:
+                mildest, alone = rest, without
+        value = None if math.isnan(alone[metric][0]) else float(alone[metric][0])
+    case = Case(day, budget, pinned(point), fails, anyway, mildest, metric, value, trial.affected > before)
+    return case, found, placed(trial.episodes[days], knobs), trace
+
+
+def _score(trial: Trial, bounds: Bounds, criterion: Criterion, days: Array, points: Array) -> Array:
+    """The metrics that the criterion reads, (metrics, points)."""
+    parts = []
+    for first in range(0, len(days), _BATCH):
+        piece = slice(first, first + _BATCH)
+        found = trial.under(bounds.stressors, days[piece], bounds.knobs(points[piece]))
+        parts.append([found[name] for name in criterion.metrics])
+    return np.concatenate(parts, axis=1)
+
+
+def _explore(
+    trial: Trial, bounds: Bounds, criterion: Criterion, budget: int, rng: np.random.Generator
+) -> tuple[int, Array]:
+    """Half of the budget covers the bounds evenly, which finds narrow weaknesses. The rest breeds from the worst."""
+    from scipy.stats import qmc
+
+    pool, first = len(trial.episodes), budget // 2
+    even = qmc.Sobol(len(bounds.axes) + 1, seed=rng).random_base2(math.ceil(math.log2(first)))[:first]
+    days, points = (even[:, -1] * pool).astype(int), even[:, :-1]
+    scores = _score(trial, bounds, criterion, days, points)
+    for count in np.diff(np.linspace(first, budget, _ROUNDS + 1).astype(int)):
+        order = criterion.ranking(dict(zip(criterion.metrics, scores, strict=True)))
+        best_of_each_day = order[np.sort(np.unique(days[order], return_index=True)[1])]
+        elite = np.concatenate([order[:_PARENTS], best_of_each_day[:_PARENTS]])
+        chance = 1 / (1 + np.concatenate([np.arange(len(part[:_PARENTS])) for part in (order, best_of_each_day)]))
+        parents = rng.choice(elite, count, p=chance / chance.sum())
+        shape = (count, len(bounds.axes))
+        moved = points[parents] + _jumps(rng, shape) * (rng.random(shape) < 0.7)
+        severe_end = np.where(bounds.mildest % 1, rng.integers(0, 2, shape), 1 - bounds.mildest)
+        moved = np.clip(np.where(bounds.is_size & (rng.random(shape) < 0.3), severe_end, moved), 0, 1)
+        on = np.where(rng.random(count) < 0.25, rng.integers(0, pool, count), days[parents])
+        days, points = np.concatenate([days, on]), np.concatenate([points, moved])
+        scores = np.concatenate([scores, _score(trial, bounds, criterion, on, moved)], axis=1)
+    best = criterion.ranking(dict(zip(criterion.metrics, scores, strict=True)))[0]
+    return int(days[best]), points[best]
+
+
+def _shrink(
+    trial: Trial, bounds: Bounds, criterion: Criterion, day: int, worst: Array, count: int, rng: np.random.Generator
+) -> list[Array]:
+    """Ever milder points that fail, from the worst on. None is more severe than the worst in any respect."""
+    path, mildest, is_size = [worst], bounds.mildest, bounds.is_size
+    scale = np.maximum(bounds.sizes(worst[None])[0], 1e-12)
+    along_axes = np.where(np.eye(len(worst), dtype=bool)[is_size, None], _SHARES[:, None], 1.0)
+    for _ in range(_SHRINK_ROUNDS * is_size.any()):
+        now, shape = path[-1], (count, len(worst))
+        single = np.where(is_size, mildest + (now - mildest) * along_axes.reshape(-1, len(worst)), now)
+        # Others trade one size against another, and move the start, as a shorter window has to.
+        shares = np.where(rng.random(shape) < 0.6, 1 - 10 ** rng.uniform(-2, 0, shape), 1.0)
+        sizes = mildest + (np.where(rng.random(shape) < 0.2, worst, now) - mildest) * shares
+        starts = np.clip(now + _jumps(rng, shape) * (rng.random(shape) < 0.7), 0, 1)
+        points = np.concatenate([single, np.where(is_size, sizes, starts)])
+        size = (bounds.sizes(points) / scale).sum(axis=1)
+        milder = size < (bounds.sizes(now[None]) / scale).sum() - 1e-12
+        if not milder.any():
+            break
+        points, size = points[milder], size[milder]
+        scores = _score(trial, bounds, criterion, np.full(len(points), day), points)
+        if not (fails := criterion.fails(dict(zip(criterion.metrics, scores, strict=True)))).any():
+            break
+        path.append(points[fails][size[fails].argmin()])
+    return path
+
+
+def _jumps(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+    """Steps of all sizes, from half a percent of an axis to a third."""
+    return rng.normal(size=shape) * 10 ** rng.uniform(-2.3, -0.5, (shape[0], 1))

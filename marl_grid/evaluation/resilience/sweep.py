@@ -1,0 +1,120 @@
+"""Severity against start time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid._times import clock_text
+from marl_grid.evaluation.resilience.bounds import DURATION, START, VALUE, Bounds, line
+from marl_grid.evaluation.resilience.requirements import Criterion
+from marl_grid.evaluation.resilience.tally import FEWEST_FOR_A_VERDICT, Tally
+from marl_grid.evaluation.resilience.trial import Metrics, Trial, placed
+from marl_grid.profiles.splits import Episodes
+from marl_grid.sim.stressors import NEUTRAL, duration_text
+
+_SEVERITIES, _STARTS = 10, 24
+_STRIDES_HOURS = (0, 1 / 60, 1 / 12, 0.25, 0.5, 1, 2, 3, 4, 6, 12, 24)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A metric's mean over some episodes, (severities, starts), and where that fails."""
+
+    metric: str
+    severities: list[str]
+    starts: list[str]
+    values: Array
+    fails: Array
+    required: dict[str, Array]
+    """Each required metric in each cell."""
+    episodes: int
+    """In each cell."""
+    breaking_point: str | None
+    """The mildest stressor whose cell fails, at the start where it does worst."""
+    breaking_cell: tuple[int, int] | None
+
+    def record(self) -> dict[str, Any]:
+        """As JSON."""
+        return {
+            "breaking_point": self.breaking_point,
+            "metric": self.metric,
+            "episodes_per_cell": self.episodes,
+            "severities": self.severities,
+            "starts": self.starts,
+            "values": [[None if math.isnan(value) else value for value in row] for row in self.values.tolist()],
+            "fails": self.fails.tolist(),
+        }
+
+
+def affordable(episodes: int, budget: int) -> Array:
+    """The episodes that every cell runs, evenly spread. A small budget coarsens the map before it leaves too few."""
+    count = min(episodes, max(budget // (_SEVERITIES * _STARTS), FEWEST_FOR_A_VERDICT), budget // 4)
+    return ((np.arange(count) + 0.5) * episodes / count).astype(int)
+
+
+def sweep(trial: Trial, bounds: Bounds, criterion: Criterion, budget: int) -> tuple[Sweep, Metrics, Episodes, Array]:
+    """The map, and the metrics, the episodes and the days of all its cells."""
+    cells = budget / (count := len(trial.episodes))
+    shrink = min(math.sqrt(cells / (_SEVERITIES * _STARTS)), 1.0)
+    severities, rows = _rows(bounds, max(int(_SEVERITIES * shrink), 2))
+    starts, columns = _columns(bounds, max(min(int(cells / len(rows)), _STARTS), 2))
+    points = np.where(bounds.is_size, rows[:, None], columns[None, :, None]).reshape(len(rows) * len(columns), -1)
+    days = np.tile(np.arange(count), len(points))
+    knobs = bounds.knobs(points.repeat(count, axis=0))
+    found = trial.under(bounds.stressors, days, knobs)
+
+    names = {"cost", *criterion.metrics}
+    by_cell = [
+        Tally(np.zeros(count)).add({name: found[name][first : first + count] for name in names}).means
+        for first in range(0, len(days), count)
+    ]
+    means = {name: np.array([cell[name] for cell in by_cell]) for name in names}
+    required = {need.metric: np.array([cell[need.metric] for cell in by_cell]) for need in criterion.requirements}
+    fails = np.any([need.fails(required[need.metric]) for need in criterion.requirements], axis=0)
+    (metric, values), shape = next(iter(required.items())), (len(rows), len(columns))
+    if not fails.any() and not np.any(values != values[0]):  # a flat map says nothing, so show what it costs
+        metric, values = criterion.metrics[-1], means[criterion.metrics[-1]]
+
+    point, cell = None, None
+    if fails.any():
+        mildness = np.argsort(np.argsort(np.abs(rows - bounds.mildest)[:, bounds.is_size].sum(axis=1)))
+        at = min((at for at in criterion.ranking(means) if fails[at]), key=lambda at: mildness[at // shape[1]])
+        point, cell = line(bounds.pin(points[at])) or "no stressor", divmod(int(at), shape[1])
+    result = Sweep(
+        metric, severities, starts, values.reshape(shape), fails.reshape(shape), required, count, point, cell
+    )
+    return result, found, placed(trial.episodes[days], knobs), days
+
+
+def _rows(bounds: Bounds, count: int) -> tuple[list[str], Array]:
+    """Labels and points from mild to severe. A range on both sides of doing nothing runs from low to high."""
+    points = np.zeros((count, len(bounds.axes)))
+    for axis, ((at, *_), field) in enumerate(bounds.axes):
+        part, mildest = bounds.stressors[at], bounds.mildest[axis]
+        from_nothing = field == VALUE and NEUTRAL.get(part.kind) in (part.value or ())
+        share = np.linspace(1 / count if from_nothing else 0, 1, count)
+        points[:, axis] = 1 - share if mildest == 1 else share
+    knobs, texts = bounds.knobs(points), []
+    for (at, *_), field in bounds.axes:
+        value, _, steps = bounds.stressors[at].place(knobs[:, at] * (1, 0, 1), bounds.hours, np.full(count, 2**40))
+        if field != START:
+            texts.append([duration_text(n * bounds.hours) for n in steps] if field == DURATION else value.tolist())
+    labels = [", ".join(f"{x:.10g}" if isinstance(x, float) else x for x in row) for row in zip(*texts, strict=True)]
+    distinct = {label: at for at, label in enumerate(labels or ["as stated"])}
+    return list(distinct), points[list(distinct.values())]
+
+
+def _columns(bounds: Bounds, most: int) -> tuple[list[str], Array]:
+    """Labels and knobs of starts a round time apart."""
+    part = next((bounds.stressors[at[0]] for at, field in bounds.axes if field == START), bounds.stressors[0])
+    first, last = (round(float(hours) / bounds.hours) for hours in part.at)
+    least = -(-(last - first + 1) // most)
+    strides = (round(hours / bounds.hours) for hours in _STRIDES_HOURS)
+    day = round(24 / bounds.hours)
+    offsets = np.arange(0, last - first + 1, next((n for n in strides if n >= least), -(-least // day) * day))
+    return [clock_text((first + at) * bounds.hours) for at in offsets], (offsets + 0.5) / (last - first + 1)

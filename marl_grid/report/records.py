@@ -1,0 +1,93 @@
+"""A study as JSON objects and as tables of text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from marl_grid.evaluation.resilience.bounds import line
+from marl_grid.evaluation.resilience.scores import main_metric, supply_metric, two_sided
+from marl_grid.evaluation.resilience.tally import TAIL_PREFIX, Estimate
+from marl_grid.evaluation.study import Run, Study
+from marl_grid.report.page import number
+
+
+def defined(value: float) -> float | None:
+    """JSON has no NaN."""
+    return None if math.isnan(value) else value
+
+
+def flat(study: Study, run: Run) -> dict[str, Any]:
+    """A run's labels, and each metric's mean per episode."""
+    labels = {"controller": run.controller, "stressor": run.stressor}
+    labels |= {"foresight": study.controllers[run.controller].foresight, "episodes": len(run.episodes)}
+    return labels | {name: defined(value) for name, value in run.means.items()}
+
+
+def record(study: Study, run: Run) -> dict[str, Any]:
+    """`flat`, with the intervals, the comparisons and what a sweep or search found."""
+    found = flat(study, run)
+    if run.stressor:
+        found["line"] = line(study.stressors[run.stressor])
+    names = [*headline_metrics(study), *stress_metrics(study), *(need.metric for need in study.requirements)]
+    found["intervals"] = {name: _interval(run.tally.estimate(name)) for name in names if name in run.means}
+    if len(study.controllers) > 1 and not run.case:
+        found["versus"] = {
+            other: {
+                name: {"difference": defined(gap.value), "interval": _interval(gap), "differs": gap.differs}
+                for name in (main_metric(study.scenario), supply_metric(study.scenario))
+                for gap in [study.difference(run.controller, other, name, run.stressor)]
+            }
+            for other in study.controllers
+        }
+    if run.sweep:
+        found["sweep"] = run.sweep.record()
+    if run.case:
+        found["search"] = {"start": study.starts(run.episodes)[0].isoformat()} | run.case.record()
+    if study.requirements:
+        found["unmet"] = [need for failed, need, _ in study.unmet() if failed is run]
+    return found
+
+
+def _interval(estimate: Estimate) -> list[float] | None:
+    return None if math.isnan(estimate.low) else [estimate.low, estimate.high]
+
+
+def headline_metrics(study: Study) -> list[str]:
+    """The few metrics that say most about this scenario."""
+    scenario, known = study.scenario, study.runs[0].means
+    if scenario.objective:
+        tracking = [name for name in known if name.endswith("_tracking_mae_kw")]
+        names = ["objective", "balance_mae_kw", "in_tolerance", *tracking][:5]
+    else:
+        costs = [name for name in known if name.endswith("_cost") and not name.startswith((TAIL_PREFIX, "reward"))]
+        costs = [name for name in costs if any(run.means.get(name) for run in study.runs)]
+        names = ["cost", *(costs if len(costs) > 1 else []), "unserved_kwh", "overload_kwh", "car_energy_share"]
+        names += list(scenario.metrics)[:2]
+    return [name for name in dict.fromkeys(names) if name in known] + ["completed"] * bool(scenario.endings)
+
+
+def stress_metrics(study: Study) -> list[str]:
+    """The scores that say most about its resilience."""
+    if not study.stressors:
+        return []
+    names = ["broken", "dip_depth_kw", "dip_area_kwh", "recovery_hours"]
+    if two_sided(study.scenario):
+        return [*names, "inverse_resilience", "balance_rise_kw", f"{TAIL_PREFIX}balance_mae_kw"]
+    islanded = any(run.means.get("islanded_hours", 0) > 0 for run in study.runs)
+    names += ["blackout_probability", "critical_served", *["survival_hours"] * islanded]
+    return [*names, f"{TAIL_PREFIX}unserved_kwh"]
+
+
+def text_table(study: Study, runs: Sequence[Run], labels: Sequence[str], metrics: Sequence[str]) -> str:
+    """Runs as aligned columns."""
+    cells = [[*labels, *metrics]] + [
+        [row[key] or "none" for key in labels] + [number(row.get(name)) for name in metrics]
+        for row in (flat(study, run) for run in runs)
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(cell.ljust(widths[at]) if at < len(labels) else cell.rjust(widths[at]) for at, cell in enumerate(row))
+        for row in cells
+    )
