@@ -69,7 +69,9 @@ def main() -> None:
     torch.set_num_threads(1)
     rows = []
     for algo, (env_id, steps, settings) in TASKS.items():
-        spec = TrainingSpec.model_validate({"algo": algo, "steps": 1152 if args.quick else steps, algo: settings})
+        if args.quick:
+            steps, settings = 256, settings | {"warmup_steps": 128, "updates_per_step": 0.05}
+        spec = TrainingSpec.model_validate({"algo": algo, "steps": steps, algo: settings})
         for seed in range(1 if args.quick else 3):
             for library, train in {"marl-grid": ours, "Stable-Baselines3": sb3}.items():
                 start = time.process_time()

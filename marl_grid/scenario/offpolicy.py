@@ -14,9 +14,9 @@ Share = Annotated[float, Field(ge=0, le=1)]
 class OffPolicySpec(Spec):
     """What TD3, SAC and DQN share. A step is one step of one world."""
 
-    hidden: tuple[PositiveInt, ...] = Field((64, 64), min_length=1)
+    hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field((64, 64), min_length=1, max_length=8)
     """Widths of the hidden layers of every network."""
-    lr: PositiveFloat = 1e-3
+    lr: float = Field(1e-3, gt=0, le=1)
     """Adam's learning rate at the start."""
     lr_end_share: Share = 0.1
     """The learning rate falls linearly to this share of `lr` at the end of the budget."""
@@ -27,16 +27,16 @@ class OffPolicySpec(Spec):
     A sum also stops at the end of a rollout, so keep `rollout_steps` several times larger."""
     tau: float = Field(0.01, gt=0, le=1)
     """The share by which a target network moves toward its network after an update."""
-    batch_size: PositiveInt = 256
+    batch_size: int = Field(256, ge=1, le=65_536)
     """Transitions per update."""
-    updates_per_step: PositiveFloat = 0.125
+    updates_per_step: float = Field(0.125, gt=0, le=64)
     """Updates per sampled step. Raise it to learn more from each step, at more time per step."""
-    worlds: PositiveInt = 32
+    worlds: int = Field(32, ge=1, le=65_536)
     """Worlds stepped together on each runner."""
-    rollout_steps: PositiveInt = 32
+    rollout_steps: int = Field(32, ge=1, le=65_536)
     """Steps that each world takes between two rounds of updates."""
     warmup_steps: int = Field(2048, ge=0)
-    """Steps of uniformly random actions before the first update."""
+    """Steps of uniformly random actions before the first update. It is cut to half of a budget of `steps`."""
     replay_steps: PositiveInt = 500_000
     """The most transitions that replay holds."""
     replay_mb: PositiveFloat = 256

@@ -205,7 +205,7 @@ def test_the_memory_counter_explores_where_episodes_keep_failing(make):
 
 @pytest.mark.parametrize("on", [False, True])
 def test_combined_replay_is_a_switch(make, on):
-    algo = make(problem("dqn", settings={"combined_replay": on, "warmup_steps": 10**6}))
+    algo = make(problem("dqn", settings={"combined_replay": on, "updates_per_step": 1e-9}))
     for _ in range(8):
         algo.advance()
     assert (algo.draw(20, newest=np.array([5])) == 5).any(axis=1).all() == on
@@ -220,6 +220,13 @@ def test_actions_that_do_not_fit_are_refused(algo, groups, fitting):
         build(problem(algo, groups))
 
 
-def test_a_replay_too_small_for_a_batch_is_refused():
+@pytest.mark.parametrize("mb", [0.001, 1e12])
+def test_a_replay_too_small_for_a_batch_or_too_large_for_memory_is_refused(mb):
     with pytest.raises(InputError, match="replay_mb"):
-        build(problem("td3", settings={"replay_mb": 0.001}))
+        build(problem("td3", settings={"replay_mb": mb, "replay_steps": 10**18}))
+
+
+def test_a_budget_shorter_than_the_warm_up_still_learns(make):
+    algo = make(problem("dqn", settings={"warmup_steps": 10**6}, steps=512))
+    finish(algo)
+    assert algo.updates == 48

@@ -57,7 +57,10 @@ class OffPolicyAlgorithm(ColumnAlgorithm):
         super().setup(config)
         settings = self.settings
         self.layout = Layout(self.groups)
-        self.replay = Replay(self.layout.width, settings.replay_steps, settings.replay_mb * 1e6)
+        try:
+            self.replay = Replay(self.layout.width, settings.replay_steps, settings.replay_mb * 1e6)
+        except (MemoryError, ValueError):
+            raise InputError(f"replay_mb: {settings.replay_mb:,.0f} MB of replay do not fit in memory") from None
         if len(self.replay.rows) < settings.batch_size:
             raise InputError(
                 f"replay holds {len(self.replay.rows)} transitions of {4 * self.layout.width:,} bytes, fewer than one "
@@ -81,12 +84,13 @@ class OffPolicyAlgorithm(ColumnAlgorithm):
 
     def training_step(self) -> None:
         settings = self.settings
-        rows = self.layout.pack(self.collect(self.steps < settings.warmup_steps), settings.gamma, settings.n_step)
+        warmup = min(settings.warmup_steps, (self.spec.steps or np.inf) / 2)
+        rows = self.layout.pack(self.collect(self.steps < warmup), settings.gamma, settings.n_step)
         newest = self.replay.add(rows)
         returns, discount = self.layout.outcomes(rows)
         for scale, of_group in zip(self.scales, returns, strict=True):
             scale.observe(of_group, discount)
-        if self.steps >= settings.warmup_steps:
+        if self.steps >= warmup:
             due, self.owed = divmod(self.owed + len(rows) * settings.updates_per_step, 1)
             if due:
                 self._learn_from(self.draw(int(due), newest))

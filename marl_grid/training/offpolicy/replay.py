@@ -22,7 +22,7 @@ def n_step(rewards: Array, terminated: Array, truncated: Array, gamma: float, n:
     last = np.repeat(np.arange(steps)[:, None], worlds, axis=1)
     returns = rewards.astype(np.float64)
     discount = np.full(last.shape, gamma)
-    for _ in range(n - 1):
+    for _ in range(min(n, steps) - 1):
         goes_on = ~stops[last, world]
         last += goes_on
         returns += (goes_on * discount)[..., None] * rewards[last, world]
