@@ -34,7 +34,7 @@ class Genetic(Controller):
 
     foresight = "full"
 
-    def __init__(self, population: int = 64, generations: int = 400) -> None:
+    def __init__(self, population: int = 64, generations: int = 500) -> None:
         self._population, self._generations = population, generations
 
     def check(self, scenario: Scenario) -> None:
@@ -98,17 +98,19 @@ class _Breeding(InfillCriterion):
         _, steps, width = ranked.shape
         # Survival sorts the population, so the lower of two indices wins a tournament.
         mother, father = ranked[rng.integers(len(pop), size=(2, 2, n)).min(axis=0)]
-        children = mother + rng.uniform(-0.3, 1.3, (n, 1, 1)) * (father - mother)
-        children = np.where(rng.random((n, steps, 1)) < 0.5, children, father)
+        blend = mother + rng.uniform(-0.3, 1.3, (n, 1, 1)) * (father - mother)
+        children = np.where(rng.random((n, steps, 1)) < 0.5, blend, father)
 
-        # Half of the mutations take from another step what they add, which moves energy and keeps the day's total.
-        for _ in range(2):
-            change = rng.choice([-2.0, 2.0], n) * 10 ** rng.uniform(-2.3, 0, n)
-            part, (to, source) = rng.integers(width, size=n), rng.integers(steps, size=(2, n))
-            here, there = (np.arange(n), to, part), (np.arange(n), source, part)
-            change = np.clip(children[here] + change, -1, 1) - children[here]
-            children[here] += change
-            children[there] -= change * (rng.random(n) < 0.5)
+        # The gap between two individuals is a mutation that shrinks as the population settles.
+        one, other = ranked[rng.integers(len(pop), size=(2, n))]
+        children += rng.uniform(0, 1.5, (n, 1, 1)) * (one - other)
+
+        # Half of the children shift one part over a few steps. Half of those take it from other steps, which moves
+        # energy in time and keeps its total.
+        raised, lowered = (np.arange(steps) - rng.integers(steps, size=(2, n, 1))) % steps < rng.geometric(0.4, (n, 1))
+        shifts, moves = rng.random((2, n, 1)) < 0.5
+        size = shifts * rng.choice([-2, 2], (n, 1)) * 10 ** rng.uniform(-2.3, 0, (n, 1))
+        children[np.arange(n), :, rng.integers(width, size=n)] += size * raised - size * lowered * moves
         return Population.new("X", children.clip(-1, 1).reshape(n, -1))
 
 

@@ -43,7 +43,7 @@ agents:
   inverter:
     act:
       - {component: battery}
-      - {component: battery, channel: reactive_kvar}
+      - {component: battery, channel: reactive_kvar, kind: share}  # of the reactive load, from none to all
     observe:
       net_load: {signal: now.load - now.pv, offset: 30, scale: 40}
       within_reach: {signal: "max(min(now.load - now.pv, 45), -45)", scale: 25}
@@ -53,20 +53,22 @@ agents:
       spare: {signal: "min(battery.stored_kwh - 225 + 45 * (24 - clock.hour), 180)", offset: 135, scale: 45}
       hour: {signal: clock.hour, offset: 12, scale: 5}
       sun: {forecast: pv, method: noisy, noise: 0.1, window: 3, block: 5, offset: 50, scale: 50}
-    # `saving` is the idle site's bill minus the cost. `stored` values the charge between the two prices while the day
-    # lasts, and adds up to the same whatever the agent does. `end` is the distance from half charge that the hours
-    # left cannot close.
+    # `saving` is the idle site's bill minus the cost. `stored` values the charge at the night price while the day
+    # lasts, and adds up to zero. `end` is the distance from half charge that the hours left cannot close. A plan with
+    # the least bill can keep all but `saving` at zero, so the other terms only guide the search.
     reward:
       saving: series.price * pos(bus.net_load_kw) - bus.cost
-      stored: {signal: battery.storing_kw - (clock.progress == 1) * (battery.stored_kwh - 225), weight: 0.093}
+      stored: {signal: battery.storing_kw - (clock.progress == 1) * (battery.stored_kwh - 225), weight: 0.062}
       end: {signal: pos(abs(battery.stored_kwh - 225) - 45 * 24 * (1 - clock.progress)), weight: -0.06}
+      clipped: {signal: abs(battery.clipped_kw), weight: -0.01}
+      reactive: {signal: abs(grid.reactive_kvar), weight: -0.1}
       power_factor: {signal: grid.excess_kvar, weight: -0.3}
       voltage: {signal: grid.voltage_excess_pu, weight: -300}
 
 metrics:
   end_gap: {signal: abs(battery.soc - 0.5), reduce: last}
 
-score: cost + 2 * (power_factor_violation_hours + voltage_violation_hours) + 100 * end_gap
+score: cost + 10 * (power_factor_violation_hours + voltage_violation_hours) + 100 * end_gap
 
 stressors:
   clouds: scale pv 0.3 at 10:00 for 4h
@@ -78,6 +80,6 @@ stressors:
 
 training:
   algo: sac
-  steps: 200000
-  validations: 60
-  sac: {gamma: 1, lr: 0.002, lr_end_share: 0.02, n_step: 3, rollout_steps: 24, target_entropy: -2.5}
+  steps: 160000
+  validations: 40
+  sac: {gamma: 1, n_step: 1, tau: 0.04, lr: 0.002, lr_end_share: 0.02, rollout_steps: 24, target_entropy: -3}
