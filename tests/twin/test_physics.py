@@ -1,5 +1,7 @@
 """The equations, each against a solution found another way."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import rainflow as reference
@@ -14,7 +16,7 @@ from marl_grid.physics.thermal import lumped_temperature
 def streamed(signals, weight):
     """The running count after each step of (steps, signals)."""
     turns, totals = rainflow.first_turns(signals[0]), [np.zeros(signals.shape[1])]
-    for before, value in zip(signals[:-1], signals[1:], strict=True):
+    for before, value in pairwise(signals):
         turns, rise = rainflow.count(turns, before, value, weight)
         totals.append(totals[-1] + rise)
     assert turns.shape == (signals.shape[1], rainflow.DEPTH)

@@ -23,8 +23,8 @@ splits:
     episode: 336h
     start: any
     set:
-      # Two terms make learning less noisy and leave the best policy as it is: the bill that the home would have
-      # with no battery, and what the energy put into the battery is worth.
+      # Two terms make learning less noisy: the bill that the home would have with no battery, and the worth of
+      # the energy put into the battery. No policy changes the first, and the second cancels over a cycle.
       agents.home.reward.no_battery: pos(bus.net_load_kw) * series.buy - pos(-bus.net_load_kw) * series.sell
       agents.home.reward.stored: {signal: battery.storing_kw, weight: "${0.09 * price}"}
   validation:
@@ -81,5 +81,6 @@ stressors:
 training:
   algo: ppo
   steps: 2000000
-  validations: 10
-  ppo: {worlds: 256, horizon: 48, gamma: 0.99, gae_lambda: 0.9, entropy: 0}
+  validations: 8
+  # Wide noise mostly draws a share of 0 or 1. Narrow noise makes many small cycles, which age the battery most per kWh.
+  ppo: {worlds: 256, horizon: 48, lr: 0.005, gamma: 0.98, gae_lambda: 0.95, entropy: 0, initial_std: 2}
