@@ -89,8 +89,8 @@ def parse(text: str) -> Expression:
     names: set[str] = set()
     try:
         source = _rewrite(ast.parse(" ".join(text.split()), mode="eval").body, names)
-        scope = {"__builtins__": {}} | {name: function for name, (_, function) in FUNCTIONS.items()}
-        return Expression(eval(f"lambda s: {source}", scope), frozenset(names))
+        scope = {name: function for name, (_, function) in FUNCTIONS.items()}
+        return Expression(eval(f"lambda s: {source}", {"__builtins__": {}, **scope}), frozenset(names))
     except (SyntaxError, RecursionError, MemoryError):
         raise InputError(f"cannot read the expression {text!r}") from None
 

@@ -11,7 +11,7 @@ import typer
 
 from marl_grid import __version__
 from marl_grid._errors import InputError
-from marl_grid.cli import bench, demo, evaluate, inspect, profiles, scenarios, train
+from marl_grid.cli import bench, demo, evaluate, export, inspect, profiles, scenarios, train
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 data = typer.Typer(
@@ -24,6 +24,7 @@ app.command()(scenarios.show)
 app.command()(train.train)
 app.command()(evaluate.evaluate)
 app.command()(evaluate.stress)
+app.command()(export.export)
 app.command()(bench.bench)
 app.add_typer(data, name="data")
 data.command()(inspect.inspect)

@@ -118,7 +118,7 @@ class Policy(Controller):
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Policy:
-        """Open the best policy of a run folder. This runs no code from it, and needs neither its data, ray nor torch."""
+        """Open the best policy of a run folder. This runs no code from it, and needs no data, ray or torch."""
         path = Path(folder) / FILE
         if not path.is_file():
             raise InputError(f"{folder} is not a run folder: it has no {FILE}")

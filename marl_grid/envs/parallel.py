@@ -25,7 +25,8 @@ class MicrogridParallelEnv(ParallelEnv):
         self._worlds, self._seeds = Worlds(load(scenario), 1, split), Seeds(1)
         self._names = {group: agent_names(group.name, group.count) for group in self._worlds.groups}
         members = {name: group for group, names in self._names.items() for name in names}
-        self.possible_agents, self.agents = list(members), []
+        self.possible_agents = list(members)
+        self.agents: list[str] = []
         self.observation_spaces = {name: spaces.observation_space(group.obs_size) for name, group in members.items()}
         self.action_spaces = {name: spaces.action_space(group.levels) for name, group in members.items()}
         self.state_space = spaces.observation_space(sum(group.obs_size for group in members.values()))
@@ -45,7 +46,7 @@ class MicrogridParallelEnv(ParallelEnv):
         self._obs = self._by_agent(self._worlds.reset(self._seeds.next()))
         return dict(self._obs), {name: {} for name in self.agents}
 
-    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:  # type: ignore[override]
+    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         if not (agents := self.agents):
             raise InputError("no episode is running: call reset() first")
         for name in actions.keys() ^ set(agents):

@@ -5,9 +5,11 @@ from __future__ import annotations
 import datetime as dt
 import logging
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
 
 from marl_grid import _random
 from marl_grid._base import Array, InputError
@@ -71,7 +73,7 @@ class Timeline:
         self.run_start: Array = self.run_end - sizes
         self.tables: dict[str, Array] = {name: np.ascontiguousarray(table[:, rows]) for name, table in values.items()}
         """By series, (columns, rows)."""
-        stamps = index[rows].to_series(index=range(len(rows)))
+        stamps = pd.Series(index[rows])
         stamps.iloc[self.run_end] = index[[run[-1] for run in runs]] + self._step
         self.stamps = pd.DatetimeIndex(stamps).tz_localize(None)
         """The local time at which each row starts."""
@@ -189,7 +191,7 @@ class Timeline:
         from marl_grid.profiles import fit
 
         index = self._index(train, frames)
-        measured = pd.Series(self._align(name, frames[name], index, train)[0], index).asfreq(self._step)
+        measured = pd.Series(self._align(name, frames[name], index, train)[0], index).asfreq(to_offset(self._step))
         return fit.fit_pv(measured) if given.pv else fit.fit_load(measured)
 
 
@@ -215,5 +217,5 @@ def _clock(stamps: pd.DatetimeIndex) -> Array:
     hour = np.asarray((stamps - stamps.normalize()) / pd.Timedelta(hours=1))
     day, year = 2 * np.pi * hour / 24, 2 * np.pi * (stamps.day_of_year - 1 + hour / 24) / 365
     counts = [stamps.to_numpy().astype(f"datetime64[{unit}]").astype(int) for unit in "DM"]
-    calendar = [hour, stamps.day_of_week, stamps.day_of_week >= 5, stamps.day_of_year, *counts]
+    calendar: list[Any] = [hour, stamps.day_of_week, stamps.day_of_week >= 5, stamps.day_of_year, *counts]
     return np.column_stack([*calendar, np.sin(day), np.cos(day), np.sin(year), np.cos(year)]).astype(float)

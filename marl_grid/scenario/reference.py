@@ -49,7 +49,8 @@ def _default(value: Any) -> str:
 def _sections(model: type[BaseModel], path: str, seen: dict[type[BaseModel], str]) -> Iterator[str]:
     seen[model] = path
     about = inspect.cleandoc(model.__doc__ or "")
-    rows, below = [], []
+    rows: list[str] = []
+    below: list[str] = []
     for name, field in model.model_fields.items():
         if issubclass(model, Component) and name in Component.model_fields and model is not Component:
             continue

@@ -28,7 +28,7 @@ class Action(Spec):
     levels: int = Field(0, ge=0, le=1001)
     """The number of choices. With 0 the action is continuous."""
     range: tuple[float, float] | None = None
-    """The values at -1 and 1: by default the component's rating, or 0 and 1 for a share. If it spans zero, 0 gives 0."""
+    """The values at -1 and 1: by default the rating, or 0 and 1 for a share. If it spans zero, 0 gives 0."""
     step: float | None = Field(None, gt=0)
     """The largest increment. The default is the component's `ramp_kw`."""
     reverse: bool = False

@@ -65,7 +65,8 @@ def test_a_shown_scenario_loads_as_the_same(name, write, cli):
 
 def test_extends_merges_removes_and_replaces(write):
     write(TEXT, "base.yaml")
-    changes = "series: {price: {values: [1]}}\ncomponents: {grid: {sell_price: 0.1}}\nbus: !replace {}\nstressors: {cut: null}"
+    changes = "series: {price: {values: [1]}}\ncomponents: {grid: {sell_price: 0.1}}\n"
+    changes += "bus: !replace {}\nstressors: {cut: null}"
     scenario = mg.load(write(f"extends: base.yaml\n{changes}"))
     assert (scenario.components["grid"].buy_price, scenario.components["grid"].sell_price) == ("price", 0.1)
     assert (scenario.series["price"].daily, scenario.bus.order, scenario.stressors) == (None, [], {})

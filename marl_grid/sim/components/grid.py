@@ -144,5 +144,5 @@ class Grid(Component):
                     f"{key} is typically {typical:.3g} {currency} a kWh, which looks like a price per Wh. "
                     "Scale it by 1000"
                 )
-        if np.median(series.get("co2_kg_per_kwh", self.co2_kg_per_kwh)) > 5:
+        if np.median(np.asarray(series.get("co2_kg_per_kwh", self.co2_kg_per_kwh))) > 5:
             raise InputError("co2_kg_per_kwh is above 5, which looks like grams. Scale it by 0.001")
