@@ -38,7 +38,7 @@ class OffPolicyLearner(ColumnLearner):
         """Make the run's `number`th update, move the targets, and return what to log."""
         raise NotImplementedError
 
-    def learn(self, columns: dict[str, Tensor], *, first: int, lr: float) -> dict[str, float]:
+    def learn(self, columns: dict[str, Tensor], *, first: int, lr: float) -> dict[str, float]:  # type: ignore[override]
         for optimizer in self._named_optimizers.values():
             optimizer.lr = lr
         logged = {}

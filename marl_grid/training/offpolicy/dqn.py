@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from itertools import accumulate
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class DqnModule(ColumnModule):
             values.append(join([part.gather(-1, at) for part, at in zip(parts, choices, strict=True)]).sum(-1))
         return join(values)
 
-    def explorer(self, *, epsilon: float, failing_steps: list[int]) -> Explorer:
+    def explorer(self, *, epsilon: float, failing_steps: list[int]) -> Explorer:  # type: ignore[override]
         q, raised = self.q.frozen(), max(epsilon, self.settings.memory_epsilon)
 
         def explore(obs: dict[str, Array], t: Array, rng: np.random.Generator) -> tuple[dict[str, Array], dict]:
@@ -101,7 +102,7 @@ class Dqn(OffPolicyAlgorithm):
         )
         episodes.record(rollout.t, rollout.terminated, rollout.truncated)
         if episodes.length:
-            self.log(episode_steps=np.mean(episodes.length[-100:]), stuck_episodes=episodes.stuck.count(True))
+            self.log(episode_steps=fmean(episodes.length[-100:]), stuck_episodes=episodes.stuck.count(True))
         return rollout
 
     def draw(self, batches: int, newest: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -38,7 +38,7 @@ class Policies(nn.Module):
     def __init__(self, stacks: tuple[Stack, ...], hidden: tuple[int, ...], heads: int = 1) -> None:
         super().__init__()
         self.stacks = stacks
-        self.nets = nn.ModuleList(
+        self.nets: Any = nn.ModuleList(
             StackedMLP(len(s.policies), (s.obs_size, *hidden, heads * s.outputs), "relu", s.features, out_gain=0.1)
             for s in stacks
         )

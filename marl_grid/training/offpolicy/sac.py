@@ -38,7 +38,7 @@ class SacModule(ColumnModule):
         self.register_buffer("group_of_agent", torch.tensor(group_of_agent), persistent=False)
         self.register_buffer("target_entropy", torch.tensor(target_entropy), persistent=False)
 
-    def explorer(self, *, warming_up: bool) -> Explorer:
+    def explorer(self, *, warming_up: bool) -> Explorer:  # type: ignore[override]
         actor = self.actor.frozen()
 
         def act(x: Array, rng: np.random.Generator) -> Array:

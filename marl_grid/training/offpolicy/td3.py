@@ -25,7 +25,7 @@ class Td3Module(ColumnModule):
         self.critics = Critics(self.groups, self.settings.hidden)
         self.target_actor, self.target_critics = target_of(self.actor), target_of(self.critics)
 
-    def explorer(self, *, warming_up: bool, noise: float) -> Explorer:
+    def explorer(self, *, warming_up: bool, noise: float) -> Explorer:  # type: ignore[override]
         actor = self.actor.frozen()
 
         def act(x: Array, rng: np.random.Generator) -> Array:
