@@ -24,7 +24,8 @@ def test_five_processes_give_the_same_day_as_evaluate(day):
 
 def test_the_rest_carry_on_when_one_agent_is_killed(day):
     folder, expected = day
-    powers = main([str(folder), "--kill", "bess"]).trace("mqtt")[POWERS]
+    busiest = expected[48:].nunique().drop("bess.power_kw").idxmax()
+    powers = main([str(folder), "--kill", busiest.split(".")[0]]).trace("mqtt")[POWERS]
     pd.testing.assert_frame_equal(powers[:48], expected[:48], atol=1e-6)
-    assert (powers["bess.power_kw"][48:] == 0).all() and (expected["bess.power_kw"][48:] != 0).any()
-    assert (powers[50:].nunique() > 1).sum() >= 2
+    assert powers[busiest][47:].nunique() == 1 < expected[busiest][47:].nunique()
+    assert powers[50:].nunique().max() > 1

@@ -54,7 +54,7 @@ def to_onnx(name: str, agent: Agent, actor: Actor) -> bytes:
         if action.choices:
             chosen = op("ArgMax", scores, axis=1)
         else:
-            chosen = op("Tanh", scores) if actor.squash == "tanh" else _clip(op, scores, np.float32(-1), np.float32(1))
+            chosen = op("Clip", op("Tanh", scores) if actor.squash == "tanh" else scores, np.float32(-1), np.float32(1))
         actions.append(op("Cast", chosen, to=TensorProto.DOUBLE))
         commands.append(_decode(op, action, actions[-1], part))
     op("Concat", *actions, axis=1, output="action")
@@ -74,10 +74,6 @@ def to_onnx(name: str, agent: Agent, actor: Actor) -> bytes:
     )
     checker.check_model(model, full_check=True)
     return bytes(model.SerializeToString())
-
-
-def _clip(op: _Graph, value: str, low: Any, high: Any) -> str:
-    return op("Min", op("Max", value, low), high)
 
 
 def _decode(op: _Graph, action: Action, chosen: str, part: int) -> str:
