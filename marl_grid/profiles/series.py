@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 
 from marl_grid._base import Array, InputError, Spec
 from marl_grid._times import Hours
-from marl_grid.profiles.meter import ReadOptions, read_table, resample
+from marl_grid.profiles.meter import ReadOptions, resample
 from marl_grid.profiles.synthetic import LoadModel, PvModel
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ class SeriesSpec(Spec):
         path = self.file or datasets.dataset_file("aew", "B.csv")
         if not path.is_file():
             raise InputError(f"there is no file {path}")
-        table = _table(path, path.stat().st_mtime_ns, self.read.model_dump_json())
+        table = cached_table(path, path.stat().st_mtime_ns, self.read.model_dump_json())
         for found in table.series:
             if found.name == name and found.missing_steps:
                 _log.warning(
@@ -160,9 +160,9 @@ class SeriesSpec(Spec):
 
 
 @functools.lru_cache(maxsize=4)
-def _table(path: Path, modified: int, options: str) -> Table:
+def cached_table(path: Path, modified: int, options: str) -> Table:
     """Several series usually share a file, so it is read once for each time it was `modified`."""
-    return read_table(path, ReadOptions.model_validate_json(options))
+    return readcached_table(path, ReadOptions.model_validate_json(options))
 
 
 def _mean_of_day(changes: dict[float, float], hours: Array, step_hours: float) -> Array:

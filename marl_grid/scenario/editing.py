@@ -17,6 +17,8 @@ from marl_grid.scenario.yaml_file import Replacement, parse_yaml
 Overrides = Mapping[str, Any] | Iterable[str]
 _SOURCES = ("file", "dataset", "values", "daily")
 _KEPT_WITH_A_NEW_SOURCE = ("synthetic", "spread", "known_ahead")
+_USERS_TEXT = ("file", "read", "column", "one_of", "name", "description")
+"""Fields that hold names from outside the scenario, and are taken as they are."""
 _PARAMETER = re.compile(r"\$\{([^{}]*)\}")
 
 
@@ -68,10 +70,14 @@ def _assignment(text: str) -> tuple[str, Any]:
         raise InputError(f"the value of {path}: {error}") from None
 
 
+def _is_users_text(key: str, value: Any) -> bool:
+    return key in _USERS_TEXT and (key in ("read", "column") or not isinstance(value, dict))
+
+
 def anchor_files(source: dict[str, Any], folder: Path) -> None:
     """Make the relative paths of `file` fields absolute, in place."""
     for key, value in source.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and not _is_users_text(key, value):
             anchor_files(value, folder)
         elif isinstance(value, str) and str(key).split(".")[-1] == "file":
             path = folder / Path(value).expanduser()
@@ -83,7 +89,9 @@ def anchor_files(source: dict[str, Any], folder: Path) -> None:
 def substitute(data: Any, parameters: Mapping[str, Any]) -> Any:
     """Replace each `${expression}` of the parameters by its value."""
     if isinstance(data, dict):
-        return {key: substitute(value, parameters) for key, value in data.items()}
+        return {
+            key: value if _is_users_text(key, value) else substitute(value, parameters) for key, value in data.items()
+        }
     if isinstance(data, list):
         return [substitute(value, parameters) for value in data]
     if not isinstance(data, str):

@@ -5,6 +5,7 @@ import pytest
 
 import marl_grid as mg
 from examples.mqtt.run import main
+from tests.sites import random_policy
 
 pytestmark = pytest.mark.skipif(not shutil.which("mosquitto"), reason="Mosquitto is not installed")
 POWERS = [f"{name}.power_kw" for name in ("pv", "consumer", "bess", "fcp", "fac")]
@@ -13,7 +14,7 @@ POWERS = [f"{name}.power_kw" for name in ("pv", "consumer", "bess", "fcp", "fac"
 @pytest.fixture(scope="module")
 def day(exported):
     site = mg.load("factory", {"splits.test.periods": ["2016-06-07", "2016-06-07"]})
-    policy, folder = exported(site)
+    policy, folder = exported(site, random_policy(site, seed=2))
     return folder, mg.evaluate(site, policy).trace("policy")[POWERS]
 
 
