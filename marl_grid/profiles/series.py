@@ -162,7 +162,7 @@ class SeriesSpec(Spec):
 @functools.lru_cache(maxsize=4)
 def cached_table(path: Path, modified: int, options: str) -> Table:
     """Several series usually share a file, so it is read once for each time it was `modified`."""
-    return readcached_table(path, ReadOptions.model_validate_json(options))
+    return read_table(path, ReadOptions.model_validate_json(options))
 
 
 def _mean_of_day(changes: dict[float, float], hours: Array, step_hours: float) -> Array:
