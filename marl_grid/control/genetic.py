@@ -34,7 +34,7 @@ class Genetic(Controller):
 
     foresight = "full"
 
-    def __init__(self, population: int = 64, generations: int = 500) -> None:
+    def __init__(self, population: int = 96, generations: int = 550) -> None:
         self._population, self._generations = population, generations
 
     def check(self, scenario: Scenario) -> None:
