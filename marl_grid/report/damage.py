@@ -55,16 +55,13 @@ def _in_short(study: Study, name: str) -> tuple[str, bool]:
     """What breaks a controller, and whether anything does."""
     runs = study.runs_of(name)[1:]
     label = f"{name} (forewarned)" if study.controllers[name].foresight == "full" else name
-    count = f"{len(runs)} stressors"
     if study.mode in ("sweep", "search"):
         broken = [run for run in runs if (run.sweep and run.sweep.breaking_point) or (run.case and run.case.fails)]
         if not broken:
             nothing = "No cell of the sweep, taken as a mean," if study.mode == "sweep" else "Nothing that was tried"
             return f"{nothing} breaks {label}.", False
-        return (
-            f"{label} breaks within the bounds of {f'{len(broken)} of {count}' if len(runs) > 1 else 'the stressor'}.",
-            True,
-        )
+        which = f"{len(broken)} of {len(runs)} stressors" if len(runs) > 1 else "the stressor"
+        return f"{label} breaks within the bounds of {which}.", True
     total = sum(len(run.episodes) for run in runs)
     broken_count = sum(int(study.criterion.fails(run.metrics).sum()) for run in runs)
     episodes = f"{total:,} stressed episode{'s' * (total > 1)}"

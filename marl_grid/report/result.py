@@ -77,7 +77,7 @@ class Result:
         return Path(path)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write `report.html`, `summary.json`, `episodes.csv` and a search's `worst-*.yaml`; return the report's path."""
+        """Write `report.html`, `summary.json`, `episodes.csv` and a search's `worst-*.yaml`. Returns the first."""
         table = self.episodes()
         for column in ("controller", "stressor"):  # a spreadsheet must not take a name for a formula
             table[column] = table[column].astype("string").str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)

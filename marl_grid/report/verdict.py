@@ -91,9 +91,8 @@ def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:
     elif gap.groups == 1:
         certainty = "With one episode, no interval exists."
     else:
-        certainty = (
-            f"To rule out chance they must differ in {FEWEST_FOR_A_VERDICT} episodes, not {gap.groups - gap.ties}."
-        )
+        unlike = gap.groups - gap.ties
+        certainty = f"They differ in only {unlike} episode{'s' * (unlike > 1)}, too few to rule out chance."
     verb = "beats" if gap.value < 0 else "loses to"
     return Finding(f"{name} {verb} {rival} {figures}. {certainty}", "good" if gap.value < 0 else "bad")
 

@@ -20,7 +20,8 @@ from marl_grid.sim.components.profiled import Follower
 from marl_grid.sim.plant import Plant
 
 Kind = Literal[
-    "scale", "add", "ramp", "trip", "derate", "outage", "capacity", "noise", "bias", "freeze", "delay", "silent", "fallback", "custom"
+    "scale", "add", "ramp", "trip", "derate", "outage", "capacity",
+    "noise", "bias", "freeze", "delay", "silent", "fallback", "custom"
 ]  # fmt: skip
 SERIES_KINDS = ("scale", "add", "ramp", "custom")
 SENSOR_KINDS = ("noise", "bias", "freeze", "delay")
