@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 
 from marl_grid._base import Array, InputError, Spec
 from marl_grid._times import Hours
-from marl_grid.profiles.meter import ReadOptions, resample
+from marl_grid.profiles.meter import ReadOptions, read_table, resample
 from marl_grid.profiles.synthetic import LoadModel, PvModel
 
 if TYPE_CHECKING:
