@@ -7,7 +7,7 @@ step_minutes: 60
 parameters:
   price: 1  # multiplies both prices
   replacement: 3000  # the cost of a new battery
-  clipping: 0  # the penalty per kW that the battery is asked for and cannot do
+  clipping: 0.01  # the penalty per kW that the battery is asked for and cannot do
 
 series:
   pv: {dataset: bundled, column: pv-1, scale: 3}
