@@ -11,7 +11,7 @@ import typer
 
 from marl_grid import __version__
 from marl_grid._errors import InputError
-from marl_grid.cli import bench, demo, evaluate, export, inspect, profiles, scenarios, train
+from marl_grid.cli import bench, demo, evaluate, export, init, inspect, profiles, scenarios, train
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 data = typer.Typer(
@@ -21,6 +21,7 @@ data = typer.Typer(
 app.command()(demo.demo)
 app.command()(scenarios.scenarios)
 app.command()(scenarios.show)
+app.command()(init.init)
 app.command()(train.train)
 app.command()(evaluate.evaluate)
 app.command()(evaluate.stress)

@@ -1,0 +1,98 @@
+"""`marl-grid init`."""
+
+from __future__ import annotations
+
+import dataclasses
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from marl_grid._errors import InputError
+from marl_grid.cli import inspect as flags
+
+if TYPE_CHECKING:
+    from marl_grid.scenario.init.draft import Draft
+
+
+def _option(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, show_default=False)
+
+
+def init(
+    context: typer.Context,
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Exports with PV, load, import and export, or prices.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="SCENARIO", help="The YAML file to write.")],
+    force: Annotated[bool, typer.Option("--force", help="Replace SCENARIO if it exists.")] = False,
+    pv: Annotated[str | None, _option("The column or the file that holds the PV.", "NAME")] = None,
+    load: Annotated[str | None, _option("The column or the file that holds the load.", "NAME")] = None,
+    battery_kwh: Annotated[float | None, _option("Default: half a mean day's consumption.", "KWH")] = None,
+    battery_kw: Annotated[float | None, _option("Default: two hours to fill.", "KW")] = None,
+    tariff: Annotated[
+        str | None, _option("One price per kWh, or each from its time on. Default: '07:00=0.30 21:00=0.20'.", "PRICES")
+    ] = None,
+    prices: Annotated[Path | None, _option("A file of buying prices, in place of a tariff.", "FILE")] = None,
+    export_price: Annotated[float | None, _option("What an exported kWh earns. Default: 0.06.", "PRICE")] = None,
+    peak_price: Annotated[float | None, _option("A charge per kW of each month's highest import.", "PRICE")] = None,
+    currency: Annotated[str | None, _option("Default: that of the price file, or EUR.", "CODE")] = None,
+    generator_kw: Annotated[float | None, _option("Adds a generator of this rating.", "KW")] = None,
+    fuel_price: Annotated[float | None, _option("Its cost per kWh at full power. Default: 0.5.", "PRICE")] = None,
+    off_grid: Annotated[bool, typer.Option("--off-grid", help="A generator takes the place of the grid.")] = False,
+    sheet: flags.Sheet = None,
+    encoding: flags.Encoding = None,
+    separator: flags.Separator = None,
+    decimal: flags.Decimal = None,
+    time_column: flags.TimeColumn = None,
+    day_first: flags.DayFirst = None,
+    timezone: flags.Timezone = None,
+    stamps: flags.Stamps = None,
+    units: flags.Units = None,
+    step_minutes: flags.StepMinutes = None,
+    start: flags.Start = None,
+    max_gap_minutes: flags.MaxGapMinutes = None,
+) -> None:
+    """Write a scenario for your own site, from its meter exports."""
+    _check_target(out, [*files, *filter(None, [prices])], force)
+
+    from marl_grid._files import write_atomically
+    from marl_grid.profiles.meter import ReadOptions
+    from marl_grid.scenario.init.draft import Draft, Wishes
+
+    given = context.params | {"prices": prices}
+    options = flags.read_options(**{name: given[name] for name in ReadOptions.model_fields})
+    draft = Draft(files, options, Wishes(**{field.name: given[field.name] for field in dataclasses.fields(Wishes)}))
+    write_atomically(out, draft.text(out))
+    _print(draft, out)
+
+
+def _check_target(out: Path, sources: list[Path], force: bool) -> None:
+    for source in sources:
+        if not source.is_file():
+            raise InputError(
+                f"{source} is a folder: name its files" if source.is_dir() else f"there is no file {source}"
+            )
+        if out.exists() and out.samefile(source):
+            raise InputError(f"--out would overwrite {source}, which is being read")
+    if out.is_dir():
+        raise InputError(f"--out {out} is a folder. Name a file, such as {out / 'site.yaml'}")
+    if out.exists() and not force:
+        raise InputError(f"{out} exists. Choose another --out, or replace it with --force")
+
+
+def _print(draft: Draft, out: Path) -> None:
+    from marl_grid.scenario.init.text import printable
+
+    lines = []
+    for title, notes in {**draft.found, "The scenario": draft.summary()}.items():
+        lines += [f"{title}:", *(f"- {note}" for note in notes)]
+    scenario, run = shlex.quote(str(out)), shlex.quote(f"runs/{out.stem}")
+    lines += [
+        "",
+        f"Wrote {out}. Edit each GUESS in it. Then:",
+        f"  marl-grid train {scenario} --out {run}",
+        f"  marl-grid stress {scenario} -c {run} -c rule -c mpc -c optimum --out report",
+    ]
+    typer.echo("\n".join(map(printable, lines)))

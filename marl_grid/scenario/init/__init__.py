@@ -1,0 +1,1 @@
+"""From meter exports to a scenario file that runs as it is."""

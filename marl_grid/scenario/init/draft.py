@@ -1,0 +1,271 @@
+"""The text of a site's scenario: its own series, sizes and splits, on top of a built-in one."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from logging import getLogger
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from marl_grid._base import InputError
+from marl_grid._times import clock_text, to_hours
+from marl_grid.profiles.meter import ReadOptions
+from marl_grid.profiles.series import SeriesSpec
+from marl_grid.profiles.splits import SPLITS
+from marl_grid.scenario import editing
+from marl_grid.scenario.builtins import builtins
+from marl_grid.scenario.checks import at
+from marl_grid.scenario.init import days, sources
+from marl_grid.scenario.init.sources import Export, Series
+from marl_grid.scenario.init.text import comment, entry, flow, series_fields
+from marl_grid.scenario.loader import load
+from marl_grid.scenario.schema import FORMAT, Scenario
+from marl_grid.scenario.yaml_file import parse_yaml
+
+TARIFF = "07:00=0.30 21:00=0.20"
+EXPORT_PRICE, FUEL_PRICE, EFFICIENCY = 0.06, 0.5, 0.95
+_NUMBER = r"[-+]?(?:\d+(?:[.,]\d+)?|\.\d+)"
+_BAND = re.compile(rf"\s*(\d{{1,2}}(?::\d\d)?)\s*=\s*({_NUMBER})(?![\d:=])[,;\s]*")
+_CURRENCY = re.compile(r"\b[A-Z]{3}(?=\s*/)")
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user says of the site. Whatever is None is found or guessed."""
+
+    pv: str | None = None
+    load: str | None = None
+    battery_kwh: float | None = None
+    battery_kw: float | None = None
+    generator_kw: float | None = None
+    fuel_price: float | None = None
+    tariff: str | None = None
+    prices: Path | None = None
+    export_price: float | None = None
+    peak_price: float | None = None
+    currency: str | None = None
+    off_grid: bool = False
+
+    def check(self) -> None:
+        """Refuse what cannot be meant, before any file is read."""
+        flags = {f"--{name.replace('_', '-')}": value for name, value in vars(self).items() if value is not None}
+        for flag, value in flags.items():
+            least = {"--export-price": -1e9, "--peak-price": 0, "--fuel-price": 0}.get(flag, 1e-6)
+            if isinstance(value, float) and not least <= value < 1e9:
+                raise InputError(f"{flag} must be {'a' if least < 0 else 'a positive'} number below 1e9, not {value:g}")
+        for flag in ("--tariff", "--prices", "--export-price", "--peak-price"):
+            if self.off_grid and flag in flags:
+                raise InputError(f"{flag} needs a grid, so it does not go with --off-grid")
+        if self.tariff is not None:
+            if self.prices:
+                raise InputError("give either --tariff or --prices")
+            tariff_bands(self.tariff)
+        if self.fuel_price is not None and not (self.generator_kw or self.off_grid):
+            raise InputError("--fuel-price needs --generator-kw or --off-grid")
+        if self.currency is not None and not re.fullmatch("[A-Za-z]{3}", self.currency):
+            raise InputError(f"--currency takes a code of three letters, such as CHF, not {self.currency!r}")
+
+
+def tariff_bands(text: str) -> dict[str, float]:
+    """The prices by time of day in `0.25` or `07:00=0.30 21:00=0.20`."""
+    bands = f"0={text}" if re.fullmatch(_NUMBER, text.strip()) else text
+    pairs = _BAND.findall(bands)
+    with at("--tariff"):
+        prices = {to_hours(time): float(price.replace(",", ".")) for time, price in pairs}
+        if not pairs or _BAND.sub("", bands) or len(prices) < len(pairs) or max(prices) >= 24:
+            raise InputError(f"cannot read {text!r}. Write one price, or the time at which each starts: '{TARIFF}'")
+    return {clock_text(hours): prices[hours] for hours in sorted(prices)}
+
+
+class Draft:
+    """A site, as far as its files and the wishes tell it. `found` and `notes` say what was assumed."""
+
+    def __init__(self, files: Sequence[Path], options: ReadOptions, wishes: Wishes) -> None:
+        wishes.check()
+        self._wishes = wishes
+        self.notes: list[str] = []
+        self.guesses: dict[str, str] = {}
+        """The series and parameters that are guesses, each with what was guessed."""
+        self._exports = sources.read_exports(files, wishes.prices, options, self.notes)
+        self.found = {str(e.path): [*e.table.assumptions, *e.roles.assumptions] for e in self._exports}
+        meters = self._exports[: -1 if wishes.prices else None]
+        self._series = sources.find_powers(meters, {"pv": wishes.pv, "load": wishes.load}, self.notes)
+        if not wishes.off_grid:
+            self._series |= self._prices()
+        self._step = sources.step_of(self._exports, self._series)
+        with _quiet():
+            specs = {name: SeriesSpec(**fields) for name, fields in self._series.items()}
+            self._values = days.complete_days(specs, self._step)
+        self._days = days.dates_of(self._values)
+        self.splits = days.split(self._days)
+        if lost := (self._days[-1] - self._days[0]).days + 1 - len(self._days):
+            self.notes.append(f"Days with long gaps are left out: {lost} of {lost + len(self._days)}.")
+        if len(self._days) < 60:
+            self.notes.append(f"{len(self._days)} days are few: expect a policy that suits only days like these.")
+        self._fill_in()
+        self._parameters = self._sizes()
+
+    def _prices(self) -> dict[str, Series]:
+        wishes = self._wishes
+        if wishes.prices and not self._exports[-1].roles.price:
+            column = self._exports[-1].table.series[0].name
+            raise InputError(f"found no price in {wishes.prices}. Give its unit, as in --unit '{column}=EUR/MWh'")
+        prices = {} if wishes.tariff else sources.find_prices(self._exports, self._series, self.notes)
+        if "buy" not in prices:
+            prices["buy"] = {"daily": tariff_bands(wishes.tariff or TARIFF)}
+            if not wishes.tariff:
+                self.guesses["buy"] = "the price per kWh, from each time of day on"
+        if wishes.export_price is not None:
+            prices["sell"] = {"daily": {"00:00": wishes.export_price}}
+        return dict(sorted(prices.items()))
+
+    def _fill_in(self) -> None:
+        """Stand-ins for the series that no file has."""
+        series, values = self._series, self._values
+        if "load" not in series:
+            values["load"] = level = _rounded(values["pv"].mean())
+            series["load"] = {"values": [level]}
+            self.guesses["load"] = "no file has a load, so this is a constant one, in kW, that uses all the PV"
+        if values["load"].mean() <= 0:
+            raise InputError("the load is zero or negative on the complete days. Name its column with --load")
+        if "buy" in series and "sell" not in series:
+            if values["buy"].min() >= EXPORT_PRICE:
+                series["sell"], self.guesses["sell"] = {"daily": {"00:00": EXPORT_PRICE}}, "what an exported kWh earns"
+            else:  # a fixed price would pay for buying and selling at once
+                series["sell"], self.guesses["sell"] = dict(series["buy"]), "an exported kWh earns the buying price"
+            values["sell"] = values["buy"] if series["sell"] == series["buy"] else EXPORT_PRICE
+
+    def _sizes(self) -> dict[str, float]:
+        wishes, values = self._wishes, self._values
+        sizes: dict[str, float] = {}
+
+        def size(name: str, given: float | None, guess: float, what: str) -> None:
+            sizes[name] = _rounded(guess) if given is None else given
+            if given is None:
+                self.guesses[name] = what
+
+        size("battery_kwh", wishes.battery_kwh, 12 * values["load"].mean(), "half a mean day's consumption")
+        size("battery_kw", wishes.battery_kw, sizes["battery_kwh"] / 2, "two hours to fill")
+        size("efficiency", None, EFFICIENCY, "of the battery, each way")
+        if wishes.off_grid or wishes.generator_kw:
+            size("generator_kw", wishes.generator_kw, values["load"].quantile(0.99), "the load in 99% of the steps")
+            size("fuel_price", wishes.fuel_price, FUEL_PRICE, "per kWh at full power")
+        if wishes.peak_price:
+            sizes["peak_price"] = wishes.peak_price
+        sizes |= {"step_minutes": self._step, "load_kw": _rounded(values["load"].mean())}
+        if not wishes.off_grid:
+            sizes["price"] = _rounded(values["buy"].abs().mean()) or 0.01
+            days_ = pd.DatetimeIndex(values.index).normalize()
+            pays = values["sell"].groupby(days_).max() * EFFICIENCY**2 > values["buy"].groupby(days_).min()
+            sizes |= {"selling": 1} if pays.mean() > 0.1 else {}
+        return sizes
+
+    def summary(self) -> list[str]:
+        """Sentences on what was made of the files."""
+        counts = [sum(any(a <= day <= b for a, b in self.splits[name]) for day in self._days) for name in SPLITS]
+        sizes = [f"{name} {self._parameters[name]:g}" for name in self.guesses if name in self._parameters]
+        return [
+            *dict.fromkeys(self.notes),
+            f"Steps of {self._step} minutes. Days for training, validation and test: {', '.join(map(str, counts))}.",
+            *(f"Guessed: {name} ({what})." for name, what in self.guesses.items() if name in self._series),
+            f"Guessed: {', '.join(sizes)}.",
+        ]
+
+    def text(self, out: Path) -> str:
+        """The scenario file for a place. It has been loaded, with the data of all its splits."""
+        wishes = self._wishes
+        base = "site-off-grid" if wishes.off_grid else "site-peak" if wishes.peak_price else "site"
+        names = " and ".join(export.path.name for export in self._exports)
+        lines = [
+            *comment(f"Made by `marl-grid init` from {names}. Edit each GUESS."),
+            f"format: {FORMAT}",
+            f"extends: {base}  # the components, the agent, the stressors and the training: `marl-grid show {base}`",
+            "description: A site made from its meter data",
+            f"currency: {flow(self._currency())}",
+            "",
+            "parameters:",
+        ]
+        for name, value in self._parameters.items():
+            lines += entry(name, value, self._note(name))
+        lines += ["", "series:"]
+        for name in ("pv", "load", *(() if wishes.off_grid else ("buy", "sell"))):
+            fields = series_fields(self._series.get(name, {"values": [0]}), out.parent)
+            if name in ("pv", "load") and "file" not in fields:
+                fields["synthetic"] = None  # there is nothing to fit
+            lines += entry(name, fields, self._note(name))
+        lines += ["", "splits:  # first and last days; the test days are used for nothing else"]
+        for name, periods in self.splits.items():
+            episode = {"episode": f"{days.episode_days(self._days, periods)}d"} if name == "train" else {}
+            lines += entry(name, {"periods": periods} | episode)
+        if wishes.generator_kw and not wishes.off_grid:
+            lines += _BACKUP.splitlines()
+        if "pv" not in self._series:
+            lines += ["", "stressors: {dull-days: null}"]
+        text = "\n".join(lines) + "\n"
+        _try(text, out)
+        return text
+
+    def _note(self, name: str) -> str:
+        if name in self.guesses:
+            return f"GUESS: {self.guesses[name]}"
+        if name == "pv" and name not in self._series:
+            return "no file has PV"
+        if name == "buy" and "file" in self._series[name]:
+            return "if these are market prices, add your fees per kWh as `offset`"
+        return _NOTES.get(name, "")
+
+    def _currency(self) -> str:
+        buy = self._series.get("buy", {})
+        units = [_unit(e, buy["column"]) for e in self._exports if e.path.resolve() == buy.get("file")]
+        found = _CURRENCY.search(units[0].upper()) if units else None
+        return (self._wishes.currency or (found[0] if found and found[0] not in ("CTS", "ORE") else "EUR")).upper()
+
+
+_NOTES = {
+    "peak_price": "per kW of each month's highest import",
+    "fuel_price": "per kWh at full power",
+    "load_kw": "the mean load, which scales the agent's action",
+    "price": "the mean buying price, which scales what the agent sees; keep it near the tariff",
+    "selling": "1 lets the agent export from the battery",
+}
+_BACKUP = """
+# The agent sets the import, and the generator runs when the battery and the grid fall short.
+components:
+  generator: {type: generator, max_kw: "${generator_kw}", linear_cost: "${fuel_price}"}
+bus: {order: [battery, grid, generator]}
+"""
+
+
+def _unit(export: Export, weights: Mapping[str, float]) -> str:
+    return export.table.info(next(iter(weights))).unit or ""
+
+
+def _rounded(value: Any) -> float:
+    return float(f"{value:.4g}")
+
+
+def _try(text: str, out: Path) -> None:
+    """Load the text as the file `out`, so that no scenario is written that would not run."""
+    source = parse_yaml(text)
+    editing.anchor_files(source, out.parent)
+    base = parse_yaml(load(builtins()[source.pop("extends")]).to_yaml())
+    with _quiet():
+        scenario = Scenario.build(editing.merge(base, source), {"splits.train.synthetic": 0})
+        for split in SPLITS:
+            scenario.timeline(split)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Gaps are told once, among the notes, and not again for each split."""
+    log = getLogger("marl_grid")
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
