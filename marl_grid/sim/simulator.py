@@ -78,6 +78,7 @@ class Simulator:
         self.stress.draw(episodes, worlds)
         # The start values precede the first step, so no stressor has touched them.
         context = Context(self._hours, self.feed.at(self.t), self.feed.clock(self.t), self.seeds, self.t < 0)
+        context.steps_left = self.length - self.t
         signals = start_signals(self.plant, context) | self._upcoming()
         if len(worlds) < self.n:
             signals = _merge(fresh, signals, self.signals)
@@ -88,6 +89,7 @@ class Simulator:
         """Advance every world by one step."""
         t, stress = self.t, self.stress
         context = Context(self._hours, self.signals["now"], self.signals["clock"], self.seeds, t + 1 == self.length)
+        context.steps_left = self.length - t - 1
         power, shares, capacities = context.power_kw, stress.shares("power", t), stress.shares("capacity", t)
         signals: dict[str, Signals] = {}
         limits = {}

@@ -40,6 +40,8 @@ class Context:
     """The power of each component, settled by the time of `advance`."""
     reactive_kvar: dict[str, Array] = field(default_factory=dict)
     """The reactive power that components feed into the bus, settled by the time of `advance`."""
+    steps_left: Any = np.inf
+    """The steps of the episode that are still to come, (worlds, 1). Known in `start` and `advance`."""
 
     def value(self, given: float | str) -> Any:
         """A setting that is a number or the name of a series."""
