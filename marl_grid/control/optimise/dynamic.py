@@ -8,7 +8,7 @@ from marl_grid._base import Array
 from marl_grid.control.optimise.dispatch import Dispatch
 from marl_grid.control.optimise.prices import stored_value
 from marl_grid.control.optimise.window import Plan, Window
-from marl_grid.physics.battery import Losses, storing_kw
+from marl_grid.physics.battery import Losses, charge_kw, discharge_kw, storing_kw
 from marl_grid.sim.components.battery import Battery
 
 FINE, COARSE, ROUGH = (161, 32), (81, 16), (25, 12)
@@ -19,15 +19,14 @@ def best_plan(window: Window) -> Plan:
     """The plan for a whole episode.
 
     Its gap is a tolerance and no proof. It adds how far the plan is from the programme's value, how far that value
-    moves on a grid half as fine, and the worth of one level of charge.
+    moves on a grid half as fine, and the worth of one cell of the grid.
     """
     dispatch = Dispatch(window)
     if (name := _battery(window)) is None:
         return dispatch.plan(dispatch.net_load_kw)[0]
     fine, coarse = _Values(window, dispatch, name, *FINE), _Values(window, dispatch, name, *COARSE)
     plan, cost = fine.plan(window.steps)
-    level = float(np.ptp(fine.values, axis=1).max()) / (FINE[0] - 1)
-    plan.gap = abs(cost - fine.value) + abs(fine.value - coarse.value) + level
+    plan.gap = abs(cost - fine.value) + abs(fine.value - coarse.value) + fine.cell
     return plan
 
 
@@ -73,14 +72,22 @@ class _Values:
         for t in reversed(range(window.steps)):
             if changes[t]:
                 reach = self._reach(t, self._levels)
-            self.values[t] = self._choices(t, *reach)[2].min(axis=0)
+            self.values[t] = self._choices(t, self._powers[t, :, None], *reach)[2].min(axis=0)
         self.value = float(np.interp(self._start[0], self._levels, self.values[0]))
+        share = max(1 / levels, min((most - least) * self._hours / np.ptp(self._levels), 2.0) / powers)
+        self.cell = float(np.ptp(self.values, axis=1).max() * share)
+        """The worth of the energy between two levels, or between two powers if that is more."""
 
     def plan(self, steps: int) -> tuple[Plan, float]:
         """The best path from the true charge, and its cost with any steering."""
         stored, power = self._start, np.empty((steps, 1))
         for t in range(steps):
-            powers, after, costs = self._choices(t, *self._reach(t, stored))
+            held, losses, low, high = self._reach(t, stored)
+            rise = (self._levels[:, None] - held) / self._hours  # here it can also aim at each level exactly
+            aimed = discharge_kw(np.maximum(-rise, 0.0), losses) - charge_kw(np.maximum(rise, 0.0), losses)
+            powers, after, costs = self._choices(
+                t, np.vstack([self._powers[t, :, None], aimed]), held, losses, low, high
+            )
             best = (costs + 1e-12 * np.abs(powers)).argmin()
             power[t], stored = powers[best], np.maximum(after[best], self._part.min_kwh)
         plan, cost = self._dispatch.plan(self._dispatch.net_load_kw[:steps] - power)
@@ -105,9 +112,11 @@ class _Values:
         held = np.minimum(stored_kwh, part.ceiling_kwh(share))
         return held, part.losses(held), low, high
 
-    def _choices(self, t: int, held: Array, losses: Losses, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    def _choices(
+        self, t: int, tried: Array, held: Array, losses: Losses, low: Array, high: Array
+    ) -> tuple[Array, Array, Array]:
         """The feasible powers, the charge after each, and its cost from here on, (powers, charges)."""
-        powers = np.minimum(np.maximum(self._powers[t, :, None], low), high)
+        powers = np.minimum(np.maximum(tried, low), high)
         after = held + storing_kw(powers, losses) * self._hours
         now = np.interp(powers, self._powers[t], self._costs[t])
         return powers, after, now + np.interp(after, self._levels, self.values[t + 1])

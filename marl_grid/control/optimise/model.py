@@ -91,6 +91,16 @@ class Model(Programme):
         self._spare.append(spare_kw)
         self._firm_kw = self._firm_kw + range_kw
 
+    def silence(self, name: str, steps: Array, holds: bool) -> None:
+        """Steer a component, in some (steps, 1), to what it does with no command."""
+        part, own, setpoint = self.window.components[name], self.window.state[name], self.setpoints[name]
+        if holds or getattr(part, "ramp_kw", None):
+            start = own["setpoint_kw"]
+            error = setpoint - setpoint.before(start if setpoint.shape[1] > 1 else start.mean())
+        else:
+            error = setpoint - part.request(own, self.window.context, None)
+        self.pay(self.magnitude(error * steps) * (UNPRICED_LOSS * self.hours), "steering")
+
     def plan(self, x: Array, score: float = np.nan, gap: float = np.nan) -> Plan:
         """The set-points in a solution."""
         return Plan({name: value.at(x) for name, value in self.setpoints.items()}, self.supply.at(x), score, gap)

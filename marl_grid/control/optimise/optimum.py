@@ -58,6 +58,7 @@ class Optimum(Controller):
             self._audit(t - 1)
         command = self._setpoints.command(t)
         command.setting = best_settings(sim, sim.signals, sim.signals["now"])
+        command.power_kw = {name: kw for name, kw in command.power_kw.items() if name not in command.setting}
         # The order takes up rounding errors, and what a silenced component fails to do, but no imbalance that is meant.
         meant = np.abs(self._setpoints.imbalance_kw[t]) > TINY_KW
         command.modes, command.mode = (self._order, ()), meant.astype(int)
@@ -73,20 +74,30 @@ class Optimum(Controller):
     def _plan_setpoints(self) -> None:
         scenario, sim, plans = self._scenario, self._sim, []
         outlook = sim.outlook(int(sim.length.max()), stressed=True)
+        t = sim.t + np.arange(sim.length.max())[:, None, None]
+        silences = {name: found for name in scenario.components if (found := sim.stress.silences(name, t))}
+        # The bus's own order still reaches a silent component. Put first, it takes exactly what the plan left to it.
+        local = [entry for entry in scenario.bus.order if entry.rstrip("+-") in silences]
+        self._order = [*local, *backup_order(scenario), *scenario.bus.order]
         for world in range(sim.n):
             window = Window.cut(scenario, scenario.components, sim, sim.signals, outlook, world)
             with self._episode(world):
-                plans.append(plan := self._plan(window))
+                plans.append(plan := self._plan(window, _cut_off(silences, world, window)))
             plan.reactive_kvar = reactive_setpoints(window, plan)
             self._planned[world], self._gap[world] = plan.score, plan.gap
         self._setpoints = Setpoints(plans, int(sim.length.max()))
-        self._order = [*backup_order(scenario), *scenario.bus.order]
 
-    def _plan(self, window: Window) -> Plan:
+    def _plan(self, window: Window, cut_off: list[tuple[str, Array, bool]]) -> Plan:
         if needs_dynamic(self._scenario, window.components):
             return dynamic.best_plan(window)
         model = Model(window, exact=True)
-        return model.plan(*model.solve(self._seconds, self._relative_gap))
+        best = model.solve(self._seconds, self._relative_gap)
+        if not cut_off:
+            return model.plan(*best)
+        for silence in cut_off:
+            model.silence(*silence)
+        x, score, _ = model.solve(self._seconds, self._relative_gap)
+        return model.plan(x, score, max(score - best.score + best.gap, 0.0))
 
     def _plan_modes(self) -> None:
         sim = self._sim
@@ -117,3 +128,12 @@ class Optimum(Controller):
             yield
         except InputError as error:
             raise InputError(f"optimum, {episode_name(self._sim, world)}: {error}") from None
+
+
+def _cut_off(
+    silences: dict[str, list[tuple[Array, bool]]], world: int, window: Window
+) -> list[tuple[str, Array, bool]]:
+    """The components that no command reaches in one world, in which steps, and whether they hold their power."""
+    ordered = {entry.rstrip("+-") for entry in window.scenario.bus.order}
+    found = [(name, steps[: window.steps, world], holds) for name in silences for steps, holds in silences[name]]
+    return [(name, steps, holds) for name, steps, holds in found if steps.any() and name not in ordered]
