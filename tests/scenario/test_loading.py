@@ -111,7 +111,7 @@ def test_a_split_may_differ():
         ("agents.bess.observe.own.signal=bess.sco", "agents.bess.observe.own: unknown signal 'bess.sco'"),
         ("agents.fac.act.component=fcp", "fcp has two agents, fcp and fac"),
         ("agents.bess.policy=pv", "agents pv and bess cannot share the policy 'pv'"),
-        ("parameters.contrl=1", "Did you mean 'control'?"),
+        ("parameters.cliping=1", "Did you mean 'clipping'?"),
         ("episode", "write it as a.b=value"),
     ],
 )

@@ -33,9 +33,10 @@ score: objective + balance_mae_kw
 # The weights of the reward terms, per 100 kW.
 parameters:
   deviation: 2
-  follower_imbalance: 0.5
+  follower_imbalance: 0.8
   imbalance: 1
-  control: 0.25
+  production: 0.45
+  absorption: 0.22
   behaviour: 0
   clipping: 0.3
 
@@ -79,7 +80,8 @@ agents:
       - {of: own, minus: own, lag: 1, scale: 0.01}
     reward:
       imbalance: &imbalance {signal: abs(bus.imbalance_kw), weight: "${-imbalance / 100}"}
-      control: &control {signal: fcp.power_kw - fac.power_kw, weight: "${-control / 100}"}
+      production: &fcp {signal: fcp.power_kw, weight: "${-production / 100}"}
+      absorption: &fac {signal: -fac.power_kw, weight: "${-absorption / 100}"}
       behaviour: {signal: abs(bess.power_kw) * (bess.power_kw * bus.net_load_kw < 0), weight: "${-behaviour / 100}"}
   fcp:
     act: {component: fcp, kind: increment, levels: 11}
@@ -93,7 +95,8 @@ agents:
       - *surplus_trend
     reward:
       imbalance: *imbalance
-      control: *control
+      production: *fcp
+      absorption: *fac
       clipping: {signal: abs(fcp.clipped_kw), weight: "${-clipping / 100}"}
   fac:
     act: {component: fac, kind: increment, levels: 11, reverse: true}
@@ -105,7 +108,8 @@ agents:
     differences: *balancer_gaps
     reward:
       imbalance: *imbalance
-      control: *control
+      production: *fcp
+      absorption: *fac
       clipping: {signal: abs(fac.clipped_kw), weight: "${-clipping / 100}"}
 
 # `bess.power_kw - bus.net_load_kw` is the excess that PV, consumer and battery leave to the FCP and FAC.
