@@ -72,9 +72,13 @@ class _Options(NamedTuple):
 
 
 class Dispatch:
-    """Meets demands exactly: the best total of a commitment is at a kink of the other costs, or at one's price."""
+    """Meets demands exactly: the best total of a commitment is at a kink of the other costs, or at one's price.
 
-    def __init__(self, window: Window) -> None:
+    With `must_start`, no deficit is left while all generators are off, since a balancing order would start one.
+    """
+
+    def __init__(self, window: Window, *, must_start: bool = False) -> None:
+        self._must_start = must_start and bool(generators(window.components))
         self._window, parts, zeros, bus = window, window.components, window.zeros, window.scenario.bus
         self._passive = {name: window.limits(name)[1] for name, part in parts.items() if part.passive}
         self.net_load_kw, self._sheddable, self._curtailable = zeros, zeros, zeros
@@ -168,6 +172,8 @@ class Dispatch:
             cost = cost + bill(bought)
         unserved = np.maximum(rest - bought, 0.0)
         cost = cost + unserved * self._loss_price
+        if self._must_start and not commitment.units:
+            cost = np.where(unserved > TINY_KW, np.inf, cost)
         if self._shed_saving:
             cost = cost - np.minimum(unserved, self._sheddable[rows]) * self._shed_saving
         return _Options(commitment, generated, bought, cost * self._window.context.hours)

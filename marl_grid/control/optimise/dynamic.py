@@ -11,7 +11,7 @@ from marl_grid.control.optimise.window import Plan, Window
 from marl_grid.physics.battery import Losses, charge_kw, discharge_kw, storing_kw
 from marl_grid.sim.components.battery import Battery
 
-FINE, COARSE, ROUGH = (161, 32), (81, 16), (25, 12)
+FINE, COARSE, ROUGH = (161, 32), (81, 16), (41, 12)
 """Levels of charge, and the powers tried over the battery's range and again over the generators'."""
 
 
@@ -31,8 +31,8 @@ def best_plan(window: Window) -> Plan:
 
 
 def quick_plan(window: Window, steps: int) -> Plan:
-    """The first steps of a plan on a rough grid."""
-    dispatch = Dispatch(window)
+    """The first steps of a plan on a rough grid, to be carried out through the balancing order."""
+    dispatch = Dispatch(window, must_start=True)
     if (name := _battery(window)) is None:
         return dispatch.plan(dispatch.net_load_kw[:steps])[0]
     return _Values(window, dispatch, name, *ROUGH).plan(min(steps, window.steps))[0]
@@ -68,7 +68,7 @@ class _Values:
 
         self.values = np.empty((window.steps + 1, len(self._levels)))
         self.values[-1] = self._final(self._levels)
-        changes = np.diff([self._rated, self._capacity], append=-1).any(axis=0)
+        changes = (np.diff(self._rated, append=-1) != 0) | (np.diff(self._capacity, append=-1) != 0)
         for t in reversed(range(window.steps)):
             if changes[t]:
                 reach = self._reach(t, self._levels)

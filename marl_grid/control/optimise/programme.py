@@ -138,8 +138,8 @@ class Programme:
         return vector, constant
 
     def _load(self, highs: highspy.Highs, cost: Array, integer: Array, constant: float) -> None:
-        values = [row[0] for row in self._rows]
-        low, high = (np.concatenate([row[side].ravel() for row in self._rows]) for side in (1, 2))
+        values, *bounds = zip(*self._rows, strict=True)
+        low, high = (np.concatenate([each.ravel() for each in side]) for side in bounds)
         lengths = np.repeat([0, *(v.columns.shape[-1] for v in values)], [1, *(v.offset.size for v in values)])
         weights = np.concatenate([value.weights.ravel() for value in values])
         columns = np.concatenate([value.columns.ravel() for value in values])
@@ -147,7 +147,8 @@ class Programme:
         matrix.sum_duplicates()
         form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), constant
         arrays = cost, self._low, self._high, low, high, matrix.indptr, matrix.indices, matrix.data, integer
-        highs.passModel(len(cost), len(low), matrix.nnz, *form, *arrays)
+        arguments: list[Any] = [len(cost), len(low), matrix.nnz, *form, *arrays]
+        highs.passModel(*arguments)
 
 
 def new_solver(**options: Any) -> highspy.Highs:

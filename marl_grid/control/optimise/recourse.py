@@ -30,7 +30,13 @@ class Recourse:
         self._parts, self.balances = parts, bool(scenario.bus.order)
         self._batteries = {name: part for name, part in parts.items() if isinstance(part, Battery)}
         self._grid = next((name for name, part in parts.items() if isinstance(part, Grid)), "")
-        backup = sorted(backup_order(scenario), key=lambda entry: entry.rstrip("+-") != self._grid)
+
+        def reluctance(entry: str) -> tuple[bool, bool]:
+            """The grid goes first, and whatever costs something to start goes last."""
+            part = parts[entry.rstrip("+-")]
+            return not isinstance(part, Grid), isinstance(part, Generator) and bool(part.min_kw or part.no_load_cost)
+
+        backup = sorted(backup_order(scenario), key=reluctance)
         no_export = [f"{entry}+" if entry == self._grid else entry for entry in backup]
         self._orders = [
             [*(name + sign for name in self._batteries if sign is not None), *others]
