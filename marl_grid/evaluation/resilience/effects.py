@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,13 @@ class _Watched(dict[str, Any]):
     def __getitem__(self, key: str) -> Any:
         self._seen.add(f"{self._owner}.{key}")
         return super().__getitem__(key)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[str]:
+        """With this, a copy looks up every signal."""
+        return super().__iter__()
 
 
 def signals_read(controller: Controller, scenario: Scenario, split: str) -> set[str] | None:

@@ -64,8 +64,7 @@ def search(
     def pinned(point: Array) -> list[Stressor]:
         return pin(bounds.stressors, bounds.knobs(point[None])[0], bounds.hours, length)
 
-    knobs = bounds.knobs(point[None])
-    found, trace = trial.under(bounds.stressors, days, knobs), trial.trace
+    found, trace = trial.under(pinned(point), days), trial.trace
     fails, metric = bool(criterion.fails(found)[0]), criterion.metrics[0]
     anyway = bool(criterion.fails(trial.under([], days))[0])
     mildest, value = None, None
@@ -81,7 +80,7 @@ def search(
                 mildest, alone = rest, without
         value = None if math.isnan(alone[metric][0]) else float(alone[metric][0])
     case = Case(day, budget, pinned(point), fails, anyway, mildest, metric, value, trial.affected > before)
-    return case, found, placed(trial.episodes[days], knobs), trace
+    return case, found, placed(trial.episodes[days], bounds.knobs(point[None])), trace
 
 
 def _score(trial: Trial, bounds: Bounds, criterion: Criterion, days: Array, points: Array) -> Array:

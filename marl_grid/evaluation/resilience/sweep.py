@@ -105,7 +105,7 @@ def _rows(bounds: Bounds, count: int) -> tuple[list[str], Array]:
         if field != START:
             texts.append([duration_text(n * bounds.hours) for n in steps] if field == DURATION else value.tolist())
     labels = [", ".join(f"{x:.10g}" if isinstance(x, float) else x for x in row) for row in zip(*texts, strict=True)]
-    distinct = {label: at for at, label in enumerate(labels or ["as stated"])}
+    distinct = {label: at for at, label in enumerate(labels or ["as stated"]) if bounds.pin(points[at])}
     return list(distinct), points[list(distinct.values())]
 
 
