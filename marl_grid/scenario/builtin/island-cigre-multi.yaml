@@ -18,6 +18,11 @@ agents: !replace
     reward: &reward
       cost: {signal: bus.cost, weight: -1}
       stored: {signal: battery.storing_kw, weight: "${energy_value}"}
+      timing:
+        signal: >-
+          cos(pi * (clock.hour - 20) / 12) * battery.stored_kwh
+          - cos(pi * (clock.hour - 21) / 12) * (battery.stored_kwh - battery.storing_kw)
+        weight: "${value_swing}"
       need: {signal: pos(bus.net_load_kw), weight: "${energy_value}"}
   fuel_cell:
     act: {component: fuel_cell}
@@ -27,4 +32,4 @@ agents: !replace
 stressors:
   turbine-silent: silent turbine at 2d for 1d
 
-training: {algo: mappo, steps: 2000000}
+training: {algo: mappo, steps: 800000}

@@ -16,8 +16,7 @@ components:
 
 bus: {order: [battery, turbine, fuel_cell], unserved_price: 10}
 
-parameters:
-  energy_value: 0.25
+parameters: {energy_value: 0.25, value_swing: 0.07}
 
 agents:
   ems:
@@ -30,3 +29,5 @@ stressors:
   calm: scale wind 0.1 at 2d for 3d
   turbine-trip: trip turbine at 2d 17:00 for 4h
   fuel-cell-trip: trip fuel_cell at 2d for 1d
+
+training: {steps: 120000, validations: 20}

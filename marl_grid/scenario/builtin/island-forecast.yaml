@@ -12,3 +12,5 @@ agents:
       load_later: {forecast: load, method: perfect, lag: 6, window: 6, block: 3}
       pv_day: null
       season: null
+
+training: {steps: 160000, validations: 20}

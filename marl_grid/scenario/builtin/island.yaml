@@ -14,7 +14,11 @@ splits:
   train:
     periods: [[2016-01-01, 2016-02-29], [2016-04-01, 2016-05-31], [2016-07-01, 2016-08-31], [2016-10-01, 2016-11-30]]
     episode: 14d
-    set: {components.battery.random_start: true}
+    # Shifted and resized series keep an agent from learning the training days' weather by heart.
+    set:
+      components.battery.random_start: true
+      series.pv.spread: {days: 14, size: 0.15}
+      series.load.spread: {days: 28}
   validation:
     periods: [[2016-03-01, 2016-03-14], [2016-06-01, 2016-06-14], [2016-09-01, 2016-09-14], [2016-12-01, 2016-12-14]]
     episode: 14d
@@ -38,8 +42,8 @@ components:
 # The battery takes what the set-points leave, and then the diesel.
 bus: {order: [battery, diesel], unserved_price: 1}
 
-parameters:
-  energy_value: 0.4  # about what a kWh is worth, per kWh
+# A rough worth of a stored kWh: its mean, and how far it rises toward 20:00 and falls toward 08:00.
+parameters: {energy_value: 0.37, value_swing: 0.2}
 
 agents:
   ems:
@@ -52,10 +56,16 @@ agents:
       day_sin: {signal: clock.day_sin, scale: 0.5}
       day_cos: {signal: clock.day_cos, scale: 0.5}
       season: {signal: clock.year_cos, scale: 1}
-    # The last two terms speed up learning. One pays at once for energy put by, and the other is beyond control.
+    # All but `cost` only speed up learning. `stored` and `timing` are the change in the battery's worth, which
+    # cancels over an episode, and `need` is beyond control.
     reward:
       cost: {signal: bus.cost, weight: -1}
       stored: {signal: battery.storing_kw, weight: "${energy_value}"}
+      timing:
+        signal: >-
+          cos(pi * (clock.hour - 20) / 12) * battery.stored_kwh
+          - cos(pi * (clock.hour - 21) / 12) * (battery.stored_kwh - battery.storing_kw)
+        weight: "${value_swing}"
       need: {signal: pos(bus.net_load_kw), weight: "${energy_value}"}
 
 stressors:
@@ -67,6 +77,7 @@ stressors:
 
 training:
   algo: td3
-  steps: 600000
-  td3: {gamma: 0.95, n_step: 3, worlds: 64, rollout_steps: 24}
+  steps: 450000
+  validations: 40
+  td3: {gamma: 0.95, n_step: 2, noise: 0.5, noise_end: 0.3, lr_end_share: 0.02, worlds: 64, rollout_steps: 24}
   ppo: {gamma: 0.95, horizon: 48}
