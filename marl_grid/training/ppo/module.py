@@ -53,8 +53,8 @@ class PpoModule(ColumnModule):
             for i, stack in enumerate(self.stacks):
                 x = stack.gather(obs)
                 k, worlds, m, size = x.shape
-                drawn, logp = _draw(networks[i](x.reshape(k, -1, size)).mT, log_stds[i], stack.levels, rng)
-                drawn = drawn.reshape(k, worlds, m, -1)
+                flat, logp = _draw(networks[i](x.reshape(k, -1, size)).mT, log_stds[i], stack.levels, rng)
+                drawn = flat.reshape(k, worlds, m, -1)
                 extras[f"drawn/{i}"] = drawn.swapaxes(0, 1)
                 extras[f"logp/{i}"] = logp.reshape(k, worlds, m).swapaxes(0, 1)
                 taken = drawn if all(stack.levels) else np.where(stack.levels, drawn, drawn.clip(-1, 1))
