@@ -6,6 +6,7 @@ import numpy as np
 
 from marl_grid._base import Array, InputError
 from marl_grid.control.base import Controller
+from marl_grid.control.charging import OffPeak, cars_of
 from marl_grid.control.perturb import PerturbAndObserve, settable
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.balancing import total
@@ -174,5 +175,6 @@ def rule_for(scenario: Scenario) -> Controller:
     """The rule that suits the way the scenario's bus is balanced."""
     if modes_of(scenario):
         return FirstMode()
-    rule = BatteryFirst() if scenario.bus.order else Chase()
+    rule: Controller = BatteryFirst() if scenario.bus.order else Chase()
+    rule = OffPeak(rule) if cars_of(scenario) else rule
     return PerturbAndObserve(rule) if settable(scenario) else rule

@@ -18,7 +18,7 @@ from marl_grid.scenario.schema import Objective
 from marl_grid.sim.components.base import Component
 from marl_grid.sim.components.grid import Grid
 
-MODULES = ("families",)
+MODULES = ("families", "community")
 """The modules of this package that define families."""
 
 Family = Callable[["Model", str, Any], Any]

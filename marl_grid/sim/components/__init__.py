@@ -19,6 +19,8 @@ TYPES = {
     "generator": "dispatchable:Generator",
     "flexible-load": "dispatchable:FlexibleLoad",
     "grid": "grid:Grid",
+    "market": "market:Market",
+    "car": "car:Car",
     "pv-array": "array:PvArray",
 }
 
