@@ -80,7 +80,7 @@ def test_the_learner_finds_the_probabilities_that_the_runner_drew_with():
 def test_choices_are_drawn_with_their_probabilities():
     module = build(toy(DISCRETE)).get_module()
     shares = np.array([0.05, 0.4, 0.1, 0.25, 0.2])
-    module.actor_nets[0].biases[-1].data[0, :, 0] = torch.from_numpy(np.log(shares))
+    module.actor_nets[0].biases[-1].data[0, :5, 0] = torch.from_numpy(np.log(shares))
     actions, _ = module.explorer()({"switch": np.zeros((20_000, 1, 3), np.float32)}, None, np.random.default_rng(0))
     np.testing.assert_allclose(np.bincount(actions["switch"].astype(int).ravel()) / 20_000, shares, atol=0.01)
 

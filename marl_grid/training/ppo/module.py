@@ -49,7 +49,7 @@ class PpoModule(ColumnModule):
 
         def explore(obs: dict[str, Array], t: Array, rng: np.random.Generator) -> tuple[dict, dict]:
             actions: dict[str, Array] = {}
-            extras = {}
+            extras: dict[str, Array] = {}
             for i, stack in enumerate(self.stacks):
                 x = stack.gather(obs)
                 k, worlds, m, size = x.shape
