@@ -89,8 +89,8 @@ class Study(Plan):
         """One row for each run and episode. A ranged stressor adds where each of its parts fell."""
         frames, hours = [], self.scenario.hours
         for run in self.runs:
-            columns = {"controller": run.controller, "stressor": run.stressor, "episode": np.arange(len(run.episodes))}
-            columns["start"] = self.starts(run.episodes)
+            columns: dict[str, Any] = {"controller": run.controller, "stressor": run.stressor}
+            columns |= {"episode": np.arange(len(run.episodes)), "start": self.starts(run.episodes)}
             for at, part in enumerate(self.stressors[run.stressor] if run.stressor else ()):
                 if part.ranged:
                     value, start, steps = part.place(part.knobs(run.episodes, at), hours, run.episodes.length)

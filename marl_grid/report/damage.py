@@ -76,8 +76,7 @@ def _in_full(study: Study, name: str) -> Finding:
     found, main = {key: float(values[episode]) for key, values in run.metrics.items()}, main_metric(study.scenario)
     moment = study.starts(run.episodes[[episode]])[0] + pd.Timedelta(hours=found["_dip_step"] * study.scenario.hours)
     placed = study.placed(run, episode) or "no stressor"
-    fixed = not any(part.ranged for part in study.stressors[str(run.stressor)])
-    cause = placed if fixed and " " in str(run.stressor) else f"{run.stressor} ({placed})"
+    cause = f"{run.stressor} ({placed})" if run.stressor in study.scenario.stressors else placed
     if found["dip_area_kwh"] > 0:
         state = "beyond the tolerance" if two_sided(study.scenario) else "more unserved"
         how = f"{number(found['dip_area_kwh'])} kWh {state}, up to {number(found['dip_depth_kw'])} kW"

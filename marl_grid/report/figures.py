@@ -133,11 +133,11 @@ def episode(trace: Trace, steps: slice) -> Figure:
 def heat_map(sweep: Sweep, title: str, scale: Array) -> Figure:
     """A sweep, with a dot in each cell that fails and a ring on the breaking point. Colours span `scale`."""
     span = np.nan_to_num(scale)
-    cells = {"type": "heatmap", "x": sweep.starts, "y": sweep.severities, "z": [listed(row) for row in sweep.values]}
+    cells: Figure = {"type": "heatmap", "x": sweep.starts, "y": sweep.severities, "z": list(map(listed, sweep.values))}
     cells |= {"zmin": span.min(), "zmax": max(span.max(), span.min() + 1e-9), "xgap": 1, "ygap": 1, "name": ""}
     cells |= {"colorscale": [[0, "#f4f6f9"], [0.5, "#f2b36b"], [1, "#c9392f"]]}
     cells |= {"colorbar": {"title": {"text": sweep.metric, "side": "right"}, "thickness": 12}}
-    marks = {
+    marks: dict[str, tuple[list[Any], Figure]] = {
         "breaks": (np.argwhere(sweep.fails).tolist(), {"size": 5}),
         "breaking point": (list(filter(None, [sweep.breaking_cell])), {"size": 17, "symbol": "circle-open"}),
     }

@@ -20,7 +20,7 @@ def defined(value: float) -> float | None:
 
 def flat(study: Study, run: Run) -> dict[str, Any]:
     """A run's labels, and each metric's mean per episode."""
-    labels = {"controller": run.controller, "stressor": run.stressor}
+    labels: dict[str, Any] = {"controller": run.controller, "stressor": run.stressor}
     labels |= {"foresight": study.controllers[run.controller].foresight, "episodes": len(run.episodes)}
     return labels | {name: defined(value) for name, value in run.means.items()}
 

@@ -234,12 +234,15 @@ class Stressor(Spec):
         def whole(low: Any, high: Any, knob: Array) -> Array:
             return np.minimum(low + np.floor(knob * (high - low + 1)), high).astype(int)
 
+        def steps_within(hours: tuple[float, float], knob: Array) -> Array:
+            return whole(round(hours[0] / step_hours), round(hours[1] / step_hours), knob)
+
         low, high = self.value or (0.0, 0.0)
-        steps = whole(*(round(hours / step_hours) for hours in self.duration), knobs[:, 2]) if self.duration else None
+        steps = steps_within(self.duration, knobs[:, 2]) if self.duration else None
         if isinstance(self.at, str):
             start = whole(0, np.maximum(length - (1 if steps is None else steps), 0), knobs[:, 1])
         else:
-            start = whole(*(round(hours / step_hours) for hours in self.at), knobs[:, 1])
+            start = steps_within(self.at, knobs[:, 1])
         if self.kind == "delay":
             value = whole(low, high, knobs[:, 0]).astype(float)
         else:  # in short decimals, so that its line states it exactly

@@ -70,7 +70,7 @@ class Bounds:
         update, reach = {}, _REACH[mode]
         if valued := part.value and part.kind in NEUTRAL:
             neutral, least = NEUTRAL[part.kind], -math.inf if part.kind in ("add", "bias") else 0.0
-            farthest = min(max(neutral + reach * (part.value[0] - neutral), least), MOST.get(part.kind, math.inf))  # type: ignore[index]
+            farthest = min(max(neutral + reach * (part.value[0] - neutral), least), MOST.get(part.kind, math.inf))
             update["value"] = tuple(sorted((neutral, float(f"{farthest:.10g}"))))
         if not valued or (mode == "search" and part.duration):
             whole = 24 if part.daily else self.steps * self.hours
