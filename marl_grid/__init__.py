@@ -23,9 +23,12 @@ _HOMES = {
     "gym_env": "envs.single",
     "load": "scenario.loader",
     "load_policy": "_api",
+    "local_ray": "training.quiet",
     "parallel_env": "envs.parallel",
+    "rllib_config": "training.search.scripts",
     "stress": "_api",
     "train": "training.train",
+    "tune": "training.search.search",
     "vector_env": "envs.single",
 }
 __all__ = list(_HOMES)
@@ -45,6 +48,9 @@ if TYPE_CHECKING:
     from marl_grid.scenario.schema import Scenario as Scenario
     from marl_grid.sim.command import Command as Command
     from marl_grid.sim.components.base import Component as Component
+    from marl_grid.training.quiet import local_ray as local_ray
+    from marl_grid.training.search.scripts import rllib_config as rllib_config
+    from marl_grid.training.search.search import tune as tune
     from marl_grid.training.train import train as train
 
 

@@ -11,7 +11,7 @@ import typer
 
 from marl_grid import __version__
 from marl_grid._errors import InputError
-from marl_grid.cli import bench, demo, evaluate, export, init, inspect, profiles, scenarios, train
+from marl_grid.cli import bench, demo, evaluate, export, init, inspect, profiles, scenarios, train, tune
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 data = typer.Typer(
@@ -25,6 +25,7 @@ app.command()(init.init)
 app.command()(train.train)
 app.command()(evaluate.evaluate)
 app.command()(evaluate.stress)
+app.command()(tune.tune)
 app.command()(export.export)
 app.command()(bench.bench)
 app.add_typer(data, name="data")

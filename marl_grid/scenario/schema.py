@@ -17,6 +17,7 @@ from marl_grid.profiles.timeline import Timeline
 from marl_grid.scenario import checks, editing
 from marl_grid.scenario.checks import at, explain
 from marl_grid.scenario.scaling import resolve_agents
+from marl_grid.scenario.search import SearchSpec
 from marl_grid.scenario.training import TrainingSpec
 from marl_grid.scenario.yaml_file import dump_yaml
 from marl_grid.sim.plant import Name, Plant
@@ -75,6 +76,8 @@ class Scenario(Plant):
     """What `stress` tries, by name."""
     training: TrainingSpec = TrainingSpec()
     """The defaults of `train`."""
+    search: SearchSpec = SearchSpec()
+    """The defaults of `tune`."""
 
     _source: dict[str, Any] = PrivateAttr(default_factory=dict)
     _timelines: dict[str, Timeline] = PrivateAttr(default_factory=dict)

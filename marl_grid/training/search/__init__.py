@@ -1,0 +1,1 @@
+"""Searches over hyperparameters and reward weights, with Ray Tune."""

@@ -1,0 +1,90 @@
+"""A search folder. Each trial is a run folder of its own, so these are all the state that a resumed search needs."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import math
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from marl_grid._base import InputError
+from marl_grid._files import write_atomically
+
+FORMAT, VERSION = "marl-grid search", 1
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One trial, as far as it has come."""
+
+    folder: Path
+    tune_id: str
+    point: dict[str, Any]
+    curve: list[tuple[int, float]]
+    """The steps and score of each validation since it began to learn."""
+    finished: bool
+
+    @property
+    def score(self) -> float:
+        """Its best validation score."""
+        return min((score for _, score in self.curve), default=math.inf)
+
+
+class Ledger:
+    """`search.json`, and `trials/N/` with a `trial.json` in each."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+
+    def open(self, identity: Mapping[str, Any], resume: bool, overwrite: bool) -> None:
+        """Start or continue a search. Only the same `identity` can be continued."""
+        record = {"format": FORMAT, "version": VERSION, **identity}
+        file = self.path / "search.json"
+        if file.exists() and not overwrite:
+            if not resume:
+                raise InputError(f"{self.path} already holds a search. Continue it with --resume, or use --overwrite.")
+            earlier = _read(file)
+            for key in (key for key in record if earlier.get(key) != record[key]):
+                raise InputError(f"cannot resume {self.path}: it was started with another {key}")
+            return
+        if not file.exists() and any(entry.name != ".lock" for entry in self.path.iterdir()):
+            raise InputError(f"{self.path} holds other files and is not a search folder. Choose a new or empty folder.")
+        for name in ("trials", "best"):
+            shutil.rmtree(self.path / name, ignore_errors=True)
+        write_atomically(file, json.dumps(record, indent=2) + "\n")
+
+    def trials(self) -> list[Trial]:
+        """The trials that have been scored, in order."""
+        return [Trial(file.parent, **_read(file)) for file in sorted(self.path.glob("trials/*/trial.json"))]
+
+    def claim(self, tune_id: str, point: Mapping[str, Any], continued: list[Trial]) -> Path:
+        """The folder of a Tune trial: its own, that of the interrupted trial that it continues, or a new one."""
+        trials = self.trials()
+        for trial in [t for t in trials if t.tune_id == tune_id] + [
+            t for t in trials if t in continued and t.point == point
+        ]:
+            return trial.folder
+        for number in itertools.count():
+            try:
+                (folder := self.path / "trials" / f"{number:03}").mkdir(parents=True)
+            except FileExistsError:
+                continue
+            break
+        return folder
+
+    @staticmethod
+    def note(trial: Trial) -> None:
+        """Record how far a trial has come."""
+        fields = {key: value for key, value in vars(trial).items() if key != "folder"}
+        write_atomically(trial.folder / "trial.json", json.dumps(fields) + "\n")
+
+
+def _read(file: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(file.read_bytes()))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{file} is damaged: {error}") from None

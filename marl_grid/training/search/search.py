@@ -1,0 +1,118 @@
+"""Search for a scenario's best settings, and leave the best trial as a run folder."""
+
+from __future__ import annotations
+
+import math
+import os
+import shutil
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from marl_grid._base import InputError
+from marl_grid._files import write_atomically
+from marl_grid.control.policy import Policy
+from marl_grid.envs.worlds import groups_of
+from marl_grid.report.search import search_page
+from marl_grid.scenario.loader import ScenarioLike, load
+from marl_grid.scenario.schema import Scenario
+from marl_grid.training.folder import RunFolder
+from marl_grid.training.registry import check_fit
+from marl_grid.training.search.ledger import Ledger, Trial
+from marl_grid.training.search.space import Space, settings, space_of
+
+_TRIALS = {"asha": 20, "pbt": 4}
+_CLOSING_SECONDS = 10
+_FEWEST_FOR_IMPORTANCE = 4
+
+
+def tune(
+    scenario: ScenarioLike,
+    *,
+    out: str | os.PathLike[str],
+    trials: int | None = None,
+    minutes: float | None = None,
+    seed: int = 0,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Policy:
+    """Search the scenario's `search.space`, and return the best trial's policy.
+
+    Trials are ranked by the scenario's `score` on the validation split. `out` gets `report.html`, the run folder
+    `best`, and `best.yaml`: the scenario with the best settings. `trials` counts those of earlier sittings too, and
+    `minutes` limits this one.
+    """
+    started, site = time.monotonic(), load(scenario)
+    if (trials is not None and trials < 1) or (minutes is not None and not 0 < minutes < math.inf):
+        raise InputError("trials and minutes must be above 0")
+    if resume and overwrite:
+        raise InputError("--resume cannot go with --overwrite")
+    space, plan = space_of(site), site.search
+    steps = plan.steps or site.training.steps or (1_000_000 if site.training.algo in ("mappo", "ppo") else 100_000)
+    budget = {
+        "steps": steps,
+        "minutes": None,
+        "validations": plan.validations,
+        "patience": None,
+        "runners": 0,
+        "learners": 0,
+    }
+    each = site.override({f"training.{key}": value for key, value in (budget | {"threads": 1}).items()})
+    each.preload()
+    check_fit(each.training.algo, groups_of(each))
+    if trials is None and (minutes is None or plan.method == "pbt"):
+        trials = _TRIALS[plan.method]
+
+    ledger = Ledger(Path(out).expanduser())
+    with RunFolder(ledger.path).locked():
+        ledger.open({"scenario": site.to_yaml(), "seed": seed}, resume, overwrite)
+        from marl_grid.training.search.tuner import run_trials
+
+        try:
+            run_trials(
+                each, space, ledger, trials, minutes and started + 60 * minutes - _CLOSING_SECONDS, seed, progress
+            )
+        finally:
+            if scored := [trial for trial in ledger.trials() if trial.curve]:
+                _conclude(site, space, ledger, scored)
+    if not scored:
+        raise InputError("no trial reached its first validation. Give it more --minutes, or lower search.steps")
+    return Policy.load(ledger.path / "best")
+
+
+def _conclude(site: Scenario, space: Space, ledger: Ledger, trials: list[Trial]) -> None:
+    best = min(trials, key=lambda trial: trial.score)
+    shutil.rmtree(ledger.path / "best", ignore_errors=True)
+    shutil.copytree(best.folder, ledger.path / "best", ignore=shutil.ignore_patterns("trial.json", ".*"))
+    write_atomically(ledger.path / "best.yaml", site.override(settings(space, best.point)).to_yaml())
+    rows = [
+        {
+            "name": t.folder.name,
+            "score": t.score,
+            "curve": t.curve,
+            "finished": t.finished,
+            "settings": settings(space, t.point),
+        }
+        for t in sorted(trials, key=lambda trial: trial.score)
+    ]
+    write_atomically(ledger.path / "report.html", search_page(site, space, rows, _importances(space, rows, trials)))
+
+
+def _importances(space: Space, rows: list[dict[str, Any]], trials: list[Trial]) -> Mapping[str, float]:
+    """How much of the trials' ranking each field explains. Ranks keep one ruined trial from deciding it."""
+    import optuna
+
+    from marl_grid.training.search.tuner import distributions
+
+    if len(trials) < _FEWEST_FOR_IMPORTANCE or len({trial.score for trial in trials}) < 2:
+        return {}
+    study, ranks = optuna.create_study(), {row["name"]: rank for rank, row in enumerate(rows)}
+    for trial in trials:
+        study.add_trial(
+            optuna.trial.create_trial(
+                params=trial.point, distributions=distributions(space), value=ranks[trial.folder.name]
+            )
+        )
+    return optuna.importance.get_param_importances(study)

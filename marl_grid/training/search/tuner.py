@@ -1,0 +1,196 @@
+"""Running the trials on Ray Tune."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+from unittest.mock import patch
+
+import optuna
+from ray import tune
+from ray.tune.schedulers import ASHAScheduler, PopulationBasedTraining
+from ray.tune.search.basic_variant import BasicVariantGenerator
+from ray.tune.search.optuna import OptunaSearch
+
+from marl_grid._base import InputError
+from marl_grid.scenario.schema import Scenario
+from marl_grid.training.folder import RunFolder
+from marl_grid.training.problem import Problem
+from marl_grid.training.quiet import local_ray
+from marl_grid.training.registry import build
+from marl_grid.training.search.ledger import Ledger, Trial
+from marl_grid.training.search.space import Space, own_point, point_of, settings
+
+_RANKING = {"metric": "score", "mode": "min"}
+_DIVERGED = 1e300
+_RANDOM_TRIALS = 6
+"""Optuna draws this many trials at random before it models the scores."""
+
+
+def _trial(
+    point: dict[str, Any], scenario: Scenario, space: Space, seed: int, ledger: Ledger, continued: list[Trial]
+) -> None:
+    """Train one point, keeping its run folder current. Under pbt, Tune calls this again with another's checkpoint."""
+    tune_id, cpu_started = tune.get_context().get_trial_id(), time.process_time()
+    folder = RunFolder(ledger.claim(tune_id, point, continued))
+    algo = build(Problem.of(scenario.override(settings(space, point))), seed)
+    try:
+        if handed := tune.get_checkpoint():
+            with handed.as_directory() as path:
+                algo.restore_from_path(path)
+            folder.clear()
+        elif own := folder.last_checkpoint():
+            algo.restore_from_path(own)
+        done = False
+        while not done:
+            try:
+                done = algo.train()["done"]
+            except InputError as error:
+                if "diverged" not in str(error):
+                    raise
+                tune.report({"score": _DIVERGED, "rung": 1, "folder": folder.path.name})
+                return
+            folder.save(algo, cpu_seconds=round(time.process_time() - cpu_started, 2), ended_by=algo.budget.ending)
+            folder.checkpoint(algo)
+            curve = [
+                (int(row["steps"]), row["score"]) for row in algo.budget.history[1:] if math.isfinite(row["score"])
+            ]
+            trial = Trial(folder.path, tune_id, point, curve, done)
+            ledger.note(trial)
+            shared = (
+                tune.Checkpoint.from_directory(folder.checkpoints()[-1]) if scenario.search.method == "pbt" else None
+            )
+            tune.report(
+                {"score": min(trial.score, _DIVERGED), "rung": len(curve), "folder": folder.path.name},
+                checkpoint=shared,
+            )
+    finally:
+        algo.stop()
+
+
+class _Progress(tune.Callback):
+    def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
+        if "folder" in (result := trial.last_result):
+            outcome = "diverged" if result["score"] >= _DIVERGED else f"score {result['score']:.5g}"
+            print(f"trial {result['folder']}: {outcome} after {result['rung']} validations", file=sys.stderr)
+
+
+def _domains(space: Space) -> dict[str, Any]:
+    return {
+        path: tune.choice(list(range(len(c.one_of))))
+        if c.one_of
+        else (tune.loguniform if c.log else tune.uniform)(c.low, c.high)
+        for path, c in space.items()
+    }
+
+
+def distributions(space: Space) -> dict[str, Any]:
+    """The space, as Optuna takes it."""
+    kinds = optuna.distributions
+    return {
+        path: kinds.CategoricalDistribution(range(len(c.one_of)))
+        if c.one_of
+        else kinds.FloatDistribution(c.low, c.high, c.log)  # type: ignore[arg-type]
+        for path, c in space.items()
+    }
+
+
+def _asha(
+    scenario: Scenario, space: Space, seed: int, earlier: list[Trial], first: list[dict[str, Any]]
+) -> tuple[Any, Any, list[Trial]]:
+    """The searcher and scheduler, told of the earlier trials, and those of them that were cut off."""
+    rungs = scenario.search.validations
+    scheduler = ASHAScheduler("rung", **_RANKING, max_t=rungs + 1, grace_period=max(rungs // 4, 1), reduction_factor=2)
+    continued = []
+    for trial in sorted(earlier, key=lambda trial: -len(trial.curve)):
+        stand_in, scores = SimpleNamespace(trial_id=trial.tune_id), [score for _, score in trial.curve]
+        scheduler.on_trial_add(None, stand_in)
+        results = [{"rung": rung, "score": min(scores[:rung])} for rung in range(1, len(scores) + 1)]
+        verdicts = [scheduler.on_trial_result(None, stand_in, result) for result in results]
+        if not trial.finished and scheduler.STOP not in verdicts:
+            continued.append(trial)
+    sampler = optuna.samplers.TPESampler(n_startup_trials=_RANDOM_TRIALS, seed=(seed + len(earlier)) % 2**32)
+    searcher = OptunaSearch(
+        distributions(space), **_RANKING, sampler=sampler, points_to_evaluate=first + [t.point for t in continued]
+    )
+    for trial in earlier:
+        if trial not in continued and trial.curve:
+            searcher.add_evaluated_point(trial.point, trial.score)
+    return searcher, scheduler, continued
+
+
+def _pbt(space: Space, seed: int, earlier: list[Trial], first: list[dict[str, Any]]) -> tuple[Any, Any, list[Trial]]:
+    def within_bounds(point: dict[str, Any]) -> dict[str, Any]:
+        return {path: point[path] if c.one_of else min(max(point[path], c.low), c.high) for path, c in space.items()}
+
+    mutations = _domains(space) | {path: list(range(len(c.one_of))) for path, c in space.items() if c.one_of}
+    scheduler = PopulationBasedTraining(
+        "rung",
+        **_RANKING,
+        perturbation_interval=1,
+        hyperparam_mutations=mutations,
+        custom_explore_fn=within_bounds,
+        synch=True,
+        log_config=False,
+    )
+    continued = [trial for trial in earlier if not trial.finished]
+    points = first + [trial.point for trial in continued]
+    return (
+        BasicVariantGenerator(points_to_evaluate=points, random_state=(seed + len(earlier)) % 2**32),
+        scheduler,
+        continued,
+    )
+
+
+def run_trials(
+    scenario: Scenario,
+    space: Space,
+    ledger: Ledger,
+    trials: int | None,
+    deadline: float | None,
+    seed: int,
+    progress: bool,
+) -> None:
+    """Run until the ledger holds `trials` trials, or until `time.monotonic()` reaches the deadline."""
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    earlier, own = ledger.trials(), own_point(scenario, space)
+    first = [point_of(space, own)] if own and not earlier else []
+    pbt = scenario.search.method == "pbt"
+    searcher, scheduler, continued = (
+        _pbt(space, seed, earlier, first) if pbt else _asha(scenario, space, seed, earlier, first)
+    )
+    samples = -1 if trials is None else max(trials - len(earlier), 0) + len(continued)
+    if not samples:
+        return
+    trainable = tune.with_parameters(
+        _trial, scenario=scenario, space=space, seed=seed, ledger=ledger, continued=continued
+    )
+    quiet: Mapping[str, str] = dict.fromkeys(("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "TUNE_DISABLE_SIGINT_HANDLER"), "1")
+    with (
+        patch.dict(os.environ, quiet),
+        local_ray(),
+        tempfile.TemporaryDirectory(prefix=".tune-", dir=ledger.path) as scratch,
+    ):
+        config = tune.TuneConfig(
+            search_alg=searcher,
+            scheduler=scheduler,
+            num_samples=samples,
+            time_budget_s=None if deadline is None else max(deadline - time.monotonic(), 1),
+            reuse_actors=True,
+            trial_dirname_creator=lambda trial: trial.trial_id,
+        )
+        keep = tune.CheckpointConfig(num_to_keep=4)
+        run = tune.RunConfig(
+            "tune", scratch, verbose=0, callbacks=[_Progress()] if progress else [], checkpoint_config=keep
+        )
+        results = tune.Tuner(
+            trainable, param_space=_domains(space) if pbt else {}, tune_config=config, run_config=run
+        ).fit()
+        if errors := results.errors:
+            raise InputError(f"{len(errors)} trials failed. The first: {str(errors[0]).strip().splitlines()[-1]}")

@@ -1,0 +1,109 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import marl_grid as mg
+from examples.own_tuner import main as own_tuner
+from marl_grid.training.search.ledger import Ledger
+from marl_grid.training.search.space import space_of
+from tests.sites import site
+
+SMALL = {
+    "agents.ems.reward": {
+        "cost": {"signal": "bus.cost", "weight": -1},
+        "wear": {"signal": "abs(battery.power_kw)", "weight": 0},
+    },
+    "training.ppo": {"worlds": 16, "horizon": 16, "minibatch": 128, "hidden": [16], "critic_hidden": [16], "lr": 1e-6},
+    "search": {
+        "steps": 4096,
+        "validations": 4,
+        "space": {
+            "training.ppo.lr": {"low": 1e-6, "high": 3e-2, "log": True},
+            "training.ppo.epochs": {"one_of": [2, 4]},
+            "agents.ems.reward.wear.weight": {"low": -0.02, "high": 0},
+        },
+    },
+}
+
+
+def test_a_search_survives_sigterm_and_leaves_a_run_a_scenario_and_a_page(tmp_path, cli, browser_page):
+    scenario, out = tmp_path / "site.yaml", tmp_path / "search"
+    scenario.write_text(site(SMALL).to_yaml())
+    command = [sys.executable, "-m", "marl_grid", "tune", scenario, "--out", out, "--trials", "500"]
+    with subprocess.Popen(command, start_new_session=True) as first:
+        while len(Ledger(out).trials()) < 3 and first.poll() is None:
+            time.sleep(0.1)
+        assert "another command" in cli("tune", scenario, "--out", out, "--resume")[2]
+        first.send_signal(signal.SIGTERM)
+    assert first.returncode != 0 and (out / "best.yaml").exists()
+    before = Ledger(out).trials()
+    assert before[0].point["training.ppo.lr"] == 1e-6 or before[1].point["training.ppo.lr"] == 1e-6  # its own settings
+    assert "--resume" in cli("tune", scenario, "--out", out)[2]
+    assert "another seed" in cli("tune", scenario, "--out", out, "--resume", "--seed", 1)[2]
+
+    wanted = max(len(before) + 2, 10)
+    status, text, _ = cli("tune", scenario, "--out", out, "--trials", wanted, "--resume")
+    trials = Ledger(out).trials()
+    assert (status, len(trials)) == (0, wanted)
+    for old, new in zip(before, trials, strict=False):
+        assert new.folder != old.folder or (new.point == old.point and new.curve[: len(old.curve)] == old.curve)
+    assert {trial.finished for trial in trials} == {True, False}  # ASHA stopped some
+    best = min(trials, key=lambda trial: trial.score)
+    assert f"{best.score:.5g}" in text
+    assert best.score < next(trial.score for trial in trials if trial.point["training.ppo.lr"] == 1e-6)
+    assert mg.evaluate(scenario, out / "best", split="validation").records()[0]["cost"] == pytest.approx(best.score)
+    assert mg.load(out / "best.yaml").training.ppo.lr == pytest.approx(best.point["training.ppo.lr"], rel=1e-3)
+
+    browser_page.goto((out / "report.html").as_uri())
+    assert f"Trial {best.folder.name} is the best" in browser_page.inner_text(".verdict")
+    assert browser_page.locator("#trials tr").count() == wanted + 1
+    assert browser_page.locator("#importance .js-plotly-plot").count() == 4
+
+
+def test_population_based_training_replaces_weak_members(tmp_path):
+    policy = mg.tune(site(SMALL | {"search.method": "pbt"}), out=tmp_path, trials=3, progress=False)
+    trials = Ledger(tmp_path).trials()
+    assert [trial.finished for trial in trials] == [True] * 3
+    assert len({tuple(trial.curve[0]) for trial in trials}) < 3  # one took over another's past
+    assert min(row["score"] for row in policy.progress[1:]) == min(trial.score for trial in trials)
+    assert json.loads((tmp_path / "best" / "run.json").read_text())["steps"] == 4096
+    assert sorted(os.listdir(tmp_path)) == [".lock", "best", "best.yaml", "report.html", "search.json", "trials"]  # noqa: PTH208
+
+
+def test_the_algorithms_work_in_a_users_own_tuner():
+    assert own_tuner(36_864).config["changes"]["training.ppo.lr"] == 2e-3
+
+
+@pytest.mark.parametrize("algo", ["mappo", "ppo", "td3", "sac", "dqn"])
+def test_each_algorithm_has_a_default_space(algo):
+    space = space_of(site({"training.algo": algo}))
+    assert len(space) >= 4 and all(path.startswith(f"training.{algo[-3:]}.") for path in space)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"search.space": {"training.ppo.lrr": {"low": 0.1, "high": 0.2}}}, "Did you mean 'lr'"),
+        ({"search.space": {"training.ppo.lr": {"low": 0, "high": 0.2}}}, "greater than 0"),
+        ({"search.space": {"training.sac.lr": {"low": 0.1, "high": 0.2}}}, "not a setting of mappo"),
+        ({"search.space": {"components.grid.buy_price": {"low": 0, "high": 1}}}, "it changes components"),
+        ({"score": "-reward"}, "it changes the rewards"),
+        ({"search.method": "pbt", "search.space": {"training.ppo.hidden": {"one_of": [[8], [9]]}}}, "cannot vary"),
+    ],
+)
+def test_a_bad_space_is_refused_before_anything_runs(tmp_path, changes, message):
+    with pytest.raises(mg.InputError, match=message):
+        mg.tune(site(SMALL | changes), out=tmp_path / "search")
+    assert not (tmp_path / "search").exists()
+
+
+def test_a_folder_with_other_files_is_left_alone(tmp_path):
+    (tmp_path / "best").mkdir()
+    with pytest.raises(mg.InputError, match="not a search folder"):
+        mg.tune(site(SMALL), out=tmp_path, overwrite=True)
+    assert (tmp_path / "best").exists()

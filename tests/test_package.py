@@ -1,0 +1,60 @@
+"""The package as it is shipped."""
+
+import os
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import marl_grid as mg
+from marl_grid.scenario.reference import reference
+
+ROOT = Path(__file__).parents[1]
+PUBLIC = [
+    *("Command", "Component", "Controller", "InputError", "Policy", "Result", "Scenario"),
+    *("evaluate", "gym_env", "load", "load_policy", "local_ray", "parallel_env", "rllib_config"),
+    *("stress", "train", "tune", "vector_env"),
+]
+
+
+def test_the_public_names_exist_and_are_documented():
+    assert mg.__all__ == PUBLIC
+    manual = (ROOT / "docs" / "python.md").read_text()
+    for name in PUBLIC:
+        assert getattr(mg, name).__doc__
+        assert f"`{name}" in manual
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "marl_grid", "--help"], capture_output=True, text=True, check=True
+    )
+    imported = set(re.findall(r"\| +(\w+)$", done.stderr, re.MULTILINE))
+    assert "typer" in imported and "demo" in done.stdout
+    assert not imported & {"numpy", "pandas", "pydantic", "torch", "ray"}
+
+
+def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT], check=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    code = "import marl_grid.cli as cli; print(cli.__file__); cli.main(['demo', '--steps', '10000'])"
+    environment = {key: value for key, value in os.environ.items() if key != "MARL_GRID_DATA"} | {"PYTHONPATH": "site"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True, check=True
+    )
+    assert done.stdout.startswith(str(tmp_path / "site"))
+    assert "rule on objective" in done.stdout
+    assert "Learning curve" in (tmp_path / "marl-grid-demo" / "report.html").read_text()
+    assert mg.load_policy(tmp_path / "marl-grid-demo" / "run").progress
+
+
+def test_the_scenario_reference_is_current():
+    assert (ROOT / "docs" / "reference.md").read_text() == reference(), "run python -m marl_grid.scenario.reference"
+
+
+def test_links_in_the_docs_lead_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+    links = [(page, target) for page in pages for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())]
+    assert len(links) > 20
+    assert [f"{page.name}: {target}" for page, target in links if not (page.parent / target).exists()] == []
