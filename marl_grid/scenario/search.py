@@ -38,6 +38,6 @@ class SearchSpec(Spec):
     space: dict[str, Choice] = Field({}, max_length=50)
     """The fields to search over, by dotted path. The default is the algorithm's main settings."""
     steps: int | None = Field(None, ge=1)
-    """The budget of one trial. The default is `training.steps`, or else 1,000,000 for PPO and 100,000 for the others."""
+    """The budget of one trial. By default `training.steps`, or else 1,000,000 for PPO and 100,000 otherwise."""
     validations: int = Field(9, ge=2, le=1000)
     """How often a trial is scored, and can be stopped or replaced."""

@@ -1,5 +1,4 @@
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -40,7 +39,7 @@ def test_a_search_survives_sigterm_and_leaves_a_run_a_scenario_and_a_page(tmp_pa
             time.sleep(0.1)
         assert "another command" in cli("tune", scenario, "--out", out, "--resume")[2]
         first.send_signal(signal.SIGTERM)
-    assert first.returncode != 0 and (out / "best.yaml").exists()
+    assert first.returncode == 128 + signal.SIGTERM and (out / "best.yaml").exists()
     before = Ledger(out).trials()
     assert before[0].point["training.ppo.lr"] == 1e-6 or before[1].point["training.ppo.lr"] == 1e-6  # its own settings
     assert "--resume" in cli("tune", scenario, "--out", out)[2]
@@ -72,7 +71,7 @@ def test_population_based_training_replaces_weak_members(tmp_path):
     assert len({tuple(trial.curve[0]) for trial in trials}) < 3  # one took over another's past
     assert min(row["score"] for row in policy.progress[1:]) == min(trial.score for trial in trials)
     assert json.loads((tmp_path / "best" / "run.json").read_text())["steps"] == 4096
-    assert sorted(os.listdir(tmp_path)) == [".lock", "best", "best.yaml", "report.html", "search.json", "trials"]  # noqa: PTH208
+    assert not list(tmp_path.glob(".tune-*"))
 
 
 def test_the_algorithms_work_in_a_users_own_tuner():

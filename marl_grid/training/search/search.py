@@ -72,7 +72,7 @@ def tune(
 
         try:
             run_trials(
-                each, space, ledger, trials, minutes and started + 60 * minutes - _CLOSING_SECONDS, seed, progress
+                each, space, ledger, trials, started + 60 * (minutes or math.inf) - _CLOSING_SECONDS, seed, progress
             )
         finally:
             if scored := [trial for trial in ledger.trials() if trial.curve]:

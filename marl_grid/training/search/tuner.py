@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import io
 import math
 import os
+import signal
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from threading import current_thread, main_thread
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 from unittest.mock import patch
 
 import optuna
@@ -28,6 +32,7 @@ from marl_grid.training.search.ledger import Ledger, Trial
 from marl_grid.training.search.space import Space, own_point, point_of, settings
 
 _RANKING = {"metric": "score", "mode": "min"}
+_QUIET = dict.fromkeys(("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "TUNE_DISABLE_SIGINT_HANDLER"), "1")
 _DIVERGED = 1e300
 _RANDOM_TRIALS = 6
 """Optuna draws this many trials at random before it models the scores."""
@@ -79,6 +84,34 @@ class _Progress(tune.Callback):
         if "folder" in (result := trial.last_result):
             outcome = "diverged" if result["score"] >= _DIVERGED else f"score {result['score']:.5g}"
             print(f"trial {result['folder']}: {outcome} after {result['rung']} validations", file=sys.stderr)
+
+
+class _Stop(tune.Stopper):
+    """Ends the search at its deadline, or after Ctrl-C or SIGTERM."""
+
+    signal: ClassVar[int | None] = None  # On the class, as Tune copies its stopper.
+
+    def __init__(self, deadline: float) -> None:
+        self._deadline = deadline
+
+    def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
+        return False
+
+    def stop_all(self) -> bool:
+        return self.signal is not None or time.monotonic() >= self._deadline
+
+    @classmethod
+    @contextmanager
+    def on_signals(cls) -> Iterator[None]:
+        """Let Tune stop its trials first, and raise the signal's exception afterwards."""
+        cls.signal = None
+        with ExitStack() as restore:
+            for number in (signal.SIGINT, signal.SIGTERM) if current_thread() is main_thread() else ():
+                before = signal.signal(number, lambda number, frame: setattr(cls, "signal", number))
+                restore.callback(signal.signal, number, before or signal.SIG_DFL)
+            yield
+        if cls.signal is not None:
+            raise KeyboardInterrupt if cls.signal == signal.SIGINT else SystemExit(128 + cls.signal)
 
 
 def _domains(space: Space) -> dict[str, Any]:
@@ -153,7 +186,7 @@ def run_trials(
     space: Space,
     ledger: Ledger,
     trials: int | None,
-    deadline: float | None,
+    deadline: float,
     seed: int,
     progress: bool,
 ) -> None:
@@ -171,26 +204,25 @@ def run_trials(
     trainable = tune.with_parameters(
         _trial, scenario=scenario, space=space, seed=seed, ledger=ledger, continued=continued
     )
-    quiet: Mapping[str, str] = dict.fromkeys(("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "TUNE_DISABLE_SIGINT_HANDLER"), "1")
-    with (
-        patch.dict(os.environ, quiet),
-        local_ray(),
-        tempfile.TemporaryDirectory(prefix=".tune-", dir=ledger.path) as scratch,
-    ):
+    with ExitStack() as held:
+        held.enter_context(patch.dict(os.environ, _QUIET))
+        held.enter_context(local_ray())
+        held.enter_context(_Stop.on_signals())
+        held.enter_context(redirect_stdout(io.StringIO()))  # Tune prints a banner however quiet it is told to be.
         config = tune.TuneConfig(
             search_alg=searcher,
             scheduler=scheduler,
             num_samples=samples,
-            time_budget_s=None if deadline is None else max(deadline - time.monotonic(), 1),
             reuse_actors=True,
             trial_dirname_creator=lambda trial: trial.trial_id,
         )
-        keep = tune.CheckpointConfig(num_to_keep=4)
         run = tune.RunConfig(
-            "tune", scratch, verbose=0, callbacks=[_Progress()] if progress else [], checkpoint_config=keep
+            storage_path=held.enter_context(tempfile.TemporaryDirectory(prefix=".tune-", dir=ledger.path)),
+            verbose=0,
+            stop=_Stop(deadline),
+            callbacks=[_Progress()] if progress else [],
+            checkpoint_config=tune.CheckpointConfig(num_to_keep=4),
         )
-        results = tune.Tuner(
-            trainable, param_space=_domains(space) if pbt else {}, tune_config=config, run_config=run
-        ).fit()
-        if errors := results.errors:
+        domains = _domains(space) if pbt else {}
+        if errors := tune.Tuner(trainable, param_space=domains, tune_config=config, run_config=run).fit().errors:
             raise InputError(f"{len(errors)} trials failed. The first: {str(errors[0]).strip().splitlines()[-1]}")
