@@ -3,12 +3,14 @@ format: 1
 description: PV, load and a battery behind one meter; the base of your own site
 
 parameters:
-  battery_kwh: 180
-  battery_kw: 90
+  battery_kwh: 200
+  battery_kw: 100
   efficiency: 0.95
   step_minutes: 15
-  load_kw: 15  # the mean load
+  load_kw: 17  # the mean load
+  pv_kw: 14  # the mean PV
   price: 0.26  # the mean buying price
+  whole_year: 1  # 0 if the data lack some seasons
   selling: 0  # 1 lets the agent export from the battery
 
 step_minutes: ${step_minutes}
@@ -23,7 +25,11 @@ splits:
   train:
     periods: [[2016-01-01, 2016-02-29], [2016-05-01, 2016-06-30], [2016-09-01, 2016-10-31]]
     episode: 14d
-    stressors: [scale pv 0.2..1.3 + scale load 0.7..1.3]  # seasons and years that the data lack
+    start: any
+    synthetic: 0.5  # days from generators that are fitted to the training days
+    stressors:  # other years, and the seasons that the data lack
+      - scale pv ${0.2 + whole_year / 2}..${2 - 0.7 * whole_year} + scale load 0.8..1.2
+    stressed: ${0.5 - 0.2 * whole_year}
     set: {components.battery.random_start: true}
   validation: {periods: [[2016-03-01, 2016-03-31], [2016-07-01, 2016-07-31], [2016-11-01, 2016-11-30]]}
   test: {periods: [[2016-04-01, 2016-04-30], [2016-08-01, 2016-08-31], [2016-12-01, 2016-12-31]]}
@@ -53,6 +59,7 @@ agents:
       weekend: {signal: clock.weekend, scale: 0.5}
       week_sin: {signal: sin(clock.weekday * 2 * pi / 7), scale: 2}
       week_cos: {signal: cos(clock.weekday * 2 * pi / 7), scale: 2}
+      season: {signal: "${whole_year} * clock.year_cos", scale: 0.7}
       buy: {signal: now.buy, offset: "${price}", scale: "${price / 5}"}
       sell: {signal: now.sell, scale: "${price}"}
       buy_soon: &ahead
@@ -65,8 +72,13 @@ agents:
       buy_later: {<<: *ahead, lag: "${180 / step_minutes}", block: "${180 / step_minutes}"}
       pv: series.pv
       load: series.load
-      pv_days: {signal: series.pv, window: 2, block: "${1440 / step_minutes}"}
-      load_day: {signal: series.load, block: "${1440 / step_minutes}"}
+      pv_day: &sun  # the days before an episode count as mean ones
+        signal: where(clock.progress > 0, series.pv, ${pv_kw})
+        block: ${1440 / step_minutes}
+      pv_days: {<<: *sun, block: "${4 * 1440 / step_minutes}"}
+      pv_yesterday: {<<: *sun, window: 3, block: "${240 / step_minutes}", lag: "${720 / step_minutes}"}
+      net_day: {signal: bus.net_load_kw, block: "${1440 / step_minutes}"}
+      need_day: {signal: pos(bus.net_load_kw), block: "${1440 / step_minutes}"}
     # The last two terms speed up learning. One is beyond control, and the other pays at once for energy put by.
     reward:
       cost: {signal: bus.cost, weight: -1}
@@ -84,4 +96,14 @@ stressors:
 
 training:
   algo: ppo
-  steps: 1500000
+  steps: 4000000
+  minutes: 9
+  validations: 6
+  ppo:
+    worlds: 256
+    horizon: 32
+    minibatch: 2048
+    gamma: ${0.96 ** (step_minutes / 60)}
+    gae_lambda: ${0.85 ** sqrt(step_minutes / 15)}
+    entropy: 0
+    initial_std: 0.3

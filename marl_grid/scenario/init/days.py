@@ -6,9 +6,10 @@ import datetime as dt
 import itertools
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
-from marl_grid._base import InputError
+from marl_grid._base import Array, InputError
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.splits import MAX_DAYS, SPLITS, Splits
 from marl_grid.profiles.timeline import Periods, Timeline
@@ -49,7 +50,14 @@ def complete_days(series: Mapping[str, SeriesSpec], step_minutes: int) -> pd.Dat
 
 
 def dates_of(values: pd.DataFrame) -> list[dt.date]:
+    """The days of the rows, in order."""
     return list(pd.DatetimeIndex(values.index).normalize().unique().date)
+
+
+def within(values: pd.DataFrame, periods: Periods) -> Array:
+    """A mask of the rows in some periods."""
+    dates = pd.DatetimeIndex(values.index).normalize()
+    return np.any([(dates >= pd.Timestamp(first)) & (dates <= pd.Timestamp(last)) for first, last in periods], axis=0)
 
 
 def split(days: Sequence[dt.date]) -> dict[str, Periods]:
@@ -74,8 +82,8 @@ def split(days: Sequence[dt.date]) -> dict[str, Periods]:
     return periods
 
 
-def episode_days(days: Sequence[dt.date], periods: Periods, longest: int = 14) -> int:
+def episode_days(days: Sequence[dt.date], longest: int = 14) -> int:
     """The longest training episode that fits the unbroken stretches in which four fifths of the days lie."""
-    kept = [day.toordinal() for day in days if any(first <= day <= last for first, last in periods)]
+    kept = [day.toordinal() for day in days]
     runs = [len(list(run)) for _, run in itertools.groupby(enumerate(kept), lambda pair: pair[1] - pair[0])]
     return max(n for n in range(1, longest + 1) if sum(run for run in runs if run >= n) >= 0.8 * len(kept))

@@ -29,6 +29,7 @@ from marl_grid.scenario.yaml_file import parse_yaml
 
 TARIFF = "07:00=0.30 21:00=0.20"
 EXPORT_PRICE, FUEL_PRICE, EFFICIENCY = 0.06, 0.5, 0.95
+_MONTHS_OF_A_YEAR = 11
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d+)?|\.\d+)"
 _BAND = re.compile(rf"\s*(\d{{1,2}}(?::\d\d)?)\s*=\s*({_NUMBER})(?![\d:=])[,;\s]*")
 _CURRENCY = re.compile(r"\b[A-Z]{3}(?=\s*/)")
@@ -108,6 +109,7 @@ class Draft:
         if len(self._days) < 60:
             self.notes.append(f"{len(self._days)} days are few: expect a policy that suits only days like these.")
         self._fill_in()
+        self._training = self._values[days.within(self._values, self.splits["train"])]
         self._parameters = self._sizes()
 
     def _prices(self) -> dict[str, Series]:
@@ -157,17 +159,21 @@ class Draft:
             size("fuel_price", wishes.fuel_price, FUEL_PRICE, "per kWh at full power")
         if wishes.peak_price:
             sizes["peak_price"] = wishes.peak_price
-        sizes |= {"step_minutes": self._step, "load_kw": _rounded(values["load"].mean())}
+        sizes["step_minutes"] = self._step
+        values = self._training
+        sizes |= {f"{name}_kw": _rounded(values[name].mean()) if name in values else 0 for name in ("load", "pv")}
+        if len({day.month for day in self._days}) < _MONTHS_OF_A_YEAR:
+            sizes["whole_year"] = 0
         if not wishes.off_grid:
             sizes["price"] = _rounded(values["buy"].abs().mean()) or 0.01
-            days_ = pd.DatetimeIndex(values.index).normalize()
-            pays = values["sell"].groupby(days_).max() * EFFICIENCY**2 > values["buy"].groupby(days_).min()
+            by_day = values.groupby(pd.DatetimeIndex(values.index).normalize())
+            pays = by_day["sell"].max() * EFFICIENCY**2 > by_day["buy"].min()
             sizes |= {"selling": 1} if pays.mean() > 0.1 else {}
         return sizes
 
     def summary(self) -> list[str]:
         """Sentences on what was made of the files."""
-        counts = [sum(any(a <= day <= b for a, b in self.splits[name]) for day in self._days) for name in SPLITS]
+        counts = [len(days.dates_of(self._values[days.within(self._values, self.splits[name])])) for name in SPLITS]
         sizes = [f"{name} {self._parameters[name]:g}" for name in self.guesses if name in self._parameters]
         return [
             *dict.fromkeys(self.notes),
@@ -195,12 +201,12 @@ class Draft:
         lines += ["", "series:"]
         for name in ("pv", "load", *(() if wishes.off_grid else ("buy", "sell"))):
             fields = series_fields(self._series.get(name, {"values": [0]}), out.parent)
-            if name in ("pv", "load") and "file" not in fields:
-                fields["synthetic"] = None  # there is nothing to fit
+            if name in ("pv", "load") and not self._can_fit(name):
+                fields["synthetic"] = None
             lines += entry(name, fields, self._note(name))
         lines += ["", "splits:  # first and last days; the test days are used for nothing else"]
         for name, periods in self.splits.items():
-            episode = {"episode": f"{days.episode_days(self._days, periods)}d"} if name == "train" else {}
+            episode = {"episode": f"{days.episode_days(days.dates_of(self._training))}d"} if name == "train" else {}
             lines += entry(name, {"periods": periods} | episode)
         if wishes.generator_kw and not wishes.off_grid:
             lines += _BACKUP.splitlines()
@@ -209,6 +215,12 @@ class Draft:
         text = "\n".join(lines) + "\n"
         _try(text, out)
         return text
+
+    def _can_fit(self, name: str) -> bool:
+        """Whether training gets fitted days of a series. A grid meter's two sides cannot be drawn apart."""
+        file = self._series.get(name, {}).get("file")
+        whole = any(export.path.resolve() == file and not export.only_grid for export in self._exports)
+        return whole and self._training[name].mean() > 0
 
     def _note(self, name: str) -> str:
         if name in self.guesses:
@@ -229,8 +241,10 @@ class Draft:
 _NOTES = {
     "peak_price": "per kW of each month's highest import",
     "fuel_price": "per kWh at full power",
-    "load_kw": "the mean load, which scales the agent's action",
-    "price": "the mean buying price, which scales what the agent sees; keep it near the tariff",
+    "step_minutes": "15, 30 or 60",
+    "load_kw": "the mean load and PV, which scale what the agent does and sees",
+    "price": "the mean buying price, likewise: change it with the tariff",
+    "whole_year": "the data lack some seasons, so training varies the PV more",
     "selling": "1 lets the agent export from the battery",
 }
 _BACKUP = """
@@ -255,7 +269,7 @@ def _try(text: str, out: Path) -> None:
     editing.anchor_files(source, out.parent)
     base = parse_yaml(load(builtins()[source.pop("extends")]).to_yaml())
     with _quiet():
-        scenario = Scenario.build(editing.merge(base, source), {"splits.train.synthetic": 0})
+        scenario = Scenario.build(editing.merge(base, source))
         for split in SPLITS:
             scenario.timeline(split)
 

@@ -32,9 +32,7 @@ class Export:
 
     @classmethod
     def read(cls, path: Path, options: ReadOptions) -> Export:
-        table = cached_table(
-            path.resolve(), path.stat().st_mtime_ns, options.model_dump_json()
-        )  # the scenario reuses it
+        table = cached_table(path.resolve(), path.stat().st_mtime_ns, options.model_dump_json())
         return cls(path, options, table, find_roles(table))
 
     @property

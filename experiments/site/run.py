@@ -1,0 +1,66 @@
+"""The three commands on sites of several sizes: `init` with nothing edited, training, and the test split."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+
+import marl_grid as mg
+from experiments.common import Experiment
+from marl_grid import cli
+from marl_grid.profiles.bundled import bundled
+from marl_grid.profiles.datasets import dataset_file
+
+EXAMPLE = Path(__file__).parents[2] / "data" / "example-site.csv"
+SHORT = 1_000_000
+
+
+def household(folder: Path) -> Path:
+    """An hourly export of a home with 3 kW of PV."""
+    home = pd.DataFrame({"pv_kw": 3 * bundled("pv-1"), "load_kw": 3 * bundled("household-1")})
+    home.resample("h").mean().to_csv(path := folder / "household.csv", index_label="time")
+    return path
+
+
+def cases(folder: Path) -> dict[str, tuple[list[object], int | None]]:
+    """The arguments of `init`, and the steps of training if not the default."""
+    measured = dataset_file("aew", "B.csv")
+    return {
+        "aew": ([measured], None),
+        "aew-peak": ([measured, "--peak-price", 10], None),
+        "example": ([EXAMPLE], SHORT),
+        "household": ([household(folder)], SHORT),
+    }
+
+
+def score(experiment: Experiment, name: str, arguments: Sequence[object], steps: int | None) -> pd.DataFrame:
+    """Each controller's cost on the test split, and its share of the optimum's saving over `idle`."""
+    path = experiment.runs / f"{name}.yaml"
+    with suppress(SystemExit):  # a failure leaves no scenario to load
+        cli.main(["init", *map(str, arguments), "--out", str(path), "--force"])
+    site = mg.load(path)
+    if experiment.quick:
+        site = site.override({"splits.validation.episode": "2d", "splits.test.episode": "2d"})
+    policy = experiment.train(name, site, 8192 if experiment.quick else steps or site.training.steps or SHORT)
+    controllers = {"idle": "idle", "rule": "rule", "mpc": "mpc", "agent": policy, "optimum": "optimum"}
+    table = mg.evaluate(site, controllers).summary().set_index("controller")[["cost", "peak_import_kw"]]
+    saving = table.cost["idle"] - table.cost
+    table = table.assign(share_of_saving=saving / saving["optimum"])
+    record = experiment.record(name)
+    table.loc["agent", ["steps", "cpu_minutes"]] = record["steps"], record["cpu_seconds"] / 60
+    return table.reset_index().assign(site=name)[["site", "controller", *table.columns]]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    experiment = Experiment.from_arguments(__file__, __doc__, arguments)
+    experiment.runs.mkdir(parents=True, exist_ok=True)
+    chosen = list(cases(experiment.runs).items())
+    tables = [score(experiment, name, *case) for name, case in (chosen[-1:] if experiment.quick else chosen)]
+    experiment.table("savings", pd.concat(tables))
+
+
+if __name__ == "__main__":
+    main()
