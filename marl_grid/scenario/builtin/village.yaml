@@ -40,8 +40,8 @@ agents:
     observe:
       net: {signal: now.load - now.pv, scale: 2}
       charge: {signal: battery.stored_kwh, scale: 20}
-      # It follows from those two, and makes plain whether the battery can just cover the hour.
-      margin: {signal: "max(-2, min(battery.stored_kwh - now.load + now.pv + 0.5, 2))", scale: 1}
+      # It follows from those two, but a network would blur the edge.
+      covered: {signal: battery.stored_kwh >= now.load - now.pv, offset: 0.5, scale: 0.5}
     # Minus the cost, shifted by what is beyond control so that it is never negative and an early end never pays.
     reward:
       saving: >-
@@ -55,6 +55,6 @@ stressors:
 
 training:
   algo: dqn
-  steps: 100000
+  steps: 60000
   validations: 10
   dqn: {gamma: 0.5, n_step: 1, epsilon_end: 0.05, combined_replay: true, memory_counter: true}
