@@ -88,3 +88,8 @@ class TrainingSpec(Spec):
     def settings(self) -> Any:
         """The chosen algorithm's block."""
         return self.ppo if self.algo == "mappo" else getattr(self, self.algo)
+
+    @property
+    def remote_cpus(self) -> int:
+        """The CPUs that the runners and learners take from Ray."""
+        return self.runners + self.learners * (self.threads or 1)

@@ -12,23 +12,25 @@ import gymnasium
 import numpy as np
 import ray
 import torch
+from ray.exceptions import RayError
 from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
-from ray.rllib.env.env_runner_group import EnvRunnerGroup
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from marl_grid._base import Array, InputError
 from marl_grid.control.actor import Actor
 from marl_grid.training.budget import Best, Budget
+from marl_grid.training.cluster import require_cpus
 from marl_grid.training.learner import ColumnLearner, Columns
 from marl_grid.training.module import ColumnModule
 from marl_grid.training.problem import Problem
 from marl_grid.training.quiet import learners_on_loopback, local_ray, loopback
+from marl_grid.training.remote import Learners, Runners, could_not_start
 from marl_grid.training.runner import ColumnRunner, Rollout
 
-_SAMPLE_ATTEMPTS = 5
+_log = logging.getLogger(__name__)
 
 # Ray warns about its own use of `RLModuleConfig`, and about a GPU monitor that is switched off.
 logging.getLogger("ray._common.deprecation").addFilter(lambda record: "RLModuleConfig" not in record.getMessage())
@@ -68,7 +70,8 @@ class ColumnConfig(AlgorithmConfig):
         config.module_class = config.algo_class.module_class
         config.module_inputs = {"groups": config.problem.groups, "spec": spec, "seed": config.run_seed}
         gpus = config.num_gpus_per_learner or int(not spec.learners and torch.cuda.is_available())
-        config.env_runners(num_env_runners=spec.runners)
+        config.env_runners(num_env_runners=spec.runners, validate_env_runners_after_construction=False)
+        config.num_cpus_per_learner = spec.threads or 1
         learner = config.algo_class.learner_class
         return config.learners(num_learners=spec.learners, num_gpus_per_learner=gpus, learner_class=learner)
 
@@ -98,6 +101,8 @@ class ColumnAlgorithm(Algorithm):
 
     def __init__(self, config: Any = None, **kwargs: Any) -> None:
         self._resources = ExitStack()
+        self.runners: Runners | None = None
+        self._learners: Learners | None = None
         try:
             super().__init__(config, **kwargs)
         except BaseException:
@@ -125,19 +130,55 @@ class ColumnAlgorithm(Algorithm):
         """Called between training steps, when the state is whole. If it returns True, `train()` returns early."""
         self.callbacks = [callback() for callback in ray.rllib.utils.force_list(config.callbacks_class)]
         self._turn = self._samples = 0
-        self._weights: Any = None
         self._set_up_metrics()
 
-        if self.spec.runners or self.spec.learners:
-            self._resources.enter_context(local_ray(self.spec.runners + self.spec.learners))
-        with learners_on_loopback():
-            modules = config.rl_module_spec.as_multi_rl_module_spec()
-            self.learner_group = config.build_learner_group(rl_module_spec=modules)
-        local = self.learner_group.is_local
-        self._module = self.learner_group._learner.net if local else config.rl_module_spec.build()
+        self._runner: ColumnRunner | None = None
+        self.env_runner_group = None
+
+        if self.spec.remote_cpus:
+            self._resources.enter_context(local_ray(self.spec.remote_cpus))
+            if ray.util.get_current_placement_group():  # Tune has reserved them. Runners need their own bundles.
+                self._start_runners()
+            else:
+                require_cpus(self.spec.remote_cpus, [config.num_cpus_per_learner] * self.spec.learners)
+                if 0 < self.spec.learners <= ray.available_resources().get("GPU", 0):
+                    config.num_gpus_per_learner = config.num_gpus_per_learner or 1
+        self._start_learners(config)
+        self._start_runners()
         # RLlib's group of runners needs Ray even when it has no remote member, so a lone runner stands outside it.
-        self._runner = None if self.spec.runners else ColumnRunner(config=config, module=self._module, worker_index=0)
-        self.env_runner_group = None if self._runner else EnvRunnerGroup(config=config, local_env_runner=False)
+        if not self.runners:
+            self._runner = ColumnRunner(config=config, module=self._module, worker_index=0)
+
+    def _start_learners(self, config: ColumnConfig) -> None:
+        try:
+            with learners_on_loopback():
+                modules = config.rl_module_spec.as_multi_rl_module_spec()
+                self.learner_group = config.build_learner_group(rl_module_spec=modules)
+        except RayError as error:
+            raise could_not_start("learner", error) from None
+        if self.learner_group.is_remote:
+            self._learners, self._module = Learners(self.learner_group), config.rl_module_spec.build()
+            self._resources.callback(self._learners.stop)
+        else:
+            self._learners, self._module = None, self.learner_group._learner.net
+
+    def _start_runners(self) -> None:
+        if self.spec.runners and not self.runners:
+            self.runners = Runners(self.config)
+            self.env_runner_group = self.runners.group
+            self._resources.callback(self.runners.stop)
+            self.runners.wait_for_start()
+
+    def _take_over_learning(self) -> None:
+        """Replace the remote learners with one in this process, which starts where they were."""
+        assert self._learners is not None
+        _log.warning("a learner was lost. The main process learns from here on, until the run is resumed.")
+        state, config = self._learners.state, self.config.copy(copy_frozen=False)
+        self._learners.stop()
+        self._start_learners(config.learners(num_learners=0, num_gpus_per_learner=int(torch.cuda.is_available())))
+        self.learner_group.set_state({"learner": state})
+        if self._runner:
+            self._runner.module = self._module
 
     @property
     def env_runner(self) -> ColumnRunner | None:
@@ -159,7 +200,7 @@ class ColumnAlgorithm(Algorithm):
 
     def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> ColumnModule:
         """The module, with the current weights."""
-        if self.learner_group.is_remote:
+        if self._learners:
             self._module.set_state(self._current_weights())
         return self._module
 
@@ -167,39 +208,38 @@ class ColumnAlgorithm(Algorithm):
         return self.get_module().actors()
 
     def _current_weights(self) -> dict[str, Array]:
-        if self._weights is None:
-            self._weights = self.learner_group.get_weights()[DEFAULT_MODULE_ID]
-        return self._weights
+        return self._learners.state["rl_module"][DEFAULT_MODULE_ID] if self._learners else self._module.get_state()
 
     def sample(self, horizon: int, **context: Any) -> Rollout:
         """`horizon` steps of every runner's worlds, with the current weights. `context` goes to the explorer."""
         self._samples += 1
         call: dict[str, Any] = {"horizon": horizon, "turn": self._samples, "context": context}
-        if self._runner:
-            self.get_module()
-            rollout = self._runner.sample(**call)
-        else:
-            rollout = self._sample_remotely(call | {"weights": ray.put(self._current_weights())})
+        rollouts = self.runners.sample(weights=ray.put(self._current_weights()), **call) if self.runners else []
+        rollout = Rollout.join(rollouts) if rollouts else self._sample_here(call)
+        if self.runners:
+            self.log(runners=len(rollouts))
         self.budget.steps += rollout.t.size
         self.log(reward=sum(float(rewards.mean()) for rewards in rollout.rewards.values()) / len(rollout.rewards))
         return rollout
 
-    def _sample_remotely(self, call: dict[str, Any]) -> Rollout:
-        """Sample on the runners that answer. RLlib restarts the others, and they join again when they are back."""
-        runners: EnvRunnerGroup = self.env_runner_group
-        for _ in range(_SAMPLE_ATTEMPTS):
-            runners.probe_unhealthy_env_runners()
-            rollouts = runners.foreach_env_runner(
-                "sample", kwargs=call, local_env_runner=False, timeout_seconds=self.config.sample_timeout_s
-            )
-            if rollouts:
-                return Rollout.join(rollouts)
-        raise RuntimeError(f"no runner returned a sample in {_SAMPLE_ATTEMPTS} attempts")
+    def _sample_here(self, call: dict[str, Any]) -> Rollout:
+        """Sample in this process, which also stands in while no remote runner answers."""
+        started, module = time.monotonic(), self.get_module()
+        self._runner = self._runner or ColumnRunner(config=self.config, module=module, worker_index=0)
+        rollout = self._runner.sample(**call)
+        if self.runners:
+            self.runners.usual_seconds = time.monotonic() - started
+        return rollout
 
     def update(self, columns: dict[str, Array], **context: Any) -> None:
         """Have the learners learn from `columns`. Each gets a share of axis 1, and all of `context`."""
-        results = self.learner_group.update(training_data=Columns(arrays=columns), context=context)
-        self._weights = None
+        data, results = Columns(arrays=columns), None
+        if self._learners:
+            try:
+                results = self._learners.update(data, context)
+            except RayError:  # If the cause is in the code and not the cluster, it is raised again below.
+                self._take_over_learning()
+        results = results or self.learner_group.update(training_data=data, context=context)
         self.log(**{name: sum(result[name] for result in results) / len(results) for name in results[0]})
 
     def log(self, **values: float) -> None:
@@ -250,16 +290,19 @@ class ColumnAlgorithm(Algorithm):
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Everything that changes. Remote runners start new episodes when it is restored."""
+        remote = self._learners and {"learner": self._learners.state}
         return {
-            "learner_group": self.learner_group.get_state(not_components="learner/metrics_logger"),
+            "learner_group": remote or self.learner_group.get_state(not_components="learner/metrics_logger"),
             "env_runner": self._runner.get_state() if self._runner else None,
             "budget": self.budget.get_state(),
             "counts": (self._iteration, self._turn, self._samples),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self.learner_group.set_state(state["learner_group"])
-        self._weights = None
+        if self._learners:
+            self._learners.set_state(state["learner_group"]["learner"])
+        else:
+            self.learner_group.set_state(state["learner_group"])
         if self._runner and state["env_runner"]:
             self._runner.set_state(state["env_runner"])
         self.budget.set_state(state["budget"])
@@ -274,4 +317,6 @@ class ColumnAlgorithm(Algorithm):
 
     def cleanup(self) -> None:
         with self._resources:
+            for remote in filter(None, (self.runners, self._learners)):
+                remote.stop()  # RLlib would wait for those that are gone.
             super().cleanup()

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from marl_grid.training.algorithm import ColumnAlgorithm
 
 FORMAT, VERSION = "marl-grid run", 1
-_LOCK, _PARTIAL, _SUMS = ".lock", ".partial", "checksums.json"
+LOCK, _PARTIAL, SUMS = ".lock", ".partial", "checksums.json"
 _KEPT_CHECKPOINTS = 2
 
 
@@ -35,6 +35,8 @@ class RunFolder:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
+        self.name = str(self.path)
+        """Where the user knows the run to be."""
         self._checkpoints = self.path.absolute() / "checkpoints"
         self.tensorboard = self.path / "tensorboard"
 
@@ -43,31 +45,31 @@ class RunFolder:
         if not self.path.exists():
             return None
         if not self.path.is_dir():
-            raise InputError(f"{self.path} is a file, not a run folder")
-        if {entry.name for entry in self.path.iterdir()} <= {_LOCK, ".run.json.partial"}:
+            raise InputError(f"{self.name} is a file, not a run folder")
+        if {entry.name for entry in self.path.iterdir()} <= {LOCK, ".run.json.partial"}:
             return None
         try:
             record = json.loads((self.path / "run.json").read_bytes())
         except FileNotFoundError:
             record = None
         except ValueError as error:
-            raise InputError(f"{self.path / 'run.json'} is damaged: {error}") from None
+            raise InputError(f"{self.name}/run.json is damaged: {error}") from None
         if not isinstance(record, dict) or record.get("format") != FORMAT:
-            raise InputError(f"{self.path} holds other files and is not a run folder. Choose a new or empty folder.")
+            raise InputError(f"{self.name} holds other files and is not a run folder. Choose a new or empty folder.")
         if record.get("version") != VERSION:
-            raise InputError(f"{self.path} has run format {record.get('version')}, and this version reads {VERSION}")
+            raise InputError(f"{self.name} has run format {record.get('version')}, and this version reads {VERSION}")
         return record
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the folder for this process. The system lets go of it however the process ends."""
-        lock = FileLock(self.path / _LOCK, timeout=0)
+        lock = FileLock(self.path / LOCK, timeout=0)
         with self.writing():
             self.path.mkdir(parents=True, exist_ok=True)
             try:
                 lock.acquire()
             except Timeout:
-                raise InputError(f"{self.path} is being written by another command") from None
+                raise InputError(f"{self.name} is being written by another command") from None
         try:
             yield
         finally:
@@ -125,6 +127,9 @@ class RunFolder:
             for name, table in {"progress": progress, **tables}.items():
                 write_atomically(self.path / f"{name}.csv", _csv(table))
 
+    def publish(self, *, must: bool) -> None:
+        """Bring a copy elsewhere up to date, if there is one. Unless it `must`, a failure waits for the next time."""
+
     def checkpoints(self) -> list[Path]:
         """The whole checkpoints, oldest first. Each is named by its step count."""
         return sorted(self._checkpoints.glob("[0-9]" * 12))
@@ -138,7 +143,7 @@ class RunFolder:
             shutil.rmtree(partial, ignore_errors=True)
             try:
                 algo.save_to_path(partial)
-                (partial / _SUMS).write_text(json.dumps({"version": VERSION, "sha256": _checksums(partial)}))
+                (partial / SUMS).write_text(json.dumps({"version": VERSION, "sha256": _checksums(partial)}))
                 for path in [*partial.iterdir(), partial]:
                     _sync(path)
                 partial.rename(whole)
@@ -160,13 +165,14 @@ class RunFolder:
             return None
         last = checkpoints[-1]
         try:
-            written, found = json.loads((last / _SUMS).read_bytes())["sha256"], _checksums(last)
+            written, found = json.loads((last / SUMS).read_bytes())["sha256"], _checksums(last)
             damaged = [name for name in written if written[name] != found.get(name)]
         except (OSError, ValueError, LookupError, TypeError):
-            damaged = [_SUMS]
+            damaged = [SUMS]
         if damaged:
             then = f"continue from step {int(checkpoints[-2].name):,}" if checkpoints[1:] else "start again"
-            raise InputError(f"checkpoint {last} is damaged: {damaged[0]} is missing or changed. Delete it to {then}.")
+            where = f"{self.name}/checkpoints/{last.name}"
+            raise InputError(f"checkpoint {where} is damaged: {damaged[0]} is missing or changed. Delete it to {then}.")
         return last
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import ray
 from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
@@ -113,6 +114,10 @@ class ColumnRunner(EnvRunner, Checkpointable):
     def get_spaces(self) -> dict[str, Any]:
         """None: the module takes its shapes from the groups."""
         return {}
+
+    def host(self) -> str:
+        """The address of the node that a remote runner is on."""
+        return ray.util.get_node_ip_address()
 
     def assert_healthy(self) -> None:
         assert self.env is not None and self.module is not None

@@ -62,7 +62,8 @@ class Session:
             folder.checkpoint(algo)
             self._checkpointed = time.monotonic()
         if rows or checkpoint:
-            folder.save(algo, cpu_seconds=round(self.cpu_offset + time.process_time(), 2), ended_by=ending)
+            hosts = {"steps_by_host": dict(algo.runners.steps_by_host)} if algo.runners else {}
+            folder.save(algo, cpu_seconds=round(self.cpu_offset + time.process_time(), 2), ended_by=ending, **hosts)
         with folder.writing():
             if self._curves is None:
                 self._curves = Curves(folder.tensorboard, algo.steps + (not rows))
@@ -73,6 +74,8 @@ class Session:
                 self._curves.add("validation", {k: v for k, v in row.items() if k != "steps"}, int(row["steps"]))
             if rows or checkpoint:
                 self._curves.flush()
+        if rows or checkpoint:
+            folder.publish(must=ending is not None)
 
     def _close_curves(self) -> None:
         if self._curves:

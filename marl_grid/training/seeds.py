@@ -1,0 +1,64 @@
+"""One run for each of several seeds, and the mean of their results with its interval."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import fmean, stdev
+from typing import Any
+
+from marl_grid._base import InputError
+from marl_grid._files import write_atomically
+from marl_grid.scenario.schema import Scenario
+from marl_grid.training.bucket import Bucket, is_url
+from marl_grid.training.train import sit
+
+FILE, FORMAT, VERSION = "seeds.json", "marl-grid seeds", 1
+
+
+def train_seeds(scenario: Scenario, out: str, seeds: Sequence[int], started: float, **options: Any) -> dict[str, Any]:
+    """Train into `out/seed-K`, one seed after another. Returns the summary, which is also written to `out`."""
+    bucket, folder = Bucket(out) if is_url(out) else None, Path(out).expanduser()
+    foreign = [name for name in _names(bucket, folder) if not re.fullmatch(rf"seed-\d+|{FILE}|\..*", name)]
+    if foreign:
+        raise InputError(f"{out} holds {min(foreign)}, so it is not a folder of seeds. Choose a new or empty one.")
+    runs = []
+    for number, seed in enumerate(seeds, 1):
+        print(f"Seed {seed}, {number} of {len(seeds)}", file=sys.stderr)
+        place = f"{bucket.url}/seed-{seed}" if bucket else folder / f"seed-{seed}"
+        policy, record = sit(scenario, out=place, seed=seed, started=started if number == 1 else None, **options)
+        best = next(row for row in policy.progress if row["steps"] == record["best"]["steps"])
+        runs.append({name: value for name, value in best.items() if name not in ("steps", "seconds")})
+    metrics = {name: summarise([run[name] for run in runs]) for name in runs[0]}
+    summary = {"format": FORMAT, "version": VERSION, "split": "validation", "seeds": list(seeds), "metrics": metrics}
+    data = json.dumps(summary, indent=2).encode() + b"\n"
+    if bucket:
+        with bucket.reaching():
+            bucket.write(FILE, data)
+    else:
+        write_atomically(folder / FILE, data)
+    return summary
+
+
+def _names(bucket: Bucket | None, folder: Path) -> set[str]:
+    if bucket:
+        with bucket.reaching():
+            return bucket.names()
+    try:
+        return {path.name for path in folder.iterdir()} if folder.exists() else set()
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+def summarise(values: Sequence[float]) -> dict[str, Any]:
+    """The values, their mean, and its 95% interval by Student's t. What is not finite becomes None."""
+    from scipy.special import stdtrit
+
+    if not all(map(math.isfinite, values)):
+        return {"mean": None, "interval": None, "values": [v if math.isfinite(v) else None for v in values]}
+    mean, half = fmean(values), float(stdtrit(len(values) - 1, 0.975)) * stdev(values) / math.sqrt(len(values))
+    return {"mean": mean, "interval": [mean - half, mean + half], "values": list(values)}
