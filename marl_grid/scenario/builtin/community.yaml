@@ -66,7 +66,7 @@ bus: {order: [grid, car+], unserved_price: 5}
 agents:
   home:
     act:
-      - {component: battery, kind: share, range: [0, 2]}
+      - {component: battery, kind: share}
       - {component: battery}
       - {component: car}
     observe:
@@ -82,11 +82,11 @@ agents:
       day_sin: {signal: clock.day_sin, scale: 0.5}
       day_cos: {signal: clock.day_cos, scale: 0.5}
       year_cos: {signal: clock.year_cos, scale: 0.7}
-    # Each is paid what its last kWh is worth to all, not its bill, which holds only a fraction of the overload it causes.
+    # Each is paid what its last kWh is worth to all. Its bill holds only a fraction of the overload that it causes.
     reward:
       trade: (battery.power_kw + car.power_kw) * where(grid.power_kw > 0, series.tariff, 0.08)
-      # The price of an overload sets in gradually, from 80% of the rating.
-      congestion: (battery.power_kw + car.power_kw) * sign(grid.loading) * min(pos(abs(grid.loading) - 0.8) * 2, 1)
+      # The price of an overload sets in gradually, from 85% of the rating.
+      congestion: (battery.power_kw + car.power_kw) * sign(grid.loading) * min(pos(abs(grid.loading) - 0.85) * 2, 1)
       missed: {signal: car.missed_cost, weight: -0.5}
       # Energy put by is worth the night's price. That cancels over a cycle, and makes learning less noisy.
       put_by: {signal: battery.storing_kw - car.power_kw, weight: 0.2}
@@ -104,16 +104,19 @@ stressors:
 
 training:
   algo: mappo
-  steps: 200000
+  steps: 100000
   validations: 10
   ppo:
     worlds: 32
     horizon: 24
     minibatch: 96
-    lr: 0.004
-    gamma: 0.97
+    lr: 0.006
+    gamma: 0.99
     gae_lambda: 0.8
     entropy: 0
-    initial_std: 0.3
+    initial_std: 0.25
     hidden: [32, 32]
     critic_hidden: [32, 32]
+  # A transition holds every household, so a small batch is plenty.
+  td3: &replay {hidden: [32, 32], batch_size: 16, updates_per_step: 0.1, gamma: 0.97, n_step: 4, worlds: 16, lr: 0.002}
+  sac: *replay

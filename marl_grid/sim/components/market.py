@@ -56,7 +56,7 @@ class Market(Grid):
         }
 
     def _net_kw(self, context: Context, import_kw: Array) -> Array:
-        """What each household's meter draws. Unserved power comes off the buyers, and a lost surplus off the sellers."""
+        """What each household draws. Unserved power comes off the buyers, and a lost surplus off the sellers."""
         net = np.zeros((len(import_kw), self.households))
         for power in context.power_kw.values():
             if power is not import_kw:
