@@ -67,6 +67,7 @@ def episode(trace: Trace, steps: slice) -> Figure:
 
     def line(owner: str, key: str, name: str, ink: str, factor: float = 1, legend: bool = False, **style: Any) -> None:
         values = listed(signals[owner][key][steps, 0] * factor)
+        values += values[-1:]  # so that the last step has its width too
         where = {"x0": start.isoformat(), "dx": step_ms, "y": values, "yaxis": f"y{len(panels)}"}
         data.append(
             where

@@ -48,7 +48,7 @@ def test_the_first_screen_says_what_broke_and_gives_the_verdict(browser_page, tm
     boxes = [browser_page.locator(section).bounding_box() for section in ("#damage", "#verdict")]
     assert boxes[0]["y"] < boxes[1]["y"] < 900 - boxes[1]["height"]
     lines = browser_page.locator("#episode .figure").first.evaluate("box => box.data")
-    assert next(line["y"] for line in lines if line["name"] == "imbalance") == [0, 0, -2, -2, -2, 0]
+    assert next(line["y"] for line in lines if line["name"] == "imbalance") == [0, 0, -2, -2, -2, 0, 0]
 
 
 def test_a_sweep_shows_a_heat_map_with_its_breaking_point(browser_page, tmp_path):
