@@ -23,7 +23,7 @@ from marl_grid.training.quiet import local_ray
 
 JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 """Set in a command that `ray job submit` started."""
-_CONNECT_SECONDS, _PROBE_SECONDS, _BUSY_SECONDS = 5, 18, 8
+_CONNECT_SECONDS, _PROBE_SECONDS, _BUSY_SECONDS = 5, 15, 8
 
 
 @contextmanager
@@ -84,13 +84,13 @@ def _checked(address: str) -> str:
         socket.create_connection((host, port), _CONNECT_SECONDS).close()
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot reach a Ray cluster at {address}: {getattr(error, 'strerror', 0) or error}") from None
-    command = [sys.executable, "-P", str(Path(__file__).with_name("probe.py")), address]
-    try:
-        probe = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_PROBE_SECONDS)
-        _, answered, objection = probe.stdout.partition("\nobjection:")
-        objection = objection.partition("\n")[0] if answered else f"it is not a Ray head ({last_line(probe.stderr)})"
-    except subprocess.TimeoutExpired:
-        objection = f"the port is open, but no Ray head answered in {_PROBE_SECONDS} s (Ray's port is usually 6379)"
+    command = [sys.executable, "-P", str(Path(__file__).with_name("probe.py")), address, str(_PROBE_SECONDS)]
+    probe = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    _, answered, objection = probe.stdout.partition("\nobjection:")
+    objection = objection.partition("\n")[0]
+    if not answered:
+        cause = f"in {_PROBE_SECONDS} s" if "Timeout (" in probe.stderr else f"({last_line(probe.stderr)})"
+        objection = f"the port is open, but no Ray head answered {cause}. Ray's port is usually 6379"
     if objection:
         raise InputError(f"cannot use the Ray cluster at {address}: {objection}.")
     return address

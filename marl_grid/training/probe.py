@@ -5,23 +5,25 @@ It has a process of its own because Ray retries a silent address for minutes, an
 
 from __future__ import annotations
 
+import faulthandler
 import sys
 
 
-def objection(address: str) -> str:
-    """Why `ray.init(address)` would fail. Empty if it would not."""
+def objection(address: str, seconds: float) -> str:
+    """Why `ray.init(address)` would fail, or else empty. After `seconds` of asking, the process ends."""
     import ray
     from ray._common.usage.usage_lib import get_cluster_metadata
     from ray._private import ray_constants, services, utils
     from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
 
     ray_constants.ENABLE_RAY_CLUSTER = False  # Or Ray looks for this machine's outside address.
+    faulthandler.dump_traceback_later(seconds, exit=True)  # From here, so that a busy machine is not a silent head.
     try:
         ensure_token_if_auth_enabled(create_token_if_missing=False)
         client = ray._raylet.GcsClient(address=address)
         versions, nodes = get_cluster_metadata(client), client.get_all_node_info()
     except ray.exceptions.AuthenticationError:
-        return "the token is missing or wrong. Set RAY_AUTH_MODE=token and RAY_AUTH_TOKEN as on the cluster"
+        return "the token is missing or wrong. Set RAY_AUTH_TOKEN and RAY_AUTH_MODE as on the cluster"
     if versions:
         try:
             utils.check_version_info(versions, "")
@@ -34,4 +36,4 @@ def objection(address: str) -> str:
 
 
 if __name__ == "__main__":
-    print(f"\nobjection:{objection(sys.argv[1])}")
+    print(f"\nobjection:{objection(sys.argv[1], float(sys.argv[2]))}")
