@@ -1,4 +1,6 @@
 import datetime as dt
+import hashlib
+import json
 import shutil
 from pathlib import Path
 
@@ -7,7 +9,12 @@ import pandas as pd
 import pytest
 
 import marl_grid as mg
+from marl_grid.scenario.builtins import builtins
 from marl_grid.scenario.init.days import episode_days, split
+from marl_grid.scenario.init.draft import lowest_import
+from marl_grid.scenario.yaml_file import parse_yaml, read_text
+
+BASES = {}
 
 
 def series(site, name, split="test"):
@@ -54,7 +61,7 @@ def test_options_replace_the_guesses(init, days):
     assert (parts["battery"].capacity_kwh, parts["battery"].max_kw, parts["grid"].peak_price) == (8, 3, 9)
     assert (parts["generator"].max_kw, parts["generator"].linear_cost, site.currency) == (2, 0.7, "CHF")
     assert (site.series["buy"].daily, site.series["sell"].daily) == ({6: 0.41, 22: 0.15}, {0: 0})
-    assert Path("site.yaml").read_text().count("GUESS:") == 1
+    assert Path("site.yaml").read_text().count("GUESS:") == 2
     assert_runs(site)
 
 
@@ -67,6 +74,19 @@ def test_every_controller_meets_every_stressor_on_the_fewest_days(init, days, fl
     assert len(cost) == 1 + len(site.stressors) >= 5
     assert (cost["cost"].min(axis=1) >= cost["cost", "optimum"] - 0.01).all()
     assert_runs(site)
+
+
+@pytest.mark.parametrize(("kwh", "kw", "expected"), [(4, 20, 8), (100, 3, 7), (8, 20, 6)])
+def test_the_import_that_a_battery_can_hold(days, kwh, kw, expected):
+    hour = days().index.hour
+    net_kw = pd.Series(np.where((hour == 17) | (hour == 18), 10.0, 1.0), days().index)
+    assert lowest_import(net_kw, 1, kwh, kw) == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_bases_keep_their_meaning():
+    """Users' files extend these. Do not update a digest: add a base with a new name, and let `init` write that."""
+    sources = {name: json.dumps(parse_yaml(read_text(builtins()[name]))) for name in BASES}
+    assert {name: hashlib.sha256(text.encode()).hexdigest()[:12] for name, text in sources.items()} == BASES
 
 
 def test_no_import_is_self_consumption(init, days):

@@ -159,6 +159,9 @@ class Draft:
             size("fuel_price", wishes.fuel_price, FUEL_PRICE, "per kWh at full power")
         if wishes.peak_price:
             sizes["peak_price"] = wishes.peak_price
+            net_kw = self._training["load"] - self._training.get("pv", 0)
+            least_kw = lowest_import(net_kw, self._step / 60, sizes["battery_kwh"], sizes["battery_kw"])
+            size("target_kw", None, 1.2 * least_kw, "the import to stay under, a fifth above what the battery can hold")
         sizes["step_minutes"] = self._step
         values = self._training
         sizes |= {f"{name}_kw": _rounded(values[name].mean()) if name in values else 0 for name in ("load", "pv")}
@@ -253,6 +256,17 @@ components:
   generator: {type: generator, max_kw: "${generator_kw}", linear_cost: "${fuel_price}"}
 bus: {order: [battery, grid, generator]}
 """
+
+
+def lowest_import(net_kw: pd.Series, hours: float, battery_kwh: float, battery_kw: float) -> float:
+    """The lowest import at which a lossless battery could hold a site on 99% of its days. It is never zero."""
+    dates, low, high = pd.DatetimeIndex(net_kw.index).normalize(), 0.0, max(float(net_kw.max()), 0.0)
+    for _ in range(20):
+        level = (low + high) / 2
+        drawn = (net_kw - level).clip(lower=-battery_kw).cumsum() * hours
+        short = (drawn - drawn.cummin().clip(upper=0) > battery_kwh) | (net_kw - level > battery_kw)
+        low, high = (level, high) if short.groupby(dates).any().mean() > 0.01 else (low, level)
+    return max(high, battery_kw / 10)
 
 
 def _unit(export: Export, weights: Mapping[str, float]) -> str:
