@@ -10,7 +10,7 @@ from marl_grid.sim.command import Command
 from marl_grid.sim.components.base import TINY_KW
 from marl_grid.sim.simulator import Simulator
 
-STEP = 0.003
+STEP = 0.0025
 """The best step on the validation days of `tracker`."""
 
 

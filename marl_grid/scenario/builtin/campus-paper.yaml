@@ -9,9 +9,9 @@ parameters:
   charge: 0.1
   selling: 0.02
   overcharge: 10
-  dead_band: 10000
+  dead_band: 300
   flicker: 100
-  end: 50
+  end: 10
 
 agents:
   inverter:
@@ -38,4 +38,4 @@ score: -reward
 training:
   steps: 80000
   validations: 20
-  sac: {gamma: 0.99, target_entropy: -1.5}
+  sac: {gamma: 0.99, target_entropy: -1}
