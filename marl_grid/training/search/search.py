@@ -8,7 +8,6 @@ import shutil
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from marl_grid._base import InputError
 from marl_grid._files import write_atomically
@@ -83,7 +82,8 @@ def tune(
 
 
 def _conclude(site: Scenario, space: Space, ledger: Ledger, trials: list[Trial]) -> None:
-    best = min(trials, key=lambda trial: trial.score)
+    ranked = sorted(trials, key=lambda trial: trial.score)
+    best = ranked[0]
     shutil.rmtree(ledger.path / "best", ignore_errors=True)
     shutil.copytree(best.folder, ledger.path / "best", ignore=shutil.ignore_patterns("trial.json", ".*"))
     write_atomically(ledger.path / "best.yaml", site.override(settings(space, best.point)).to_yaml())
@@ -95,24 +95,17 @@ def _conclude(site: Scenario, space: Space, ledger: Ledger, trials: list[Trial])
             "finished": t.finished,
             "settings": settings(space, t.point),
         }
-        for t in sorted(trials, key=lambda trial: trial.score)
+        for t in ranked
     ]
-    write_atomically(ledger.path / "report.html", search_page(site, space, rows, _importances(space, rows, trials)))
+    write_atomically(ledger.path / "report.html", search_page(site, space, rows, _importances(space, ranked)))
 
 
-def _importances(space: Space, rows: list[dict[str, Any]], trials: list[Trial]) -> Mapping[str, float]:
+def _importances(space: Space, ranked: list[Trial]) -> Mapping[str, float]:
     """How much of the trials' ranking each field explains. Ranks keep one ruined trial from deciding it."""
-    import optuna
+    from sklearn.ensemble import RandomForestRegressor
 
-    from marl_grid.training.search.tuner import distributions
-
-    if len(trials) < _FEWEST_FOR_IMPORTANCE or len({trial.score for trial in trials}) < 2:
+    if len(ranked) < _FEWEST_FOR_IMPORTANCE or ranked[0].score == ranked[-1].score:
         return {}
-    study, ranks = optuna.create_study(), {row["name"]: rank for rank, row in enumerate(rows)}
-    for trial in trials:
-        study.add_trial(
-            optuna.trial.create_trial(
-                params=trial.point, distributions=distributions(space), value=ranks[trial.folder.name]
-            )
-        )
-    return optuna.importance.get_param_importances(study)
+    points = [[trial.point[path] for path in space] for trial in ranked]
+    shares = RandomForestRegressor(random_state=0).fit(points, range(len(ranked))).feature_importances_
+    return dict(sorted(zip(space, shares.tolist(), strict=True), key=lambda item: -item[1]))

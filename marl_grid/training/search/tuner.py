@@ -123,7 +123,7 @@ def _domains(space: Space) -> dict[str, Any]:
     }
 
 
-def distributions(space: Space) -> dict[str, Any]:
+def _distributions(space: Space) -> dict[str, Any]:
     """The space, as Optuna takes it."""
     kinds = optuna.distributions
     return {
@@ -150,7 +150,7 @@ def _asha(
             continued.append(trial)
     sampler = optuna.samplers.TPESampler(n_startup_trials=_RANDOM_TRIALS, seed=(seed + len(earlier)) % 2**32)
     searcher = OptunaSearch(
-        distributions(space), **_RANKING, sampler=sampler, points_to_evaluate=first + [t.point for t in continued]
+        _distributions(space), **_RANKING, sampler=sampler, points_to_evaluate=first + [t.point for t in continued]
     )
     for trial in earlier:
         if trial not in continued and trial.curve:
