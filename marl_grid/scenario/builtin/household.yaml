@@ -82,5 +82,5 @@ training:
   algo: ppo
   steps: 2000000
   validations: 8
-  # Wide noise mostly draws a share of 0 or 1. Narrow noise makes many small cycles, which age the battery most per kWh.
+  # Noise this wide mostly draws a share of 0 or 1, which scored better on validation than narrow noise.
   ppo: {worlds: 256, horizon: 48, lr: 0.005, gamma: 0.98, gae_lambda: 0.95, entropy: 0, initial_std: 2}
