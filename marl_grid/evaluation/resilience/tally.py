@@ -113,7 +113,7 @@ def tail_mean(values: Array) -> float:
     """The mean of the highest 5%. A value on the edge counts in part, so of 20 or fewer it is the highest."""
     share = TAIL * len(values)
     highest = np.sort(values)[::-1][: math.ceil(share)].astype(float)
-    return float(highest @ (np.minimum(share - np.arange(len(highest)), 1.0) / share))
+    return float(highest[-1] + (highest - highest[-1]).sum() / share)
 
 
 @functools.lru_cache(maxsize=4)
