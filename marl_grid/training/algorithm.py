@@ -317,6 +317,7 @@ class ColumnAlgorithm(Algorithm):
 
     def cleanup(self) -> None:
         with self._resources:
-            for remote in filter(None, (self.runners, self._learners)):
-                remote.stop()  # RLlib would wait for those that are gone.
+            for remote in self.runners, self._learners:
+                if remote:
+                    remote.stop()  # RLlib would wait for those that are gone.
             super().cleanup()

@@ -1,0 +1,23 @@
+# From the repository's root: docker build -f docker/Dockerfile -t marl-grid .
+FROM python:3.11-slim AS build
+# For a GPU, name one of PyTorch's CUDA indexes.
+ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
+ENV PIP_NO_CACHE_DIR=1
+RUN python -m venv /opt/venv
+RUN /opt/venv/bin/pip install ${TORCH_INDEX:+--index-url $TORCH_INDEX} torch==2.13.0
+WORKDIR /src
+COPY pyproject.toml README.md LICENSE ./
+COPY marl_grid marl_grid
+RUN /opt/venv/bin/pip install . "ray[default]"
+
+FROM python:3.11-slim
+# KubeRay's health probes call wget.
+RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf /var/lib/apt/lists/*
+RUN useradd --uid 1000 --create-home grid
+COPY --from=build /opt/venv /opt/venv
+ENV PATH=/opt/venv/bin:$PATH RAY_USAGE_STATS_ENABLED=0 OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=/tmp/numba
+USER 1000
+WORKDIR /home/grid
+# With this file, Ray does not ask the cloud's metadata address where it runs.
+RUN echo '{}' > ray_bootstrap_config.yaml && mkdir runs
+CMD ["marl-grid", "--help"]
