@@ -19,7 +19,7 @@ SEARCHED, SEARCH_EPISODES = "scale pv 0..1 at random for 15min..5h", 500
 HELD_OUT = {
     "factory": [
         "trip bess at random for 3h",
-        "trip fcp at random for 3h",
+        "trip fac at random for 3h",
         "capacity bess 0.3",
         "noise bus.production_kw 15",
         "delay bus.net_load_kw 2 at random for 5h",
