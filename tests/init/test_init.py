@@ -14,7 +14,7 @@ from marl_grid.scenario.init.days import episode_days, split
 from marl_grid.scenario.init.draft import lowest_import
 from marl_grid.scenario.yaml_file import parse_yaml, read_text
 
-BASES = {}
+BASES = {"site": "374613c50525", "site-peak": "c1fc56d8515f", "site-off-grid": "399313918afa"}
 
 
 def series(site, name, split="test"):
@@ -99,7 +99,7 @@ def test_no_import_is_self_consumption(init, days):
     assert cost[0] == pytest.approx(cost[1]) and cost[0] < cost[2]
 
 
-@pytest.mark.parametrize("form", ["import and export", "signed", "signed the other way", "with PV"])
+@pytest.mark.parametrize("form", ["import and export", "signed", "signed the other way", "with PV", "with load"])
 def test_a_grid_meter_gives_the_true_net_load(init, days, form):
     true = days()
     net = true.load_kw - true.pv_kw
@@ -109,11 +109,12 @@ def test_a_grid_meter_gives_the_true_net_load(init, days, form):
         "signed": net.rename("Grid power (kW)"),
         "signed the other way": -net.rename("Grid power (kW)"),
         "with PV": both.join(true.pv_kw),
+        "with load": true[["load_kw"]].assign(grid_kw=net),
     }[form].to_csv("meter.csv")
     site, _ = init("meter.csv")
-    assert_reads(site, "load", true.load_kw if form == "with PV" else net.clip(lower=0))
-    assert_reads(site, "pv", true.pv_kw if form == "with PV" else (-net).clip(lower=0))
-    assert bool(site.timeline("train").models) == (form == "with PV")
+    assert_reads(site, "load", true.load_kw if form.startswith("with") else net.clip(lower=0))
+    assert_reads(site, "pv", true.pv_kw if form.startswith("with") else (-net).clip(lower=0))
+    assert bool(site.timeline("train").models) == (form.startswith("with"))
 
 
 def test_load_alone_and_pv_alone(init, days):

@@ -75,7 +75,7 @@ def find_roles(table: Table) -> Roles:
             notes.append("There is no export column, so all PV is taken to be used on site.")
         if found["battery"]:
             notes.append(f"The direction of {quoted(found['battery'])} is unknown, so the load includes the battery.")
-    elif not pv and load and bought and sold:
+    elif not pv and load and bought and (sold or (table.combine(bought) < 0).any()):
         pv = _sum(load, _negated(supplied))
     elif not load and (bought or sold) and not pv:
         load, pv = bought, sold

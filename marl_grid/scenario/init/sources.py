@@ -53,14 +53,15 @@ class Export:
         """Its PV and load. One signed grid power gives both: the load where it imports, and PV where it exports."""
         found = {role: weights for role in ("pv", "load") if (weights := getattr(self.roles, role))}
         found = {role: weights for role, weights in found.items() if self.table.combine(weights).any()}
-        if list(found) == ["load"] and (self.table.combine(net := found["load"]) < 0).any():
+        net_kw = self.table.combine(net := found.get("load", {}))
+        if "pv" not in found and -net_kw.clip(upper=0).sum() > 0.01 * net_kw.abs().sum():
             return {"pv": self.series(net, scale=-1, at_least=0), "load": self.series(net, at_least=0)}
         return {role: self.series(weights) for role, weights in found.items()}
 
     @property
     def only_grid(self) -> bool:
         """Whether its PV and load stand for the export and import of a grid meter."""
-        return self.roles.load == self.roles.grid_import and len(self.powers()) == 2
+        return (self.roles.load == self.roles.grid_import or not self.roles.pv) and len(self.powers()) == 2
 
 
 def read_exports(files: Sequence[Path], prices: Path | None, options: ReadOptions, notes: list[str]) -> list[Export]:
