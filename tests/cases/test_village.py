@@ -42,6 +42,8 @@ def test_each_split_has_rare_zeros_and_a_schedule_without_violation(split):
     net = result.trace("optimum")["bus.net_load_kw"]
     assert (net == net.round()).all()
     assert 0.02 <= (net == 0).mean() <= 0.03
+    assert net.max() <= site.components["genset"].max_kw
+    assert split != "train" or (net == 0).idxmax() + 1 == 59  # where the ablation's runs get stuck
     assert result.records()[0]["completed"] == 1
 
 
