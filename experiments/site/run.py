@@ -31,7 +31,7 @@ def cases(folder: Path) -> dict[str, tuple[list[object], int | None]]:
     return {
         "aew": ([measured], None),
         "aew-peak": ([measured, "--peak-price", 10], None),
-        "example": ([EXAMPLE], SHORT),
+        "example": ([EXAMPLE], None),
         "household": ([household(folder)], SHORT),
     }
 
@@ -45,7 +45,13 @@ def score(experiment: Experiment, name: str, arguments: Sequence[object], steps:
     if experiment.quick:
         site = site.override({"splits.validation.episode": "2d", "splits.test.episode": "2d"})
     policy = experiment.train(name, site, 8192 if experiment.quick else steps or site.training.steps or SHORT)
-    controllers = {"idle": "idle", "rule": "rule", "mpc": "mpc", "agent": policy, "optimum": "optimum"}
+    controllers: dict[str, str | mg.Policy] = {
+        "idle": "idle",
+        "rule": "rule",
+        "mpc": "mpc",
+        "agent": policy,
+        "optimum": "optimum",
+    }
     table = mg.evaluate(site, controllers).summary().set_index("controller")[["cost", "peak_import_kw"]]
     saving = table.cost["idle"] - table.cost
     table = table.assign(share_of_saving=saving / saving["optimum"])

@@ -61,7 +61,7 @@ def init(
     from marl_grid.profiles.meter import ReadOptions
     from marl_grid.scenario.init.draft import Draft, Wishes
 
-    given = context.params | {"prices": prices}
+    given: dict[str, Any] = context.params | {"prices": prices}
     options = flags.read_options(**{name: given[name] for name in ReadOptions.model_fields})
     draft = Draft(files, options, Wishes(**{field.name: given[field.name] for field in dataclasses.fields(Wishes)}))
     write_atomically(out, draft.text(out))

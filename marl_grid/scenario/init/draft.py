@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from logging import getLogger
 from pathlib import Path
-from typing import Any
+from typing import SupportsFloat
 
 import pandas as pd
 
@@ -146,7 +146,7 @@ class Draft:
         wishes, values = self._wishes, self._values
         sizes: dict[str, float] = {}
 
-        def size(name: str, given: float | None, guess: float, what: str) -> None:
+        def size(name: str, given: float | None, guess: SupportsFloat, what: str) -> None:
             sizes[name] = _rounded(guess) if given is None else given
             if given is None:
                 self.guesses[name] = what
@@ -273,8 +273,8 @@ def _unit(export: Export, weights: Mapping[str, float]) -> str:
     return export.table.info(next(iter(weights))).unit or ""
 
 
-def _rounded(value: Any) -> float:
-    return float(f"{value:.4g}")
+def _rounded(value: SupportsFloat) -> float:
+    return float(f"{float(value):.4g}")
 
 
 def _try(text: str, out: Path) -> None:

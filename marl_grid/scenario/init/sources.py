@@ -94,7 +94,7 @@ def read_exports(files: Sequence[Path], prices: Path | None, options: ReadOption
 def _holder(exports: Sequence[Export], column: str) -> Export:
     holders = [export for export in exports if export.has(column)]
     if not holders:
-        raise unknown("column", column, {name for export in exports for name in export.table.frame})
+        raise unknown("column", column, {info.name for export in exports for info in export.table.series})
     return holders[0]
 
 
