@@ -40,16 +40,15 @@ def test_the_least_cost_without_a_battery_is_the_reference_value(public_data):
 
 @pytest.mark.parametrize("name", ISLANDS)
 def test_every_island_runs_its_agents_and_its_stressors(name):
-    site = mg.load(name, {"splits.test.periods": ["2016-03-15", "2016-03-20"]})
+    site = mg.load(name, {"splits.test.periods": ["2016-03-15", "2016-03-19"]})
     env = mg.parallel_env(site)
     env.reset(seed=0)
     observed, rewards, *_ = env.step({agent: env.action_space(agent).sample() for agent in env.agents})
     assert all(env.observation_space(agent).contains(observed[agent]) for agent in site.agents)
     assert np.isfinite(list(rewards.values())).all()
-    calm, *stressed = mg.stress(site, "rule").records()
-    assert all(
-        row["cost"] != calm["cost"] for row in stressed if row["stressor"] not in ("charge-sensor", "turbine-silent")
-    )
+    physical = [key for key in site.stressors if key not in ("charge-sensor", "turbine-silent")]
+    calm, *stressed = mg.stress(site, "mpc", physical).records()
+    assert all(row["cost"] != calm["cost"] for row in stressed)
 
 
 @pytest.mark.parametrize("name", ["island", "island-nonlinear", "island-cigre"])

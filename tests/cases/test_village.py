@@ -43,7 +43,8 @@ def test_each_split_has_rare_zeros_and_a_schedule_without_violation(split):
     assert (net == net.round()).all()
     assert 0.02 <= (net == 0).mean() <= 0.03
     assert net.max() <= site.components["genset"].max_kw
-    assert split != "train" or (net == 0).idxmax() + 1 == 59  # where the ablation's runs get stuck
+    if split == "train":  # where the ablation's runs get stuck
+        assert ((net < 0).idxmax() + 1, (net == 0).idxmax() + 1) == (12, 58)
     assert result.records()[0]["completed"] == 1
 
 

@@ -10,7 +10,7 @@ def test_the_quick_run_writes_its_tables(tmp_path, public_data):
         assert table["cost"].idxmin() == "optimum"
         assert (table["steps"] > 0).sum() == learners
         assert (tmp_path / f"efficiency-{name}.png").read_bytes().startswith(b"\x89PNG")
-    study = pd.read_csv(tmp_path / "study.csv", index_col=["system", "trained_on", "year"])
+    study = pd.read_csv(tmp_path / "study.csv", index_col=["system", "trained_on", "year"]).sort_index()
     assert len(study) == 2 * 2 * 3
     assert study[["charge_efficiency", "discharge_efficiency"]].stack().dropna().between(0, 1).all()
     bound = pd.read_csv(tmp_path / "study-baselines.csv", index_col=["controller", "year"]).loc["optimum", "cost"]
