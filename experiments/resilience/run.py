@@ -13,6 +13,7 @@ from experiments.common import Experiment
 HERE = Path(__file__).parent
 PLAIN = {"splits.train.stressors": None, "splits.validation.stressors": None}
 STEPS = {"factory": 4_000_000, "island": 60_000}
+QUICK_STEPS = 768
 SEEDS = {"factory": 1, "island": 2}
 SEARCHED, SEARCH_EPISODES = "scale pv 0..1 at random for 15min..5h", 500
 
@@ -39,7 +40,7 @@ TRAINED_KINDS = {"island": ["scale pv 0.3 at random for 3d", "scale load 1.3 at 
 
 def train(experiment: Experiment, case: str, site: mg.Scenario) -> dict[str, mg.Policy]:
     """Agents with and without stressors, from the same seeds and with the same budget."""
-    steps, seeds = (768, 1) if experiment.quick else (STEPS[case], SEEDS[case])
+    steps, seeds = (QUICK_STEPS, 1) if experiment.quick else (STEPS[case], SEEDS[case])
     return {
         f"{arm}-{seed}": experiment.train(f"{case}-{arm}-{seed}", scenario, steps, seed)
         for arm, scenario in (("plain", site.override(PLAIN)), ("stressed", site))
@@ -87,12 +88,17 @@ def search_against_sampling(site: mg.Scenario, agents: mg.Policy, episodes: int,
 def main(arguments: Sequence[str] | None = None) -> None:
     experiment = Experiment.from_arguments(__file__, __doc__, arguments)
     quick = {"training.validations": 1, "training.ppo.worlds": 8, "splits.test.max_episodes": 2}
-    island, factory = (mg.load(HERE / name, quick if experiment.quick else {}) for name in ("island.yaml", "."))
+    island, factory, balance = (
+        mg.load(HERE / f"{name}.yaml", quick if experiment.quick else {}) for name in ("island", "scenario", "balance")
+    )
 
     on_island = train(experiment, "island", island)
     experiment.table("island", compare("island", island, on_island, ["cost", "unserved_kwh"]))
     agents = train(experiment, "factory", factory)
     experiment.table("factory", compare("factory", factory, agents, ["balance_mae_kw", "objective"]))
+    agents["balance-0"] = experiment.train(
+        "factory-balance-0", balance, QUICK_STEPS if experiment.quick else STEPS["factory"]
+    )
     experiment.table("june", june(factory, agents))
     budget = (16, 1) if experiment.quick else (SEARCH_EPISODES, 10)
     experiment.table("search", search_against_sampling(factory, agents["plain-0"], *budget))

@@ -23,4 +23,4 @@ def test_the_quick_study_writes_its_tables(public_data, tmp_path):
         assert tables[case].notna().all(axis=None)
     june, factory = tables["june"].set_index("controller"), tables["factory"].set_index(["metric", "stressor"])
     assert june.at["stressed-0", "pv-high"] == factory.at[("balance_mae_kw", "pv-high"), "stressed"]
-    assert tables["runs"].steps.min() > 0
+    assert list(june.index) == ["plain-0", "stressed-0", "balance-0", "rule"]
