@@ -9,7 +9,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from marl_grid._version import __version__ as __version__
 
 _HOMES = {
     "Command": "sim.command",

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from marl_grid import __version__
 from marl_grid._errors import InputError
+from marl_grid._version import __version__
 from marl_grid.cli import bench, demo, evaluate, export, init, inspect, profiles, scenarios, train, tune
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from marl_grid import __version__
+from marl_grid._version import __version__
 
 
 def number(value: float | None, signed: bool = False) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, checker, helper, numpy_helper
 
-from marl_grid import __version__
+from marl_grid._version import __version__
 from marl_grid.control.actor import Actor
 from marl_grid.task.actions import Action
 from marl_grid.task.agents import Agent

@@ -6,7 +6,7 @@ import ast
 import math
 from typing import Any
 
-from marl_grid import __version__
+from marl_grid._version import __version__
 from marl_grid.control.policy import Policy
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.components.battery import Battery
