@@ -38,7 +38,7 @@ class Experiment:
         return cls(options.quick, results, runs)
 
     def train(self, name: str, scenario: mg.Scenario, steps: int, seed: int = 0, algo: str | None = None) -> mg.Policy:
-        """Train, or continue, the run of this name. A finished one is only loaded, so an experiment can be restarted."""
+        """Train, or continue, the run of this name. A finished one is only loaded, so experiments can restart."""
         folder = self.runs / name
         if not (folder / "policy.safetensors").exists() or self.record(name)["ended_by"] in (None, "interrupted"):
             mg.train(scenario, algo, out=folder, steps=steps, seed=seed, resume=folder.exists())

@@ -159,8 +159,10 @@ def _asha(
 
 
 def _pbt(space: Space, seed: int, earlier: list[Trial], first: list[dict[str, Any]]) -> tuple[Any, Any, list[Trial]]:
+    ranges = {path: (c.low, c.high) for path, c in space.items() if c.low is not None and c.high is not None}
+
     def within_bounds(point: dict[str, Any]) -> dict[str, Any]:
-        return {path: point[path] if c.one_of else min(max(point[path], c.low), c.high) for path, c in space.items()}
+        return point | {path: min(max(point[path], low), high) for path, (low, high) in ranges.items()}
 
     mutations = _domains(space) | {path: list(range(len(c.one_of))) for path, c in space.items() if c.one_of}
     scheduler = PopulationBasedTraining(
