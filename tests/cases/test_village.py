@@ -44,7 +44,8 @@ def test_each_split_has_rare_zeros_and_a_schedule_without_violation(split):
     assert 0.02 <= (net == 0).mean() <= 0.03
     assert net.max() <= site.components["genset"].max_kw
     if split == "train":  # where the ablation's runs get stuck
-        assert ((net < 0).idxmax() + 1, (net == 0).idxmax() + 1) == (12, 58)
+        drained = net.cumsum() > site.components["battery"].start_kwh
+        assert [event.idxmax() + 1 for event in (drained, net == 0, net < 0)] == [12, 58, 59]
     assert result.records()[0]["completed"] == 1
 
 
