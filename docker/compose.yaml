@@ -1,4 +1,5 @@
 # export RAY_AUTH_TOKEN=$(openssl rand -hex 32)
+# docker compose -f docker/compose.yaml build
 # docker compose -f docker/compose.yaml up --detach --wait
 name: marl-grid
 

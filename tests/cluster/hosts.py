@@ -131,7 +131,7 @@ def ray_cluster(cpus, jobs=None):
         "RAY_prestart_worker_first_driver": "0",
     }
     settings |= {"RAY_enable_worker_prestart": "0", "RAY_agent_register_timeout_ms": "300000"}
-    settings |= {"RAY_raylet_start_wait_time_s": "300", "RAY_worker_register_timeout_seconds": "300"}
+    settings |= {"RAY_raylet_start_wait_time_s": "90", "RAY_worker_register_timeout_seconds": "300"}
     settings |= {"RAY_health_check_failure_threshold": "8", "RAY_DASHBOARD_STARTUP_TIMEOUT_S": "300"}
     settings |= {"RAY_worker_niceness": "0"}  # Or other tests starve the workers.
     with hosts(*IPS, **settings) as (head, *workers):
@@ -146,5 +146,10 @@ def ray_cluster(cpus, jobs=None):
                 role = ["--head", f"--include-dashboard={jobs is not None}", f"--temp-dir={head.root}/ray"]
             learner = f'--resources={{"learner": {int(host.name != "a")}}}'
             sizes = [f"--num-cpus={count}", "--object-store-memory=300000000", learner]
-            host.ray("start", f"--node-ip-address={IPS[host.name]}", *role, *sizes, env=jobs if host is head else None)
+            start = ["start", f"--node-ip-address={IPS[host.name]}", *role, *sizes]
+            if host is head:
+                host.ray(*start, env=jobs)
+            elif host.ray(*start, check=False).returncode:  # On a starved machine, a raylet may fail to register.
+                print(*(log.read_text()[-2000:] for log in host.disk.glob("ray/session_2*/logs/raylet.err")))
+                host.ray(*start)
         yield head, *workers
