@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import ray
 
 from marl_grid.training.registry import build
 from marl_grid.training.runner import ColumnRunner
@@ -36,6 +37,11 @@ def main():
             "learners in step": len(learners) == 2 and learners[0] == learners[1] != restored[0],
             "runners have restored weights": runners == restored * 2,
         }
+        for runner in algo.runners.group._worker_manager.actors().values():
+            ray.kill(runner)
+        while algo.runners.hosts:
+            algo.sample(1)
+        facts["the main process stands in"] = algo.sample(3).t.shape == (3, 32) and algo.curves["runners"] == 0
         print(json.dumps(facts))
     finally:
         algo.stop()

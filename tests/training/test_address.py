@@ -38,8 +38,9 @@ def test_a_closed_port(refusal, port):
 
 def test_a_port_that_never_answers(refusal, port, monkeypatch):
     monkeypatch.setattr(cluster, "_PROBE_SECONDS", 3)
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "0" * 64)
     port.listen()
-    assert "no Ray head answered" in refusal("--address", f"127.0.0.1:{port.getsockname()[1]}")
+    assert "no Ray head answered in 3 s" in refusal("--address", f"127.0.0.1:{port.getsockname()[1]}")
 
 
 def test_a_negative_number_of_runners(refusal):

@@ -57,7 +57,7 @@ def test_the_command_trains_without_ray_processes_or_the_network(tmp_path):
 def test_remote_runners_and_learners_work_and_stay_on_loopback(tmp_path):
     output, calls = traced(tmp_path, "-m", "tests.training.remote_run")
     facts = json.loads(output.splitlines()[-1])
-    assert len(facts) == 5 and all(facts.values()), facts
+    assert len(facts) == 6 and all(facts.values()), facts
     assert "raylet" in calls and re.search(r"bind\(.*127\.0\.0\.1", calls)
 
 
