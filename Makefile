@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 	$(OFFLINE) $(BIN)/marl-grid demo
 
 test: $(VENV)/.installed-dev
-	$(OFFLINE) $(BIN)/python -m pytest -n 2 --dist worksteal
+	$(OFFLINE) $(BIN)/python -m pytest -n 2 --dist worksteal --durations 10
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

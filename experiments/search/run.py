@@ -10,7 +10,7 @@ import marl_grid as mg
 from experiments.common import Experiment
 from experiments.factory.run import SCENARIO, STEPS
 
-TRIALS = 20
+TRIALS = 36
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

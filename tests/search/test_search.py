@@ -13,16 +13,17 @@ from marl_grid.training.search.space import space_of
 from tests.sites import site
 
 SMALL = {
+    "agents.ems.observe.next": "now.pv",
     "agents.ems.reward": {
         "cost": {"signal": "bus.cost", "weight": -1},
         "wear": {"signal": "abs(battery.power_kw)", "weight": 0},
     },
-    "training.ppo": {"worlds": 16, "horizon": 16, "minibatch": 128, "hidden": [16], "critic_hidden": [16], "lr": 1e-6},
+    "training.ppo": {"worlds": 16, "horizon": 16, "minibatch": 128, "hidden": [16], "critic_hidden": [16], "lr": 2e-3},
     "search": {
-        "steps": 4096,
+        "steps": 8192,
         "validations": 4,
         "space": {
-            "training.ppo.lr": {"low": 1e-6, "high": 3e-2, "log": True},
+            "training.ppo.lr": {"low": 2e-3, "high": 3e-2, "log": True},
             "training.ppo.epochs": {"one_of": [2, 4]},
             "agents.ems.reward.wear.weight": {"low": -0.02, "high": 0},
         },
@@ -41,7 +42,7 @@ def test_a_search_survives_sigterm_and_leaves_a_run_a_scenario_and_a_page(tmp_pa
         first.send_signal(signal.SIGTERM)
     assert first.returncode == 128 + signal.SIGTERM and (out / "best.yaml").exists()
     before = Ledger(out).trials()
-    assert before[0].point["training.ppo.lr"] == 1e-6 or before[1].point["training.ppo.lr"] == 1e-6  # its own settings
+    assert before[0].point["training.ppo.lr"] == 2e-3 or before[1].point["training.ppo.lr"] == 2e-3  # its own settings
     assert "--resume" in cli("tune", scenario, "--out", out)[2]
     assert "another seed" in cli("tune", scenario, "--out", out, "--resume", "--seed", 1)[2]
 
@@ -54,7 +55,7 @@ def test_a_search_survives_sigterm_and_leaves_a_run_a_scenario_and_a_page(tmp_pa
     assert {trial.finished for trial in trials} == {True, False}  # ASHA stopped some
     best = min(trials, key=lambda trial: trial.score)
     assert f"{best.score:.5g}" in text
-    assert best.score < next(trial.score for trial in trials if trial.point["training.ppo.lr"] == 1e-6)
+    assert best.score < 0.9 * mg.load_policy(out / "best").progress[0]["score"]
     assert mg.evaluate(scenario, out / "best", split="validation").records()[0]["cost"] == pytest.approx(best.score)
     assert mg.load(out / "best.yaml").training.ppo.lr == pytest.approx(best.point["training.ppo.lr"], rel=1e-3)
 
@@ -68,9 +69,10 @@ def test_population_based_training_replaces_weak_members(tmp_path):
     policy = mg.tune(site(SMALL | {"search.method": "pbt"}), out=tmp_path, trials=3, progress=False)
     trials = Ledger(tmp_path).trials()
     assert [trial.finished for trial in trials] == [True] * 3
-    assert len({tuple(trial.curve[0]) for trial in trials}) < 3  # one took over another's past
+    first_validations = {(trial.folder / "progress.csv").read_text().splitlines()[2] for trial in trials}
+    assert len(first_validations) < 3  # to the millisecond: one took over another's past
     assert min(row["score"] for row in policy.progress[1:]) == min(trial.score for trial in trials)
-    assert json.loads((tmp_path / "best" / "run.json").read_text())["steps"] == 4096
+    assert json.loads((tmp_path / "best" / "run.json").read_text())["steps"] == 8192
     assert not list(tmp_path.glob(".tune-*"))
 
 

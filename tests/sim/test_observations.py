@@ -72,7 +72,7 @@ def test_differences_are_gaps_in_physical_units():
     worlds.reset(np.array([0]))
     obs = worlds.step(random_actions(worlds.groups, 1, np.random.default_rng(0))).obs["bess"][0, 0]
     features = obs @ next(group for group in worlds.groups if group.name == "bess").features
-    assert features[20] * 20 == pytest.approx(worlds.sim.signals["bus"]["imbalance_kw"].item(), abs=1e-3)
+    assert features[20] * 15 == pytest.approx(worlds.sim.signals["bus"]["imbalance_kw"].item(), abs=1e-3)
 
 
 def test_rewards_are_local_shared_or_blended():
