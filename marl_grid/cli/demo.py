@@ -33,5 +33,5 @@ def demo(
     site = marl_grid.load("factory")
     # On a slow machine the time limit ends the training first.
     minutes = MINUTES if steps == STEPS else None
-    agents = marl_grid.train(site, out=out / "run", steps=steps, minutes=minutes, seed=seed, overwrite=overwrite)
-    present(marl_grid.stress(site, {"agents": agents, "rule": "rule", "optimum": "optimum"}), False, out)
+    policy = marl_grid.train(site, out=out / "run", steps=steps, minutes=minutes, seed=seed, overwrite=overwrite)
+    present(marl_grid.stress(site, {"policy": policy, "rule": "rule", "optimum": "optimum"}), False, out)
