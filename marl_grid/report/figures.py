@@ -154,7 +154,7 @@ def heat_map(sweep: Sweep, title: str, scale: Array) -> Figure:
     return {"data": data, "layout": layout(380, hovermode="closest", **axes)}
 
 
-def learning(curves: Mapping[str, pd.DataFrame], score: str) -> Figure:
+def learning(curves: Mapping[str, pd.DataFrame]) -> Figure:
     """The validation score against environment steps. The scale leaves out the untrained start."""
     data = [
         {"x": listed(curve["steps"].to_numpy()), "y": listed(curve["score"].to_numpy()), "name": html.escape(name)}
@@ -165,7 +165,7 @@ def learning(curves: Mapping[str, pd.DataFrame], score: str) -> Figure:
     limits = (
         {"range": [later.min() - 0.1 * np.ptp(later), later.max() + 0.2 * np.ptp(later)]} if len(set(later)) > 2 else {}
     )
-    return {"data": data, "layout": layout(300, xaxis=axis("Environment steps"), yaxis=axis(score, **limits))}
+    return {"data": data, "layout": layout(300, xaxis=axis("Environment steps"), yaxis=axis("Score", **limits))}
 
 
 def rewards(parts: Mapping[str, Mapping[str, float]]) -> Figure:

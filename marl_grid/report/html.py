@@ -112,4 +112,4 @@ def _learning(study: Study) -> figures.Figure | None:
     curves = {
         name: pd.DataFrame(c.progress) for name, c in study.controllers.items() if isinstance(c, Policy) and c.progress
     }
-    return figures.learning(curves, study.scenario.score) if curves else None
+    return figures.learning(curves) if curves else None
