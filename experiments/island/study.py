@@ -10,7 +10,7 @@ import marl_grid as mg
 from experiments.common import Experiment
 from experiments.island.sites import QUICK_STEPS, all_years, on_deer
 
-TRIALS, STEPS = 3, 30_000
+TRIALS, STEPS = 3, 100_000
 MOVING = 0.01
 """The battery counts as working above this share of its rating."""
 

@@ -17,7 +17,7 @@ from marl_grid.control.registry import controller_for
 
 ACTION_SETS = {"one-unit": "village", "priority": "village-priority"}
 VARIANTS = {"plain": (False, False), "cer": (True, False), "memc": (False, True), "both": (True, True)}
-ABLATION_STEPS = 8_000
+ABLATION_STEPS = 40_000
 PAPER_TRAINING = {
     # Every episode starts at the same hour with the same charge, and runs through the whole train split.
     "splits.train.episode": None,
