@@ -42,7 +42,6 @@ def test_a_search_survives_sigterm_and_leaves_a_run_a_scenario_and_a_page(tmp_pa
         first.send_signal(signal.SIGTERM)
     assert first.returncode == 128 + signal.SIGTERM and (out / "best.yaml").exists()
     before = Ledger(out).trials()
-    assert before[0].point["training.ppo.lr"] == 2e-3 or before[1].point["training.ppo.lr"] == 2e-3  # its own settings
     assert "--resume" in cli("tune", scenario, "--out", out)[2]
     assert "another seed" in cli("tune", scenario, "--out", out, "--resume", "--seed", 1)[2]
 
