@@ -21,6 +21,7 @@ data = typer.Typer(
 app.command()(demo.demo)
 app.command()(scenarios.scenarios)
 app.command()(scenarios.show)
+app.command()(scenarios.schema)
 app.command()(init.init)
 app.command()(train.train)
 app.command()(evaluate.evaluate)

@@ -1,4 +1,4 @@
-"""`scenarios` and `show`."""
+"""`scenarios`, `show` and `schema`."""
 
 from __future__ import annotations
 
@@ -35,3 +35,10 @@ def show(scenario: ScenarioArg, overrides: SetOption = None) -> None:
     ):
         text = original  # with its comments
     typer.echo(text, nl=False)
+
+
+def schema() -> None:
+    """Print the JSON Schema of scenario files, for completion and checks in an editor."""
+    from marl_grid.scenario.json_schema import json_schema_text
+
+    typer.echo(json_schema_text(), nl=False)

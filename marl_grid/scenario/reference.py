@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import json
+import re
 import typing
 from collections.abc import Iterator
 from typing import Any
@@ -19,8 +20,10 @@ _INTRODUCTION = """\
 # Scenario reference
 
 Every field of a scenario file. [Scenarios](scenarios.md) explains how they work together. This page is made from the
-schema by `python -m marl_grid.scenario.reference`.
+schema by `python -m marl_grid.scenario.reference`, and an editor can show the same
+[as you type](scenarios.md#in-an-editor).
 """
+EXTENDS = "A built-in name or a file to start from. This file then holds only what differs, and null removes a key."
 
 
 def _models(annotation: Any) -> Iterator[type[BaseModel]]:
@@ -46,10 +49,15 @@ def _default(value: Any) -> str:
     return f"`{text}`" if len(text) <= 40 else "built in"
 
 
+def _link(path: str) -> str:
+    anchor = re.sub(r"[^\w-]", "", path.lower())
+    return f"[`{path}`](#{'component-type-' * (path in TYPES)}{anchor})"
+
+
 def _sections(model: type[BaseModel], path: str, seen: dict[type[BaseModel], str]) -> Iterator[str]:
     seen[model] = path
     about = inspect.cleandoc(model.__doc__ or "")
-    rows: list[str] = []
+    rows = [f"| `extends` |  | {EXTENDS} |"] if model is Scenario else []
     below: list[str] = []
     for name, field in model.model_fields.items():
         if issubclass(model, Component) and name in Component.model_fields and model is not Component:
@@ -61,7 +69,9 @@ def _sections(model: type[BaseModel], path: str, seen: dict[type[BaseModel], str
         for inner in dict.fromkeys(_models(field.annotation)):
             if inner not in seen:
                 below += _sections(inner, where, seen)
-            text += f" See `{seen[inner]}`."
+            text += f" See {_link(seen[inner])}."
+        if model is Component and name == "type":
+            text += f" The kinds are {', '.join(map(_link, TYPES))}."
         rows.append(f"| `{name}` | {_default(field.default)} | {text} |")
     title = "Component type " * (path in TYPES) + f"`{path}`" if path else "Top level"
     yield "\n".join([f"## {title}", "", about, "", "| Field | Default | Meaning |", "|---|---|---|", *rows, ""])
