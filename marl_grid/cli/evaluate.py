@@ -84,7 +84,9 @@ def stress(
 
     check_writable(out)
     result = marl_grid.stress(
-        *(marl_grid.load(scenario, overrides), controllers, stressors),
+        marl_grid.load(scenario, overrides),
+        controllers,
+        stressors,
         split=split,
         seed=seed,
         require=require or (),

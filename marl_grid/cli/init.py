@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from marl_grid._errors import InputError
-from marl_grid.cli import inspect as flags
+from marl_grid._files import write_atomically
+from marl_grid._text import printable
+from marl_grid.cli.reading import Reading, read_options, with_reading_flags
 
 if TYPE_CHECKING:
     from marl_grid.scenario.init.draft import Draft
@@ -20,8 +21,9 @@ def _option(text: str, metavar: str) -> Any:
     return typer.Option(help=text, metavar=metavar, show_default=False)
 
 
+@with_reading_flags
 def init(
-    context: typer.Context,
+    reading: Reading,
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="Exports with PV, load, import and export, or prices.")
     ],
@@ -41,29 +43,27 @@ def init(
     generator_kw: Annotated[float | None, _option("Adds a generator of this rating.", "KW")] = None,
     fuel_price: Annotated[float | None, _option("Its cost per kWh at full power. Default: 0.5.", "PRICE")] = None,
     off_grid: Annotated[bool, typer.Option("--off-grid", help="A generator takes the place of the grid.")] = False,
-    sheet: flags.Sheet = None,
-    encoding: flags.Encoding = None,
-    separator: flags.Separator = None,
-    decimal: flags.Decimal = None,
-    time_column: flags.TimeColumn = None,
-    day_first: flags.DayFirst = None,
-    timezone: flags.Timezone = None,
-    stamps: flags.Stamps = None,
-    units: flags.Units = None,
-    step_minutes: flags.StepMinutes = None,
-    start: flags.Start = None,
-    max_gap_minutes: flags.MaxGapMinutes = None,
 ) -> None:
     """Write a scenario for your own site, from its meter exports."""
     _check_target(out, [*files, *filter(None, [prices])], force)
 
-    from marl_grid._files import write_atomically
-    from marl_grid.profiles.meter import ReadOptions
     from marl_grid.scenario.init.draft import Draft, Wishes
 
-    given: dict[str, Any] = context.params | {"prices": prices}
-    options = flags.read_options(**{name: given[name] for name in ReadOptions.model_fields})
-    draft = Draft(files, options, Wishes(**{field.name: given[field.name] for field in dataclasses.fields(Wishes)}))
+    wishes = Wishes(
+        pv=pv,
+        load=load,
+        battery_kwh=battery_kwh,
+        battery_kw=battery_kw,
+        generator_kw=generator_kw,
+        fuel_price=fuel_price,
+        tariff=tariff,
+        prices=prices,
+        export_price=export_price,
+        peak_price=peak_price,
+        currency=currency,
+        off_grid=off_grid,
+    )
+    draft = Draft(files, read_options(reading), wishes)
     write_atomically(out, draft.text(out))
     _print(draft, out)
 
@@ -83,8 +83,6 @@ def _check_target(out: Path, sources: list[Path], force: bool) -> None:
 
 
 def _print(draft: Draft, out: Path) -> None:
-    from marl_grid.scenario.init.text import printable
-
     lines = []
     for title, notes in {**draft.found, "The scenario": draft.summary()}.items():
         lines += [f"{title}:", *(f"- {note}" for note in notes)]

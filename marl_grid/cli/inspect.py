@@ -1,4 +1,4 @@
-"""`marl-grid data inspect`, and the options for reading a file, which `init` shares."""
+"""`marl-grid data inspect`."""
 
 from __future__ import annotations
 
@@ -10,92 +10,28 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from marl_grid._errors import InputError
+from marl_grid._files import write_atomically
+from marl_grid._text import printable
+from marl_grid.cli.options import JsonOption
+from marl_grid.cli.reading import Reading, read_options, with_reading_flags
 
 if TYPE_CHECKING:
-    from marl_grid.profiles.meter import ReadOptions, Roles, Table
+    from marl_grid.profiles.meter import Roles, Table
 
 
-def _flag(text: str, *names: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Reading the file", show_default=False)
-
-
-Sheet = Annotated[str | None, _flag("The sheet of a workbook, or the variable of a MATLAB file.", metavar="NAME")]
-Encoding = Annotated[str | None, _flag("The encoding of a text file, such as cp1250.", metavar="NAME")]
-Separator = Annotated[str | None, _flag("The character between cells, or 'tab'.", metavar="CHAR")]
-Decimal = Annotated[str | None, _flag("The decimal mark: '.' or ','.", metavar="CHAR")]
-TimeColumn = Annotated[str | None, _flag("The column that holds the stamps.", metavar="NAME")]
-DayFirst = Annotated[bool | None, _flag("Whether 01/02 is 1 February or 2 January.", "--day-first/--month-first")]
-Timezone = Annotated[str | None, _flag("The site's time zone, such as Europe/Vienna.", metavar="ZONE")]
-Stamps = Annotated[str | None, _flag("Which end of its interval a stamp marks.", metavar="start|end")]
-Units = Annotated[
-    list[str] | None,
-    _flag(
-        "A column's unit, such as pv=W or 'meter=kWh total'. Without NAME=, of every column that has none. Repeatable.",
-        "--unit",
-        metavar="NAME=UNIT",
-    ),
-]
-StepMinutes = Annotated[float | None, _flag("The time between rows, for a file without regular stamps.")]
-Start = Annotated[str | None, _flag("When a file without dates begins, such as 2024-01-01.", metavar="DATE")]
-MaxGapMinutes = Annotated[float | None, _flag("The longest gap to fill. Default: 120.")]
-
-
-def read_options(*, units: list[str] | None = None, **flags: Any) -> ReadOptions:
-    """`ReadOptions` from the flags above, each passed under the name of its field. None means not given."""
-    from pydantic import ValidationError
-
-    from marl_grid.profiles.meter import ReadOptions
-
-    given = {name: value for name, value in flags.items() if value is not None}
-    if given.get("separator") in ("tab", r"\t"):
-        given["separator"] = "\t"
-    if units:
-        pairs = (text.rpartition("=") for text in units)
-        given["units"] = {name.strip() or "*": unit.strip() for name, _, unit in pairs}
-    try:
-        return ReadOptions(**given)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        raise InputError(f"--{str(problem['loc'][0]).replace('_', '-')}: {problem['msg']}") from None
-
-
+@with_reading_flags
 def inspect(
+    reading: Reading,
     file: Annotated[Path, typer.Argument(help="A CSV, Excel, Parquet, MATLAB or .npy file.", show_default=False)],
-    as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
+    as_json: JsonOption = False,
     out: Annotated[
         Path | None, typer.Option(help="Write a page to browse and export days: an .html file, or a folder for it.")
     ] = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    separator: Separator = None,
-    decimal: Decimal = None,
-    time_column: TimeColumn = None,
-    day_first: DayFirst = None,
-    timezone: Timezone = None,
-    stamps: Stamps = None,
-    units: Units = None,
-    step_minutes: StepMinutes = None,
-    start: Start = None,
-    max_gap_minutes: MaxGapMinutes = None,
 ) -> None:
     """Say what a meter export holds, and each assumption made in reading it."""
     from marl_grid.profiles.meter import find_roles, read_table
 
-    options = read_options(
-        sheet=sheet,
-        encoding=encoding,
-        separator=separator,
-        decimal=decimal,
-        time_column=time_column,
-        day_first=day_first,
-        timezone=timezone,
-        stamps=stamps,
-        units=units,
-        step_minutes=step_minutes,
-        start=start,
-        max_gap_minutes=max_gap_minutes,
-    )
-    table = read_table(file, options)
+    table = read_table(file, read_options(reading))
     roles = find_roles(table)
     page = None if out is None else _write_page(table, roles, file, out)
     if as_json:
@@ -129,10 +65,9 @@ def _write_page(table: Table, roles: Roles, file: Path, out: Path) -> Path:
         raise InputError(f"--out would overwrite {file}")
     html = days_page(table, roles, file.name)
     try:
-        page.parent.mkdir(parents=True, exist_ok=True)
-        page.write_text(html, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise InputError(f"cannot write {page}: {error.strerror}. --out takes an .html file or a folder") from None
+        write_atomically(page, html)
+    except InputError as error:
+        raise InputError(f"{error}. --out takes an .html file or a folder") from None
     return page
 
 
@@ -146,8 +81,7 @@ def _print(table: Table, roles: Roles, file: Path) -> None:
 
     def shown(text: str) -> str:
         """Text from the file, without what a terminal would obey or cannot show."""
-        text = "".join(c if c.isprintable() else " " for c in text)
-        return text.encode(console.encoding, "replace").decode(console.encoding)
+        return printable(text).encode(console.encoding, "replace").decode(console.encoding)
 
     index = table.frame.index
     span = f"{index[0]:%Y-%m-%d %H:%M} to {index[-1]:%Y-%m-%d %H:%M}"

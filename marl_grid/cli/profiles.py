@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import datetime as dt
 import json
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from marl_grid._errors import InputError
-from marl_grid.cli import inspect as flags
+from marl_grid._files import replacing, write_atomically
+from marl_grid._text import printable
+from marl_grid.cli.reading import Reading, read_options, with_reading_flags
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,8 +30,9 @@ def fetch(name: Annotated[str, typer.Argument(help="aew, deer or gym4real.", sho
     typer.echo(f"{name} is in {folder}, with every hash checked.\nBy {datasets.DATASETS[name]['credit']}.")
 
 
+@with_reading_flags
 def generate(
-    context: typer.Context,
+    reading: Reading,
     out: Annotated[Path, typer.Option(help="The file to write: .csv, .xlsx or .parquet.", show_default=False)],
     like: Annotated[Path | None, typer.Option(help="A meter export to fit. Default: the paper's factory.")] = None,
     days: Annotated[int, typer.Option(min=1, max=36_600, help="How many days to write.")] = 30,
@@ -47,24 +49,11 @@ def generate(
     report: Annotated[Path | None, typer.Option(help="Also plot the days and their figures on an .html page.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON, with the parameters.")] = False,
-    sheet: flags.Sheet = None,
-    encoding: flags.Encoding = None,
-    separator: flags.Separator = None,
-    decimal: flags.Decimal = None,
-    time_column: flags.TimeColumn = None,
-    day_first: flags.DayFirst = None,
-    timezone: flags.Timezone = None,
-    stamps: flags.Stamps = None,
-    units: flags.Units = None,
-    step_minutes: flags.StepMinutes = None,
-    start: flags.Start = None,
-    max_gap_minutes: flags.MaxGapMinutes = None,
 ) -> None:
     """Write synthetic days of PV and consumption: the paper's, or fitted to a meter export."""
     import pandas as pd
 
     from marl_grid.profiles.fit import draw
-    from marl_grid.profiles.meter import ReadOptions
     from marl_grid.report.synthetic import default_samples, fitted_sample, synthetic_page
 
     _check_target("--out", out, (".csv", ".xlsx", ".parquet"), like, force)
@@ -72,14 +61,13 @@ def generate(
         _check_target("--report", report, (".html", ".htm"), like, force)
     if every and 1440 % every:
         raise InputError(f"--every {every} does not divide the day. Try 5, 10, 15, 20, 30 or 60.")
-    reading = {name: value for name, value in context.params.items() if name in ReadOptions.model_fields}
     notes: list[str] = []
     if like:
         series, notes = _read(like, reading, {"pv": pv, "load": load})
         samples = [fitted_sample(kind, values, seed) for kind, values in series.items()]
         dates = pd.date_range(first_day or min(sample.dates[0] for sample in samples), periods=days)
         notes += _guessed_months(samples, dates)
-    elif pv or load or any(value not in (None, (), []) for value in reading.values()):
+    elif pv or load or reading:
         raise InputError("options for reading a file need the file: give --like FILE")
     else:
         dates = pd.date_range(first_day or "2019-06-01", periods=days)
@@ -91,10 +79,10 @@ def generate(
     index = pd.date_range(dates[0], periods=days * steps, freq=pd.Timedelta(days=1) / steps, name="time")
     table = pd.DataFrame({f"{s.kind}_kw": draw(s.model, dates, steps, seed).ravel().round(4) for s in samples}, index)
     writers: dict[str, Any] = {".csv": table.to_csv, ".xlsx": table.to_excel, ".parquet": table.to_parquet}
-    _write(out, writers[out.suffix.lower()])
+    with replacing(out) as file:
+        writers[out.suffix.lower()](file)
     if report:
-        page = synthetic_page(samples, like.name if like else None, notes)
-        _write(report, lambda path: path.write_text(page, encoding="utf-8", errors="replace"))
+        write_atomically(report, synthetic_page(samples, like.name if like else None, notes))
 
     if as_json:
         found = {s.kind: {"figures": s.figures().to_dict(), "model": s.model.model_dump()} for s in samples}
@@ -104,11 +92,11 @@ def generate(
     typer.echo(f"Wrote {days:,} days to {out}" + (f", and {report}" if report else ""), err=as_json)
 
 
-def _read(file: Path, reading: dict[str, Any], chosen: dict[str, str | None]) -> tuple[dict[Any, pd.Series], list[str]]:
+def _read(file: Path, reading: Reading, chosen: dict[str, str | None]) -> tuple[dict[Any, pd.Series], list[str]]:
     """The export's PV and consumption, as far as it has them, and what was assumed."""
     from marl_grid.profiles.meter import find_roles, read_table
 
-    table = read_table(file, flags.read_options(**reading))
+    table = read_table(file, read_options(reading))
     roles = find_roles(table)
     weights = {kind: {column: 1.0} if column else getattr(roles, kind) for kind, column in chosen.items()}
     series = {kind: table.combine(parts).rename(f"the {kind} of {file}") for kind, parts in weights.items() if parts}
@@ -139,23 +127,9 @@ def _check_target(flag: str, path: Path, suffixes: tuple[str, ...], source: Path
         raise InputError(f"{path} exists. Choose another {flag}, or replace it with --force.")
 
 
-def _write(path: Path, write: Callable[[Path], object]) -> None:
-    """Write beside the target and then rename, so that a failure leaves an older file whole."""
-    from tempfile import TemporaryDirectory
-
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=path.parent) as folder:
-            draft = Path(folder) / path.name.lower()
-            write(draft)
-            draft.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
-
-
 def _print(samples: list[Sample], notes: list[str]) -> None:
     for note in notes:
-        typer.echo("- " + "".join(c if c.isprintable() else " " for c in note))
+        typer.echo(f"- {printable(note)}")
     for sample in samples:
         columns, rows = sample.table()
         for label, *cells in [[f"\n{sample.title:<36}", *columns], *rows]:

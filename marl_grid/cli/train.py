@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from marl_grid.cli.options import ScenarioArg, SetOption
+from marl_grid.cli.options import AlgoOption, ScenarioArg, SetOption
 
 AddressOption = Annotated[
     str | None, Option("--address", metavar="ADDR", help="A Ray cluster: its head's HOST:PORT, or auto.")
@@ -20,7 +20,7 @@ AddressOption = Annotated[
 def train(
     scenario: ScenarioArg,
     out: Annotated[str, Option(metavar="RUN", help="The run folder to write, or s3://BUCKET/PREFIX.")],
-    algo: Annotated[str | None, Option(help="mappo, ppo, td3, sac or dqn. By default the scenario's.")] = None,
+    algo: AlgoOption = None,
     steps: Annotated[int | None, Option(help="The budget in environment steps.")] = None,
     minutes: Annotated[float | None, Option(help="The budget in wall time, start-up included.")] = None,
     seed: Annotated[int | None, Option(help="By default 0, or that of the run to resume.")] = None,

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from marl_grid.cli.options import ScenarioArg, SeedOption, SetOption
+from marl_grid.cli.options import AlgoOption, ScenarioArg, SeedOption, SetOption
 
 
 def tune(
@@ -16,7 +16,7 @@ def tune(
     out: Annotated[Path, Option(metavar="DIR", file_okay=False, help="The folder to write.")],
     trials: Annotated[int | None, Option(help="Trials in all. Default: 20, or as many as fit in --minutes.")] = None,
     minutes: Annotated[float | None, Option(help="A limit in wall time.")] = None,
-    algo: Annotated[str | None, Option(help="mappo, ppo, td3, sac or dqn. By default the scenario's.")] = None,
+    algo: AlgoOption = None,
     method: Annotated[str | None, Option(help="asha or pbt. By default the scenario's.")] = None,
     seed: SeedOption = 0,
     resume: Annotated[bool, Option("--resume", help="Continue the search in DIR.")] = False,

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import Array, InputError, unknown
+from marl_grid._text import counted
 from marl_grid.profiles.meter import limits, units, vocabulary
 from marl_grid.profiles.meter.numerals import Numbers, holds_numbers, is_blank, quick_numbers, read_numbers
 from marl_grid.profiles.meter.options import ReadOptions, option
-from marl_grid.profiles.meter.sheet import Column, Sheet, as_text, counted, distinct, quoted, words
+from marl_grid.profiles.meter.sheet import Column, Sheet, as_text, distinct, quoted, words
 from marl_grid.profiles.meter.stamps import Times
 from marl_grid.profiles.meter.units import Unit
 

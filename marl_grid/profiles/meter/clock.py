@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import Array, InputError
+from marl_grid._text import counted
 from marl_grid.profiles.meter import zones
 from marl_grid.profiles.meter.dates import DAY
 from marl_grid.profiles.meter.options import ReadOptions, option
-from marl_grid.profiles.meter.sheet import counted
 from marl_grid.profiles.meter.stamps import Times
 from marl_grid.profiles.meter.zones import HOUR
 

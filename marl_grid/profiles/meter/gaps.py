@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import Array
+from marl_grid._text import counted
 from marl_grid.profiles.meter.options import ReadOptions, option
 from marl_grid.profiles.meter.regular import Track
-from marl_grid.profiles.meter.sheet import counted, quoted
+from marl_grid.profiles.meter.sheet import quoted
 
 
 def close_gaps(

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import Array, InputError
+from marl_grid._text import counted
 from marl_grid.profiles.meter.dates import stamp_type
 from marl_grid.profiles.meter.numerals import is_blank, plain_number
-from marl_grid.profiles.meter.sheet import Column, Sheet, counted, spread
+from marl_grid.profiles.meter.sheet import Column, Sheet, spread
 from marl_grid.profiles.meter.units import parse_unit
 from marl_grid.profiles.meter.vocabulary import is_time_name
 

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import Array
+from marl_grid._text import counted
 from marl_grid.profiles.meter.options import option
-from marl_grid.profiles.meter.sheet import Column, counted, quoted
+from marl_grid.profiles.meter.sheet import Column, quoted
 from marl_grid.profiles.meter.units import Unit, parse_unit
 
 _PLAIN = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?"

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import Array, InputError
+from marl_grid._text import counted
 from marl_grid.profiles.meter import limits, totals, zones
 from marl_grid.profiles.meter.channels import Channel
 from marl_grid.profiles.meter.clock import Clock, round_step
 from marl_grid.profiles.meter.options import ReadOptions, option
 from marl_grid.profiles.meter.resampling import interval_means
-from marl_grid.profiles.meter.sheet import counted, quoted
+from marl_grid.profiles.meter.sheet import quoted
 from marl_grid.profiles.meter.table import Kind
 from marl_grid.profiles.meter.units import Unit
 

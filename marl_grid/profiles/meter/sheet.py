@@ -89,11 +89,6 @@ def quoted(names: Iterable[str], most: int = 4) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-def counted(count: int, thing: str) -> str:
-    """`1 row`, `1,200 rows`."""
-    return f"{count:,} {thing}{'' if count == 1 else 's'}"
-
-
 def distinct(names: Iterable[str]) -> list[str]:
     """The names, with (2), (3) and so on after those that repeat."""
     taken: dict[str, None] = {}

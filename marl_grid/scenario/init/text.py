@@ -10,6 +10,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from marl_grid._text import printable
+
 _WIDTH = 120
 _PLAIN = re.compile(r"(?!(true|false|null|yes|no|on|off|y|n)$)([a-z_][\w./-]*|\d+d)", re.ASCII | re.IGNORECASE)
 _ESCAPES = {'"': '\\"', "\\": "\\\\", "\n": "\\n", "\t": "\\t"}
@@ -45,11 +47,6 @@ def entry(key: str, value: Any, note: str = "", depth: int = 1) -> list[str]:
 def comment(text: str) -> list[str]:
     """Comment lines, which no character of the text can end."""
     return textwrap.wrap(printable(text), _WIDTH, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False)
-
-
-def printable(text: str) -> str:
-    """The text without what a terminal or a YAML parser would obey."""
-    return "".join(char if char.isprintable() else " " for char in text)
 
 
 def series_fields(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
