@@ -42,7 +42,7 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: list[
     numeric = [
         c
         for c in columns
-        if holds_numbers(c) and (len(columns) == 1 or c.name in options.units or not _is_identifier(c))
+        if holds_numbers(c) and (len(columns) == 1 or c.name in options.units or not is_identifier(c))
     ]
     labels = {c: coded for c in columns if (coded := _coded(c, c in numeric))}
     keys, group = _keys(labels, numeric, times, stamped)
@@ -96,7 +96,7 @@ def _report_unstamped(sheet: Sheet, stamped: Array, notes: list[str]) -> None:
         notes.append(f"Left out: {counted(len(rows), 'row')} with no time stamp that can be read, such as {example}.")
 
 
-def _is_identifier(column: Column) -> bool:
+def is_identifier(column: Column) -> bool:
     """Whether a column of numbers names a meter, describes the reading, or counts the rows."""
     if _own_unit(column):
         return False

@@ -13,6 +13,7 @@ from marl_grid.profiles.meter.clock import make_clock
 from marl_grid.profiles.meter.gaps import close_gaps
 from marl_grid.profiles.meter.options import ReadOptions
 from marl_grid.profiles.meter.regular import Track, on_steps
+from marl_grid.profiles.meter.side_by_side import check_one_clock
 from marl_grid.profiles.meter.sources import from_frame, open_file
 from marl_grid.profiles.meter.stamps import find_times
 from marl_grid.profiles.meter.table import SeriesInfo, Table
@@ -36,6 +37,7 @@ def _read(source: str | Path | pd.DataFrame, options: ReadOptions) -> Table:
     sheet = from_frame(source) if isinstance(source, pd.DataFrame) else open_file(Path(source), options, notes)
     sheet = unfold(sheet, options, notes)
     times = find_times(sheet, options, notes)
+    check_one_clock(sheet, times, options)
     channels, groups = find_channels(sheet, times, options, notes)
     clock = make_clock(times, groups, _content(channels, len(sheet)), options, notes)
     index, step, tracks = on_steps(channels, clock, options, notes)
