@@ -42,7 +42,8 @@ class _Joined:
         return self._join(step.obs), self._join(step.rewards).sum(axis=1), step.terminated, step.truncated
 
     def _join(self, values: dict[str, Array]) -> Array:
-        return np.concatenate([value.reshape(self.worlds.n, -1) for value in values.values()], axis=1)
+        rows = [value.reshape(self.worlds.n, -1) for value in values.values()]
+        return rows[0] if len(rows) == 1 else np.concatenate(rows, axis=1)
 
 
 class MicrogridEnv(gymnasium.Env[Array, Any]):

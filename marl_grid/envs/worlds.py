@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from marl_grid._base import Array
 from marl_grid.envs.batch import Group, Step
+from marl_grid.envs.unroll import Unrolled
 from marl_grid.scenario.schema import Scenario
-from marl_grid.task.agents import decode
+from marl_grid.sim.components.base import Signals
+from marl_grid.task.agents import Parts, command_of, take_apart
 from marl_grid.task.observations import Observer
 from marl_grid.task.rewards import Judge, blend
 
@@ -43,6 +46,10 @@ class Worlds:
         self._agents, self._sharing, self._finite = scenario.resolved_agents(), own.reward_sharing, own.finite
         self._observer = Observer(self._agents, self.sim)
         self._judge = Judge(own.agents, own.endings, self.sim)
+        self._outcome: Callable[..., Any] = self._play
+        # Stressors on components keep state of their own, and so may a user's code.
+        if n == 1 and not self.sim.stress.hits_components and not own.import_paths():
+            self._outcome = Unrolled(self._play)
 
     @property
     def t(self) -> Array:
@@ -55,11 +62,19 @@ class Worlds:
 
     def step(self, actions: dict[str, Array]) -> Step:
         sim = self.sim
-        sim.step(decode(self._agents, actions, sim.signals))
-        verdict = self._judge()
-        over = (sim.t == sim.length)[:, 0]
+        t, upcoming = sim.following()
+        signals, *results = self._outcome(take_apart(actions), sim.signals, upcoming, sim.seeds, sim.length - sim.t)
+        sim.enter(t, signals)
+        return Step(self._observer.step(), *results)
+
+    def _play(
+        self, actions: Parts, before: dict[str, Signals], upcoming: Signals, seeds: Array, steps: Array
+    ) -> tuple[dict[str, Signals], dict[str, Array], Array, Array]:
+        """What actions lead to: the signals, the rewards, and which worlds are terminated and truncated."""
+        signals = self.sim.settle(command_of(self._agents, actions, before), before, seeds, steps) | upcoming
+        verdict, over = self._judge(signals), steps[:, 0] <= 1
         terminated = verdict.failed[:, 0] | (over & self._finite)
-        return Step(self._observer.step(), blend(verdict.parts, self._sharing), terminated, over & ~terminated)
+        return signals, blend(verdict.parts, self._sharing), terminated, over & ~terminated
 
     def get_state(self) -> dict[str, Any]:
         return {"sim": self.sim.get_state(), "observer": self._observer.get_state()}

@@ -92,7 +92,10 @@ class Feed:
     def ahead(self, name: str, t: Array) -> Array:
         """A series in steps `t` (steps, worlds, 1). Where its run has ended, the last day repeats."""
         row, end, day = self._offset[name] + t, self._end[name], self._timeline.day
-        values = self._tables[name][np.where(row < end, row, np.maximum(end - day + (row - end) % day, 0))]
+        if (beyond := row >= end).any():
+            end = np.broadcast_to(end, row.shape)[beyond]
+            row[beyond] = np.maximum(end - day + (row[beyond] - end) % day, 0)
+        values = self._tables[name][row]
         return values * self._size[name] if name in self._size else values
 
     def clock(self, t: Array) -> dict[str, Array]:

@@ -79,7 +79,7 @@ class Simulator:
         # The start values precede the first step, so no stressor has touched them.
         context = Context(self._hours, self.feed.at(self.t), self.feed.clock(self.t), self.seeds, self.t < 0)
         context.steps_left = self.length - self.t
-        signals = start_signals(self.plant, context) | self._upcoming()
+        signals = start_signals(self.plant, context) | self._upcoming(self.t)
         if len(worlds) < self.n:
             signals = _merge(fresh, signals, self.signals)
         self.signals = signals
@@ -87,15 +87,32 @@ class Simulator:
 
     def step(self, command: Command) -> None:
         """Advance every world by one step."""
+        t, upcoming = self.following()
+        self.enter(t, self.settle(command, self.signals, self.seeds, self.length - self.t) | upcoming)
+
+    def following(self) -> tuple[Array, dict[str, Signals]]:
+        """The step after the one to be decided, and its `now` and `clock`. No command changes them."""
+        t = np.minimum(self.t + 1, self.length)
+        return t, self._upcoming(t)
+
+    def enter(self, t: Array, signals: dict[str, Signals]) -> None:
+        """Move on to step `t`. Nothing else in a step changes the simulator."""
+        self.t, self.signals = t, signals
+        self.measured = self.stress.sense(signals, t, self.seeds)
+
+    def settle(self, command: Command, before: dict[str, Signals], seeds: Array, steps: Array) -> dict[str, Signals]:
+        """The signals that a command leads to, with `steps` of the episode to go, this one included.
+
+        Unless `stress.hits_components`, they depend on the arguments alone.
+        """
         t, stress = self.t, self.stress
-        context = Context(self._hours, self.signals["now"], self.signals["clock"], self.seeds, t + 1 == self.length)
-        context.steps_left = self.length - t - 1
+        context = Context(self._hours, before["now"], before["clock"], seeds, steps == 1, steps_left=steps - 1)
         power, shares, capacities = context.power_kw, stress.shares("power", t), stress.shares("capacity", t)
         signals: dict[str, Signals] = {}
         limits = {}
 
         for name, component in self._components.items():
-            own = signals[name] = dict(self.signals[name])
+            own = signals[name] = dict(before[name])
             if name in capacities:
                 own["_capacity_share"] = capacities[name]
             low, high = component.limits(own, context)
@@ -128,10 +145,8 @@ class Simulator:
             signals[name] |= component.advance(signals[name], context, power[name])
 
         signals["bus"] = _bus(self.plant, signals, imbalance, balancers, self._hours)
-        signals["series"] = self.signals["now"]
-        self.t = np.minimum(t + 1, self.length)
-        self.signals = signals | self._upcoming()
-        self.measured = stress.sense(self.signals, self.t, self.seeds)
+        signals["series"] = before["now"]
+        return signals
 
     def _request(self, name: str, own: Signals, context: Context, command: Command) -> tuple[Array, Array | None]:
         """The power a component goes for, and the worlds in which the controller's balancing cannot reach it."""
@@ -174,13 +189,16 @@ class Simulator:
             if command.order is None and (islanded := self.stress.islanded(self.t)) is not None:
                 imbalance = balance(self._components, power, limits, imbalance, self.stress.island_order, islanded)
             return imbalance, self._zero + len(order)
+        balancers = self._zero
         for index, order in enumerate(command.modes):
-            imbalance = balance(self._components, power, limits, imbalance, order, command.mode == index)
-        return imbalance, np.array([float(len(order)) for order in command.modes])[command.mode]
+            chosen = command.mode == index
+            imbalance = balance(self._components, power, limits, imbalance, order, chosen)
+            balancers = balancers + chosen * len(order)
+        return imbalance, balancers
 
-    def _upcoming(self) -> dict[str, Signals]:
-        clock = self.feed.clock(self.t) | {"progress": self.t / self.length}
-        return {"now": self.stress.series(self.feed.at(self.t), self.t), "clock": clock}
+    def _upcoming(self, t: Array) -> dict[str, Signals]:
+        clock = self.feed.clock(t) | {"progress": t / self.length}
+        return {"now": self.stress.series(self.feed.at(t), t), "clock": clock}
 
     def outlook(self, steps: int, *, stressed: bool) -> Outlook:
         """The next steps, from the one to be decided, with or without the stressors to come."""

@@ -50,6 +50,11 @@ class Stress:
         """Of each stressor in each world. `steps` is 0 where it does not happen."""
         self._readings: dict[str, Array] = {}
 
+    @property
+    def hits_components(self) -> bool:
+        """Whether any stressor acts on a component or its commands, and not only on series and sensors."""
+        return bool(self._outages) or any(self._on[what] for what in ("power", "capacity", "command"))
+
     def draw(self, episodes: Episodes, worlds: Array) -> None:
         """Place the stressors of new episodes."""
         if not self.stressors:

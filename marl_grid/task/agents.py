@@ -75,13 +75,31 @@ class Agent(Spec):
         return np.column_stack(columns)
 
 
-def decode(agents: Mapping[str, Agent], actions: Mapping[str, Array], signals: Mapping[str, Signals]) -> Command:
-    """The command for resolved agents' actions, each (worlds, count, parts)."""
-    command = Command()
-    for name, agent in agents.items():
-        values = np.asarray(actions[name], dtype=float)
+Parts = dict[tuple[str, int], Array]
+"""Actions by agent and part, each (worlds, count)."""
+
+
+def take_apart(actions: Mapping[str, Array]) -> Parts:
+    """Check the agents' actions, each (worlds, count, parts), and take them apart."""
+    parts = {}
+    for name, action in actions.items():
+        values = np.asarray(action, dtype=float)
         if not np.isfinite(values).all():
             raise InputError(f"the action of agent {name!r} is NaN or infinite")
+        for part in range(values.shape[2]):
+            parts[name, part] = values[:, :, part]
+    return parts
+
+
+def command_of(agents: Mapping[str, Agent], parts: Parts, signals: Mapping[str, Signals]) -> Command:
+    """The command for the parts of resolved agents' actions."""
+    command = Command()
+    for name, agent in agents.items():
         for part, action in enumerate(agent.act):
-            action.decode(values[:, :, part], signals, command)
+            action.decode(parts[name, part], signals, command)
     return command
+
+
+def decode(agents: Mapping[str, Agent], actions: Mapping[str, Array], signals: Mapping[str, Signals]) -> Command:
+    """The command for resolved agents' actions, each (worlds, count, parts)."""
+    return command_of(agents, take_apart(actions), signals)

@@ -110,7 +110,7 @@ class Observer:
         """The true future of a series, which never shows a stressor."""
         sim, ahead = self._sim, np.arange(term.lag, term.reach)[:, None, None]
         values = sim.feed.ahead(str(term.forecast), sim.t + ahead)
-        values = values.reshape(term.window, term.block, *values.shape[1:]).mean(axis=1)
+        values = values.reshape(term.window, term.block, *values.shape[1:]).sum(axis=1) / term.block
         if term.method == "noisy":
             draw = (sim.t * MAX_HISTORY + ahead[:: term.block]) * values.shape[2] + np.arange(values.shape[2])
             values = values * (1 + term.noise * _random.normal(sim.seeds, f"forecast/{term.forecast}", draw))

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from marl_grid._base import Array
 from marl_grid.sim.balancing import total
+from marl_grid.sim.components.base import Signals
 from marl_grid.sim.simulator import Simulator
 from marl_grid.task.agents import Agent
 from marl_grid.task.terms import Term
@@ -39,8 +41,9 @@ class Judge:
         }
         self._never = np.zeros((sim.n, 1), dtype=bool)
 
-    def __call__(self) -> Verdict:
-        signals, failed = self._sim.signals, self._never
+    def __call__(self, signals: dict[str, Signals] | None = None) -> Verdict:
+        """Judge the simulator's last step, or the one that led to `signals`."""
+        signals, failed = signals or self._sim.signals, self._never
         endings = {
             name: (total(function(signals) + self._never) != 0) * 1.0 for name, function in self._endings.items()
         }
@@ -57,7 +60,7 @@ class Judge:
 
 def blend(parts: Mapping[str, Mapping[str, Array]], sharing: float) -> dict[str, Array]:
     """Each agent's reward: its own terms, blended with the mean over all agents."""
-    rewards = {name: np.asarray(sum(terms.values())) for name, terms in parts.items()}
+    rewards = {name: reduce(np.add, terms.values()) for name, terms in parts.items()}
     if not sharing:
         return rewards
     mean = sum(map(total, rewards.values())) / sum(reward.shape[1] for reward in rewards.values())
