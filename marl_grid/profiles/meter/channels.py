@@ -15,7 +15,7 @@ from marl_grid.profiles.meter.numerals import Numbers, holds_numbers, is_blank, 
 from marl_grid.profiles.meter.options import ReadOptions, option
 from marl_grid.profiles.meter.sheet import Column, Sheet, as_text, distinct, quoted, words
 from marl_grid.profiles.meter.stamps import Times
-from marl_grid.profiles.meter.units import Unit
+from marl_grid.profiles.meter.units import Quantity, Unit
 
 _MOST_LABELS = 500
 
@@ -29,6 +29,10 @@ class Channel:
     values: Array
     unit: Unit | None
     labels: list[str]
+
+    @property
+    def quantity(self) -> Quantity:
+        return self.unit.quantity if self.unit else "other"
 
 
 def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: list[str]) -> tuple[list[Channel], Array]:
@@ -225,10 +229,10 @@ def _settle_units(channels: list[Channel], sheet: Sheet, options: ReadOptions, n
     """Apply the options' units, then the one stated around the table, and say which series still have none."""
     names = [channel.name for channel in channels]
     given = {name: units.given_unit(text) for name, text in options.units.items()}
-    for name in given.keys() - {"*", *names}:
-        raise unknown("column in the units", name, names)
+    if absent := [name for name in given if name not in ("*", *names)]:
+        raise unknown("column in the units", absent[0], names)
     stated = units.stated_unit(sheet.around)
-    if any(channel.unit and channel.unit.quantity in ("power", "energy") for channel in channels):
+    if any(channel.quantity in ("power", "energy") for channel in channels):
         stated = None
     for channel in channels:
         channel.unit = given.get(channel.name) or channel.unit or given.get("*")

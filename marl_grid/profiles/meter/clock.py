@@ -14,7 +14,7 @@ from marl_grid.profiles.meter import zones
 from marl_grid.profiles.meter.dates import DAY
 from marl_grid.profiles.meter.options import ReadOptions, option
 from marl_grid.profiles.meter.stamps import Times
-from marl_grid.profiles.meter.zones import HOUR
+from marl_grid.profiles.meter.zones import EMPTY, HOUR, READINGS
 
 _STEPS = np.array(
     [1, 2, 5, 10, 15, 20, 30, *(60 * m for m in (1, 2, 3, 5, 6, 10, 15, 20, 30, 60, 120, 180, 240, 360, 720, 1440))]
@@ -33,8 +33,8 @@ class Clock:
     zone: dt.tzinfo | None
 
 
-def make_clock(times: Times, series: Array, values: Array, options: ReadOptions, notes: list[str]) -> Clock:
-    """Place each row in time. `series` numbers each row's series; `values` is as in `zones.evidence`."""
+def make_clock(times: Times, series: Array, content: Array, options: ReadOptions, notes: list[str]) -> Clock:
+    """Place each row in time. `series` numbers each row's series; `content` is `EMPTY`, `ZEROS` or `READINGS`."""
     rows = np.flatnonzero(np.isfinite(times.wall))
     moves = np.diff(times.wall[rows])
     if (moves < 0).sum() > (moves > 0).sum():
@@ -43,7 +43,7 @@ def make_clock(times: Times, series: Array, values: Array, options: ReadOptions,
     wall = _one_year(times.wall[rows], notes)
     keep = _not_stray(wall, notes)
     rows, wall = rows[keep], wall[keep]
-    series, values = series[rows], values[rows]
+    series, content = series[rows], content[rows]
     step, phase = _rhythm(wall, series, options)
     regular = phase is not None
     tidy = wall if phase is None else _snap(wall - phase, step)
@@ -55,15 +55,15 @@ def make_clock(times: Times, series: Array, values: Array, options: ReadOptions,
         offset = pd.Series(given).ffill().bfill().to_numpy()
         zone = zone or times.zone or _zone_of_offsets(wall, offset, notes)
     elif times.counted_from is not None:
-        zone, offset = _by_day_length(zone, wall, times.counted_from[rows], values, step, notes)
+        zone, offset = _by_day_length(zone, wall, times.counted_from[rows], content, step, notes)
     else:
-        lag = 0.0
+        lag = evidence = 0.0
         if step <= HOUR:
             lags = [0.0] if not regular or (marks and marks[0] == "start") else [0.0, step]
-            zone, lag, shown = _by_clock_changes(zone, tidy, series, values, lags, bool(marks), notes)
+            zone, lag, evidence = _by_clock_changes(zone, tidy, series, content, lags, bool(marks), notes)
             marks = ("end", "the clock changes show it") if lag and not marks else marks
         offset = np.zeros(len(wall)) if zone is None else zones.local_offsets(zone, tidy - lag, series)
-        if zone and step <= HOUR and shown < 0:
+        if zone and evidence < 0:
             offset[:] = min(min(change[1:]) for change in zones.changes(zone, wall))
             notes.append(f"The stamps ignore the clock changes of {zone}: they are read as its standard time.")
     if zone and step > HOUR:  # a local day may have 23 or 25 hours, so only the local clock is regular
@@ -123,9 +123,10 @@ def _rhythm(wall: Array, series: Array, options: ReadOptions) -> tuple[float, fl
             raise InputError(f"it has only one time stamp, so its step is unknown. Give {option('step_minutes')}")
         gaps = np.array([options.step_minutes * 60])
     usual = float(np.quantile(gaps, 0.5, method="lower"))
-    nearest = float(_STEPS[np.argmin(np.abs(np.log(_STEPS / usual)))])
+    nearest = _nearest_step(usual)
     exact = np.mean(gaps == usual) > 0.7 and usual >= 1 and usual % 1 == 0
-    for step in [usual] if exact else [nearest] if abs(nearest / usual - 1) < 0.2 else []:
+    if exact or abs(nearest / usual - 1) < 0.2:
+        step = usual if exact else nearest
         phase = float(np.angle(np.exp(2j * np.pi * (wall % step / step)).mean()) / (2 * np.pi) * step)
         residue = (wall - phase + step / 2) % step - step / 2
         phase += float(np.median(residue))
@@ -137,7 +138,11 @@ def _rhythm(wall: Array, series: Array, options: ReadOptions) -> tuple[float, fl
 
 def round_step(seconds: float) -> float:
     """A common step, from a minute to a day, for readings that come about this often."""
-    return float(max(60, _STEPS[np.argmin(np.abs(np.log(_STEPS / seconds)))]))
+    return max(60.0, _nearest_step(seconds))
+
+
+def _nearest_step(seconds: float) -> float:
+    return float(_STEPS[np.argmin(np.abs(np.log(_STEPS / seconds)))])
 
 
 def _snap(wall: Array, step: float) -> Array:
@@ -191,7 +196,7 @@ def _zone_of_offsets(wall: Array, offset: Array, notes: list[str]) -> dt.tzinfo:
 
 
 def _by_clock_changes(
-    given: dt.tzinfo | None, wall: Array, series: Array, values: Array, lags: list[float], ends: bool, notes: list[str]
+    given: dt.tzinfo | None, wall: Array, series: Array, content: Array, lags: list[float], ends: bool, notes: list[str]
 ) -> tuple[dt.tzinfo | None, float, float]:
     """The zone, how far the stamps lag its changes, and the evidence for both.
 
@@ -201,7 +206,7 @@ def _by_clock_changes(
     pairs = [(zone, lag) for zone in rules for lag in lags]
     if not ends:
         pairs.sort(key=lambda pair: pair[1])
-    scores = [zones.evidence(zone, wall - lag, series, values) for zone, lag in pairs]
+    scores = [zones.evidence(zone, wall - lag, series, content) for zone, lag in pairs]
     best = int(np.argmax(scores))
     zone, lag = pairs[best]
     if given:
@@ -214,10 +219,10 @@ def _by_clock_changes(
 
 
 def _by_day_length(
-    zone: dt.tzinfo | None, wall: Array, midnight: Array, values: Array, step: float, notes: list[str]
+    zone: dt.tzinfo | None, wall: Array, midnight: Array, content: Array, step: float, notes: list[str]
 ) -> tuple[dt.tzinfo | None, Array]:
     """The zone and offsets of numbered periods, which run on from midnight through a clock change."""
-    valued = values > 0 if values.any() else values == 0
+    valued = (content != EMPTY) | (content == EMPTY).all()
     if zone is None:
         rules = [zones.named_zone(name) for name in zones.RULES]
         scores = [zones.evidence_of_day_lengths(rule, wall[valued], midnight[valued], step) for rule in rules]
@@ -229,9 +234,9 @@ def _by_day_length(
     )
     if zone:  # on a short day, periods past its end would overlap the next
         after = zones.local_offsets(zone, midnight + DAY + HOUR / 2, np.arange(len(wall)))
-        offset[(wall - offset >= midnight + DAY - after) & (values < 2)] = np.nan
+        offset[(wall - offset >= midnight + DAY - after) & (content != READINGS)] = np.nan
     else:
-        offset[(wall >= midnight + DAY) & (values < 2)] = np.nan
+        offset[(wall >= midnight + DAY) & (content != READINGS)] = np.nan
     return zone, offset
 
 

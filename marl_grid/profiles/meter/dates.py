@@ -133,13 +133,18 @@ def stamp_type(text: str) -> str | None:
     return "clock" if not date else "date" if _readings(date) else None
 
 
+def offset_seconds(sign: str | None, hours: str | None, minutes: str | None) -> float:
+    """An offset from UTC, from the parts of its text. Any may be missing."""
+    return (-1.0 if sign == "-" else 1.0) * (int(hours or 0) * 3600 + int(minutes or 0) * 60)
+
+
 def _ending(text: str) -> tuple[str | None, float, bool, str]:
     """What follows the clock: a or p, the offset, whether only a zone's letters give it, and the rest."""
     match = _ENDING.match(text[:100].lower())
     assert match  # every part is optional
     offset = _ZONES.get(match["zone"], np.nan) * 3600.0
     if match["sign"]:
-        offset = float(f"{match['sign']}1") * (int(match["h"]) * 3600 + int(match["m"] or 0) * 60)
+        offset = offset_seconds(match["sign"], match["h"], match["m"])
     return match["half"], offset, not match["sign"] and offset != 0, match["rest"].strip()
 
 

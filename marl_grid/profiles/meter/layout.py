@@ -87,12 +87,17 @@ def _usual_shape(rows: list[tuple[str, ...]]) -> str:
     return "".join("D" if count["d"] > 0.8 * len(shapes) else kind for kind, count in zip(usual, counts, strict=True))
 
 
+def _value_types(row: tuple[str, ...], shape: str) -> list[str]:
+    """The types of a row's cells where the data have numbers."""
+    return [_type(cell) for cell, usual in zip(row, shape, strict=True) if usual == "n"]
+
+
 def _before_data(rows: list[tuple[str, ...]], shape: str) -> int:
     """How many rows come before the first run of data."""
     anchor = shape.find("D")
 
     def fits(row: tuple[str, ...]) -> bool:
-        types = [_type(cell) for cell, usual in zip(row, shape, strict=True) if usual == "n"]
+        types = _value_types(row, shape)
         if anchor >= 0:
             return _type(row[anchor]) == "d" and types.count("t") + types.count("d") <= types.count("n") + 0.5
         return "t" not in types and "d" not in types and ("n" in types or all(map(is_blank, row)))
@@ -111,7 +116,7 @@ def _before_data(rows: list[tuple[str, ...]], shape: str) -> int:
         """A row of data with a bad cell."""
         if anchor >= 0:
             return _type(row[anchor]) == "d"
-        types = [_type(cell) for cell, usual in zip(row, shape, strict=True) if usual == "n"]
+        types = _value_types(row, shape)
         return types.count("n") > types.count("t") and types[0] == "n" and row is not rows[0]
 
     # One spoilt row does not end the data, if good rows lie beyond it.
@@ -124,9 +129,7 @@ def _before_data(rows: list[tuple[str, ...]], shape: str) -> int:
 
 def _spoilt(row: tuple[str, ...], shape: str) -> bool:
     """Whether a row that does not fit still has numbers where the data do, unlike a header."""
-    return (
-        sum(_type(cell) == "n" for cell, usual in zip(row, shape, strict=True) if usual == "n") > shape.count("n") / 2
-    )
+    return _value_types(row, shape).count("n") > shape.count("n") / 2
 
 
 def _header(rows: list[tuple[str, ...]], shape: str, width: int) -> tuple[list[str], list[list[str]], int]:

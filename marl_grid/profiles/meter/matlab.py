@@ -89,12 +89,13 @@ def _classic(path: Path) -> dict[str, Any]:
 
     with path.open("rb") as file:
         header, size = file.read(128), 0
+        two_numbers = "<II" if header[126:] == b"IM" else ">II"
         while header.startswith(b"MATLAB") and len(tag := file.read(8)) == 8:
-            kind, length = struct.unpack("<II" if header[126:] == b"IM" else ">II", tag)
+            kind, length = struct.unpack(two_numbers, tag)
             end = file.tell() + length
             if kind == 15:  # compressed: its first bytes give its size when unpacked
                 inner = zlib.decompressobj().decompress(file.read(min(length, 1024)), 8)
-                length = struct.unpack("<II" if header[126:] == b"IM" else ">II", inner)[1]
+                length = struct.unpack(two_numbers, inner)[1]
             limits.check(size := size + length, "bytes", "it unpacks to")
             file.seek(end)
         file.seek(0)

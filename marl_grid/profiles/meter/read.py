@@ -18,6 +18,7 @@ from marl_grid.profiles.meter.sources import from_frame, open_file
 from marl_grid.profiles.meter.stamps import find_times
 from marl_grid.profiles.meter.table import SeriesInfo, Table
 from marl_grid.profiles.meter.wide import unfold
+from marl_grid.profiles.meter.zones import EMPTY, READINGS, ZEROS
 
 
 def read_table(source: str | Path | pd.DataFrame, options: ReadOptions | None = None) -> Table:
@@ -50,10 +51,10 @@ def _read(source: str | Path | pd.DataFrame, options: ReadOptions) -> Table:
 
 
 def _content(channels: list[Channel], length: int) -> Array:
-    """For each row: 0 if it has no value, 1 if only zeros, else 2."""
-    content = np.zeros(length, np.int8)
+    """The most that any series has in each row."""
+    content = np.full(length, EMPTY, np.int8)
     for channel in channels:
-        own = np.isfinite(channel.values) * (1 + (channel.values != 0))
+        own = np.where(np.isfinite(channel.values), np.where(channel.values == 0, ZEROS, READINGS), EMPTY)
         content[channel.rows] = np.maximum(content[channel.rows], own)
     return content
 

@@ -16,9 +16,6 @@ from marl_grid.profiles.meter.options import ReadOptions, option
 from marl_grid.profiles.meter.resampling import interval_means
 from marl_grid.profiles.meter.sheet import quoted
 from marl_grid.profiles.meter.table import Kind
-from marl_grid.profiles.meter.units import Unit
-
-_NO_UNIT = Unit("", "other")
 
 
 @dataclass(eq=False)
@@ -34,7 +31,7 @@ class Track:
 
     @property
     def kind(self) -> Kind:
-        quantity = (self.channel.unit or _NO_UNIT).quantity
+        quantity = self.channel.quantity
         return "power" if quantity == "energy" else quantity
 
 
@@ -53,7 +50,7 @@ def on_steps(
     for channel, (at, values) in readings.items():
         if channel in curves:
             bounds, curve, _ = curves[channel]
-            means = _means(bounds, curve, edges, (channel.unit or _NO_UNIT).quantity == "energy")
+            means = _means(bounds, curve, edges, channel.quantity == "energy")
             tracks.append(Track(channel, means, np.isnan(means)))
         else:
             tracks.append(_from_total(channel, at, values, edges, clock, longest, notes))
@@ -72,7 +69,7 @@ def _curve(channel: Channel, at: Array, values: Array, clock: Clock, longest: fl
         length, even = np.minimum(room, cadence), bool((cadence == clock.step).all())
     else:  # a logger of changes is silent while a value stays at zero
         length = np.where((room <= longest) | ((values == 0) & (room < 86400)), room, np.minimum(room, clock.step))
-    if (channel.unit or _NO_UNIT).quantity == "energy":
+    if channel.quantity == "energy":
         values = values * 3600 / length
     bounds = np.column_stack([at, at + length]).ravel()
     curve = np.column_stack([values, np.full(len(at), np.nan)]).ravel()[:-1]
@@ -130,8 +127,8 @@ def _readings(channels: list[Channel], clock: Clock, notes: list[str]) -> dict[C
             copies, conflicts = max(copies, (same & ~differ).sum()), max(conflicts, differ.sum())
             starts = np.flatnonzero(np.append(True, ~same))
             at, values = at[starts], np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
-        unit = channel.unit or _NO_UNIT
-        readings[channel] = at, values * unit.scale + unit.shift
+        scale, shift = (channel.unit.scale, channel.unit.shift) if channel.unit else (1.0, 0.0)
+        readings[channel] = at, values * scale + shift
     if not readings:
         raise InputError("it has no values")
     if copies:

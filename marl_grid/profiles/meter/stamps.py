@@ -11,7 +11,16 @@ import pandas as pd
 
 from marl_grid._base import Array, InputError, unknown
 from marl_grid.profiles.meter import vocabulary as say
-from marl_grid.profiles.meter.dates import DAY, Stamps, from_parts, month_number, read_stamps, stamp_type, start_of
+from marl_grid.profiles.meter.dates import (
+    DAY,
+    Stamps,
+    from_parts,
+    month_number,
+    offset_seconds,
+    read_stamps,
+    stamp_type,
+    start_of,
+)
 from marl_grid.profiles.meter.numerals import plain_number, quick_numbers
 from marl_grid.profiles.meter.options import ReadOptions, option
 from marl_grid.profiles.meter.sheet import Column, Sheet, as_text, quoted, spread, words
@@ -162,7 +171,7 @@ def _named_offset(columns: list[Column]) -> float | None:
     """The offset in a name such as `Time (UTC+1)`."""
     text = " ".join(text for column in columns for text in (column.name, *column.labels) if len(text) < 60).lower()
     match = re.search(r"(?<![a-z/])(?:utc|gmt)(?![a-z/])(?: ?([+-])([01]?[0-9])(?::?([0-5][0-9]))?)?", text)
-    return match and float(f"{match[1] or ''}1") * (int(match[2] or 0) * 3600 + int(match[3] or 0) * 60)
+    return offset_seconds(*match.groups()) if match else None
 
 
 def _read_dates(column: Column, serial: bool, times: Times, options: ReadOptions, notes: list[str]) -> Stamps:

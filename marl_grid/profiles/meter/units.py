@@ -11,13 +11,15 @@ from typing import Literal
 from marl_grid._base import InputError
 from marl_grid.profiles.meter.sheet import words
 
+Quantity = Literal["power", "energy", "price", "temperature", "other"]
+
 
 @dataclass(frozen=True)
 class Unit:
     """A value times `scale`, plus `shift`, is in kW, kWh, currency per kWh or deg C."""
 
     text: str
-    quantity: Literal["power", "energy", "price", "temperature", "other"]
+    quantity: Quantity
     scale: float = 1.0
     shift: float = 0.0
     total: bool | None = None
@@ -37,6 +39,7 @@ _DEGREES = r"(?:[°˚]|deg(?:rees?)?|grad)?[ .]*(c|f|k|celsius|fahrenheit|kelvin
 _PRICE_WORDS = re.compile(
     r"price|preis|prijs|prix|precio|prezzo|preco|\bpris\b|cena|hinta|unit rate|\blmp\b|\bper [km] ?wh"
 )
+UNIT_WORDS = re.compile(r"\b(units?|uom|unite|unita|unidade?|eenheid|enhe[dt]|jednos?tka|yksikko)\b|einheit")
 _TEMPERATURE_WORDS = re.compile(r"temp(?!s|o\b)|\bt ?(amb|air|out|2m)|bulb")
 
 
@@ -132,6 +135,3 @@ def stated_unit(around: list[list[str]]) -> Unit | None:
             if not rating and not re.search(rf"\d\s*{re.escape(unit.text)}", cell):
                 found[unit.quantity, unit.scale] = unit
     return next(iter(found.values())) if len(found) == 1 else None
-
-
-UNIT_WORDS = re.compile(r"\b(units?|uom|unite|unita|unidade?|eenheid|enhe[dt]|jednos?tka|yksikko)\b|einheit")

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import Array, InputError, unknown
-from marl_grid.profiles.meter.dates import DAY
+from marl_grid.profiles.meter.dates import DAY, offset_seconds
 
 HOUR = 3600
+EMPTY, ZEROS, READINGS = range(3)
+"""The content of a row: no value, only zeros, or any other value. A skipped hour may be padded with the first two."""
 # One zone for each common rule of changing the clock, then the others that share these rules.
 RULES = (
     "Europe/Berlin",
@@ -29,7 +31,7 @@ _COMMON = (*RULES, "America/Chicago", "America/Denver", "America/Los_Angeles", "
 def named_zone(name: str) -> dt.tzinfo:
     """The zone called `Europe/Vienna`, `UTC` or `+01:00`."""
     if match := re.fullmatch(r"(?:UTC|GMT)?([+-])([01]?[0-9])(?::?([0-5][0-9]))?", name):
-        return dt.timezone(int(f"{match[1]}1") * dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0)))
+        return dt.timezone(dt.timedelta(seconds=offset_seconds(*match.groups())))
     try:
         return zoneinfo.ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -87,21 +89,18 @@ def _again(wall: Array, series: Array) -> Array:
     return wall <= reached.to_numpy()
 
 
-def evidence(zone: dt.tzinfo, wall: Array, series: Array, values: Array) -> float:
-    """How many of a zone's clock changes show as a skipped or a repeated hour; -1 if a skipped hour has readings.
-
-    `values` is 0 for rows without a value, 1 for rows of zeros and 2 for the others.
-    """
+def evidence(zone: dt.tzinfo, wall: Array, series: Array, content: Array) -> float:
+    """How many of a zone's clock changes show as a skipped or a repeated hour; -1 if a skipped hour has readings."""
     score = 0.0
     for moment, before, after in changes(zone, wall):
         low, high = sorted((moment, moment + after - before))
         near = np.flatnonzero((wall >= low - HOUR) & (wall < high + HOUR))
         at, inside = wall[near], (wall[near] >= low) & (wall[near] < high)
         if after > before:
-            if (values[near][inside] == 2).any():
+            if (content[near][inside] == READINGS).any():
                 return -1
-            valued = at[values[near] > 0]
-            if (valued < low).any() and (valued >= high).any() and not values[near][inside].any():
+            valued = at[content[near] != EMPTY]
+            if (valued < low).any() and (valued >= high).any() and (content[near][inside] == EMPTY).all():
                 score += HOUR / max(HOUR, valued[valued >= high].min() - valued[valued < low].max()) + 0.5
         elif inside.any():
             again = _again(at, series[near])
