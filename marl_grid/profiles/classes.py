@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from marl_grid._base import Array, InputError
-from marl_grid.profiles.synthetic import STEPS, resample
+from marl_grid.profiles.synthetic import STEPS, resample_days
 
 PV_CLASSES = ("clear", "hazy", "cloudy")
 LOAD_CLASSES = ("full", "half", "closed")
@@ -24,7 +24,7 @@ def classify_pv(days: ArrayLike) -> Array:
     power = np.maximum(_complete(days), 0)
     if not len(power):
         return np.zeros(0, int)
-    power = resample(power, min(power.shape[1], STEPS))
+    power = resample_days(power, min(power.shape[1], STEPS))
     energy = power.sum(axis=1)
     best = sliding_window_view(np.pad(energy, 14, mode="reflect"), 15).max(axis=1)
     # The lesser of the best before and the best after, so that the season's trend does not count as cloud.
@@ -43,7 +43,7 @@ def classify_load(days: ArrayLike) -> Array:
     power = _complete(days)
     if not len(power):
         return np.zeros(0, int)
-    hourly = resample(power, 24)
+    hourly = resample_days(power, 24)
     floor = np.quantile(hourly, 0.1)
     morning, afternoon = hourly[:, 8:12].mean(axis=1) - floor, hourly[:, 14:18].mean(axis=1) - floor
     need = np.maximum(morning, afternoon)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from marl_grid._base import Array, InputError
 from marl_grid._random import derive
 from marl_grid.profiles.classes import LOAD_CLASSES, PV_CLASSES, classify_load, classify_pv
-from marl_grid.profiles.synthetic import STEPS, LoadModel, PvModel, bell, monthly, resample
+from marl_grid.profiles.synthetic import STEPS, LoadModel, PvModel, bell, monthly, resample_days
 
 _DAY = pd.Timedelta(days=1)
 _TRIAL_DAYS = 1500
@@ -97,7 +97,7 @@ def fit_load(series: pd.Series) -> LoadModel:
         return draw(LoadModel(**_plain(fields, digits=12)), trial, power.shape[1])
 
     def marks(days: Array) -> Array:
-        sizes = [_ramp(days), _ramp(resample(days, 12)), days.max(axis=1).mean(), days.mean(axis=1).std()]
+        sizes = [_ramp(days), _ramp(resample_days(days, 12)), days.max(axis=1).mean(), days.mean(axis=1).std()]
         return np.log(np.array(sizes) / days.mean() + 1e-3)
 
     goal = marks(power)
@@ -146,7 +146,7 @@ def _measured(series: pd.Series) -> tuple[Array, pd.DatetimeIndex, float]:
     days = whole_days(series)
     if days.to_numpy().sum() <= 0:
         raise InputError(f"{series.name or 'the series'} is zero or negative on average, so there is nothing to fit")
-    power = resample(np.maximum(days.to_numpy(), 0), min(days.shape[1], STEPS))
+    power = resample_days(np.maximum(days.to_numpy(), 0), min(days.shape[1], STEPS))
     return power / power.max(), pd.DatetimeIndex(days.index), float(power.max())
 
 
@@ -173,9 +173,9 @@ def _bells(power: Array, months: dict[int, Array]) -> tuple[Array, Array, Array,
 
 def _baselines(power: Array, weekday: Array) -> dict[str, Any]:
     """The range of the daily minimum, each class's mean day above it, and the classes' shares by weekday."""
-    minimum = resample(power, 24).min(axis=1)
+    minimum = resample_days(power, 24).min(axis=1)
     spread = min(np.sqrt(3) * minimum.std(), minimum.mean())  # A uniform draw with the same mean and variance.
-    work, kinds = resample(power - minimum[:, None], min(power.shape[1], 48)), classify_load(power)
+    work, kinds = resample_days(power - minimum[:, None], min(power.shape[1], 48)), classify_load(power)
     shapes = [np.maximum(work[kinds == kind].mean(axis=0), 0) if kind in kinds else np.zeros(1) for kind in range(3)]
     top = max(shape.max() for shape in shapes)
     fields = {"minimum_kw": minimum.mean() + np.array([-spread, spread]), "work_kw": top}

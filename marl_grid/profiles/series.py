@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,9 @@ from pydantic import Field, model_validator
 
 from marl_grid._base import Array, InputError, Spec
 from marl_grid._times import Hours
-from marl_grid.profiles.meter import ReadOptions, read_table, resample
+from marl_grid.profiles import bundled, datasets
+from marl_grid.profiles.meter import ReadOptions, Table, read_table, resample
 from marl_grid.profiles.synthetic import LoadModel, PvModel
-
-if TYPE_CHECKING:
-    from marl_grid.profiles.meter import Table
 
 _log = logging.getLogger("marl_grid")
 
@@ -140,8 +138,6 @@ class SeriesSpec(Spec):
         return values if self.round_to is None else np.round(values / self.round_to) * self.round_to
 
     def _column(self, name: str) -> pd.Series[Any]:
-        from marl_grid.profiles import bundled, datasets
-
         if self.dataset == "bundled":
             return bundled.bundled(name)
         if self.dataset is not None and self.dataset != "aew":
@@ -149,19 +145,20 @@ class SeriesSpec(Spec):
         path = self.file or datasets.dataset_file("aew", "B.csv")
         if not path.is_file():
             raise InputError(f"there is no file {path}")
-        table = cached_table(path, path.stat().st_mtime_ns, self.read.model_dump_json())
-        for found in table.series:
-            if found.name == name and found.missing_steps:
-                _log.warning(
-                    "%s, column %r: %d steps have no value. Short gaps are filled, and days with long ones left out.",
-                    *(path.name, name, found.missing_steps),
-                )
+        table = cached_table(path, self.read)
+        if missing := table.info(name).missing_steps:
+            message = "%s, column %r: %d steps have no value. Short gaps are filled, and days with long ones left out."
+            _log.warning(message, path.name, name, missing)
         return table.column(name)
 
 
+def cached_table(path: Path, options: ReadOptions) -> Table:
+    """Several series usually share a file, so it is read again only if it has changed."""
+    return _read_table(path, path.stat().st_mtime_ns, options.model_dump_json())
+
+
 @functools.lru_cache(maxsize=4)
-def cached_table(path: Path, modified: int, options: str) -> Table:
-    """Several series usually share a file, so it is read once for each time it was `modified`."""
+def _read_table(path: Path, modified: int, options: str) -> Table:
     return read_table(path, ReadOptions.model_validate_json(options))
 
 

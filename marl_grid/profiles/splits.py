@@ -101,5 +101,9 @@ class Episodes:
     def __len__(self) -> int:
         return len(self.seed)
 
+    def with_knobs(self, knobs: Array) -> Episodes:
+        """The same episodes, with their stressors at given places within their ranges."""
+        return dataclasses.replace(self, knobs=knobs)
+
     def __getitem__(self, index: Any) -> Episodes:
-        return Episodes(*(None if (v := getattr(self, f.name)) is None else v[index] for f in dataclasses.fields(self)))  # type: ignore[arg-type]
+        return dataclasses.replace(self, **{key: each[index] for key, each in vars(self).items() if each is not None})

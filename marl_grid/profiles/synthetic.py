@@ -22,7 +22,7 @@ _MORNING = (0,) * 12 + (0.05, 0.15, 0.4, 0.8, 1, 1, 1, 1, 1, 1, 0.95, 0.95)  # H
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Amount = Annotated[float, Field(ge=0)]
-Hours = Annotated[float, Field(gt=0, le=24)]
+Daylight = Annotated[float, Field(gt=0, le=24)]
 Clock = Annotated[float, Field(ge=-12, le=36)]
 Shape = Annotated[tuple[Amount, ...], Field(min_length=1, max_length=288)]
 Months = Annotated[tuple[Annotated[int, Field(ge=1, le=12)], ...], Field(min_length=1)]
@@ -43,7 +43,7 @@ class PvModel(Spec):
     """The months that a day is drawn from when it has no date."""
     season: MonthlyAmount = (0.4, 0.58, 0.77, 0.92, 1.0, 1.0, 1.0, 0.92, 0.79, 0.62, 0.44, 0.35)
     """Monthly: a clear day's peak, as a share of `peak_kw`."""
-    daylight_hours: Hours | Annotated[tuple[Hours, ...], _TWELVE] = _DAYLIGHT
+    daylight_hours: Daylight | Annotated[tuple[Daylight, ...], _TWELVE] = _DAYLIGHT
     """Monthly: the width of the bell."""
     noon_hour: Clock | Annotated[tuple[Clock, ...], _TWELVE] = 13.0
     """Monthly: the time of the bell's top."""
@@ -84,7 +84,7 @@ class PvModel(Spec):
         rows = cloudy[:, 0]
         power[rows] *= self._cover(seeds[rows], centre[rows], hours[rows], day[rows])
         power *= 1 - 0.05 * jitter * uniform(seeds, "pv/noise", np.arange(STEPS))
-        return resample(power, steps_per_day)
+        return resample_days(power, steps_per_day)
 
     def _dips(self, seeds: Array, centre: Array, hours: Array, hazy: Array, cloudy: Array) -> Array:
         """The light left by short dips, each a parabola over two or three steps."""
@@ -179,7 +179,7 @@ class LoadModel(Spec):
         present, start, length, size = _draws(seeds, "load/extra", 4)
         power += (present < 0.5) * self.extra_kw * size * _block(27 * start - 3, 1 + 5 * length)
         power *= monthly(self.season, _day_of_year(seeds, self.months, day_of_year))
-        return resample(np.clip(power, 0, self.limit_kw), steps_per_day)
+        return resample_days(np.clip(power, 0, self.limit_kw), steps_per_day)
 
     def _work(self, seeds: Array, kind: Array) -> Array:
         """Each day's shape, read on a clock that runs early and late, less the midday pause."""
@@ -205,7 +205,7 @@ def bell(hour: ArrayLike, noon: ArrayLike, daylight_hours: ArrayLike, sharpness:
     return power
 
 
-def resample(days: Array, steps_per_day: int) -> Array:
+def resample_days(days: Array, steps_per_day: int) -> Array:
     """Days of mean power at another step, each with its energy unchanged."""
     if steps_per_day < 1:
         raise InputError(f"a day needs at least one step, not {steps_per_day}")

@@ -26,6 +26,10 @@ _log = logging.getLogger("marl_grid")
 Periods = list[tuple[dt.date, dt.date]]
 
 
+class NoCompleteDay(InputError):
+    """Every day of a split has a gap."""
+
+
 class Timeline:
     """The usable days of a split, end to end.
 
@@ -61,7 +65,7 @@ class Timeline:
         kept = np.flatnonzero(~dates.isin(dates[gaps]))
         if not len(kept):
             name = next(name for name, table in values.items() if not np.isfinite(table).all())
-            raise InputError(f"splits.{split} has no complete day: series.{name} has long gaps (NaN) in it")
+            raise NoCompleteDay(f"splits.{split} has no complete day: series.{name} has long gaps (NaN) in it")
         if self.left_out:
             listed = ", ".join(map(str, self.left_out[:10])) + (", ..." if len(self.left_out) > 10 else "")
             _log.warning("splits.%s: %d days with gaps are left out: %s", split, len(self.left_out), listed)
@@ -87,7 +91,9 @@ class Timeline:
         )
         if self.split.start == "midnight":
             self._starts = self._starts[self.clock[self._starts, 0] == self.clock[0, 0]]
-        self.variants = max([len(spec.one_of or "1") for spec in series.values() if not spec.spread], default=1)
+        self.variants = max(
+            (len(spec.one_of) for spec in series.values() if spec.one_of and not spec.spread), default=1
+        )
         self.models = {
             name: self._model(name, frames, periods["train"])
             for name, spec in series.items()
@@ -136,7 +142,7 @@ class Timeline:
     def _default_periods(self, frames: Mapping[str, pd.DataFrame]) -> dict[str, Periods]:
         spans = [_span(frame) for name, frame in frames.items() if not self.series[name].repeat]
         if not spans and not frames:
-            steps = max([len(spec.values or "") for spec in self.series.values()], default=0)
+            steps = max((len(spec.values) for spec in self.series.values() if spec.values), default=0)
             days = -(-steps // self.day) or 28
             return {name: [(_UNDATED_START, _UNDATED_START + (days - 1) * _DAY)] for name in SPLITS}
         spans = spans or [_span(frame) for frame in frames.values()]

@@ -11,7 +11,8 @@ import pandas as pd
 
 from marl_grid._base import Array
 from marl_grid.profiles.fit import compare, describe, draw, fit_load, fit_pv, whole_days
-from marl_grid.profiles.synthetic import STEPS, LoadModel, PvModel, resample
+from marl_grid.profiles.synthetic import STEPS, LoadModel, PvModel, resample_days
+from marl_grid.report.page import render
 
 _LABELS = {
     "daily_energy_kwh": "Daily energy, mean (kWh)",
@@ -67,13 +68,11 @@ def fitted_sample(kind: Literal["pv", "load"], series: pd.Series, seed: int) -> 
     model, days = fit_pv(series) if kind == "pv" else fit_load(series), whole_days(series)
     dates, steps = pd.DatetimeIndex(days.index), min(days.shape[1], STEPS)
     repeated = pd.DatetimeIndex(np.tile(dates, -(-1000 // len(dates))))
-    return Sample(kind, model, dates, draw(model, repeated, steps, seed), resample(days.to_numpy(), steps))
+    return Sample(kind, model, dates, draw(model, repeated, steps, seed), resample_days(days.to_numpy(), steps))
 
 
 def synthetic_page(samples: Sequence[Sample], source: str | None, notes: Sequence[str]) -> str:
     """A self-contained page. `source` names the file that was fitted."""
-    from marl_grid.report.page import render
-
     sections = [{"title": s.title, "table": s.table(), "days": len(s.dates), "plots": _plots(s)} for s in samples]
     return render("synthetic.html.j2", sections=sections, source=source, notes=notes)
 

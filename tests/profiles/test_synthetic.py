@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from marl_grid.profiles.synthetic import HOURS, LoadModel, PvModel, bell, resample
+from marl_grid.profiles.synthetic import HOURS, LoadModel, PvModel, bell, resample_days
 
 SEEDS = np.arange(600, dtype=np.uint64) + np.uint64(2**63)
 both = pytest.mark.parametrize("model", [PvModel(), LoadModel()], ids=["pv", "load"])
@@ -28,8 +28,8 @@ def test_a_day_has_the_same_energy_at_any_step(model, steps):
 def test_resampling_keeps_a_spike_in_its_hour():
     day = np.zeros((1, 96))
     day[0, 41] = 4
-    assert resample(day, 24)[0].tolist() == [0] * 10 + [1] + [0] * 13
-    assert resample(day, 288).argmax() == 41 * 3 + 1
+    assert resample_days(day, 24)[0].tolist() == [0] * 10 + [1] + [0] * 13
+    assert resample_days(day, 288).argmax() == 41 * 3 + 1
 
 
 @both

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import itertools
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pandas as pd
 from marl_grid._base import Array, InputError
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.splits import MAX_DAYS, SPLITS, Splits
-from marl_grid.profiles.timeline import Periods, Timeline
+from marl_grid.profiles.timeline import NoCompleteDay, Periods, Timeline
 
 _DAY = dt.timedelta(days=1)
 _FEWEST_DAYS = 3
@@ -32,13 +33,10 @@ def complete_days(series: Mapping[str, SeriesSpec], step_minutes: int) -> pd.Dat
     if first <= last:
         periods = {"periods": [(max(first, last - MAX_DAYS * _DAY), last)]}
         splits = Splits.model_validate(dict.fromkeys(SPLITS, periods) | {"in_sample": True})
-        try:
+        with suppress(NoCompleteDay):
             line = Timeline(series, splits, "train", step_minutes, None)
             values = pd.DataFrame({name: table[0] for name, table in line.tables.items()})
             values = values.drop(line.run_end).set_axis(line.stamps.delete(line.run_end))
-        except InputError as error:
-            if "no complete day" not in str(error):
-                raise
     if (days := len(dates_of(values))) < _FEWEST_DAYS:
         if (last - first).days > _FEWEST_DAYS:
             cause = ". The other days have gaps: --max-gap-minutes fills longer ones"

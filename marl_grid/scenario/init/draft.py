@@ -156,7 +156,7 @@ class Draft:
         size("efficiency", None, EFFICIENCY, "of the battery, each way")
         if wishes.off_grid or wishes.generator_kw:
             size("generator_kw", wishes.generator_kw, values["load"].quantile(0.99), "the load in 99% of the steps")
-            size("fuel_price", wishes.fuel_price, FUEL_PRICE, "per kWh at full power")
+            size("fuel_price", wishes.fuel_price, FUEL_PRICE, _NOTES["fuel_price"])
         if wishes.peak_price:
             sizes["peak_price"] = wishes.peak_price
             net_kw = self._training["load"] - self._training.get("pv", 0)
@@ -171,7 +171,8 @@ class Draft:
             sizes["price"] = _rounded(values["buy"].abs().mean()) or 0.01
             by_day = values.groupby(pd.DatetimeIndex(values.index).normalize())
             pays = by_day["sell"].max() * EFFICIENCY**2 > by_day["buy"].min()
-            sizes |= {"selling": 1} if pays.mean() > 0.1 else {}
+            if pays.mean() > 0.1:
+                sizes["selling"] = 1
         return sizes
 
     def summary(self) -> list[str]:

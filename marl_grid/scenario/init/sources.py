@@ -32,7 +32,7 @@ class Export:
 
     @classmethod
     def read(cls, path: Path, options: ReadOptions) -> Export:
-        table = cached_table(path.resolve(), path.stat().st_mtime_ns, options.model_dump_json())
+        table = cached_table(path.resolve(), options)
         return cls(path, options, table, find_roles(table))
 
     @property
@@ -77,7 +77,7 @@ def read_exports(files: Sequence[Path], prices: Path | None, options: ReadOption
             wanted[at] = path, own.model_copy(update={"units": units})
     exports = [Export.read(path, own) for path, own in wanted]
     for name in named:
-        _holder(exports, name)
+        _holder(exports, name)  # refuses a column that no file has
 
     zones = [export.zone for export in exports]
     local = next((zone for zone in zones if zone and "/" in zone), None)
@@ -167,7 +167,8 @@ def find_prices(exports: Sequence[Export], powers: Mapping[str, Series], notes: 
         for name, weights in {"buy": export.roles.price, "sell": export.roles.export_price}.items():
             if weights:
                 found[name] = export.series(weights, **({"repeat": True} if repeat else {}))
-                notes += [f"Prices are those of the same date in the years of {export.path.name}."] * repeat
+                if repeat:
+                    notes.append(f"Prices are those of the same date in the years of {export.path.name}.")
     return found
 
 
