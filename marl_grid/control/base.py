@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Literal
+
+import numpy as np
 
 from marl_grid._base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
+from marl_grid.sim.components.base import Context
 from marl_grid.sim.simulator import Simulator
 
 Foresight = Literal["none", "present", "forecast", "full"]
@@ -32,3 +36,8 @@ class Controller:
     def results(self) -> dict[str, Array]:
         """Its own figures for each of the episodes just run, such as a solver's gap. They join the metrics."""
         return {}
+
+
+def expected_step(sim: Simulator, inputs: Mapping[str, Array]) -> Context:
+    """The step to be decided, with the inputs that a controller expects. It is never taken for the episode's last."""
+    return Context(sim.plant.hours, inputs, sim.measured["clock"], sim.seeds, last=np.zeros(sim.t.shape, dtype=bool))

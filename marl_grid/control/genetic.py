@@ -119,7 +119,8 @@ def _command(agents: Mapping[str, Agent], genes: Array, sim: Simulator) -> Comma
     actions, at = {}, 0
     for name, agent in agents.items():
         levels, count = np.array(agent.levels), agent.count(sim.plant)
-        own = genes[:, at : (at := at + count * len(levels))].reshape(sim.n, count, -1)
+        own = genes[:, at : at + count * len(levels)].reshape(sim.n, count, -1)
+        at += count * len(levels)
         actions[name] = np.where(levels, np.minimum((own + 1) * levels // 2, levels - 1), own) if levels.any() else own
     return decode(agents, actions, sim.signals)
 

@@ -42,7 +42,7 @@ class Policy(Controller):
 
     def __init__(self, scenario: Scenario, actors: Mapping[str, Actor]) -> None:
         self.actors, self.agents = dict(actors), scenario.resolved_agents()
-        self.site, self.foresight = _site(scenario, self.agents), _foresight(scenario)
+        self.site, self.foresight = _site(scenario, self.agents), foresight_of(scenario)
 
     def act(self, observations: Mapping[str, Array]) -> dict[str, Any]:
         """The greedy actions for the observations of `parallel_env`, by agent."""
@@ -174,7 +174,8 @@ def _site(scenario: Scenario, agents: Mapping[str, Agent]) -> dict[str, Any]:
     return site
 
 
-def _foresight(scenario: Scenario) -> Foresight:
+def foresight_of(scenario: Scenario) -> Foresight:
+    """What the observations of a scenario's agents give away."""
     terms = [term for agent in scenario.agents.values() for term in agent.observe.values()]
     hidden = {name for name, spec in scenario.series.items() if not spec.foreseeable}
     if any(term.looks_ahead and term.forecast in hidden for term in terms):

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from marl_grid._base import Array, InputError
-from marl_grid.control.base import Controller
+from marl_grid.control.base import Controller, expected_step
 from marl_grid.control.charging import OffPeak, cars_of
 from marl_grid.control.perturb import PerturbAndObserve, settable
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.balancing import total
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import TINY_KW, Context
+from marl_grid.sim.components.base import TINY_KW
 from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
 from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.components.profiled import Follower
@@ -101,18 +101,19 @@ class Chase(Controller):
 
     def command(self, sim: Simulator) -> Command:
         measured, parts, command = sim.measured, sim.plant.components, Command()
-        context = Context(sim.plant.hours, measured["series"], measured["clock"], sim.seeds, sim.t < 0)
+        context = expected_step(sim, measured["series"])
         gap = measured["bus"]["net_load_kw"]
         for name, part in parts.items():
             if isinstance(part, Follower):
                 command.power_kw[name] = self._nearest(name, part.sign * measured[name]["profile_kw"], sim)
+        batteries = [name for name, part in parts.items() if part.storage]
         dispatchable = [name for name, part in parts.items() if isinstance(part, Generator | FlexibleLoad)]
-        for name in [name for name, part in parts.items() if part.storage] + dispatchable:
+        for name in batteries + dispatchable:
             part = parts[name]
             limits = part.limits(measured[name], context) if part.storage else part.ranges()["power_kw"]
-            wanted = np.zeros((1, part.count)) + (
-                gap / part.count if part.storage else np.clip(gap / part.count, *limits)
-            )
+            wanted = gap / part.count + np.zeros((1, part.count))
+            if not part.storage:
+                wanted = np.clip(wanted, *limits)
             command.power_kw[name] = self._nearest(name, wanted, sim)
             gap = gap - total(np.clip(command.power_kw[name] if part.storage else wanted, *limits))
         return command
@@ -153,7 +154,7 @@ class FirstMode(Controller):
 
     def command(self, sim: Simulator) -> Command:
         measured, parts = sim.measured, sim.plant.components
-        context = Context(sim.plant.hours, measured["now"], measured["clock"], sim.seeds, sim.t < 0)
+        context = expected_step(sim, measured["now"])
         zero = np.zeros((sim.n, 1))
         need = -sum(
             (total(p.request(measured[name], context, None) + zero) for name, p in parts.items() if p.passive), zero

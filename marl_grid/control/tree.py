@@ -7,7 +7,7 @@ import numpy as np
 from marl_grid import _random
 from marl_grid._base import Array, InputError
 from marl_grid.control.base import Controller
-from marl_grid.control.policy import Policy
+from marl_grid.control.policy import foresight_of
 from marl_grid.envs.worlds import Worlds
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
@@ -38,7 +38,7 @@ class Tree(Controller):
             raise InputError("a tree needs an action of one part, with levels or modes")
         if agents[0].obs_size > MAX_OBSERVED:
             raise InputError(f"a tree's table takes at most {MAX_OBSERVED} observed values, not {agents[0].obs_size}")
-        self.foresight = Policy(scenario, {}).foresight
+        self.foresight = foresight_of(scenario)
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         if scenario is not self._fitted_to:
@@ -80,7 +80,9 @@ def _explore(scenario: Scenario) -> list[Array]:
             obs = worlds.reset(_random.derive(t, "tree", np.arange(WORLDS)))[name][:, 0]
         action = random.integers(choices, size=WORLDS)
         observed, rewards, terminated, _ = worlds.step({name: action[:, None, None]})
-        rows.append((obs, action, rewards[name][:, 0], obs := observed[name][:, 0], terminated))
+        next_obs = observed[name][:, 0]
+        rows.append((obs, action, rewards[name][:, 0], next_obs, terminated))
+        obs = next_obs
     return [np.concatenate(column) for column in zip(*rows, strict=True)]
 
 

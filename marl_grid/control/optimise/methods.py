@@ -58,7 +58,9 @@ def approximations(scenario: Scenario) -> dict[str, Component]:
     if modes_of(scenario):
         raise InputError("it plans set-points, but here an agent picks a balancing mode. Use rule or optimum")
     _check_grids(scenario)
-    parts = {name: getattr(part, "linearised", lambda part=part: part)() for name, part in scenario.components.items()}
+    parts = {
+        name: part.linearised() if hasattr(part, "linearised") else part for name, part in scenario.components.items()
+    }
     if needs_dynamic(scenario, parts):
         return parts
     return {name: _at_half_load(part) if isinstance(part, Battery) else part for name, part in parts.items()}

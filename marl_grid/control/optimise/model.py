@@ -18,7 +18,7 @@ from marl_grid.scenario.schema import Objective
 from marl_grid.sim.components.base import Component
 from marl_grid.sim.components.grid import Grid
 
-MODULES = ("families", "community")
+MODULES = ("families", "car", "market")
 """The modules of this package that define families."""
 
 Family = Callable[["Model", str, Any], Any]
@@ -67,8 +67,8 @@ class Model(Programme):
         """Power that is bought, and so is never thrown away, with its price."""
         self._sheddable = Linear.of(window.zeros)
         for name, part in sorted(window.components.items(), key=lambda item: isinstance(item[1], Grid)):
-            state = next(families()[kind] for kind in type(part).__mro__ if kind in families())
-            self._connect(name, part, Linear.of(state(self, name, part)) + window.zeros)
+            add = next(families()[kind] for kind in type(part).__mro__ if kind in families())
+            self._connect(name, part, Linear.of(add(self, name, part)) + window.zeros)
         self._balance()
 
     def spend(self, name: str, money: Linear, role: Role = "counted") -> None:

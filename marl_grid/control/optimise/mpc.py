@@ -14,6 +14,7 @@ from marl_grid.control.optimise.programme import new_solver
 from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
 from marl_grid.control.optimise.recourse import Recourse
 from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name
+from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
@@ -71,10 +72,8 @@ class Mpc(Controller):
                 plan = dynamic.quick_plan(window, window.steps if reactive_shares(self._parts) else self._every)
             else:
                 model = Model(window, exact=False)
-                try:
+                with at(f"mpc, {episode_name(sim, world)}, step {self._steps}"):
                     plan = model.plan(model.solve_relaxed(self._solvers[world], _SECONDS))
-                except InputError as error:
-                    raise InputError(f"mpc, {episode_name(sim, world)}, step {self._steps}: {error}") from None
             plan.reactive_kvar = reactive_setpoints(window, plan, beyond_load=True)
             self._plans[world] = plan
         self._setpoints = Setpoints(list(self._plans.values()), self._every)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
@@ -18,6 +16,7 @@ from marl_grid.control.optimise.prices import step_score
 from marl_grid.control.optimise.reactive import reactive_setpoints
 from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name
 from marl_grid.control.rules import backup_order, modes_of
+from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.components.base import TINY_KW
@@ -65,11 +64,12 @@ class Optimum(Controller):
         return command
 
     def results(self) -> dict[str, Array]:
+        gap = self._gap
         if not self._modes:
             self._audit(self._steps - 1)
-        short = 0.0 if self._modes else np.maximum(self._replayed - self._planned, 0.0)
+            gap = gap + np.maximum(self._replayed - self._planned, 0.0)
         name = "planned_objective" if self._scenario.objective else "planned_cost"
-        return {name: self._planned, "optimality_gap": self._gap + short}
+        return {name: self._planned, "optimality_gap": gap}
 
     def _plan_setpoints(self) -> None:
         scenario, sim, plans = self._scenario, self._sim, []
@@ -81,8 +81,9 @@ class Optimum(Controller):
         self._order = [*local, *backup_order(scenario), *scenario.bus.order]
         for world in range(sim.n):
             window = Window.cut(scenario, scenario.components, sim, sim.signals, outlook, world)
-            with self._episode(world):
-                plans.append(plan := self._plan(window, _cut_off(silences, world, window)))
+            with at(self._episode(world)):
+                plan = self._plan(window, _cut_off(silences, world, window))
+            plans.append(plan)
             plan.reactive_kvar = reactive_setpoints(window, plan)
             self._planned[world], self._gap[world] = plan.score, plan.gap
         self._setpoints = Setpoints(plans, int(sim.length.max()))
@@ -107,8 +108,7 @@ class Optimum(Controller):
             if schedule.survived < len(schedule.modes):
                 cause = f"no sequence of modes avoids the scenario's endings in step {schedule.survived + 1}"
                 if not sim.stress.steps[:, world].any():
-                    with self._episode(world):
-                        raise InputError(f"it is infeasible: {cause}")
+                    raise InputError(f"{self._episode(world)}: it is infeasible: {cause}")
                 _log.warning("optimum, stressed %s: %s. It lasts until then.", episode_name(sim, world), cause)
             self._mode[: len(schedule.modes), world, 0] = schedule.modes
             self._planned[world], self._gap[world] = schedule.score, schedule.gap
@@ -118,16 +118,12 @@ class Optimum(Controller):
         running = t < self._sim.length[:, 0]
         self._replayed += step_score(self._scenario, self._sim.signals) * running
         for name, met in self._judge().endings.items():
-            for world in np.flatnonzero(met[:, 0] * running):
-                with self._episode(int(world)):
-                    raise InputError(f"its plan meets endings.{name} in step {t + 1}, and it cannot plan around that")
+            if ended := np.flatnonzero(met[:, 0] * running).tolist():
+                cause = f"its plan meets endings.{name} in step {t + 1}, and it cannot plan around that"
+                raise InputError(f"{self._episode(ended[0])}: {cause}")
 
-    @contextmanager
-    def _episode(self, world: int) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"optimum, {episode_name(self._sim, world)}: {error}") from None
+    def _episode(self, world: int) -> str:
+        return f"optimum, {episode_name(self._sim, world)}"
 
 
 def _cut_off(

@@ -30,8 +30,10 @@ def reactive_setpoints(window: Window, plan: Plan, *, beyond_load: bool = False)
     """
     parts = window.components
     grids = [name for name, part in parts.items() if isinstance(part, Grid) and (part.line or part.min_power_factor)]
+    if not grids:
+        return {}
     rooms, drawn = {}, window.zeros
-    for name, part in parts.items() if grids else ():
+    for name, part in parts.items():
         power = plan.power_kw[name] * (window.share(name) if part.passive else 1.0)
         if "reactive_kvar" in part.ranges():
             rooms[name] = np.asarray(part.reactive(power, np.array(np.inf)))

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from marl_grid._base import Array
+from marl_grid.control.base import expected_step
 from marl_grid.control.optimise.window import Setpoints
 from marl_grid.control.rules import backup_order
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.balancing import balance, total
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import TINY_KW, UNLIMITED_KW, Component, Context
+from marl_grid.sim.components.base import TINY_KW, UNLIMITED_KW, Component
 from marl_grid.sim.components.battery import Battery
 from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
 from marl_grid.sim.components.grid import Grid
@@ -21,6 +22,8 @@ from marl_grid.sim.simulator import Outlook, Simulator
 
 _ANY, _SURPLUS, _DEFICIT, _NEITHER = range(4)
 """The errors that the batteries take before the grid and the generators do."""
+_NO_EXPORT = 4
+"""Added to one of those, it gives the same order with a grid that only imports."""
 
 
 class Recourse:
@@ -62,7 +65,7 @@ class Recourse:
         power, curtails = command.power_kw, np.zeros((sim.n, 1), dtype=bool)
         if isinstance(grid := self._parts.get(self._grid), Grid):
             planned, inputs = power[self._grid], {name: values[t] for name, values in outlook.series.items()}
-            context = Context(sim.plant.hours, inputs, sim.measured["clock"], sim.seeds, sim.t < 0)
+            context = expected_step(sim, inputs)
             mode = np.where(planned > TINY_KW, _SURPLUS, np.where(planned < -TINY_KW, _DEFICIT, _ANY))
             power[self._grid] = np.zeros((sim.n, 1))
             if grid.peak_price:
@@ -74,7 +77,7 @@ class Recourse:
                 for name in self._batteries:
                     power[name] = np.where(near & (planned > peak - TINY_KW), np.minimum(power[name], 0), power[name])
             curtails = (context.value(grid.buy_price) < 0) & (planned > TINY_KW)
-            mode = np.where(curtails, _NEITHER, mode) + 4 * (curtails | (context.value(grid.sell_price) < 0))
+            mode = np.where(curtails, _NEITHER, mode) + _NO_EXPORT * (curtails | (context.value(grid.sell_price) < 0))
             power[self._grid] = power[self._grid] * ~curtails
             used, command.mode = np.unique(mode, return_inverse=True)
             command.modes = [self._orders[index] for index in used]
@@ -85,7 +88,7 @@ class Recourse:
     def correct(self, command: Command, plan: Setpoints, t: int, old: Outlook, fresh: Outlook, sim: Simulator) -> None:
         """Where nothing balances the bus, move the set-points by what has been learnt since the plan."""
         inputs = {name: values[0] for name, values in fresh.series.items()}
-        context = Context(sim.plant.hours, inputs, sim.measured["clock"], sim.seeds, sim.t < 0)
+        context = expected_step(sim, inputs)
         power, limits, imbalance = command.power_kw, {}, -plan.imbalance_kw[t]
         for name, part in sim.plant.components.items():
             wanted, limits[name] = power[name], part.limits(sim.measured[name], context)

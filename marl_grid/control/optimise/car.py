@@ -1,4 +1,4 @@
-"""The constraints and costs of cars, and of a market behind a transformer."""
+"""The constraints and costs of cars."""
 
 from __future__ import annotations
 
@@ -7,19 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from marl_grid._base import Array
-from marl_grid.control.optimise.families import grid
 from marl_grid.control.optimise.linear import Linear
 from marl_grid.control.optimise.model import Model, family
 from marl_grid.control.optimise.prices import buy_price
 from marl_grid.sim.components.car import Car
 from marl_grid.sim.components.grid import Grid
-from marl_grid.sim.components.market import Market
-from marl_grid.sim.components.profiled import Source
-
-FORECAST_MARGIN = 0.15
-"""The share of a transformer's rating that a plan on a forecast tries to keep free for its errors."""
-_MARGIN_PRICE = 0.2
-"""What using that margin seems to cost, as a share of the price of an overload."""
 
 
 @family(Car)
@@ -70,28 +62,3 @@ def _later_price(model: Model) -> float:
     window = model.window
     prices = [buy_price(window, part).min() for part in window.components.values() if isinstance(part, Grid)]
     return float(min(prices, default=0.0))
-
-
-@family(Market)
-def market(model: Model, name: str, part: Market) -> Linear:
-    """A grid connection, and a price on the power above the transformer's rating. Trades within cancel out."""
-    power, rating = grid(model, name, part), np.maximum(model.window.value(part.transformer_kw), 0.0)
-    price = part.overload_price * model.hours
-    model.spend(name, _beyond(model, power, rating) * price)
-    if not model.exact:
-        model.spend(name, _beyond(model, power, rating * (1 - FORECAST_MARGIN)) * (price * _MARGIN_PRICE), "steering")
-        # `mpc` curtails only at a negative price, so elsewhere its plan must not escape an overload that way.
-        sources = [model.power[key] for key, each in model.window.components.items() if isinstance(each, Source)]
-        thrown_away = model.supply + power - sum(sources)
-        paid = (model.window.value(part.sell_price) >= 0) & (buy_price(model.window, part) >= 0)
-        model.spend(name, thrown_away * (paid * price * (1 + 2 * _MARGIN_PRICE)), "steering")
-    return power
-
-
-def _beyond(model: Model, power: Linear, rating: Array) -> Linear:
-    """By how much a power exceeds a rating either way, provided that this is then paid for."""
-    low, high = model.span(power)
-    excess = model.variables(0.0, np.maximum(np.maximum(high, -low) - rating, 0.0))
-    model.require(power - excess, high=rating)
-    model.require(power + excess, low=-rating)
-    return excess
