@@ -53,10 +53,14 @@ def rollout(
     if (down := failures - failed > 0).any():
         _shut_down(own, signals, down)
     if not valid.all():
-        signals = {owner: {key: values * valid for key, values in own.items()} for owner, own in signals.items()}
+        signals = {owner: {key: values * valid for key, values in each.items()} for owner, each in signals.items()}
     drawn = {key: getattr(stress, key)[..., 0].T for key in ("value", "start", "steps")} | {"choice": stress.choice}
     return Trace(
-        *(own, episodes, signals, sim.timeline.stamps.to_numpy().take(episodes.start + steps, mode="clip"), valid),
+        scenario=own,
+        episodes=episodes,
+        signals=signals,
+        time=sim.timeline.stamps.to_numpy().take(episodes.start + steps, mode="clip"),
+        valid=valid,
         completed=valid & (failures == 0),
         stressed=valid & stress.active(steps[:, :, None] + np.zeros_like(sim.t))[..., 0],
         stress=drawn,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -165,20 +165,21 @@ def _affected(run: Run) -> bool:
 
 def _runs(plan: Plan, name: str) -> Iterator[Run]:
     trial = Trial(plan.scenario, plan.split, plan.controllers[name], plan.episodes)
-    days = np.arange(len(plan.episodes))
-    yield Run(
-        name, None, plan.episodes, Tally(days).add(trial.calm_scores() if plan.stressors else trial.calm), trial.trace
-    )
-    done: dict[str, dict[str, Any]] = {}  # widening can make two stressors the same
+    calm = trial.calm_scores() if plan.stressors else trial.calm
+    yield Run(name, None, plan.episodes, Tally(np.arange(len(plan.episodes))).add(calm), trial.trace)
+    done: dict[str, Run] = {}  # widening can make two stressors the same
     for stressor, parts in plan.stressors.items():
-        if (key := repr(parts)) in done:
-            pass
-        elif plan.mode == "sweep":
-            grid, found, episodes, on = sweep(trial, plan.bounds[stressor], plan.criterion, plan.budget)
-            done[key] = {"episodes": episodes, "tally": Tally(on).add(found), "sweep": grid}
-        elif plan.mode == "search":
-            case, found, episodes, trace = search(trial, plan.bounds[stressor], plan.criterion, plan.budget, plan.seed)
-            done[key] = {"episodes": episodes, "tally": Tally(days[:1]).add(found), "trace": trace, "case": case}
-        else:
-            done[key] = {"episodes": plan.episodes, "tally": Tally(days).add(trial.under(parts)), "trace": trial.trace}
-        yield Run(name, stressor, **done[key])
+        if (key := repr(parts)) not in done:
+            done[key] = _stressed_run(plan, trial, name, stressor)
+        yield replace(done[key], stressor=stressor)
+
+
+def _stressed_run(plan: Plan, trial: Trial, name: str, stressor: str) -> Run:
+    if plan.mode == "sweep":
+        grid, found, episodes, days = sweep(trial, plan.bounds[stressor], plan.criterion, plan.budget)
+        return Run(name, stressor, episodes, Tally(days).add(found), sweep=grid)
+    if plan.mode == "search":
+        case, found, episodes, trace = search(trial, plan.bounds[stressor], plan.criterion, plan.budget, plan.seed)
+        return Run(name, stressor, episodes, Tally(np.zeros(1)).add(found), trace, case=case)
+    found = trial.under(plan.stressors[stressor])
+    return Run(name, stressor, plan.episodes, Tally(np.arange(len(plan.episodes))).add(found), trial.trace)

@@ -42,15 +42,20 @@ class Trace:
 
     def select(self, episode: int) -> Trace:
         """The trace of one of the episodes."""
+        steps = np.s_[: self.episodes.length[episode], [episode]]
 
-        def cut(own: dict[str, Array]) -> dict[str, Array]:
-            return {name: values[: self.episodes.length[episode], [episode]] for name, values in own.items()}
+        def cut(signals: dict[str, dict[str, Array]]) -> dict[str, dict[str, Array]]:
+            return {owner: {name: values[steps] for name, values in own.items()} for owner, own in signals.items()}
 
         return replace(
             self,
             episodes=self.episodes[[episode]],
-            **{key: {owner: cut(own) for owner, own in getattr(self, key).items()} for key in ("signals", "units")},  # type: ignore[arg-type]
-            **cut({key: getattr(self, key) for key in ("time", "valid", "completed", "stressed")}),  # type: ignore[arg-type]
+            signals=cut(self.signals),
+            units=cut(self.units),
+            time=self.time[steps],
+            valid=self.valid[steps],
+            completed=self.completed[steps],
+            stressed=self.stressed[steps],
             stress={name: values[[episode]] for name, values in self.stress.items()},
             results={name: values[[episode]] for name, values in self.results.items()},
         )

@@ -16,15 +16,9 @@ def validate(scenario: Scenario, controller: Controller) -> dict[str, float]:
     days = own.splits.validation
     stressors = [own.stressor(text) for text in days.stressors]
     episodes = scenario.timeline("validation").episodes()
-    found = means(
-        join(
-            [
-                metrics(trace)
-                for trace in rollouts(scenario, controller, episodes, "validation", stressors, days.stressed)
-            ]
-        )
-    )
+    traces = rollouts(scenario, controller, episodes, "validation", stressors, days.stressed)
+    found = means(join([metrics(trace) for trace in traces]))
     score = parse(own.score)
-    for name in score.names - found.keys():
-        raise InputError(f"score: {unknown('metric', name, found)}")
+    if absent := score.names - found.keys():
+        raise InputError(f"score: {unknown('metric', min(absent), found)}")
     return {"score": float(score.evaluate(found))} | found

@@ -117,9 +117,9 @@ class Bounds:
             sizes.append(steps * (np.abs(value - NEUTRAL.get(part.kind, 0.0)) if part.value else 1.0))
         return np.column_stack(sizes)
 
-    def pin(self, point: Array) -> list[Stressor]:
-        """The fixed stressors at a point."""
-        return pin(self.stressors, self.knobs(point[None])[0], self.hours, self.steps)
+    def pin(self, point: Array, length: int | None = None) -> list[Stressor]:
+        """The fixed stressors at a point, in an episode of `length` steps or else a full one."""
+        return pin(self.stressors, self.knobs(point[None])[0], self.hours, length or self.steps)
 
 
 def pin(stressors: Sequence[Stressor], knobs: Array, step_hours: float, length: int) -> list[Stressor]:

@@ -71,14 +71,15 @@ def unread(
 
 def idle_parts(combination: Sequence[Stressor], scenario: Scenario, split: str, episodes: Episodes) -> list[Stressor]:
     """The parts that leave their series as it is, such as a cloud at night. The others would hide that in a run."""
-    idle = []
+    own, idle = scenario.for_split(split), []
     for part in combination:
-        what, (name, *_) = part.touches(own := scenario.for_split(split))
+        what, (name, *_) = part.touches(own)
         profile = own.components[name].series().get("profile") if what == "power" else None
         if what == "series" or profile:
             sim = scenario.simulator(split, len(episodes), [[part]])
             sim.reset(episodes)
             calm, stressed = (sim.outlook(int(episodes.length.max()), stressed=flag) for flag in (False, True))
             after = stressed.series[profile or name] * stressed.power_share.get(name, 1.0)
-            idle += [part] * np.array_equal(after, calm.series[profile or name])
+            if np.array_equal(after, calm.series[profile or name]):
+                idle.append(part)
     return idle

@@ -130,7 +130,11 @@ def make_plan(
         bounds = {name: Bounds(parts, mode, own.hours, timeline.steps) for name, parts in stressors.items()}
         stressors = {name: room.stressors for name, room in bounds.items()}
     return Plan(
-        *(scenario, split, seed, mode, budget),
+        scenario=scenario,
+        split=split,
+        seed=seed,
+        mode=mode,
+        budget=budget,
         episodes=episodes[chosen],
         numbers=np.array(timeline.split.only)[chosen] if timeline.split.only else chosen,
         controllers=named,
@@ -159,5 +163,6 @@ def _default_budget(mode: Mode, scenario: Scenario, steps: int, controllers: Map
 
 def _note_idle_parts(stressors: Mapping[str, list[Stressor]], scenario: Scenario, split: str, on: Episodes) -> None:
     for name, combination in stressors.items():
-        for part in effects.idle_parts(combination, scenario, split, on) if len(combination) > 1 else ():
-            _log.warning("stressor %s: its part '%s' changes nothing in these episodes.", name, part)
+        if len(combination) > 1:
+            for part in effects.idle_parts(combination, scenario, split, on):
+                _log.warning("stressor %s: its part '%s' changes nothing in these episodes.", name, part)

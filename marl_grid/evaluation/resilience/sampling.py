@@ -36,7 +36,7 @@ def draw(plan: Plan) -> dict[str | None, tuple[Episodes, Array]]:
     for at, (name, bounds) in enumerate(plan.bounds.items()):
         own = slice(edges[at], edges[at + 1])
         points = _random.uniform(seeds[own, None], "sample/place", np.arange(len(bounds.axes)))
-        drawn[name] = dataclasses.replace(episodes[own], knobs=bounds.knobs(points)), groups[own]
+        drawn[name] = episodes[own].with_knobs(bounds.knobs(points)), groups[own]
     return drawn
 
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from marl_grid._base import Array
-from marl_grid.evaluation.resilience.bounds import Bounds, line, pin
+from marl_grid.evaluation.metrics import join
+from marl_grid.evaluation.resilience.bounds import Bounds, line
 from marl_grid.evaluation.resilience.requirements import Criterion
-from marl_grid.evaluation.resilience.trial import Metrics, Trial, placed
+from marl_grid.evaluation.resilience.trial import Metrics, Trial
 from marl_grid.evaluation.trace import Trace
 from marl_grid.profiles.splits import Episodes
 from marl_grid.sim.stressors import Stressor
@@ -60,18 +61,16 @@ def search(
     before = trial.affected
     day, point = _explore(trial, bounds, criterion, budget, rng)
     days, length = np.array([day]), min(int(trial.episodes.length[day]), bounds.steps)
-
-    def pinned(point: Array) -> list[Stressor]:
-        return pin(bounds.stressors, bounds.knobs(point[None])[0], bounds.hours, length)
-
-    found, trace = trial.under(pinned(point), days), trial.trace
+    worst = bounds.pin(point, length)
+    found, trace = trial.under(worst, days), trial.trace
     fails, metric = bool(criterion.fails(found)[0]), criterion.metrics[0]
     anyway = bool(criterion.fails(trial.under([], days))[0])
     mildest, value = None, None
     if fails and not anyway:
         # The last digits can depend on the size of a batch, so the mildest has to fail alone too.
         for milder in reversed(_shrink(trial, bounds, criterion, day, point, budget // 16, rng)):
-            if criterion.fails(alone := trial.under(mildest := pinned(milder), days))[0]:
+            mildest = bounds.pin(milder, length)
+            if criterion.fails(alone := trial.under(mildest, days))[0]:
                 break
         assert mildest is not None
         for part in list(mildest):
@@ -79,18 +78,18 @@ def search(
             if rest and criterion.fails(without := trial.under(rest, days))[0]:
                 mildest, alone = rest, without
         value = None if math.isnan(alone[metric][0]) else float(alone[metric][0])
-    case = Case(day, budget, pinned(point), fails, anyway, mildest, metric, value, trial.affected > before)
-    return case, found, placed(trial.episodes[days], bounds.knobs(point[None])), trace
+    case = Case(day, budget, worst, fails, anyway, mildest, metric, value, trial.affected > before)
+    return case, found, trial.episodes[days].with_knobs(bounds.knobs(point[None])), trace
 
 
-def _score(trial: Trial, bounds: Bounds, criterion: Criterion, days: Array, points: Array) -> Array:
-    """The metrics that the criterion reads, (metrics, points)."""
+def _score(trial: Trial, bounds: Bounds, criterion: Criterion, days: Array, points: Array) -> Metrics:
+    """The metrics that the criterion reads, at each point."""
     parts = []
     for first in range(0, len(days), _BATCH):
         piece = slice(first, first + _BATCH)
         found = trial.under(bounds.stressors, days[piece], bounds.knobs(points[piece]))
-        parts.append([found[name] for name in criterion.metrics])
-    return np.concatenate(parts, axis=1)
+        parts.append({name: found[name] for name in criterion.metrics})
+    return join(parts)
 
 
 def _explore(
@@ -104,7 +103,7 @@ def _explore(
     days, points = (even[:, -1] * pool).astype(int), even[:, :-1]
     scores = _score(trial, bounds, criterion, days, points)
     for count in np.diff(np.linspace(first, budget, _ROUNDS + 1).astype(int)):
-        order = criterion.ranking(dict(zip(criterion.metrics, scores, strict=True)))
+        order = criterion.ranking(scores)
         best_of_each_day = order[np.sort(np.unique(days[order], return_index=True)[1])]
         elite = np.concatenate([order[:_PARENTS], best_of_each_day[:_PARENTS]])
         chance = 1 / (1 + np.concatenate([np.arange(len(part[:_PARENTS])) for part in (order, best_of_each_day)]))
@@ -115,8 +114,8 @@ def _explore(
         moved = np.clip(np.where(bounds.is_size & (rng.random(shape) < 0.3), severe_end, moved), 0, 1)
         on = np.where(rng.random(count) < 0.25, rng.integers(0, pool, count), days[parents])
         days, points = np.concatenate([days, on]), np.concatenate([points, moved])
-        scores = np.concatenate([scores, _score(trial, bounds, criterion, on, moved)], axis=1)
-    best = criterion.ranking(dict(zip(criterion.metrics, scores, strict=True)))[0]
+        scores = join([scores, _score(trial, bounds, criterion, on, moved)])
+    best = criterion.ranking(scores)[0]
     return int(days[best]), points[best]
 
 
@@ -141,7 +140,7 @@ def _shrink(
             break
         points, size = points[milder], size[milder]
         scores = _score(trial, bounds, criterion, np.full(len(points), day), points)
-        if not (fails := criterion.fails(dict(zip(criterion.metrics, scores, strict=True)))).any():
+        if not (fails := criterion.fails(scores)).any():
             break
         path.append(points[fails][size[fails].argmin()])
     return path

@@ -13,7 +13,7 @@ from marl_grid._times import clock_text
 from marl_grid.evaluation.resilience.bounds import DURATION, START, VALUE, Bounds, line
 from marl_grid.evaluation.resilience.requirements import Criterion
 from marl_grid.evaluation.resilience.tally import FEWEST_FOR_A_VERDICT, Tally
-from marl_grid.evaluation.resilience.trial import Metrics, Trial, placed
+from marl_grid.evaluation.resilience.trial import Metrics, Trial
 from marl_grid.profiles.splits import Episodes
 from marl_grid.sim.stressors import NEUTRAL, duration_text
 
@@ -88,7 +88,7 @@ def sweep(trial: Trial, bounds: Bounds, criterion: Criterion, budget: int) -> tu
     result = Sweep(
         metric, severities, starts, values.reshape(shape), fails.reshape(shape), required, count, point, cell
     )
-    return result, found, placed(trial.episodes[days], knobs), days
+    return result, found, trial.episodes[days].with_knobs(knobs), days
 
 
 def _rows(bounds: Bounds, count: int) -> tuple[list[str], Array]:

@@ -58,7 +58,7 @@ class Trial:
         which = np.arange(len(self.episodes)) if which is None else which
         episodes = self.episodes[which]
         found = []
-        for place, trace in self._run(episodes if knobs is None else placed(episodes, knobs), [stressors]):
+        for place, trace in self._run(episodes if knobs is None else episodes.with_knobs(knobs), [stressors]):
             own, twins = metrics(trace), which[place]
             calm = {name: values[twins] for name, values in self.calm.items()}
             same = [np.isclose(own[key], calm[key], 1e-7, 1e-9, equal_nan=True) for key in own.keys() - trace.results]
@@ -74,17 +74,13 @@ class Trial:
         for piece in pieces(episodes):
             for trace in rollouts(self.scenario, self.controller, episodes[piece], self.split, stressors):
                 self.trace = trace if small and len(trace.episodes) == len(episodes) else None
-                yield slice(first, first := first + len(trace.episodes)), trace
+                yield slice(first, first + len(trace.episodes)), trace
+                first += len(trace.episodes)
 
 
 def _beside(own: Metrics, extra: Metrics) -> Metrics:
     """A scenario's own metric keeps its meaning if a score has the same name."""
     return own | {name: values for name, values in extra.items() if name not in own}
-
-
-def placed(episodes: Episodes, knobs: Array) -> Episodes:
-    """Episodes whose stressors lie at given places within their ranges."""
-    return dataclasses.replace(episodes, knobs=knobs)
 
 
 def metric_names(scenario: Scenario, split: str, stressors: Sequence[Stressor]) -> list[str]:
