@@ -14,9 +14,9 @@ def case_files(study: Study) -> dict[str, str]:
     files: dict[str, str] = {}
     for run in study.runs:
         if run.case and run.case.worst:
-            words = (re.findall(r"[a-z0-9]+", str(name).lower()) for name in (run.controller, run.stressor))
-            stem = "-".join(["worst", *next(words)[-3:], *next(words)[:4]])[:100]
-            names = (f"{stem}{f'-{n}' * (n > 1)}.yaml" for n in range(1, len(study.runs) + 1))
+            who, what = (re.findall(r"[a-z0-9]+", str(name).lower()) for name in (run.controller, run.stressor))
+            stem = "-".join(["worst", *who[-3:], *what[:4]])[:100]
+            names = (f"{stem}-{n}.yaml" if n > 1 else f"{stem}.yaml" for n in range(1, len(study.runs) + 1))
             files[next(name for name in names if name not in files)] = _text(study, run)
     return files
 

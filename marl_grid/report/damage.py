@@ -7,6 +7,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from marl_grid._text import counted
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import breaking_kwh, main_metric, two_sided
 from marl_grid.evaluation.study import Run, Study
@@ -40,7 +41,7 @@ def damage(study: Study) -> list[Finding]:
     failed = unmet(study)
     findings = [Finding(text, "bad") for text in failed[:2]]
     if len(failed) > 2:
-        findings[-1] = Finding(f"{failed[1]} {len(failed) - 2} more failure{'s' * (len(failed) > 3)}.", "bad")
+        findings[-1] = Finding(f"{failed[1]} {counted(len(failed) - 2, 'more failure')}.", "bad")
     if study.requirements and not failed:
         findings.append(Finding(f"Every run meets {study.criterion}.", "good"))
     if study.stressors:
@@ -64,7 +65,7 @@ def _in_short(study: Study, name: str) -> tuple[str, bool]:
         return f"{label} breaks within the bounds of {which}.", True
     total = sum(len(run.episodes) for run in runs)
     broken_count = sum(int(study.criterion.fails(run.metrics).sum()) for run in runs)
-    episodes = f"{total:,} stressed episode{'s' * (total > 1)}"
+    episodes = counted(total, "stressed episode")
     if not broken_count:
         return f"{label} holds in {'all' if total > 1 else 'the'} {episodes}.", False
     share = f" ({broken_count / total:.1%})" * (total > 1)
@@ -99,11 +100,9 @@ def found_by(run: Run, study: Study) -> str:
     """What a sweep or a search found in one run."""
     if run.sweep:
         return f"breaking point {run.sweep.breaking_point}" if run.sweep.breaking_point else "no breaking point"
-    assert run.case is not None
-    case = run.case
-    text = (
-        f"worst {line(run.case.worst) or 'no stressor'}, in the episode from {study.starts(run.episodes)[0]:%d %b %Y}"
-    )
+    case, start = run.case, study.starts(run.episodes)[0]
+    assert case is not None
+    text = f"worst {line(case.worst) or 'no stressor'}, in the episode from {start:%d %b %Y}"
     text += f" ({case.metric} {number(run.means[case.metric])}): "
     if case.mildest:
         return f"{text}mildest that breaks it {line(case.mildest)}"

@@ -69,32 +69,18 @@ def episode(trace: Trace, steps: slice) -> Figure:
         values = listed(signals[owner][key][steps, 0] * factor)
         values += values[-1:]  # so that the last step has its width too
         where = {"x0": start.isoformat(), "dx": step_ms, "y": values, "yaxis": f"y{len(panels)}"}
-        data.append(
-            where
-            | {
-                "name": name,
-                "mode": "lines",
-                "showlegend": legend,
-                "line": {"color": ink, "width": 1.6, "shape": "hv"} | style,
-            }
-        )
+        pen = {"color": ink, "width": 1.6, "shape": "hv"} | style
+        data.append(where | {"name": name, "mode": "lines", "showlegend": legend, "line": pen})
 
     def band(low: float, high: float) -> None:
         span = {"xref": "paper", "x0": 0, "x1": 1, "yref": f"y{len(panels)}", "y0": low, "y1": high}
-        shapes.append(
-            span | {"type": "rect", "fillcolor": "rgba(22,121,76,0.13)", "line": {"width": 0}, "layer": "below"}
-        )
+        shapes.append(span | _shading("rgba(22,121,76,0.13)"))
 
     inks = {name: colour(at) for at, name in enumerate(scenario.components)}
     panels.append(("Power into the bus, kW", 2.2))
     for name, component in scenario.components.items():
-        line(
-            name,
-            "power_kw",
-            name if component.count == 1 else f"{name} (all {component.count})",
-            inks[name],
-            legend=True,
-        )
+        label = name if component.count == 1 else f"{name} (all {component.count})"
+        line(name, "power_kw", label, inks[name], legend=True)
         if isinstance(component, Follower):
             line(name, "profile_kw", f"{name} profile", inks[name], component.sign, legend=True, dash="dot", width=1)
     if batteries := [name for name in scenario.components if "soc" in signals[name]]:
@@ -115,9 +101,7 @@ def episode(trace: Trace, steps: slice) -> Figure:
     for first, last in edges.tolist():
         x0, x1 = ((start + pd.Timedelta(milliseconds=at * step_ms)).isoformat() for at in (first, last))
         window = {"x0": x0, "x1": x1, "yref": "paper", "y0": 0, "y1": 1, "name": "stress window"}
-        shapes.append(
-            window | {"type": "rect", "fillcolor": "rgba(179,38,30,0.08)", "line": {"width": 0}, "layer": "below"}
-        )
+        shapes.append(window | _shading("rgba(179,38,30,0.08)"))
 
     whole, top, axes = sum(size for _, size in panels), 1.0, {}
     for at, (title, size) in enumerate(panels):
@@ -129,6 +113,10 @@ def episode(trace: Trace, steps: slice) -> Figure:
         "data": data,
         "layout": layout(round(70 + 125 * whole), xaxis=time, shapes=shapes, hoversubplots="axis", **axes),
     }
+
+
+def _shading(fill: str) -> dict[str, Any]:
+    return {"type": "rect", "fillcolor": fill, "line": {"width": 0}, "layer": "below"}
 
 
 def heat_map(sweep: Sweep, title: str, scale: Array) -> Figure:

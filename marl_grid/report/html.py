@@ -73,7 +73,13 @@ def _views(study: Study) -> dict[str, Any]:
         {"controller": name, "case": case or "no stressor", "figure": figures.episode(trace, steps)}
         for (name, case), trace in traces.items()
     ]
-    return {"controller": names, "case": [case or "no stressor" for case in cases], "figures": drawn}
+    return _chooser(drawn)
+
+
+def _chooser(drawn: list[dict[str, Any]]) -> dict[str, Any]:
+    """Figures, and the labels of the buttons that choose among them."""
+    labels = {key: list(dict.fromkeys(view[key] for view in drawn)) for key in ("controller", "case")}
+    return labels | {"figures": drawn}
 
 
 def _episode(study: Study, controller: str, stressor: str | None, shown: Run, episode: int) -> Trace:
@@ -95,9 +101,7 @@ def _maps(study: Study) -> dict[str, Any] | None:
         title = " and ".join(f"{part.kind} {part.target}" for part in study.stressors[str(case)])
         figure = figures.heat_map(sweep, title, np.concatenate(alike))
         drawn.append({"controller": name, "case": case, "figure": figure})
-    return {key: list(dict.fromkeys(view[key] for view in drawn)) for key in ("controller", "case")} | {
-        "figures": drawn
-    }
+    return _chooser(drawn)
 
 
 def _rewards(study: Study) -> figures.Figure | None:

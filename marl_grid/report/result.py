@@ -11,6 +11,7 @@ import pandas as pd
 
 from marl_grid._base import InputError
 from marl_grid._files import write_atomically
+from marl_grid._text import counted
 from marl_grid.evaluation.resilience.scores import main_metric
 from marl_grid.evaluation.resilience.trial import pieces
 from marl_grid.evaluation.study import Study
@@ -87,16 +88,18 @@ class Result:
         return self.to_html(Path(folder, "report.html"))
 
     def __str__(self) -> str:
-        study, labels = self._study, ["controller", *["stressor"] * bool(self._study.stressors)]
-        count, stressed = len(study.episodes), [run for run in study.runs if run.stressor]
+        study = self._study
+        labels = ["controller", "stressor"] if study.stressors else ["controller"]
+        episodes, stressed = counted(len(study.episodes), "episode"), [run for run in study.runs if run.stressor]
         blocks = [
-            f"{study.scenario.name}, {study.split} split: means per episode, on {count} episode{'s' * (count > 1)}",
+            f"{study.scenario.name}, {study.split} split: means per episode, on {episodes}",
             records.text_table(study, study.runs, [*labels, "foresight"], records.headline_metrics(study)),
         ]
         if stressed:
             blocks.append(records.text_table(study, stressed, labels, records.stress_metrics(study)))
             found = [run for run in stressed if run.sweep or run.case]
             blocks.append("\n".join(f"{r.controller}, {r.stressor}: {damage.found_by(r, study)}" for r in found))
-        blocks.append("\n".join([*(f.text for f in damage.damage(study)), *[damage.meaning(study)] * bool(stressed)]))
+        broke = [finding.text for finding in damage.damage(study)]
+        blocks.append("\n".join([*broke, damage.meaning(study)] if stressed else broke))
         blocks.append("\n".join(finding.text for finding in verdict(study)))
         return "\n\n".join(filter(None, blocks))

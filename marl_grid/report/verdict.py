@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from marl_grid._text import counted
 from marl_grid.control.policy import Policy
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
 from marl_grid.evaluation.resilience.tally import FEWEST_FOR_A_VERDICT, Estimate
@@ -92,7 +93,7 @@ def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:
         certainty = "With one episode, no interval exists."
     else:
         unlike = gap.groups - gap.ties
-        certainty = f"They differ in only {unlike} episode{'s' * (unlike > 1)}, too few to rule out chance."
+        certainty = f"They differ in only {counted(unlike, 'episode')}, too few to rule out chance."
     verb = "beats" if gap.value < 0 else "loses to"
     return Finding(f"{name} {verb} {rival} {figures}. {certainty}", "good" if gap.value < 0 else "bad")
 
@@ -107,5 +108,5 @@ def _under_stress(study: Study, name: str, rival: str) -> Iterator[Finding]:
         better, worse = (sum(bool(gap.differs) and gap.value * sign > 0 for gap in gaps) for sign in (-1, 1))
         counts = [f"{word} under {count}" for word, count in (("better", better), ("worse", worse)) if count]
         parts.append(f"on {metric} {' and '.join(counts) or 'no clear difference'}")
-    count = f"{len(study.stressors)} stressor{'s' * (len(study.stressors) > 1)}"
+    count = counted(len(study.stressors), "stressor")
     yield Finding(f"Against {rival} under {count}, beyond chance: {'; '.join(parts)}.")
