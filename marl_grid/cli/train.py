@@ -39,7 +39,7 @@ def train(
     started = time.monotonic() - min(time.process_time(), 1.0)  # Python's own start counts too.
     from marl_grid.scenario.loader import load
     from marl_grid.training.seeds import train_seeds
-    from marl_grid.training.train import sit
+    from marl_grid.training.train import train_with_record
 
     site = load(scenario, overrides or [])
     sets_budget = any(change.startswith(("training.steps=", "training.minutes=")) for change in overrides or [])
@@ -54,7 +54,7 @@ def train(
             if metric["interval"]:
                 typer.echo("  {:<24}{:.5g} ({:.5g} to {:.5g})".format(name, metric["mean"], *metric["interval"]))
     else:
-        _, run = sit(site, out=out, seed=seed, **options)
+        _, run = train_with_record(site, out=out, seed=seed, **options)
         typer.echo(
             f"Trained {run['algo']} for {run['steps']:,} steps in {run['wall_seconds']:.0f} s. "
             f"The best policy, from step {run['best']['steps']:,}, is in {out}."

@@ -15,7 +15,7 @@ from marl_grid._base import InputError
 from marl_grid._files import write_atomically
 from marl_grid.scenario.schema import Scenario
 from marl_grid.training.bucket import Bucket, is_url
-from marl_grid.training.train import sit
+from marl_grid.training.train import train_with_record
 
 FILE, FORMAT, VERSION = "seeds.json", "marl-grid seeds", 1
 
@@ -30,7 +30,9 @@ def train_seeds(scenario: Scenario, out: str, seeds: Sequence[int], started: flo
     for number, seed in enumerate(seeds, 1):
         print(f"Seed {seed}, {number} of {len(seeds)}", file=sys.stderr)
         place = f"{bucket.url}/seed-{seed}" if bucket else folder / f"seed-{seed}"
-        policy, record = sit(scenario, out=place, seed=seed, started=started if number == 1 else None, **options)
+        policy, record = train_with_record(
+            scenario, out=place, seed=seed, started=started if number == 1 else None, **options
+        )
         best = next(row for row in policy.progress if row["steps"] == record["best"]["steps"])
         runs.append({name: value for name, value in best.items() if name not in ("steps", "seconds")})
     metrics = {name: summarise([run[name] for run in runs]) for name in runs[0]}

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING
 
+from marl_grid.training import interrupts
 from marl_grid.training.folder import RunFolder
 from marl_grid.training.monitor import Curves, progress_bar
 
@@ -25,6 +24,7 @@ class Session:
         self.algo, self.folder, self.cpu_offset = algo, folder, cpu_offset
         self.signal: int | None = None
         """The signal that stopped the run, if one did."""
+        self._signalled_at = 0.0
         self._curves: Curves | None = None
         self._validations = len(algo.budget.history) if algo.steps else 0
         self._checkpointed = time.monotonic()
@@ -32,7 +32,11 @@ class Session:
 
     def run(self, show_progress: bool) -> None:
         algo = self.algo
-        with self._catching_signals(), progress_bar(algo.budget, show_progress) as redraw, ExitStack() as cleanup:
+        with (
+            interrupts.caught_by(self._stop),
+            progress_bar(algo.budget, show_progress) as redraw,
+            ExitStack() as cleanup,
+        ):
             cleanup.callback(self._close_curves)
 
             def after_step() -> bool:
@@ -82,20 +86,10 @@ class Session:
             with suppress(OSError):  # Only after a write that has already failed.
                 self._curves.close()
 
-    @contextmanager
-    def _catching_signals(self) -> Iterator[None]:
+    def _stop(self, number: int) -> None:
         """Ctrl-C and SIGTERM let the training step finish. A second Ctrl-C stops at once."""
-        first = 0.0
-
-        def note(number: int, frame: Any) -> None:
-            nonlocal first
-            if self.signal is None:
-                self.signal, first = number, time.monotonic()
-            elif number == signal.SIGINT and time.monotonic() - first > 1:  # A wrapper may pass one Ctrl-C on twice.
-                raise KeyboardInterrupt
-
-        with ExitStack() as restore:
-            if threading.current_thread() is threading.main_thread():
-                for number in signal.SIGINT, signal.SIGTERM:
-                    restore.callback(signal.signal, number, signal.signal(number, note) or signal.SIG_DFL)
-            yield
+        now = time.monotonic()
+        if self.signal is None:
+            self.signal, self._signalled_at = number, now
+        elif number == signal.SIGINT and now - self._signalled_at > 1:  # A wrapper may pass one Ctrl-C on twice.
+            raise KeyboardInterrupt

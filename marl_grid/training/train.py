@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import signal
 import sys
 import time
 from contextlib import ExitStack
@@ -16,6 +15,7 @@ from marl_grid.control.policy import Policy
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
 from marl_grid.scenario.yaml_file import parse_yaml, read_text
+from marl_grid.training import interrupts
 from marl_grid.training.bucket import opened
 from marl_grid.training.cluster import cluster
 from marl_grid.training.folder import RunFolder
@@ -63,12 +63,25 @@ def train(
 
     Ctrl-C and SIGTERM save a checkpoint, then raise `KeyboardInterrupt` and `SystemExit`.
     """
-    budget: dict[str, Any] = {"steps": steps, "minutes": minutes, "started": started}
-    where: dict[str, Any] = {"out": out, "address": address, "runners": runners, "learners": learners}
-    return sit(scenario, algo, seed=seed, resume=resume, overwrite=overwrite, progress=progress, **budget, **where)[0]
+    policy, _ = train_with_record(
+        scenario,
+        algo,
+        out=out,
+        steps=steps,
+        minutes=minutes,
+        seed=seed,
+        resume=resume,
+        overwrite=overwrite,
+        address=address,
+        runners=runners,
+        learners=learners,
+        progress=progress,
+        started=started,
+    )
+    return policy
 
 
-def sit(
+def train_with_record(
     scenario: ScenarioLike,
     algo: str | None,
     *,
@@ -127,7 +140,7 @@ def sit(
     if session.signal and folder and progress:
         print(f"Stopped at step {algorithm.steps:,}. Continue {folder.name} with --resume.", file=sys.stderr)
     if session.signal:
-        raise KeyboardInterrupt if session.signal == signal.SIGINT else SystemExit(128 + session.signal)
+        raise interrupts.exception_for(session.signal)
     policy = Policy(scenario, algorithm.best.actors)
     policy.progress = algorithm.budget.history
     return policy, record

@@ -5,13 +5,11 @@ from __future__ import annotations
 import io
 import math
 import os
-import signal
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
-from threading import current_thread, main_thread
 from types import SimpleNamespace
 from typing import Any, ClassVar
 from unittest.mock import patch
@@ -24,6 +22,7 @@ from ray.tune.search.optuna import OptunaSearch
 
 from marl_grid._base import InputError
 from marl_grid.scenario.schema import Scenario
+from marl_grid.training import interrupts
 from marl_grid.training.folder import RunFolder
 from marl_grid.training.problem import Problem
 from marl_grid.training.quiet import local_ray
@@ -105,13 +104,10 @@ class _Stop(tune.Stopper):
     def on_signals(cls) -> Iterator[None]:
         """Let Tune stop its trials first, and raise the signal's exception afterwards."""
         cls.signal = None
-        with ExitStack() as restore:
-            for number in (signal.SIGINT, signal.SIGTERM) if current_thread() is main_thread() else ():
-                before = signal.signal(number, lambda number, frame: setattr(cls, "signal", number))
-                restore.callback(signal.signal, number, before or signal.SIG_DFL)
+        with interrupts.caught_by(lambda number: setattr(cls, "signal", number)):
             yield
         if cls.signal is not None:
-            raise KeyboardInterrupt if cls.signal == signal.SIGINT else SystemExit(128 + cls.signal)
+            raise interrupts.exception_for(cls.signal)
 
 
 def _domains(space: Space) -> dict[str, Any]:
@@ -148,7 +144,7 @@ def _asha(
         verdicts = [scheduler.on_trial_result(None, stand_in, result) for result in results]
         if not trial.finished and scheduler.STOP not in verdicts:
             continued.append(trial)
-    sampler = optuna.samplers.TPESampler(n_startup_trials=_RANDOM_TRIALS, seed=(seed + len(earlier)) % 2**32)
+    sampler = optuna.samplers.TPESampler(n_startup_trials=_RANDOM_TRIALS, seed=seed)
     searcher = OptunaSearch(
         _distributions(space), **_RANKING, sampler=sampler, points_to_evaluate=first + [t.point for t in continued]
     )
@@ -176,11 +172,7 @@ def _pbt(space: Space, seed: int, earlier: list[Trial], first: list[dict[str, An
     )
     continued = [trial for trial in earlier if not trial.finished]
     points = first + [trial.point for trial in continued]
-    return (
-        BasicVariantGenerator(points_to_evaluate=points, random_state=(seed + len(earlier)) % 2**32),
-        scheduler,
-        continued,
-    )
+    return BasicVariantGenerator(points_to_evaluate=points, random_state=seed), scheduler, continued
 
 
 def run_trials(
@@ -197,9 +189,11 @@ def run_trials(
     earlier, own = ledger.trials(), own_point(scenario, space)
     first = [point_of(space, own)] if own and not earlier else []
     pbt = scenario.search.method == "pbt"
-    searcher, scheduler, continued = (
-        _pbt(space, seed, earlier, first) if pbt else _asha(scenario, space, seed, earlier, first)
-    )
+    search_seed = (seed + len(earlier)) % 2**32  # a resumed search must not draw the same points again
+    if pbt:
+        searcher, scheduler, continued = _pbt(space, search_seed, earlier, first)
+    else:
+        searcher, scheduler, continued = _asha(scenario, space, search_seed, earlier, first)
     samples = -1 if trials is None else max(trials - len(earlier), 0) + len(continued)
     if not samples:
         return
