@@ -107,3 +107,12 @@ def test_a_folder_with_other_files_is_left_alone(tmp_path):
     with pytest.raises(mg.InputError, match="not a search folder"):
         mg.tune(site(SMALL), out=tmp_path, overwrite=True)
     assert (tmp_path / "best").exists()
+
+
+def test_overwriting_leaves_no_result_of_the_earlier_search(tmp_path):
+    Ledger(tmp_path).open({"seed": 0}, resume=False, overwrite=False)
+    (tmp_path / "best").mkdir()
+    for name in ("best.yaml", "report.html", "notes.txt"):
+        (tmp_path / name).touch()
+    Ledger(tmp_path).open({"seed": 1}, resume=False, overwrite=True)
+    assert {path.name for path in tmp_path.iterdir()} == {"search.json", "notes.txt"}

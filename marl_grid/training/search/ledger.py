@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 import math
 import shutil
@@ -13,6 +12,7 @@ from typing import Any
 
 from marl_grid._base import InputError
 from marl_grid._files import write_atomically
+from marl_grid.training.folder import LOCK
 
 FORMAT, VERSION = "marl-grid search", 1
 
@@ -48,13 +48,15 @@ class Ledger:
             if not resume:
                 raise InputError(f"{self.path} already holds a search. Continue it with --resume, or use --overwrite.")
             earlier = _read(file)
-            for key in (key for key in record if earlier.get(key) != record[key]):
-                raise InputError(f"cannot resume {self.path}: it was started with another {key}")
+            if changed := [key for key in record if earlier.get(key) != record[key]]:
+                raise InputError(f"cannot resume {self.path}: it was started with another {changed[0]}")
             return
-        if not file.exists() and any(entry.name != ".lock" for entry in self.path.iterdir()):
+        if not file.exists() and any(entry.name != LOCK for entry in self.path.iterdir()):
             raise InputError(f"{self.path} holds other files and is not a search folder. Choose a new or empty folder.")
         for name in ("trials", "best"):
             shutil.rmtree(self.path / name, ignore_errors=True)
+        for name in ("best.yaml", "report.html"):
+            (self.path / name).unlink(missing_ok=True)
         write_atomically(file, json.dumps(record, indent=2) + "\n")
 
     def trials(self) -> list[Trial]:
@@ -64,17 +66,18 @@ class Ledger:
     def claim(self, tune_id: str, point: Mapping[str, Any], continued: list[Trial]) -> Path:
         """The folder of a Tune trial: its own, that of the interrupted trial that it continues, or a new one."""
         trials = self.trials()
-        for trial in [t for t in trials if t.tune_id == tune_id] + [
-            t for t in trials if t in continued and t.point == point
-        ]:
-            return trial.folder
-        for number in itertools.count():
+        own = [trial for trial in trials if trial.tune_id == tune_id]
+        interrupted = [trial for trial in trials if trial in continued and trial.point == point]
+        if found := own or interrupted:
+            return found[0].folder
+        number = 0
+        while True:  # making the folder is what claims it, as other trials start at the same time
             try:
                 (folder := self.path / "trials" / f"{number:03}").mkdir(parents=True)
             except FileExistsError:
-                continue
-            break
-        return folder
+                number += 1
+            else:
+                return folder
 
     @staticmethod
     def note(trial: Trial) -> None:

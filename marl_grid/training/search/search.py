@@ -57,22 +57,22 @@ def tune(
         "patience": None,
         "runners": 0,
         "learners": 0,
+        "threads": 1,
     }
-    each = site.override({f"training.{key}": value for key, value in (budget | {"threads": 1}).items()})
+    each = site.override({f"training.{key}": value for key, value in budget.items()})
     each.preload()
     check_fit(each.training.algo, groups_of(each))
     if trials is None and (minutes is None or plan.method == "pbt"):
         trials = _TRIALS[plan.method]
 
+    deadline = started + 60 * (minutes or math.inf) - _CLOSING_SECONDS
     ledger = Ledger(Path(out).expanduser())
     with RunFolder(ledger.path).locked():
         ledger.open({"scenario": site.to_yaml(), "seed": seed}, resume, overwrite)
         from marl_grid.training.search.tuner import run_trials
 
         try:
-            run_trials(
-                each, space, ledger, trials, started + 60 * (minutes or math.inf) - _CLOSING_SECONDS, seed, progress
-            )
+            run_trials(each, space, ledger, trials, deadline, seed, progress)
         finally:
             if scored := [trial for trial in ledger.trials() if trial.curve]:
                 _conclude(site, space, ledger, scored)

@@ -50,8 +50,10 @@ def space_of(scenario: Scenario) -> Space:
                 raise InputError("pbt copies networks between trials, so it cannot vary their shapes. Use asha")
             for value in choice.one_of or (choice.low, choice.high):
                 after = _yardstick(scenario.override({path: value}), ranked_by_reward)
-                for field in (field for field in before if before[field] != after[field]):
-                    raise InputError(f"it changes {field}, and so the score that ranks the trials ({scenario.score})")
+                if changed := [field for field in before if before[field] != after[field]]:
+                    raise InputError(
+                        f"it changes {changed[0]}, and so the score that ranks the trials ({scenario.score})"
+                    )
     return space
 
 
