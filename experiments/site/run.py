@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -39,8 +38,7 @@ def cases(folder: Path) -> dict[str, tuple[list[object], int | None]]:
 def score(experiment: Experiment, name: str, arguments: Sequence[object], steps: int | None) -> pd.DataFrame:
     """Each controller's cost on the test split, and its share of the optimum's saving over `idle`."""
     path = experiment.runs / f"{name}.yaml"
-    with suppress(SystemExit):  # a failure leaves no scenario to load
-        cli.main(["init", *map(str, arguments), "--out", str(path), "--force"])
+    cli.app(["init", *map(str, arguments), "--out", str(path), "--force"], standalone_mode=False)
     site = mg.load(path)
     if experiment.quick:
         site = site.override({"splits.validation.episode": "2d", "splits.test.episode": "2d"})
