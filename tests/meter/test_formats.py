@@ -53,6 +53,29 @@ def test_sheets_of_one_layout_are_joined(tmp_path):
     check(workbook(tmp_path / "meters.xlsx", a=header + [(t, 1.5) for t, _ in rows], b=header + rows), "b")
 
 
+def test_an_open_document_sheet_with_its_padding(tmp_path):
+    def row(*cells):
+        padding = '<table:table-cell table:number-columns-repeated="1020"/>'
+        return f"<table:table-row>{''.join(cells)}{padding}</table:table-row>"
+
+    text = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    date = '<table:table-cell office:value-type="date" office:date-value="{:%Y-%m-%d}"/>'
+    time = '<table:table-cell office:value-type="time" office:time-value="{:PT%HH%MM%SS}"/>'
+    number = '<table:table-cell office:value-type="float" office:value="{}"/>'
+    rows = [row(*map(text.format, ("Date", "Time", "load_kw")))]
+    rows += [row(date.format(t), time.format(t), number.format(kw)) for t, kw in zip(INDEX, KW, strict=True)]
+    spaces = " ".join(f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in ("office", "table", "text"))
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr(
+            "content.xml",
+            f'<office:document-content {spaces}><office:body><office:spreadsheet><table:table table:name="Data">'
+            f"{''.join(rows)}</table:table></office:spreadsheet></office:body></office:document-content>",
+        )
+    check(tmp_path / "a.ods")
+
+
 def test_parquet_and_frames(tmp_path):
     frame = pd.DataFrame({"load_kw": KW}, INDEX.tz_localize("Asia/Tokyo"))
     frame.to_parquet(tmp_path / "a.parquet")
