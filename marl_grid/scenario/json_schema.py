@@ -87,6 +87,11 @@ def _removable(schema: Schema) -> Schema:
     return schema if "$ref" in schema or "null" in schema.get("type", ()) else _either(schema, _SCALARS[type(None)])
 
 
+def _one_or_list(schema: Schema) -> Schema:
+    """A list of models, or one alone."""
+    return schema | {"type": ["array", "object", "string"], "if": {"not": {"type": "array"}}, "then": schema["items"]}
+
+
 def _reader(alias: Any) -> Any:
     """The function with which a type reads its shorthand."""
     return next(item.func for item in typing.get_args(alias) if isinstance(item, BeforeValidator))
@@ -101,13 +106,15 @@ def _with_shorthand(schema: Schema, reader: Any) -> Schema:
     if reader is _reader(Values):
         return _either(schema, schema["items"], _text(r"^.+\.\..+$", "a range as low..high"))
     if reader is _reader(Combination):
-        return _either(schema, schema["items"])
+        return _one_or_list(schema)
     return schema
 
 
 def _with_field_shorthand(schema: Schema, model: type[BaseModel], name: str) -> Schema:
     """A field's schema, widened by what the model's validator for it also takes."""
-    if (model, name) in ((Agent, "act"), (SplitSpec, "periods")):
+    if (model, name) == (Agent, "act"):
+        return _one_or_list(schema)
+    if (model, name) == (SplitSpec, "periods"):
         return _either(schema, schema["items"])
     if model is ReadOptions and name in ("start", "sheet", "time_column"):
         return _either(schema, {"type": ["integer"]})

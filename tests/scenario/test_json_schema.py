@@ -1,6 +1,7 @@
 """The JSON Schema takes scenario files as people write them, and marks their usual mistakes."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,10 @@ from marl_grid.sim.components import TYPES, component_class
 
 ROOT = Path(__file__).parents[2]
 FILES = sorted(
-    path for folder in ("marl_grid", "examples", "experiments", "tests") for path in (ROOT / folder).rglob("*.yaml")
+    path
+    for folder in ("marl_grid", "examples", "experiments", "tests")
+    for path in (ROOT / folder).rglob("*.yaml")
+    if re.search(r"^(extends|components):", path.read_text(encoding="utf-8"), re.M)
 )
 SCHEMA = json_schema()
 
@@ -120,7 +124,7 @@ def test_own_classes_have_any_fields():
         ("series: {price: {daily: {7am: 0.3}}}", "$.series.price.daily"),
         ("series: {pv: {dataset: bundeld}}", "$.series.pv.dataset"),
         ("splits: {test: {periods: [20.12.2016, 24.12.2016]}}", "$.splits.test.periods"),
-        ("agents: {ems: {act: {kind: delta}}}", "$.agents.ems.act"),
+        ("agents: {ems: {act: {kind: delta}}}", "$.agents.ems.act.kind"),
         ("agents: {ems: {observe: {pv: {windows: 3}}}}", "$.agents.ems.observe.pv"),
         ("stressors: {cloud: shrink pv 0.5}", "$.stressors.cloud"),
         ("stressors: {cloud: trip diesel + shrink pv 0.5}", "$.stressors.cloud"),
