@@ -51,10 +51,3 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
 
 def test_the_scenario_reference_is_current():
     assert (ROOT / "docs" / "reference.md").read_text() == reference(), "run python -m marl_grid.scenario.reference"
-
-
-def test_links_in_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
-    links = [(page, target) for page in pages for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())]
-    assert len(links) > 20
-    assert [f"{page.name}: {target}" for page, target in links if not (page.parent / target).exists()] == []

@@ -1,5 +1,6 @@
-"""The examples in the manual run as they are printed, but for smaller training budgets."""
+"""Every example in the manual runs as it is printed, but on a smaller budget, or else is checked without running."""
 
+import json
 import re
 import shlex
 import shutil
@@ -7,67 +8,221 @@ import sys
 from pathlib import Path
 
 import pytest
+from jsonschema import Draft7Validator
 
 import marl_grid as mg
+from marl_grid.control.genetic import Genetic
+from marl_grid.control.optimise.model import families
+from marl_grid.scenario.json_schema import json_schema
 from marl_grid.scenario.yaml_file import parse_yaml
+from tests.docs import shell
+from tests.docs.pages import PAGES, ROOT, Block, blocks, code, name_of, prose
 
-ROOT = Path(__file__).parents[2]
-CUSTOM = ROOT / "examples" / "custom"
+DOCS, CUSTOM = ROOT / "docs", ROOT / "examples" / "custom"
+ONLY_CHECKED = re.compile(
+    r"--address|s3://"  # needs a cluster or a store
+    r"|data fetch|experiments/"  # needs a download
+    r"|^marl-grid (tune|bench|demo)\b|searches/"  # starts Ray or takes minutes, and has tests of its own
+)
+SHORT_TEST = {"splits.test.episode": "4d", "splits.test.max_episodes": 1}
+SHORT_TRAINING = {
+    "splits.validation.episode": "1d",
+    "splits.validation.max_episodes": 2,
+    "training.ppo.worlds": 8,
+    "training.validations": 1,
+}
 
 
-def blocks(page, language):
-    found = re.findall(rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.M | re.S)
-    assert found
-    return found
+def flags(overrides):
+    return [word for path, value in overrides.items() for word in ("--set", f"{path}={value}")]
 
 
-@pytest.fixture(autouse=True)
-def _in_a_fresh_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    yield
-    sys.modules.pop("parts", None)
+def shortened(words):
+    """A command with a tiny budget. Later flags override earlier ones."""
+    if words[1] == "train":
+        budget = [] if "--resume" in words and "--minutes" not in words else ["--steps", "1024"]
+        return [*words, *budget, *flags(SHORT_TRAINING), *(["--seeds", "2"] if "--seeds" in words else [])]
+    if words[1] not in ("evaluate", "stress") or "worst-" in words[2]:
+        return words
+    samples = ["--samples", "32"] if {"--samples", "--sweep", "--search"} & set(words) else []
+    daily = mg.load(words[2]).episode == 24
+    return [*words, *samples, *flags({"splits.test.max_episodes": 2} if daily else SHORT_TEST)]
+
+
+class Reader:
+    """Follows a page from top to bottom in an empty folder, with the files that the page takes for granted."""
+
+    def __init__(self, cli):
+        self.cli, self.printed, self.names = cli, {}, {}
+        Path("data").mkdir()
+        for copy in ("data/example-site.csv", "export.csv"):
+            shutil.copy(ROOT / "data" / "example-site.csv", copy)
+
+    def follow(self, page):
+        for block in sorted(blocks(page), key=lambda block: block.language != "csv"):
+            self.take(block)
+
+    def take(self, block):
+        ways = {"sh": self.sh, "python": self.python, "yaml": self.yaml, "csv": self.csv, "text": lambda _: None}
+        assert block.language in ways, f"no test covers a block in {block.language!r}"
+        ways[block.language](block.code)
+
+    def sh(self, text):
+        lines = list(shell.commands(text))
+        for words in lines:
+            shell.check(words)
+        if any(ONLY_CHECKED.search(" ".join(words)) for words in lines):  # the other lines depend on that one
+            return
+        for words in (words for words in lines if words[0] == "marl-grid"):
+            words, target = (words[:-2], Path(words[-1])) if ">" in words else (words, None)
+            status, self.printed[words[1]], errors = self.cli(*shortened(words)[1:])
+            assert status == 0, f"{shlex.join(words)}\n{errors}"
+            if target:
+                target.parent.mkdir(exist_ok=True)
+                target.write_text(self.printed[words[1]])
+
+    def python(self, text):
+        exec(text, self.names)
+
+    def yaml(self, text):
+        data = json.loads(json.dumps(parse_yaml(text)))
+        Draft7Validator(json_schema()).validate(data)
+        Path("example.yaml").write_text(text)
+        site = mg.load("example.yaml")
+        site.preload()
+        site = site.override(SHORT_TEST)
+        result = mg.stress(site, "rule", list(data["stressors"])) if "stressors" in data else mg.evaluate(site, "rule")
+        assert result.summary()["cost"].notna().all()
+
+    def csv(self, text):
+        """A table, in a file that is named after its last column."""
+        Path(text.splitlines()[0].split(",")[-1] + ".csv").write_text(text)
 
 
 @pytest.fixture
-def commands(cli):
-    """Run a page's commands, with further arguments for some of them, and return what each printed."""
-
-    def run(page, **extra):
-        printed = {}
-        for line in "".join(blocks(page, "sh")).splitlines():
-            program, command, *arguments = shlex.split(line)
-            status, printed[command], errors = cli(command, *arguments, *extra.get(command, ()))
-            assert (program, status) == ("marl-grid", 0), errors
-        return printed
-
-    return run
+def reader(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(Genetic.__init__, "__defaults__", (8, 2))
+    yield Reader(cli)
+    for module in ("parts", "marl_grid_runtime"):
+        sys.modules.pop(module, None)
 
 
-def test_the_tutorial(commands):
-    Path("data").mkdir()
-    shutil.copy(ROOT / "data" / "example-site.csv", "data")
-    days = ["--set", "splits.test.episode=2d", "--set", "splits.test.max_episodes=1"]
-    train = ["--steps", 8192, "--set", "splits.validation.episode=1d"]
-    printed = commands("tutorial.md", train=train, stress=days, evaluate=days)
-    assert [Path("site.yaml").read_text()] == blocks("tutorial.md", "yaml")
-    assert all(Path(page).stat().st_size > 10_000 for page in ("days.html", "fit.html", "report/report.html"))
-    assert all(word in printed["stress"] for word in ("runs/site", "optimum", "blackouts"))
+def tutorial(reader, page, monkeypatch):
+    reader.follow(page)
+    assert [Path("site.yaml").read_text()] == code(page, "yaml")
+    assert all(Path(name).stat().st_size > 10_000 for name in ("days.html", "fit.html", "report/report.html"))
+    assert all(word in reader.printed["stress"] for word in ("runs/site", "optimum", "blackouts"))
 
 
-def test_the_page_on_extending_shows_the_example_and_runs(commands, capsys):
-    *parts, usage = blocks("extending.md", "python")
-    assert "\n\n".join(parts) == (CUSTOM / "parts.py").read_text().split("\n\n", 1)[1]
-    for text in blocks("extending.md", "yaml"):
-        assert set(text.splitlines()) <= set((CUSTOM / "scenario.yaml").read_text().splitlines())
+def python_api(reader, page, monkeypatch):
+    """Its own parts are those of examples/custom, which its commands then run."""
     shutil.copytree(CUSTOM, ".", dirs_exist_ok=True)
-    printed = commands("extending.md", train=["--steps", 8192])["stress"]
-    assert "parts:SunHeating" in printed and "eclipse" in printed
-    exec(usage, {})
-    assert "sun" in capsys.readouterr().out
+    parts = [text for text in code(page, "python") if re.search(r"^(class|def) ", text, re.M)]
+    assert "\n\n".join(parts) == (CUSTOM / "parts.py").read_text().split("\n\n", 1)[1]
+    for text in code(page, "yaml"):
+        assert set(text.splitlines()) <= set((CUSTOM / "scenario.yaml").read_text().splitlines())
+    for block in blocks(page):
+        if block.language != "yaml" and block.code not in parts:
+            reader.take(block)
+    assert "parts:SunHeating" in reader.printed["stress"] and "eclipse" in reader.printed["stress"]
+    assert set(reader.names["result"].summary()["controller"]) == {"agents", "rule"}
+    assert Path("report.html").is_file() and all(reader.names["truncated"].values())
 
 
-def test_each_custom_part_has_its_effect():
+def scenarios(reader, page, monkeypatch):
+    reader.follow(page)
+    Path("site.yaml").write_text(code(page, "yaml")[0])
+    cost = mg.stress("site.yaml", ["idle", "rule"]).summary().groupby("controller")["cost"].mean()
+    assert cost["rule"] < cost["idle"]
+    assert mg.gym_env("site.yaml").reset(seed=0)[0].shape == (3,)
+
+
+def deployment(reader, page, monkeypatch):
+    for block in blocks(page):
+        with monkeypatch.context() as patch:
+            if block.language == "python":
+                patch.syspath_prepend(Path("export").resolve())
+                patch.chdir("export")
+            reader.take(block)
+    assert reader.names["decision"].problem is None
+
+
+def architecture(reader, page, monkeypatch):
+    """Its pump is a component for which `optimum` has the right equations."""
+    reader.follow(page)
+    try:
+        monkeypatch.setattr(sys.modules[__name__], "Pump", reader.names["Pump"], raising=False)
+        pump = {"type": f"{__name__}:Pump", "max_kw": 20, "ramp_kw": 5, "start_kw": 20, "wear_price": 0.5}
+        site = mg.load("campus", {"components.pump": pump, "splits.test.max_episodes": 1})
+        row = mg.evaluate(site, "optimum").summary().iloc[0]
+        assert row["wear_cost"] == pytest.approx(0.5 * (15 + 10 + 5))
+        assert row["cost"] == pytest.approx(row["planned_cost"])
+    finally:
+        del families()[reader.names["Pump"]]
+
+
+WITH_MORE_TO_CHECK = {
+    DOCS / "tutorial.md": tutorial,
+    DOCS / "python.md": python_api,
+    DOCS / "scenarios.md": scenarios,
+    DOCS / "deployment.md": deployment,
+    DOCS / "architecture.md": architecture,
+}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
+def test_a_pages_examples(page, reader, monkeypatch):
+    if page in WITH_MORE_TO_CHECK:
+        WITH_MORE_TO_CHECK[page](reader, page, monkeypatch)
+    else:
+        reader.follow(page)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_no_code_stands_outside_the_blocks_that_are_tested(page):
+    assert not re.findall(r"^ *(?:```|~~~).*|(?<=\n\n)(?: {4}|\t)\S.*", prose(page), re.M)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_commands_in_the_text_exist_with_their_flags(page):
+    for text in set(re.findall(r"`((?:marl-grid|python|make) [^`]+)`", prose(page))):
+        words = shlex.split(text)
+        if words[0] != "marl-grid":
+            shell.check(words)
+            continue
+        command, rest = shell.subcommand(words)  # a command in a sentence may lack its arguments
+        known = {flag for option in command.params for flag in (*option.opts, *option.secondary_opts)}
+        assert {word for word in rest if word.startswith("-")} <= {*known, "--help"}, text
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        Block("", "marl-grid scenarios"),
+        Block("toml", "a = 1"),
+        Block("sh", "rsync a b"),
+        Block("sh", "make nothing"),
+        Block("sh", "marl-grid teach factory"),
+        Block("sh", "marl-grid tune factory --out a --hours 1"),
+        Block("sh", "marl-grid tune factry --out a"),
+        Block("sh", "marl-grid data fetch nothing"),
+        Block("sh", "marl-grid bench --only nothing"),
+        Block("sh", "marl-grid evaluate factory -c runs/absent"),
+        Block("sh", "python -m experiments.nothing.run"),
+        Block("sh", "python -m experiments.site.run --slow"),
+        Block("yaml", "extends: island\nbus: {order: [nothing]}"),
+        Block("python", "import marl_grid as mg; mg.nothing"),
+    ],
+    ids=lambda block: block.code,
+)
+def test_a_block_that_is_wrong_or_not_covered_fails(reader, block):
+    with pytest.raises((Exception, SystemExit)):
+        reader.take(block)
+
+
+def test_each_custom_part_has_its_effect(reader):
     result = mg.stress(CUSTOM / "scenario.yaml", {"sun": "parts:SunHeating", "idle": "idle"})
     idle, sun, dark = result.trace("idle"), result.trace("sun"), result.trace("idle", "eclipse")
     assert idle["tank.gas_cost"].to_numpy() == pytest.approx(0.5 * 0.14)
@@ -79,21 +234,3 @@ def test_each_custom_part_has_its_effect():
         mg.evaluate("island", "parts:SunHeating")
     with pytest.raises(mg.InputError, match=r"components\.tank"):
         mg.evaluate(CUSTOM / "scenario.yaml", "optimum")
-
-
-def test_the_python_page():
-    names = {}
-    for code in blocks("python.md", "python"):
-        exec(code, names)
-    assert set(names["result"].summary()["controller"]) == {"agents", "rule"}
-    assert Path("report.html").is_file() and all(names["truncated"].values())
-
-
-def test_the_scenarios_page():
-    for text in blocks("scenarios.md", "yaml"):
-        Path("site.yaml").write_text(text)
-        table = mg.stress("site.yaml", ["idle", "rule"]).summary()
-        assert set(table["stressor"].dropna()) == set(parse_yaml(text)["stressors"])
-        cost = table.groupby("controller")["cost"].mean()
-        assert cost["rule"] < cost["idle"]
-        assert mg.gym_env("site.yaml").reset(seed=0)[0].shape == (3,)

@@ -1,0 +1,30 @@
+"""Links in the manual, and mentions of its pages elsewhere, lead somewhere."""
+
+import re
+
+import pytest
+
+from tests.docs.pages import PAGES, ROOT, anchors, links, name_of
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_to_a_file_and_its_heading(page):
+    broken = []
+    for link in links(page):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert broken == []
+
+
+def test_the_readme_lists_every_page():
+    assert {name_of(page) for page in PAGES if page.is_relative_to(ROOT / "docs")} <= set(links(ROOT / "README.md"))
+
+
+def test_pages_that_other_files_mention_exist():
+    folders = ("marl_grid", "examples", "experiments", "docker", "data")
+    files = [path for folder in folders for path in (ROOT / folder).rglob("*")]
+    texts = [path for path in files if path.suffix in (".py", ".yaml", ".md", ".j2") or path.name == "Dockerfile"]
+    named = {name for path in texts for name in re.findall(r"\bdocs/[\w/.-]+\.(?:md|json)", path.read_text("utf-8"))}
+    assert named and [name for name in named if not (ROOT / name).exists()] == []
