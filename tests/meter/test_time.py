@@ -121,6 +121,13 @@ def test_a_log_of_events(read):
     assert not table.left_out_days
 
 
+@pytest.mark.parametrize("days", [1, 16])
+def test_elapsed_seconds_that_pass_through_the_range_of_day_numbers(read, days):
+    seconds = np.arange(96 * days) * 900
+    table = read(rows(seconds, seconds % 7 + 0.5), start="2024-01-13")
+    assert list(table.frame.index) == list(pd.date_range("2024-01-13", periods=96 * days, freq="15min"))
+
+
 def test_days_and_months(read):
     days = read(rows(pd.date_range("2023-03-20", periods=20, tz="Europe/Paris"), [24] * 20, "date,kWh"))
     assert (days.step_minutes, len(days.frame), set(days.frame["kWh"])) == (1440, 20, {1})

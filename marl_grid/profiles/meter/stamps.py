@@ -92,7 +92,10 @@ def ticks(column: Column) -> bool:
 def _serial_kind(numbers: Array) -> str | None:
     if np.mean([bool(re.fullmatch(_COMPACT, f"{number:.15g}")) for number in numbers]) > 0.9:
         return "compact"
-    return next((name for name, (low, high, *_) in _SERIALS.items() if low <= np.median(numbers) <= high), None)
+    for name, (low, high, *_) in _SERIALS.items():
+        if np.mean((numbers >= low) & (numbers <= high)) >= 2 / 3:  # elapsed seconds only pass through such a range
+            return name
+    return None
 
 
 def find_times(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Times:
