@@ -68,3 +68,10 @@ def test_a_time_column_without_a_series_of_its_own_and_a_chosen_one(read):
     later = INDEX + 240 * HOUR
     assert read(lines("time,pv_kw,load_kw,checked", INDEX, PV, LOAD, later)).frame.index[0] == INDEX[0]
     assert read(lines("a,pv_kw,b,load_kw", INDEX, PV, later, LOAD), time_column="b").frame.index[0] == later[0]
+
+
+def test_elapsed_times(read):
+    seconds = np.arange(72) * 3600
+    assert len(read(lines("time 1,pv_kw,time 2,load_kw", seconds, PV, seconds, LOAD)).frame) == 72
+    with pytest.raises(InputError, match="'time 2' differs in 71 rows"):
+        read(lines("time 1,pv_kw,time 2,load_kw", seconds, PV, seconds // 4, LOAD))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import groupby
 
 import numpy as np
@@ -11,7 +12,7 @@ from marl_grid._text import counted
 from marl_grid.profiles.meter import vocabulary
 from marl_grid.profiles.meter.channels import is_identifier
 from marl_grid.profiles.meter.dates import DAY
-from marl_grid.profiles.meter.numerals import holds_numbers
+from marl_grid.profiles.meter.numerals import holds_numbers, quick_numbers
 from marl_grid.profiles.meter.options import ReadOptions, option
 from marl_grid.profiles.meter.sheet import Column, Sheet, quoted, words
 from marl_grid.profiles.meter.stamps import Times, column_type, find_times
@@ -21,11 +22,14 @@ _FARTHEST_ZONE = 14 * 3600
 
 def check_one_clock(sheet: Sheet, times: Times, options: ReadOptions) -> None:
     """Refuse a sheet in which some series would be read on the stamps of another, unless the options ask for that."""
-    if options.time_column is not None or len(times.used) < 2:
+    if options.time_column is not None or not times.used:
         return
-    blocks = _blocks_of_stamps(sheet, times)
+    main = times.used[0]
+    elapsed = vocabulary.is_time_name(main.name) and column_type(main) is None and holds_numbers(main)
+    stamps = [c for c in sheet.columns if _stem(c) == _stem(main) and holds_numbers(c)] if elapsed else times.used
+    blocks = _blocks_of_stamps(sheet, stamps) if len(set(stamps)) > 1 else []
     for block in blocks:
-        if rows := _rows_that_differ(block, times, options):
+        if rows := _other_numbers(block[0], main) if elapsed else _other_stamps(block, times, options):
             first, *others = (str(sheet.columns.index(each[0]) + 1) for each in blocks)
             raise InputError(
                 f"its series stand side by side with stamps of their own, in columns {first} and {', '.join(others)}, "
@@ -34,15 +38,26 @@ def check_one_clock(sheet: Sheet, times: Times, options: ReadOptions) -> None:
             )
 
 
-def _blocks_of_stamps(sheet: Sheet, times: Times) -> list[list[Column]]:
+def _blocks_of_stamps(sheet: Sheet, stamps: list[Column]) -> list[list[Column]]:
     """The groups of time columns, if they take turns with groups of series."""
-    columns = [c for c in sheet.columns if c in times.used or (holds_numbers(c) and not is_identifier(c))]
-    groups = [list(group) for _, group in groupby(columns, lambda column: column in times.used)]
-    blocks = [group for group in groups if group[0] in times.used]
+    columns = [c for c in sheet.columns if c in stamps or (holds_numbers(c) and not is_identifier(c))]
+    groups = [list(group) for _, group in groupby(columns, lambda column: column in stamps)]
+    blocks = [group for group in groups if group[0] in stamps]
     return blocks if len(blocks) > 1 and len(groups) - len(blocks) > 1 else []
 
 
-def _rows_that_differ(block: list[Column], times: Times, options: ReadOptions) -> int:
+def _stem(column: Column) -> str:
+    """Its name without numbers, which `t1` and `t2` share."""
+    return " ".join(re.findall(r"[^\d ]+", words(column.name)))
+
+
+def _other_numbers(column: Column, main: Column) -> int:
+    """In how many rows an elapsed time is another than the one that is read."""
+    own = quick_numbers(column.cells)
+    return int((np.isfinite(own) & (own != quick_numbers(main.cells))).sum())
+
+
+def _other_stamps(block: list[Column], times: Times, options: ReadOptions) -> int:
     """In how many rows a block's stamp is another than the one that is read."""
     try:
         own = find_times(Sheet(block), options, [])
