@@ -10,7 +10,7 @@ from marl_grid.control.charging import OffPeak, cars_of
 from marl_grid.control.perturb import PerturbAndObserve, settable
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.balancing import total
-from marl_grid.sim.command import Command
+from marl_grid.sim.command import Command, component_of
 from marl_grid.sim.components.base import TINY_KW
 from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
 from marl_grid.sim.components.grid import Grid
@@ -31,7 +31,7 @@ def batteries_of(scenario: Scenario) -> list[str]:
 def backup_order(scenario: Scenario) -> list[str]:
     """Who balances when the batteries do not: the scenario's order, then any other generator, cheapest first."""
     parts = scenario.components
-    order = [entry for entry in scenario.bus.order if not parts[entry.rstrip("+-")].storage]
+    order = [entry for entry in scenario.bus.order if not parts[component_of(entry)].storage]
     if not scenario.bus.order and not modes_of(scenario):
         return order
     grids = [name for name, part in parts.items() if isinstance(part, Grid)]
@@ -40,7 +40,7 @@ def backup_order(scenario: Scenario) -> list[str]:
         for name, part in parts.items()
         if isinstance(part, Generator)
     }
-    named = {entry.rstrip("+-") for entry in order}
+    named = {component_of(entry) for entry in order}
     return order + [name for name in (*grids, *sorted(prices, key=prices.__getitem__)) if name not in named]
 
 
@@ -149,7 +149,8 @@ class FirstMode(Controller):
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         self._modes, parts = modes_of(scenario), scenario.components
         self._ranked = sorted(
-            range(len(self._modes)), key=lambda at: [not parts[entry.rstrip("+-")].storage for entry in self._modes[at]]
+            range(len(self._modes)),
+            key=lambda at: [not parts[component_of(entry)].storage for entry in self._modes[at]],
         )
 
     def command(self, sim: Simulator) -> Command:
@@ -163,7 +164,7 @@ class FirstMode(Controller):
         def missed(order: list[str]) -> Array:
             left = need
             for entry in order:
-                name = entry.rstrip("+-")
+                name = component_of(entry)
                 low, high = (total(limit + zero) for limit in parts[name].limits(measured[name], context))
                 left = left - np.clip(left, 0 if entry[-1] == "+" else low, 0 if entry[-1] == "-" else high)
             return np.round(np.abs(left) / TINY_KW)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from marl_grid._base import Array
-from marl_grid.sim.command import Order
+from marl_grid.sim.command import Order, component_of
 from marl_grid.sim.components.base import Component
 
 
@@ -31,9 +31,9 @@ def balance(
     can overshoot, and then those before it get a second turn.
     """
     entries = list(order)
-    stepped = [at for at, entry in enumerate(entries) if getattr(components[entry.rstrip("+-")], "min_kw", 0)]
+    stepped = [at for at, entry in enumerate(entries) if getattr(components[component_of(entry)], "min_kw", 0)]
     for entry in entries + entries[: max(stepped, default=0)]:
-        name = entry.rstrip("+-")
+        name = component_of(entry)
         before, (low, high) = power_kw[name], limits[name]
         change = -imbalance_kw if worlds is None else -imbalance_kw * worlds
         if entry != name:

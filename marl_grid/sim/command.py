@@ -11,6 +11,11 @@ Order = Sequence[str]
 """Components that take the imbalance in turn. With `name+` one may only raise its power, with `name-` only lower it."""
 
 
+def component_of(entry: str) -> str:
+    """The name in an entry of an `Order`."""
+    return entry.rstrip("+-")
+
+
 @dataclass
 class Command:
     """Requests by component name, each (worlds, units). A component that is left out does as it would."""

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from marl_grid._base import InputError, Spec, unknown
 from marl_grid.profiles.series import SeriesSpec
-from marl_grid.sim.command import Order
+from marl_grid.sim.command import Order, component_of
 from marl_grid.sim.components import AnyComponent
 from marl_grid.sim.components.base import MAX_COUNT
 
@@ -83,7 +83,7 @@ class Plant(Spec):
     def check_order(self, order: Order, where: str) -> None:
         """Refuse a balancing order that names an unknown component."""
         for entry in order:
-            if entry.rstrip("+-") not in self.components:
+            if component_of(entry) not in self.components:
                 raise InputError(f"{where}: {unknown('component', entry.rstrip('+-'), self.components)}")
 
     def widths(self) -> dict[str, int]:

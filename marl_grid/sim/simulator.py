@@ -13,7 +13,7 @@ from marl_grid._base import Array, InputError
 from marl_grid.profiles.splits import Episodes
 from marl_grid.profiles.timeline import CLOCK, Timeline
 from marl_grid.sim.balancing import balance, total
-from marl_grid.sim.command import Command
+from marl_grid.sim.command import Command, component_of
 from marl_grid.sim.components.base import Component, Context, Signals
 from marl_grid.sim.feed import Feed
 from marl_grid.sim.plant import Plant
@@ -168,7 +168,7 @@ class Simulator:
         cut_off = None
         for silent, holds in silences if setting is None else ():
             wanted = np.where(silent, own["setpoint_kw"] if holds else component.request(own, context, None), wanted)
-            if name not in (entry.rstrip("+-") for entry in self.plant.bus.order):  # the bus's own order works locally
+            if name not in map(component_of, self.plant.bus.order):  # the bus's own order works locally
                 cut_off = silent if cut_off is None else cut_off | silent
         return wanted + self._zeros[name], cut_off
 

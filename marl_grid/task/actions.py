@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from marl_grid._base import Array, InputError, Spec, unknown
-from marl_grid.sim.command import Command
+from marl_grid.sim.command import Command, component_of
 from marl_grid.sim.components.base import UNLIMITED_KW, Signals
 from marl_grid.sim.plant import Plant
 
@@ -56,7 +56,7 @@ class Action(Spec):
     @property
     def components(self) -> list[str]:
         """The components that it moves."""
-        named = (entry.rstrip("+-") for order in (self.modes or {}).values() for entry in order)
+        named = (component_of(entry) for order in (self.modes or {}).values() for entry in order)
         return [self.component] if self.component else list(dict.fromkeys(named))
 
     @property

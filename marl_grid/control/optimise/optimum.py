@@ -18,7 +18,7 @@ from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_sett
 from marl_grid.control.rules import backup_order, modes_of
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.command import Command
+from marl_grid.sim.command import Command, component_of
 from marl_grid.sim.components.base import TINY_KW
 from marl_grid.sim.simulator import Simulator
 from marl_grid.task.rewards import Judge
@@ -77,7 +77,7 @@ class Optimum(Controller):
         t = sim.t + np.arange(sim.length.max())[:, None, None]
         silences = {name: found for name in scenario.components if (found := sim.stress.silences(name, t))}
         # The bus's own order still reaches a silent component. Put first, it takes exactly what the plan left to it.
-        local = [entry for entry in scenario.bus.order if entry.rstrip("+-") in silences]
+        local = [entry for entry in scenario.bus.order if component_of(entry) in silences]
         self._order = [*local, *backup_order(scenario), *scenario.bus.order]
         for world in range(sim.n):
             window = Window.cut(scenario, scenario.components, sim, sim.signals, outlook, world)
@@ -130,6 +130,6 @@ def _cut_off(
     silences: dict[str, list[tuple[Array, bool]]], world: int, window: Window
 ) -> list[tuple[str, Array, bool]]:
     """The components that no command reaches in one world, in which steps, and whether they hold their power."""
-    ordered = {entry.rstrip("+-") for entry in window.scenario.bus.order}
+    ordered = {component_of(entry) for entry in window.scenario.bus.order}
     found = [(name, steps[: window.steps, world], holds) for name in silences for steps, holds in silences[name]]
     return [(name, steps, holds) for name, steps, holds in found if steps.any() and name not in ordered]

@@ -12,7 +12,7 @@ from marl_grid.control.optimise.window import Setpoints
 from marl_grid.control.rules import backup_order
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.balancing import balance, total
-from marl_grid.sim.command import Command
+from marl_grid.sim.command import Command, component_of
 from marl_grid.sim.components.base import TINY_KW, UNLIMITED_KW, Component
 from marl_grid.sim.components.battery import Battery
 from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
@@ -36,7 +36,7 @@ class Recourse:
 
         def reluctance(entry: str) -> tuple[bool, bool]:
             """The grid goes first, and whatever costs something to start goes last."""
-            part = parts[entry.rstrip("+-")]
+            part = parts[component_of(entry)]
             return not isinstance(part, Grid), isinstance(part, Generator) and bool(part.min_kw or part.no_load_cost)
 
         backup = sorted(backup_order(scenario), key=reluctance)
