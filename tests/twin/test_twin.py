@@ -171,3 +171,9 @@ def test_a_constant_in_kelvin_stops_the_command(cli):
     changes = ["--set", "components.bess.type=twin", "--set", "components.bess.ambient_c=298.15"]
     status, _, error = cli("evaluate", "factory", "-c", "idle", *changes)
     assert status == 2 and "kelvin" in error
+
+
+def test_an_aged_twin_that_ends_at_its_starting_charge_has_no_shortfall():
+    aged = site(start_health=0.8, start_kwh=6, end_kwh=6, shortfall_price=1).override({"episode": 2})
+    held, drained = (drive(begin(aged, [0]), np.full((2, 1, 1), kw))["shortfall_cost"].sum() for kw in (0.0, 1.0))
+    assert held == pytest.approx(0, abs=1e-9) and drained == pytest.approx(2, rel=0.05)

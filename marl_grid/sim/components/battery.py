@@ -128,8 +128,10 @@ class Battery(Component):
         stored = held + physics.storing_kw(power_kw, self.losses(held)) * context.hours
         return self._account(own, context, power_kw, np.minimum(np.maximum(stored, self.min_kwh), ceiling))
 
-    def _account(self, own: Signals, context: Context, power_kw: Array, stored_kwh: Array) -> Signals:
-        """The signals that follow from the new stored energy."""
+    def _account(
+        self, own: Signals, context: Context, power_kw: Array, stored_kwh: Array, health: Any = 1.0
+    ) -> Signals:
+        """The signals that follow from the new stored energy. `end_kwh` shrinks with `health`."""
         storing = (stored_kwh - own["stored_kwh"]) / context.hours
         signals = {
             "stored_kwh": stored_kwh,
@@ -140,7 +142,8 @@ class Battery(Component):
         if self.wear_price:
             signals["wear_cost"] = np.abs(power_kw) * (self.wear_price * context.hours)
         if self.end_kwh is not None:
-            signals["shortfall_cost"] = np.maximum(self.end_kwh - stored_kwh, 0.0) * context.last * self.shortfall_price
+            shortfall = np.maximum(self.end_kwh * health - stored_kwh, 0.0)
+            signals["shortfall_cost"] = shortfall * context.last * self.shortfall_price
         return signals
 
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:

@@ -99,7 +99,7 @@ class Twin(Battery):
             cycling + ageing.calendar_damage((held + soc) / 2, seconds)
         )
         health = ageing.health(damage)
-        return self._account(own, context, power_kw, soc * health * self.capacity_kwh) | {
+        return self._account(own, context, power_kw, soc * health * self.capacity_kwh, health) | {
             "soc": soc,
             "health": health,
             "ageing_cost": (own["health"] - health) * self._health_price,
