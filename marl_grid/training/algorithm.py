@@ -25,7 +25,7 @@ from marl_grid.training.budget import Best, Budget
 from marl_grid.training.cluster import require_cpus
 from marl_grid.training.learner import ColumnLearner, Columns
 from marl_grid.training.module import ColumnModule
-from marl_grid.training.problem import Problem
+from marl_grid.training.problem import Diverged, Problem
 from marl_grid.training.quiet import learners_on_loopback, local_ray, loopback
 from marl_grid.training.remote import Learners, Runners, could_not_start
 from marl_grid.training.runner import ColumnRunner, Rollout
@@ -265,7 +265,7 @@ class ColumnAlgorithm(Algorithm):
         """Score the current policy, and keep it if it is the best so far."""
         started, actors = time.monotonic(), self.actors()
         if not all(np.isfinite(array).all() for actor in actors.values() for layer in actor.layers for array in layer):
-            raise InputError(
+            raise Diverged(
                 f"training diverged by step {self.steps:,}: the weights are not finite. "
                 "Check that the rewards are, or lower the learning rate."
             )

@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from marl_grid.scenario.schema import Scenario
 
 
+class Diverged(InputError):
+    """Learning has led to weights that are not finite."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Settings, worlds to train in and a way to score the result. It is pickled to reach Ray's workers."""

@@ -24,7 +24,7 @@ from marl_grid._base import InputError
 from marl_grid.scenario.schema import Scenario
 from marl_grid.training import interrupts
 from marl_grid.training.folder import RunFolder
-from marl_grid.training.problem import Problem
+from marl_grid.training.problem import Diverged, Problem
 from marl_grid.training.quiet import local_ray
 from marl_grid.training.registry import build
 from marl_grid.training.search.ledger import Ledger, Trial
@@ -55,9 +55,7 @@ def _trial(
         while not done:
             try:
                 done = algo.train()["done"]
-            except InputError as error:
-                if "diverged" not in str(error):
-                    raise
+            except Diverged:
                 tune.report({"score": _DIVERGED, "rung": 1, "folder": folder.path.name})
                 return
             folder.save(algo, cpu_seconds=round(time.process_time() - cpu_started, 2), ended_by=algo.budget.ending)
