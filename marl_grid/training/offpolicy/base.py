@@ -9,8 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from marl_grid._base import Array, InputError
+from marl_grid.control.actor import Actor
 from marl_grid.training.algorithm import ColumnAlgorithm
 from marl_grid.training.learner import ColumnLearner
+from marl_grid.training.module import ColumnModule, Explorer
+from marl_grid.training.offpolicy.networks import Policies
 from marl_grid.training.offpolicy.replay import Replay, ValueScale
 from marl_grid.training.offpolicy.transitions import Layout, Transitions
 from marl_grid.training.runner import Rollout
@@ -29,6 +32,29 @@ class Follower:
 
     def __call__(self) -> None:
         torch._foreach_lerp_(self.targets, self.sources, self.tau)
+
+
+class ContinuousModule(ColumnModule):
+    """The networks of TD3 and SAC. A subclass builds `actor`, and says how it explores."""
+
+    actor: Policies
+
+    def explore(self, outputs: Array, rng: np.random.Generator, **context: Any) -> Array:
+        """The actions to try for the actor's outputs."""
+        raise NotImplementedError
+
+    def explorer(self, *, warming_up: bool = False, **context: Any) -> Explorer:
+        actor = self.actor.frozen()
+
+        def act(obs: dict[str, Array], t: Array, rng: np.random.Generator) -> tuple[dict[str, Array], dict]:
+            if warming_up:
+                return {g.name: rng.uniform(-1, 1, (len(t), g.count, len(g.levels))) for g in self.groups}, {}
+            return {name: self.explore(x, rng, **context) for name, x in actor(obs).items()}, {}
+
+        return act
+
+    def actors(self) -> dict[str, Actor]:
+        return self.actor.actors()
 
 
 class OffPolicyLearner(ColumnLearner):

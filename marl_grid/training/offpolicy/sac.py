@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,9 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import mse_loss, softplus
 
 from marl_grid._base import Array
-from marl_grid.control.actor import Actor
-from marl_grid.training.module import ColumnModule, Explorer
-from marl_grid.training.offpolicy.base import Follower, OffPolicyAlgorithm, OffPolicyLearner
+from marl_grid.training.offpolicy.base import ContinuousModule, Follower, OffPolicyAlgorithm, OffPolicyLearner
 from marl_grid.training.offpolicy.networks import Critics, Policies, join, target_of
 from marl_grid.training.offpolicy.transitions import ByGroup, Transitions
 
@@ -27,7 +26,7 @@ def squashed_gaussian(mean: Tensor, log_std: Tensor, noise: Tensor) -> tuple[Ten
     return x.tanh(), (fixed - log_std).add(2 * softplus(x, beta=2) - x, alpha=2).sum(dim=-1)
 
 
-class SacModule(ColumnModule):
+class SacModule(ContinuousModule):
     def setup(self) -> None:
         self.actor = Policies(self.stacks, self.settings.hidden, heads=2)
         self.critics = Critics(self.groups, self.settings.hidden)
@@ -38,19 +37,9 @@ class SacModule(ColumnModule):
         self.register_buffer("group_of_agent", torch.tensor(group_of_agent), persistent=False)
         self.register_buffer("target_entropy", torch.tensor(target_entropy), persistent=False)
 
-    def explorer(self, *, warming_up: bool) -> Explorer:  # type: ignore[override]
-        actor = self.actor.frozen()
-
-        def act(x: Array, rng: np.random.Generator) -> Array:
-            mean, log_std = np.split(x, 2, axis=-1)
-            if warming_up:
-                return rng.uniform(-1, 1, mean.shape)
-            return np.tanh(rng.normal(mean, np.exp(log_std.clip(*LOG_STD))))
-
-        return lambda obs, t, rng: ({name: act(x, rng) for name, x in actor(obs).items()}, {})
-
-    def actors(self) -> dict[str, Actor]:
-        return self.actor.actors()
+    def explore(self, outputs: Array, rng: np.random.Generator, **context: Any) -> Array:
+        mean, log_std = np.split(outputs, 2, axis=-1)
+        return np.tanh(rng.normal(mean, np.exp(log_std.clip(*LOG_STD))))
 
 
 class SacLearner(OffPolicyLearner):

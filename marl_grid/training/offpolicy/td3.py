@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss, softshrink
 
 from marl_grid._base import Array
-from marl_grid.control.actor import Actor
-from marl_grid.training.module import ColumnModule, Explorer
-from marl_grid.training.offpolicy.base import Follower, OffPolicyAlgorithm, OffPolicyLearner
+from marl_grid.training.offpolicy.base import ContinuousModule, Follower, OffPolicyAlgorithm, OffPolicyLearner
 from marl_grid.training.offpolicy.networks import Critics, Policies, target_of
 from marl_grid.training.offpolicy.transitions import Transitions
 from marl_grid.training.runner import Rollout
@@ -19,22 +19,14 @@ SATURATED = 3.0
 """Past this input tanh passes almost no gradient, so an actor that strays there is pulled back."""
 
 
-class Td3Module(ColumnModule):
+class Td3Module(ContinuousModule):
     def setup(self) -> None:
         self.actor = Policies(self.stacks, self.settings.hidden)
         self.critics = Critics(self.groups, self.settings.hidden)
         self.target_actor, self.target_critics = target_of(self.actor), target_of(self.critics)
 
-    def explorer(self, *, warming_up: bool, noise: float) -> Explorer:  # type: ignore[override]
-        actor = self.actor.frozen()
-
-        def act(x: Array, rng: np.random.Generator) -> Array:
-            return rng.uniform(-1, 1, x.shape) if warming_up else rng.normal(np.tanh(x), noise).clip(-1, 1)
-
-        return lambda obs, t, rng: ({name: act(x, rng) for name, x in actor(obs).items()}, {})
-
-    def actors(self) -> dict[str, Actor]:
-        return self.actor.actors()
+    def explore(self, outputs: Array, rng: np.random.Generator, **context: Any) -> Array:
+        return rng.normal(np.tanh(outputs), context["noise"]).clip(-1, 1)
 
 
 class Td3Learner(OffPolicyLearner):
