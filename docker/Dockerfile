@@ -15,7 +15,7 @@ FROM python:3.11-slim
 RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf /var/lib/apt/lists/*
 RUN useradd --uid 1000 --create-home grid
 COPY --from=build /opt/venv /opt/venv
-ENV PATH=/opt/venv/bin:$PATH RAY_USAGE_STATS_ENABLED=0 OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=/tmp/numba
+ENV PATH=/opt/venv/bin:$PATH RAY_USAGE_STATS_ENABLED=0 OMP_NUM_THREADS=1
 USER 1000
 WORKDIR /home/grid
 # With this file, Ray does not ask the cloud's metadata address where it runs.
