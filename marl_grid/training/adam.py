@@ -17,7 +17,9 @@ class Adam(torch.optim.Optimizer):
     """
 
     def __init__(self, params: Iterable[Tensor], lr: float) -> None:
-        self.params, self.lr = list(params), lr
+        self.params = list(params)
+        self.lr = torch.tensor(lr, dtype=torch.float64)
+        """To be changed in place, so that a recorded step follows it."""
         self.param_groups = [{"params": self.params}]
         self._count = self.params[0].new_zeros(())
         self._means = [torch.zeros_like(p) for p in self.params]
@@ -49,9 +51,9 @@ class Adam(torch.optim.Optimizer):
         )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"lr": self.lr, "state": [x.clone() for x in (self._count, *self._means, *self._squares)]}
+        return {"lr": self.lr.item(), "state": [x.clone() for x in (self._count, *self._means, *self._squares)]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.lr = state_dict["lr"]
+        self.lr.fill_(state_dict["lr"])
         for mine, saved in zip((self._count, *self._means, *self._squares), state_dict["state"], strict=True):
             mine.copy_(saved)

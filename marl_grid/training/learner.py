@@ -101,7 +101,7 @@ class ColumnLearner(TorchLearner):
             grads = [mean.view(grad.shape) for mean, grad in zip(means, grads, strict=True)]
         for adam in optimizers:
             if lr is not None:
-                adam.lr = lr
+                adam.lr.fill_(lr)
             adam.apply(grads[: len(adam.params)], max_norm)
             grads = grads[len(adam.params) :]
 

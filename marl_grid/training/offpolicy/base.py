@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,14 @@ from marl_grid.training.learner import ColumnLearner
 from marl_grid.training.module import ColumnModule, Explorer
 from marl_grid.training.offpolicy.networks import Policies
 from marl_grid.training.offpolicy.replay import Replay, ValueScale
+from marl_grid.training.offpolicy.tape import Tape
 from marl_grid.training.offpolicy.transitions import Layout, Transitions
 from marl_grid.training.runner import Rollout
 
 BYTES_PER_CALL = 32e6
 """A round's batches go to the learners in pieces of about this size at most."""
+TAPED_STEPS = 4096
+"""The most agent steps in a batch whose update is taped. A tape keeps every intermediate, and gains little on more."""
 
 
 class Follower:
@@ -60,17 +64,35 @@ class ContinuousModule(ColumnModule):
 class OffPolicyLearner(ColumnLearner):
     """Makes one update for each batch that it is sent."""
 
-    def update_once(self, batch: Transitions, number: int) -> dict[str, Tensor]:
-        """Make the run's `number`th update, move the targets, and return what to log."""
+    def build(self) -> None:
+        super().build()
+        self._layout = Layout(self.net.groups)
+        self._rows: Tensor | None = None
+        self._tapes: dict[bool, Tape[dict[str, Tensor]]] = {}
+
+    def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
+        """Make one update, move the targets, and return what to log. It must be fit for a `Tape`."""
         raise NotImplementedError
+
+    def is_whole(self, number: int) -> bool:
+        """Whether the run's `number`th update includes the parts that an algorithm delays."""
+        return True
 
     def learn(self, columns: dict[str, Tensor], *, first: int, lr: float) -> dict[str, float]:  # type: ignore[override]
         for optimizer in self._named_optimizers.values():
-            optimizer.lr = lr
-        logged = {}
-        for number, batch in enumerate(Layout(self.net.groups).batches(columns["rows"]), first):
-            logged.update(self.update_once(batch, number))
+            optimizer.lr.fill_(lr)
+        rows = columns["rows"]
+        taped = rows.is_cpu and not self.distributed and rows.shape[1] * self._layout.agents <= TAPED_STEPS
+        for number, batch in enumerate(rows, first):
+            whole = self.is_whole(number)
+            logged = self._play(batch, whole) if taped else self.update_once(self._layout.batch(batch), whole)
         return {name: value.detach().mean().item() for name, value in logged.items()}
+
+    def _play(self, rows: Tensor, whole: bool) -> dict[str, Tensor]:
+        self._rows = rows.clone() if self._rows is None else self._rows.copy_(rows)
+        if whole not in self._tapes:
+            self._tapes[whole] = Tape(partial(self.update_once, self._layout.batch(self._rows), whole))
+        return self._tapes[whole]()
 
     def noise_like(self, x: Tensor) -> Tensor:
         return torch.randn(x.shape, generator=self.generator, device=x.device)

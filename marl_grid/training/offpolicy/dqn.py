@@ -71,7 +71,7 @@ class DqnLearner(OffPolicyLearner):
         self.opt = self.adam("q", self.net.q.parameters(), self.settings.lr)
         self.move_targets = Follower(self.settings.tau, (self.net.target_q, self.net.q))
 
-    def update_once(self, batch: Transitions, number: int) -> dict[str, Tensor]:
+    def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
         net = self.net
         with torch.no_grad():
             next_actions = net.greedy(net.q(batch.next_obs))

@@ -57,7 +57,7 @@ class SacLearner(OffPolicyLearner):
             actions[name], log_p[name] = squashed_gaussian(mean, log_std.clamp(*LOG_STD), self.noise_like(mean))
         return actions, join([log_p[name] for name in obs])
 
-    def update_once(self, batch: Transitions, number: int) -> dict[str, Tensor]:
+    def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
         net = self.net
         log_alpha = net.log_alpha.index_select(0, net.group_of_agent)
         with torch.no_grad():

@@ -41,7 +41,10 @@ class Td3Learner(OffPolicyLearner):
         noise = self.noise_like(action).mul_(self.settings.target_noise).clamp_(-limit, limit)
         return noise.add_(action).clamp_(-1, 1)
 
-    def update_once(self, batch: Transitions, number: int) -> dict[str, Tensor]:
+    def is_whole(self, number: int) -> bool:
+        return (number + 1) % self.settings.policy_delay == 0
+
+    def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
         net = self.net
         with torch.no_grad():
             next_actions = {name: self.smoothed(x.tanh_()) for name, x in net.target_actor(batch.next_obs).items()}
@@ -51,7 +54,7 @@ class Td3Learner(OffPolicyLearner):
         critic_loss = mse_loss(values, target.expand_as(values))
         self.descend(critic_loss, self.critic_opt)
 
-        if (number + 1) % self.settings.policy_delay == 0:
+        if whole:
             outputs = net.actor(batch.obs)
             actor_loss = -net.critics(
                 batch.obs, {name: x.tanh() for name, x in outputs.items()}, first_only=True

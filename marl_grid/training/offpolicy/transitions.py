@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -63,11 +62,10 @@ class Layout:
         *returns, discount = np.split(rows[..., -self.agents - 1 :], starts, axis=-1)
         return returns, discount
 
-    def batches(self, rows: Tensor) -> Iterator[Transitions]:
-        """Views of each batch in `rows` (batches, rows, width)."""
+    def batch(self, rows: Tensor) -> Transitions:
+        """Views of the fields in `rows` (rows, width)."""
         *fields, returns, discount = rows.split(self.widths, dim=-1)
         names, n = [group.name for group in self.groups], len(self.groups)
         shaped = [field.unflatten(-1, (g.count, -1)) for field, g in zip(fields, self.groups * 3, strict=True)]
-        for batch in zip(*shaped, returns, discount, strict=True):
-            obs, actions, next_obs = (dict(zip(names, batch[i * n : (i + 1) * n], strict=True)) for i in range(3))
-            yield Transitions(obs, actions, next_obs, batch[-2], batch[-1])
+        obs, actions, next_obs = (dict(zip(names, shaped[i * n : (i + 1) * n], strict=True)) for i in range(3))
+        return Transitions(obs, actions, next_obs, returns, discount)
