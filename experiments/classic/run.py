@@ -17,7 +17,7 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from marl_grid._base import Array
 from marl_grid.scenario.training import TrainingSpec
-from marl_grid.training.bench.offpolicy import sb3_model
+from marl_grid.training.bench.sb3 import sb3_model
 from marl_grid.training.problem import Problem
 from marl_grid.training.registry import build
 

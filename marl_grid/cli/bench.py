@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import os
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,16 +17,26 @@ def bench(
         list[str] | None, typer.Option(metavar="NAME", help="Run this benchmark alone. Repeatable.")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Smaller and fewer rounds, for a rough figure.")] = False,
+    peers: Annotated[
+        Path | None,
+        typer.Option(
+            exists=True,
+            file_okay=False,
+            help="The folder with the venvs citylearn and python-microgrid: see `make peers`.",
+        ),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Measure speed beside the baselines, in one run."""
     from marl_grid._base import unknown
-    from marl_grid.training.bench import BENCHMARKS, Absent
+    from marl_grid.training.bench import BENCHMARKS, PEERS, Absent
     from marl_grid.training.bench.measure import measure
 
     for name in only or []:
         if name not in BENCHMARKS:
             raise unknown("benchmark", name, BENCHMARKS)
+    if peers:
+        os.environ[PEERS] = str(peers.absolute())
     results = []
     for name in only or BENCHMARKS:
         typer.echo(f"Measuring {name}...", err=True)

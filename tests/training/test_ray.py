@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 import ray
 
-from marl_grid.training.bench.stock_ppo import StockPpo, stock_config
+from marl_grid.training.bench.measure import stock_algorithm
+from marl_grid.training.bench.stock_ppo import stock_config
 from marl_grid.training.quiet import local_ray
 from tests.training.toys import small_factory
 
@@ -66,12 +67,10 @@ def test_stock_rllib_trains_on_the_pettingzoo_view():
     scenario = small_factory(**{"ppo.worlds": 4, "ppo.horizon": 96, "ppo.minibatch": 192})
     with local_ray(1):  # One private Ray must leave nothing that stops the next.
         assert ray.get(ray.put(7)) == 7
-    with local_ray(1):
-        algo = StockPpo(stock_config(scenario, environments=4))
+    with local_ray(1), stock_algorithm(stock_config(scenario, environments=4)) as algo:
         start = {name: state["pi.net.mlp.0.weight"].copy() for name, state in algo.learner_group.get_weights().items()}
         result = algo.train()["env_runners"]
         trained = algo.learner_group.get_weights()
-        algo.stop()
     assert (result["num_episodes"], result["episode_len_mean"]) == (4, 96) and result["episode_return_mean"] < 0
     assert len(start) == 5 and all((trained[name]["pi.net.mlp.0.weight"] != w).any() for name, w in start.items())
     assert not ray.is_initialized() and dict(os.environ) == before

@@ -9,8 +9,8 @@ class Benchmark(NamedTuple):
     """Two contenders, each named `module:function`, with modules in this package.
 
     A contender is a generator that takes `quick: bool`. It sets up and warms up, then yields one measurement each time
-    it is asked, for ever: a number, or a number and a note on how it was set up. It runs in its own process, on one
-    thread. It raises `Absent` if what it measures is not installed.
+    it is asked, for ever: a number or a `Figure`. It runs in its own process, on one thread.
+    It raises `Absent` if what it measures is not installed.
     """
 
     ours: str
@@ -24,11 +24,19 @@ class Absent(Exception):
     """A contender cannot run here. The message says what is missing."""
 
 
+PEERS = "MARL_GRID_PEERS"
+"""The environment variable that names the folder of the other simulators' venvs."""
+
+_STEPS, _SECONDS = "environment steps per CPU second", "CPU seconds to the same validation score"
 BENCHMARKS = {
-    "ppo_vs_stock_rllib": Benchmark("ppo:ours", "stock_ppo:stock", "environment steps per CPU second"),
-    "ppo_vs_plain_torch": Benchmark("ppo:ours", "plain_ppo:plain", "environment steps per CPU second"),
+    "batched_vs_peers": Benchmark("simulators:batched", "simulators:peers", _STEPS),
+    "one_world_vs_peers": Benchmark("simulators:one_world", "simulators:peers", _STEPS),
+    "ppo_vs_stock_rllib": Benchmark("ppo:ours", "stock_ppo:stock", _STEPS),
+    "ppo_vs_plain_torch": Benchmark("ppo:ours", "plain_ppo:plain", _STEPS),
     "dqn_vs_stock_rllib": Benchmark("offpolicy:dqn", "offpolicy:stock_dqn", "updates per CPU second"),
     "td3_vs_sb3": Benchmark("offpolicy:td3", "offpolicy:sb3_td3", "updates per CPU second"),
     "sac_vs_sb3": Benchmark("offpolicy:sac", "offpolicy:sb3_sac", "updates per CPU second"),
-    "twin_vs_plain_battery": Benchmark("twin:twin", "twin:plain", "environment steps per CPU second", rounds=3),
+    "td3_time_vs_sb3": Benchmark("race:td3", "race:sb3_td3", _SECONDS, higher_is_better=False, rounds=3),
+    "sac_time_vs_sb3": Benchmark("race:sac", "race:sb3_sac", _SECONDS, higher_is_better=False, rounds=3),
+    "twin_vs_plain_battery": Benchmark("simulators:twin", "simulators:plain_battery", _STEPS, rounds=3),
 }

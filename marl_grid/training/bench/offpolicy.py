@@ -17,9 +17,10 @@ import numpy as np
 from marl_grid._base import Array
 from marl_grid.envs.batch import Group, Step
 from marl_grid.scenario.training import TrainingSpec
-from marl_grid.training.bench import Absent
-from marl_grid.training.bench.measure import rates
+from marl_grid.training.bench.measure import rates, stock_algorithm
+from marl_grid.training.bench.sb3 import sb3_model
 from marl_grid.training.problem import Problem
+from marl_grid.training.quiet import local_ray
 from marl_grid.training.registry import build
 
 _OBS, _CHOICES, _EPISODE = 20, 5, 96
@@ -75,39 +76,6 @@ def _ours(name: str, quick: bool) -> Iterator[float]:
     yield from rates(iterate, 0.2 if quick else 1.0)
 
 
-def sb3_model(spec: TrainingSpec, env: Any, seed: int = 0) -> Any:
-    """Stable-Baselines3's form of the spec's algorithm, with the same settings wherever it has them."""
-    try:
-        import stable_baselines3 as sb3
-    except ImportError:
-        raise Absent("stable-baselines3 is not installed") from None
-    s = spec.settings
-    shared = {
-        "policy_kwargs": {"net_arch": list(s.hidden)},
-        "learning_rate": lambda left: s.lr * (s.lr_end_share + (1 - s.lr_end_share) * left),
-        "gamma": s.gamma,
-        "n_steps": s.n_step,
-        "batch_size": s.batch_size,
-        "buffer_size": s.replay_steps,
-        "learning_starts": s.warmup_steps,
-        "train_freq": s.rollout_steps,
-        "gradient_steps": round(s.worlds * s.rollout_steps * s.updates_per_step),
-        "seed": seed,
-        "device": "cpu",
-    }
-    if spec.algo == "sac":
-        own = {"tau": s.tau}
-    elif spec.algo == "td3":
-        parts = env.action_space.shape
-        noise = sb3.common.noise.NormalActionNoise(np.zeros(parts), np.full(parts, (s.noise + s.noise_end) / 2))
-        own = {"tau": s.tau, "action_noise": noise, "policy_delay": s.policy_delay}
-        own |= {"target_policy_noise": s.target_noise, "target_noise_clip": s.target_noise_clip}
-    else:  # Its target cannot move within a round of updates, so it is copied once for each round.
-        own = {"target_update_interval": s.worlds * s.rollout_steps, "exploration_initial_eps": s.epsilon}
-        own |= {"exploration_final_eps": s.epsilon_end, "exploration_fraction": s.epsilon_decay_share}
-    return getattr(sb3, spec.algo.upper())("MlpPolicy", env, **shared, **own)
-
-
 def _sb3(name: str, quick: bool) -> Iterator[float]:
     model = sb3_model(_spec(name), _NoiseEnv({"discrete": False}))
     model.learn(model.learning_starts)
@@ -121,14 +89,8 @@ def _sb3(name: str, quick: bool) -> Iterator[float]:
 
 def stock_dqn(quick: bool) -> Iterator[float]:
     """RLlib's double DQN without its costlier defaults: no priorities and no duelling head."""
-    from ray.rllib.algorithms.dqn import DQN, DQNConfig
+    from ray.rllib.algorithms.dqn import DQNConfig
     from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
-
-    from marl_grid.training.quiet import local_ray
-
-    class StockDqn(DQN):
-        def _setup_logdir(self) -> None:
-            """Make no folder in the user's home."""
 
     s = _spec("dqn").settings
     model = DefaultModelConfig(fcnet_hiddens=list(s.hidden), fcnet_activation="relu", head_fcnet_hiddens=[])
@@ -146,18 +108,14 @@ def stock_dqn(quick: bool) -> Iterator[float]:
             dueling=False,
         )
     )
-    with local_ray(1):
-        algo = StockDqn(config)
+    with local_ray(1), stock_algorithm(config) as algo:
 
         def iterate() -> int:
             with patch.object(algo.learner_group, "update", wraps=algo.learner_group.update) as update:
                 algo.train()
             return update.call_count
 
-        try:
-            yield from rates(iterate, 0.2 if quick else 1.0)
-        finally:
-            algo.stop()
+        yield from rates(iterate, 0.2 if quick else 1.0)
 
 
 td3, sac, dqn = (partial(_ours, name) for name in ("td3", "sac", "dqn"))

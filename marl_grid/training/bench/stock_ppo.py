@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 
-from ray.rllib.algorithms.ppo import PPO, PPOConfig
+from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.env.wrappers.pettingzoo_env import ParallelPettingZooEnv
@@ -13,16 +13,11 @@ from ray.tune import register_env
 
 from marl_grid.envs.parallel import parallel_env
 from marl_grid.scenario.schema import Scenario
-from marl_grid.training.bench.measure import rates
+from marl_grid.training.bench.measure import Figure, rates, stock_algorithm
 from marl_grid.training.bench.ppo import factory
 from marl_grid.training.quiet import local_ray
 
 _ENVIRONMENTS = (16, 64, 256)
-
-
-class StockPpo(PPO):
-    def _setup_logdir(self) -> None:
-        """Make no folder in the user's home."""
 
 
 def stock_config(scenario: Scenario, environments: int) -> PPOConfig:
@@ -56,14 +51,11 @@ def _sampling_rate(scenario: Scenario, environments: int) -> float:
     return sum(episode.env_steps() for episode in episodes) / (time.process_time() - started)
 
 
-def stock(quick: bool) -> Iterator[tuple[float, str]]:
+def stock(quick: bool) -> Iterator[Figure]:
     """At the number of environments that samples fastest. The CPU time of Ray's other processes is not charged."""
     scenario = factory(quick)
     with local_ray(1):
         best = 64 if quick else max(_ENVIRONMENTS, key=lambda count: _sampling_rate(scenario, count))
-        algo = StockPpo(stock_config(scenario, best))
-        try:
+        with stock_algorithm(stock_config(scenario, best)) as algo:
             for rate in rates(lambda: algo.train()["env_runners"]["num_env_steps_sampled"]):
-                yield rate, f"stock RLlib at {best} environments"
-        finally:
-            algo.stop()
+                yield Figure(rate, f"stock RLlib at {best} environments")

@@ -1,0 +1,13 @@
+# The settings of `ours` and `sb3` are the winners of experiments/speed.
+td3:
+  scenario: island
+  target: 56.8  # EUR in 14 days, which is within 0.5% of where the scenario's full training ends
+  quick_target: 60.0
+  ours: {lr: 0.0055, tau: 0.027, n_step: 3, batch_size: 64, hidden: [64, 64], updates_per_step: 0.015625, steps: 1084480}
+  sb3: {lr: 0.0021, tau: 0.034, n_step: 1, batch_size: 128, hidden: [64, 64], updates_per_step: 0.0625, steps: 30704, normalise: false}
+sac:
+  scenario: campus
+  target: 88.0  # USD a day with the score's penalties, which is 2.5% over `optimum`
+  quick_target: 107.0
+  ours: {lr: 0.0029, tau: 0.015, n_step: 1, batch_size: 128, hidden: [128, 128], updates_per_step: 0.25, steps: 32372, target_entropy: -3.6}
+  sb3: {lr: 0.0036, tau: 0.026, n_step: 1, batch_size: 256, hidden: [128, 128], updates_per_step: 0.125, steps: 29736, target_entropy: -4.0, normalise: true}

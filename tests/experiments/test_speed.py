@@ -1,0 +1,25 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from experiments.speed import run
+from marl_grid.training.bench.race import RACES
+
+
+def test_the_quick_search_gives_both_sides_trials_and_finals(tmp_path):
+    pytest.importorskip("stable_baselines3")
+    run.main(["--quick", "--out", str(tmp_path)])
+    for name in "trials", "finals":
+        table = pd.read_csv(tmp_path / f"{name}.csv")
+        assert len(table.groupby(["algo", "side"])) == 4
+        assert list(table.settings.str.contains("normalise")) == list(table.side == "sb3")
+
+
+def test_the_benchmark_has_the_winners_of_the_finals():
+    finals = pd.read_csv(Path(run.__file__).with_name("results") / "finals.csv")
+    winners = finals.sort_values("mean_seconds").groupby(["algo", "side"]).settings.first()
+    assert len(winners) == 4
+    for (algo, side), settings in winners.items():
+        assert RACES[algo][side] == json.loads(settings)
