@@ -50,10 +50,24 @@ def _root(
     """Train and stress-test reinforcement-learning controllers of microgrids."""
 
 
+class _DataNotesOnce(logging.Filter):
+    """Drops a repeated note on the data. A file is read anew for each changed copy of a scenario."""
+
+    def __init__(self) -> None:
+        super().__init__("marl_grid.profiles")
+        self._seen: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        repeated = super().filter(record) and record.getMessage() in self._seen
+        self._seen.add(record.getMessage())
+        return not repeated
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input gives exit status 2 and a message on standard error."""
     log, notes = logging.getLogger("marl_grid"), logging.StreamHandler(sys.stderr)
     notes.setFormatter(logging.Formatter("Note: %(message)s"))
+    notes.addFilter(_DataNotesOnce())
     log.addHandler(notes)
     try:
         app(arguments, prog_name="marl-grid")

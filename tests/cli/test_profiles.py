@@ -95,3 +95,10 @@ def test_a_site_whose_pv_is_zero_throughout_gets_consumption_alone():
     pd.DataFrame({"PV (kW)": 0.0, "Load (kW)": bundled("campus-load")}).to_csv("site.csv", index_label="time")
     assert "The pv is zero throughout" in run("generate --like site.csv --days 1 --out a.csv")
     assert list(pd.read_csv("a.csv")) == ["time", "load_kw"]
+
+
+def test_a_note_on_the_data_is_printed_once(cli, tmp_path):
+    site, example = tmp_path / "site.yaml", Path(__file__).parents[2] / "data" / "example-site.csv"
+    assert cli("init", example, "--out", site)[0] == 0
+    status, _, notes = cli("train", site, "--steps", 1, "--set", "training.ppo.worlds=2", "--out", tmp_path / "run")
+    assert status == 0 and notes.count("'Consumption (kW)': 3 steps have no value") == 1
