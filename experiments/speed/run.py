@@ -1,4 +1,4 @@
-"""Tunes both sides of `td3_time_vs_sb3` and `sac_time_vs_sb3`, with the same space and number of trials.
+"""Tunes both sides of `td3_time_vs_sb3` and `sac_time_vs_sb3`, with the same ranges and number of trials.
 
 Each trial has a seed of its own, and the benchmark uses none of them. A side's fastest trials and the other side's
 fastest then run on further seeds. The winners of those finals are the settings in the benchmark's `races.yaml`.
@@ -20,26 +20,38 @@ from experiments.common import Experiment
 from marl_grid.training.bench.race import RACES, Lap
 
 SIDES = ("sb3", "ours")
-TRIALS, FINALISTS, FINAL_SEEDS = 40, 3, (200, 201, 202, 203)
+FINALISTS, FINAL_SEEDS = 3, (200, 201, 202, 203)
 LIMIT = 60.0
-"""The most CPU seconds of a run. A trial is also cut off at three times the fastest so far."""
+"""The most CPU seconds of a run. A trial is also cut off at three times the fastest of its search so far."""
+
+WIDE: dict[str, Any] = {"lr": (5e-4, 1e-2), "tau": (0.005, 0.2), "n_step": (1, 3), "updates": (1000, 20_000)}
+WIDE |= {"log2_batch": (6, 9), "log2_width": (5, 7), "log2_updates_per_step": (-6, -1)}
+NARROW: dict[str, Any] = {"lr": (2e-3, 1e-2), "tau": (0.02, 0.12), "n_step": (1, 1), "updates": (2000, 8000)}
+NARROW |= {"log2_batch": (6, 8), "log2_width": (6, 7), "log2_updates_per_step": (-4, -2)}
+SEARCHES = {
+    "td3": ("td3", 40, WIDE),
+    "sac": ("sac", 40, WIDE | {"target_entropy": (-4, -1)}),
+    # Few trials of SAC's wide search reach the target, so a second one looks around those that do.
+    "sac-narrow": ("sac", 24, NARROW | {"target_entropy": (-5, -3), "entropy_weight": (1e-3, 2e-2)}),
+}
+"""The algorithm, the trials for each side, and the ranges."""
 
 
-def suggest(trial: optuna.Trial, algo: str, side: str) -> dict[str, Any]:
-    settings: dict[str, Any] = {
-        "lr": trial.suggest_float("lr", 5e-4, 1e-2, log=True),
-        "tau": trial.suggest_float("tau", 0.005, 0.2, log=True),
-        "n_step": trial.suggest_int("n_step", 1, 3),
-        "batch_size": 2 ** trial.suggest_int("log2_batch", 6, 9),
-        "hidden": [2 ** trial.suggest_int("log2_width", 5, 7)] * 2,
-        "updates_per_step": 2.0 ** trial.suggest_int("log2_updates_per_step", -6, -1),
-    }
-    settings["steps"] = round(trial.suggest_int("updates", 1000, 20_000, log=True) / settings["updates_per_step"])
-    if algo == "sac":
-        settings["target_entropy"] = trial.suggest_float("target_entropy", -4, -1)
+def suggest(trial: optuna.Trial, space: dict[str, Any], side: str) -> dict[str, Any]:
+    def whole(name: str, log: bool = False) -> int:
+        return trial.suggest_int(name, *space[name], log=log)
+
+    def real(name: str) -> float:
+        return float(f"{trial.suggest_float(name, *space[name], log=space[name][0] > 0):.2g}")
+
+    settings: dict[str, Any] = {"lr": real("lr"), "tau": real("tau"), "n_step": whole("n_step")}
+    settings |= {"batch_size": 2 ** whole("log2_batch"), "hidden": [2 ** whole("log2_width")] * 2}
+    settings["updates_per_step"] = 2.0 ** whole("log2_updates_per_step")
+    settings["steps"] = round(whole("updates", log=True) / settings["updates_per_step"])
+    settings |= {name: real(name) for name in ("target_entropy", "entropy_weight") if name in space}
     if side == "sb3":
         settings["normalise"] = trial.suggest_categorical("normalise", [True, False])
-    return {key: float(f"{x:.2g}") if key in ("lr", "tau", "target_entropy") else x for key, x in settings.items()}
+    return settings
 
 
 def first_guess(algo: str) -> dict[str, Any]:
@@ -71,21 +83,23 @@ def finished(study: optuna.Study) -> pd.DataFrame:
     return pd.DataFrame([{**trial.user_attrs, "seconds": trial.value} for trial in trials])
 
 
-def search(experiment: Experiment, algo: str, side: str) -> pd.DataFrame:
-    study, limit = study_of(experiment, f"{algo}-{side}"), 0.3 if experiment.quick else LIMIT
-    for extra in [{"normalise": True}, {"normalise": False}] if side == "sb3" else [{}]:
-        study.enqueue_trial(first_guess(algo) | extra, skip_if_exists=True)
+def search(experiment: Experiment, name: str, side: str) -> pd.DataFrame:
+    algo, count, space = SEARCHES[name]
+    study, limit = study_of(experiment, f"{name}-{side}"), 0.3 if experiment.quick else LIMIT
+    if name == algo:
+        for extra in [{"normalise": True}, {"normalise": False}] if side == "sb3" else [{}]:
+            study.enqueue_trial(first_guess(algo) | extra, skip_if_exists=True)
 
     def objective(trial: optuna.Trial) -> float:
-        settings, earlier = suggest(trial, algo, side), finished(study)
+        settings, earlier = suggest(trial, space, side), finished(study)
         cut_off = min(limit, 3 * earlier.seconds.min()) if len(earlier) else limit
         seconds, reached = time_taken(algo, side, settings, 100 + trial.number, cut_off)
         trial.set_user_attr("settings", json.dumps(settings))
         trial.set_user_attr("reached", reached)
         return seconds
 
-    study.optimize(objective, n_trials=(1 if experiment.quick else TRIALS) - len(finished(study)))
-    return finished(study).assign(algo=algo, side=side)
+    study.optimize(objective, n_trials=(1 if experiment.quick else count) - len(finished(study)))
+    return finished(study).assign(algo=algo, search=name, side=side)
 
 
 def finals(experiment: Experiment, trials: pd.DataFrame, algo: str, side: str) -> pd.DataFrame:
@@ -109,10 +123,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment = Experiment.from_arguments(__file__, __doc__, arguments)
     torch.set_num_threads(1)
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    pairs = [(algo, side) for algo in RACES for side in SIDES]
-    trials = pd.concat([search(experiment, *pair) for pair in pairs])
-    experiment.table("trials", trials[["algo", "side", "seconds", "reached", "settings"]])
-    table = pd.concat([finals(experiment, trials, *pair) for pair in pairs])
+    trials = pd.concat([search(experiment, name, side) for name in SEARCHES for side in SIDES])
+    experiment.table("trials", trials[["algo", "search", "side", "seconds", "reached", "settings"]])
+    table = pd.concat([finals(experiment, trials, algo, side) for algo in RACES for side in SIDES])
     experiment.table("finals", table[["algo", "side", "mean_seconds", "reached", "settings"]])
 
 
