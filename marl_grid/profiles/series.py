@@ -17,7 +17,7 @@ from marl_grid.profiles import bundled, datasets
 from marl_grid.profiles.meter import ReadOptions, Table, read_table, resample
 from marl_grid.profiles.synthetic import LoadModel, PvModel
 
-_log = logging.getLogger(__name__)
+_log = logging.getLogger("marl_grid.profiles")
 
 
 class Synthetic(Spec):

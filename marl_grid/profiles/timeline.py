@@ -21,7 +21,7 @@ CLOCK = ("hour", "weekday", "weekend", "day_of_year", "day", "month", "day_sin",
 MAX_ROWS = 12_000_000
 _DAY = dt.timedelta(days=1)
 _UNDATED_START = dt.date(2024, 1, 1)
-_log = logging.getLogger("marl_grid")
+_log = logging.getLogger("marl_grid.profiles")
 
 Periods = list[tuple[dt.date, dt.date]]
 

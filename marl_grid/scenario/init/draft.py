@@ -292,7 +292,7 @@ def _try(text: str, out: Path) -> None:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Gaps are told once, among the notes, and not again for each split."""
-    log = getLogger("marl_grid")
+    log = getLogger("marl_grid.profiles")
     before, log.disabled = log.disabled, True
     try:
         yield
