@@ -65,6 +65,11 @@ class SacSpec(OffPolicySpec):
     """The weight of entropy against normalised rewards at the start. It is learned from there."""
     target_entropy: float = Field(-1.0, lt=0.69)
     """The entropy per action part that the weight steers to, in nats. Lower gives a more decided policy."""
+    policy_delay: PositiveInt = 1
+    """Critic updates per update of the actor and the entropy weight."""
+    averaged_share: Share = 0.0
+    """The policy that is validated and kept is the actor's average over about this last share of its updates so far.
+    With 0 it is the actor itself."""
 
 
 class DqnSpec(OffPolicySpec):

@@ -69,6 +69,8 @@ def test_a_resumed_run_equals_the_unbroken_one(make, algo, tmp_path):
     settings = {"replay_steps": 500, "n_step": 3, "updates_per_step": 0.03}
     if algo == "dqn":
         settings |= {"combined_replay": True, "memory_counter": True, "memory_share": 0.0}
+    if algo == "sac":
+        settings |= {"policy_delay": 2, "averaged_share": 0.5}
     task = problem(algo, crowd(algo), settings=settings, steps=1536, validations=2)
     unbroken, resumed = make(task, seed=3), make(task, seed=3)
     unbroken.train()
@@ -136,6 +138,29 @@ def test_td3s_actor_and_targets_wait_for_the_delay(make):
         algo.advance()
         changed.append({name.split(".")[0] for name, value in weights(algo).items() if (value != before[name]).any()})
     assert changed == [{"critics"}, {"critics"}, {"critics", "actor", "target_critics", "target_actor"}]
+
+
+def test_sacs_actor_and_entropy_weight_wait_for_the_delay(make):
+    algo = make(problem("sac", settings={"warmup_steps": 0, "updates_per_step": 1 / 128, "policy_delay": 2}))
+    changed = []
+    for _ in range(2):
+        before = weights(algo)
+        algo.advance()
+        changed.append({name.split(".")[0] for name, value in weights(algo).items() if (value != before[name]).any()})
+    assert changed[0] == {"critics", "target_critics"}
+    assert changed[1] == changed[0] | {"actor", "average_actor", "log_alpha"}
+
+
+@pytest.mark.parametrize(("share", "parts"), [(0, [0, 0, 0, 1]), (0.5, [0.1, 0.2, 0.3, 0.4]), (1, [0.25] * 4)])
+def test_sacs_policy_is_an_average_of_its_actor(make, share, parts):
+    algo = make(problem("sac", settings={"warmup_steps": 0, "updates_per_step": 1 / 128, "averaged_share": share}))
+    actors = []
+    for _ in parts:
+        algo.advance()
+        actors.append(algo.get_module().actor.actors()["dial"].layers[0][0])
+    assert algo.updates == len(parts)
+    assert np.abs(actors[-1] - actors[-2]).max() > 1e-4
+    np.testing.assert_allclose(algo.actors()["dial"].layers[0][0], np.average(actors, 0, parts), atol=1e-6)
 
 
 def test_the_learning_rate_follows_the_budget(make):

@@ -78,14 +78,19 @@ class OffPolicyLearner(ColumnLearner):
         """Whether the run's `number`th update includes the parts that an algorithm delays."""
         return True
 
+    def after_update(self, number: int) -> None:
+        """Work that depends on the update's number, and so cannot be taped."""
+
     def learn(self, columns: dict[str, Tensor], *, first: int, lr: float) -> dict[str, float]:  # type: ignore[override]
         for optimizer in self._named_optimizers.values():
             optimizer.lr.fill_(lr)
         rows = columns["rows"]
         taped = rows.is_cpu and not self.distributed and rows.shape[1] * self._layout.agents <= TAPED_STEPS
+        logged: dict[str, Tensor] = {}
         for number, batch in enumerate(rows, first):
             whole = self.is_whole(number)
-            logged = self._play(batch, whole) if taped else self.update_once(self._layout.batch(batch), whole)
+            logged |= self._play(batch, whole) if taped else self.update_once(self._layout.batch(batch), whole)
+            self.after_update(number)
         return {name: value.detach().mean().item() for name, value in logged.items()}
 
     def _play(self, rows: Tensor, whole: bool) -> dict[str, Tensor]:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import mse_loss, softplus
 
 from marl_grid._base import Array
+from marl_grid.control.actor import Actor
 from marl_grid.training.offpolicy.base import ContinuousModule, Follower, OffPolicyAlgorithm, OffPolicyLearner
 from marl_grid.training.offpolicy.networks import Critics, Policies, join, target_of
 from marl_grid.training.offpolicy.transitions import ByGroup, Transitions
@@ -30,7 +31,7 @@ class SacModule(ContinuousModule):
     def setup(self) -> None:
         self.actor = Policies(self.stacks, self.settings.hidden, heads=2)
         self.critics = Critics(self.groups, self.settings.hidden)
-        self.target_critics = target_of(self.critics)
+        self.average_actor, self.target_critics = target_of(self.actor), target_of(self.critics)
         self.log_alpha = nn.Parameter(torch.full((len(self.groups),), math.log(self.settings.entropy_weight)))
         group_of_agent = [i for i, group in enumerate(self.groups) for _ in range(group.count)]
         target_entropy = [self.settings.target_entropy * len(self.groups[i].levels) for i in group_of_agent]
@@ -41,6 +42,9 @@ class SacModule(ContinuousModule):
         mean, log_std = np.split(outputs, 2, axis=-1)
         return np.tanh(rng.normal(mean, np.exp(log_std.clip(*LOG_STD))))
 
+    def actors(self) -> dict[str, Actor]:
+        return self.average_actor.actors()
+
 
 class SacLearner(OffPolicyLearner):
     def configure_optimizers(self) -> None:
@@ -48,6 +52,15 @@ class SacLearner(OffPolicyLearner):
         self.actor_opt = self.adam("actor", [*net.actor.parameters(), net.log_alpha], settings.lr)
         self.critic_opt = self.adam("critics", net.critics.parameters(), settings.lr)
         self.move_targets = Follower(settings.tau, (net.target_critics, net.critics))
+        self.move_average = Follower(1.0, (net.average_actor, net.actor))
+
+    def is_whole(self, number: int) -> bool:
+        return (number + 1) % self.settings.policy_delay == 0
+
+    def after_update(self, number: int) -> None:
+        """Polynomial-decay averaging (Shamir and Zhang, Stochastic Gradient Descent for Non-smooth Optimization)."""
+        self.move_average.tau = 1 / (1 + self.settings.averaged_share * number)
+        self.move_average()
 
     def act(self, obs: ByGroup) -> tuple[ByGroup, Tensor]:
         """Sampled actions, and their log densities (rows, agents)."""
@@ -68,13 +81,16 @@ class SacLearner(OffPolicyLearner):
         values = net.critics(batch.obs, batch.actions)
         critic_loss = mse_loss(values, target.expand_as(values))
         self.descend(critic_loss, self.critic_opt)
+        self.move_targets()
+        logged = {"critic_loss": critic_loss, "value": target, "entropy_weight": alpha}
+        if not whole:
+            return logged
 
         actions, log_p = self.act(batch.obs)
         actor_loss = alpha * log_p - net.critics(batch.obs, actions).min(dim=0).values
         alpha_loss = log_alpha * (-log_p.detach() - net.target_entropy)
         self.descend((actor_loss + alpha_loss).mean(), self.actor_opt)
-        self.move_targets()
-        return {"critic_loss": critic_loss, "value": target, "entropy_weight": alpha, "log_density": log_p}
+        return logged | {"log_density": log_p}
 
 
 class Sac(OffPolicyAlgorithm):
