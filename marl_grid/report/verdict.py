@@ -84,16 +84,11 @@ def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:
         return Finding(f"{name} ties with {rival} {figures}.")
     figures += f" ({gap.value / abs(theirs):+.1%})" if theirs else ""
     interval = f"95% interval {span(gap, signed=True)}"
-    if gap.differs is False:
-        verb = "leads" if gap.value < 0 else "trails"
-        return Finding(f"{name} {verb} {rival} {figures}, but that may be chance ({interval}).")
-    if gap.differs:
-        certainty = f"The difference is real ({interval})."
-    elif gap.groups == 1:
-        certainty = "With one episode, no interval exists."
-    else:
-        unlike = gap.groups - gap.ties
-        certainty = f"They differ in only {counted(unlike, 'episode')}, too few to rule out chance."
+    if not gap.differs and gap.groups > 1:
+        few = f"they differ in only {counted(gap.groups - gap.ties, 'episode')}, too few to rule out chance"
+        doubt = few if gap.differs is None else f"that may be chance ({interval})"
+        return Finding(f"{name} {'leads' if gap.value < 0 else 'trails'} {rival} {figures}, but {doubt}.")
+    certainty = f"The difference is real ({interval})." if gap.differs else "With one episode, no interval exists."
     verb = "beats" if gap.value < 0 else "loses to"
     return Finding(f"{name} {verb} {rival} {figures}. {certainty}", "good" if gap.value < 0 else "bad")
 

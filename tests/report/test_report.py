@@ -19,7 +19,7 @@ def test_report_in_a_browser(report, browser_page):
     page = browser_page
     page.goto(path.as_uri())
     assert page.inner_text("h1") == "<script>alert(1)</script>"
-    assert "<b>agents</b> loses to rule on objective" in page.inner_text("#verdict")
+    assert "<b>agents</b> trails rule on objective" in page.inner_text("#verdict")
     assert f"{result.summary().objective[2]:.4g}" in page.inner_text("#verdict table")
     assert "scale pv 0.23 at 10:00 for 5h" in page.inner_text("#stress")
     for section in ("#episode", "#learning", "#rewards"):
