@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 import torch
-from gym_batch import GymBatch
 from stable_baselines3.common.env_util import make_vec_env
 
+from experiments.classic.gym_batch import GymBatch
+from experiments.common import Experiment
 from marl_grid._base import Array
 from marl_grid.scenario.training import TrainingSpec
 from marl_grid.training.bench.sb3 import sb3_model
@@ -56,36 +55,30 @@ def ours(env_id: str, spec: TrainingSpec, seed: int) -> Act:
 
 
 def sb3(env_id: str, spec: TrainingSpec, seed: int) -> Act:
+    # Our starting entropy weight is for normalised rewards. 1 is Stable-Baselines3's own.
+    spec = spec.model_copy(update={"sac": spec.sac.model_copy(update={"entropy_weight": 1.0})})
     model = sb3_model(spec, make_vec_env(partial(gym.make, env_id), spec.settings.worlds), seed).learn(spec.steps)
     encode = np.asarray if spec.algo == "dqn" else model.policy.scale_action
     return lambda obs: encode(model.predict(obs, deterministic=True)[0])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one seed and a few updates, to check that it runs")
-    parser.add_argument("--out", type=Path, help="the folder for returns.csv (default: results/, unless --quick)")
-    args = parser.parse_args()
+def main(arguments: Sequence[str] | None = None) -> None:
+    experiment = Experiment.from_arguments(__file__, __doc__, arguments)
     torch.set_num_threads(1)
     rows = []
     for algo, (env_id, steps, settings) in TASKS.items():
-        if args.quick:
+        if experiment.quick:
             steps, settings = 256, settings | {"warmup_steps": 128, "updates_per_step": 0.05}
         spec = TrainingSpec.model_validate({"algo": algo, "steps": steps, algo: settings})
-        for seed in range(1 if args.quick else 3):
+        for seed in range(1 if experiment.quick else 3):
             for library, train in {"marl-grid": ours, "Stable-Baselines3": sb3}.items():
                 start = time.process_time()
                 act = train(env_id, spec, seed)
                 seconds = time.process_time() - start
-                score = mean_return(env_id, act, episodes=2 if args.quick else 20)
+                score = mean_return(env_id, act, episodes=2 if experiment.quick else 20)
                 rows.append((env_id, algo, library, seed, spec.steps, round(score, 1), round(seconds, 1)))
-                print(*rows[-1], flush=True)
-    table = pd.DataFrame(rows, columns=["task", "algo", "library", "seed", "steps", "return", "cpu_seconds"])
-    print(table.groupby(["task", "algo", "library"], sort=False)[["return", "cpu_seconds"]].mean().round(1))
-    if args.out or not args.quick:
-        out = args.out or Path(__file__).parent / "results"
-        out.mkdir(parents=True, exist_ok=True)
-        table.to_csv(out / "returns.csv", index=False)
+    columns = ["task", "algo", "library", "seed", "steps", "return", "cpu_seconds"]
+    experiment.table("returns", pd.DataFrame(rows, columns=columns))
 
 
 if __name__ == "__main__":

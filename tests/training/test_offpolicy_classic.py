@@ -1,22 +1,18 @@
 """The comparisons with Stable-Baselines3."""
 
-import runpy
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from marl_grid.training.bench import Absent, offpolicy
 
-CLASSIC = Path(__file__).parents[2] / "experiments" / "classic"
 
-
-def test_the_quick_experiment_scores_both_libraries(tmp_path, monkeypatch):
+def test_the_quick_experiment_scores_both_libraries(tmp_path):
     pytest.importorskip("stable_baselines3")
-    monkeypatch.syspath_prepend(CLASSIC)
-    monkeypatch.setattr(sys, "argv", ["run.py", "--quick", "--out", str(tmp_path)])
-    runpy.run_path(str(CLASSIC / "run.py"), run_name="__main__")
+    from experiments.classic import run
+
+    run.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "returns.csv")
     assert table.groupby("algo").library.nunique().to_dict() == {"dqn": 2, "sac": 2, "td3": 2}
     assert table[table.task == "Pendulum-v1"]["return"].between(-3300, 0).all()
