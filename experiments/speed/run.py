@@ -1,7 +1,7 @@
 """Tunes both sides of `td3_time_vs_sb3` and `sac_time_vs_sb3`, with the same ranges and number of trials.
 
-Each trial has a seed of its own, and the benchmark uses none of them. A side's fastest trials and the other side's
-fastest then run on further seeds. The winners of those finals are the settings in the benchmark's `races.yaml`.
+Each trial has a seed of its own, and the benchmark uses none of them. A side's fastest trials, the other side's fastest
+and the settings in the benchmark's `races.yaml` then run on further seeds. The winners go into that file.
 """
 
 from __future__ import annotations
@@ -20,24 +20,33 @@ from experiments.common import Experiment
 from marl_grid.training.bench.race import RACES, Lap
 
 SIDES = ("sb3", "ours")
-FINALISTS, FINAL_SEEDS = 3, (200, 201, 202, 203)
+TRIALS, FINALISTS = 40, 3
+FINAL_SEEDS = {"td3": range(200, 204), "sac": range(200, 208)}
+"""SAC's times vary more from seed to seed."""
 LIMIT = 60.0
 """The most CPU seconds of a run. A trial is also cut off at three times the fastest of its search so far."""
 
-WIDE: dict[str, Any] = {"lr": (5e-4, 1e-2), "tau": (0.005, 0.2), "n_step": (1, 3), "updates": (1000, 20_000)}
-WIDE |= {"log2_batch": (6, 9), "log2_width": (5, 7), "log2_updates_per_step": (-6, -1)}
-NARROW: dict[str, Any] = {"lr": (2e-3, 1e-2), "tau": (0.02, 0.12), "n_step": (1, 1), "updates": (2000, 8000)}
-NARROW |= {"log2_batch": (6, 8), "log2_width": (6, 7), "log2_updates_per_step": (-4, -2)}
-SEARCHES = {
-    "td3": ("td3", 40, WIDE),
-    "sac": ("sac", 40, WIDE | {"target_entropy": (-4, -1)}),
-    # Few trials of SAC's wide search reach the target, so a second one looks around those that do.
-    "sac-narrow": ("sac", 24, NARROW | {"target_entropy": (-5, -3), "entropy_weight": (1e-3, 2e-2)}),
+SHARED: dict[str, dict[str, Any]] = {
+    "td3": {"lr": (5e-4, 1e-2), "tau": (0.005, 0.2), "n_step": (1, 3), "updates": (1000, 20_000)}
+    | {"log2_batch": (6, 9), "log2_width": (5, 7), "log2_updates_per_step": (-6, -1)},
+    # In TD3's wider ranges, few trials of SAC reach the target. These lie around those that do, on either side.
+    "sac": {"lr": (2e-3, 1e-2), "tau": (0.02, 0.12), "n_step": (1, 1), "updates": (3000, 12_000)}
+    | {"log2_batch": (6, 8), "log2_width": (6, 7), "log2_updates_per_step": (-4, -2)}
+    | {"target_entropy": (-6, -3), "entropy_weight": (1e-3, 2e-2)},
 }
-"""The algorithm, the trials for each side, and the ranges."""
+"""The ranges that both sides search."""
+OWN: dict[tuple[str, str], dict[str, list[Any]]] = {
+    ("td3", "sb3"): {"normalise": [True, False]},
+    ("td3", "ours"): {},
+    ("sac", "sb3"): {"normalise": [True, False]},
+    ("sac", "ours"): {"policy_delay": [1, 2, 3], "averaged_share": [0.0, 0.1, 0.2]},
+}
+"""The choices that only one side has."""
 
 
-def suggest(trial: optuna.Trial, space: dict[str, Any], side: str) -> dict[str, Any]:
+def suggest(trial: optuna.Trial, algo: str, side: str) -> dict[str, Any]:
+    space = SHARED[algo]
+
     def whole(name: str, log: bool = False) -> int:
         return trial.suggest_int(name, *space[name], log=log)
 
@@ -49,9 +58,7 @@ def suggest(trial: optuna.Trial, space: dict[str, Any], side: str) -> dict[str, 
     settings["updates_per_step"] = 2.0 ** whole("log2_updates_per_step")
     settings["steps"] = round(whole("updates", log=True) / settings["updates_per_step"])
     settings |= {name: real(name) for name in ("target_entropy", "entropy_weight") if name in space}
-    if side == "sb3":
-        settings["normalise"] = trial.suggest_categorical("normalise", [True, False])
-    return settings
+    return settings | {name: trial.suggest_categorical(name, choices) for name, choices in OWN[algo, side].items()}
 
 
 def first_guess(algo: str) -> dict[str, Any]:
@@ -83,34 +90,32 @@ def finished(study: optuna.Study) -> pd.DataFrame:
     return pd.DataFrame([{**trial.user_attrs, "seconds": trial.value} for trial in trials])
 
 
-def search(experiment: Experiment, name: str, side: str) -> pd.DataFrame:
-    algo, count, space = SEARCHES[name]
-    study, limit = study_of(experiment, f"{name}-{side}"), 0.3 if experiment.quick else LIMIT
-    if name == algo:
-        for extra in [{"normalise": True}, {"normalise": False}] if side == "sb3" else [{}]:
-            study.enqueue_trial(first_guess(algo) | extra, skip_if_exists=True)
+def search(experiment: Experiment, algo: str, side: str) -> pd.DataFrame:
+    study, limit = study_of(experiment, f"{algo}-{side}"), 0.3 if experiment.quick else LIMIT
+    for extra in [{"normalise": True}, {"normalise": False}] if side == "sb3" else [{}]:
+        study.enqueue_trial(first_guess(algo) | extra, skip_if_exists=True)
 
     def objective(trial: optuna.Trial) -> float:
-        settings, earlier = suggest(trial, space, side), finished(study)
+        settings, earlier = suggest(trial, algo, side), finished(study)
         cut_off = min(limit, 3 * earlier.seconds.min()) if len(earlier) else limit
         seconds, reached = time_taken(algo, side, settings, 100 + trial.number, cut_off)
         trial.set_user_attr("settings", json.dumps(settings))
         trial.set_user_attr("reached", reached)
         return seconds
 
-    study.optimize(objective, n_trials=(1 if experiment.quick else count) - len(finished(study)))
-    return finished(study).assign(algo=algo, search=name, side=side)
+    study.optimize(objective, n_trials=(1 if experiment.quick else TRIALS) - len(finished(study)))
+    return finished(study).assign(algo=algo, side=side)
 
 
 def finals(experiment: Experiment, trials: pd.DataFrame, algo: str, side: str) -> pd.DataFrame:
     ranked = trials[trials.algo == algo].sort_values(["reached", "seconds"], ascending=[False, True])
     own, other = (list(map(json.loads, ranked[mask].settings)) for mask in (ranked.side == side, ranked.side != side))
-    borrowed = other[0] | {"normalise": own[0]["normalise"]} if side == "sb3" else other[0]
-    if side == "ours":
-        del borrowed["normalise"]
+    borrowed = {name: other[0].get(name, value) for name, value in own[0].items()}
+    finalists = [*own[:FINALISTS], borrowed]
+    finalists += [RACES[algo][side]] * (RACES[algo][side] not in finalists)
     study = study_of(experiment, f"{algo}-{side}-finals")
-    seeds, limit = (FINAL_SEEDS[:1], 0.3) if experiment.quick else (FINAL_SEEDS, LIMIT)
-    runs = [(settings, seed) for settings in [*own[:FINALISTS], borrowed] for seed in seeds]
+    seeds, limit = (FINAL_SEEDS[algo][:1], 0.3) if experiment.quick else (FINAL_SEEDS[algo], LIMIT)
+    runs = [(settings, seed) for settings in finalists for seed in seeds]
     for settings, seed in runs[len(finished(study)) :]:
         seconds, reached = time_taken(algo, side, settings, seed, limit)
         about = {"settings": json.dumps(settings), "reached": reached}
@@ -123,8 +128,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment = Experiment.from_arguments(__file__, __doc__, arguments)
     torch.set_num_threads(1)
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    trials = pd.concat([search(experiment, name, side) for name in SEARCHES for side in SIDES])
-    experiment.table("trials", trials[["algo", "search", "side", "seconds", "reached", "settings"]])
+    trials = pd.concat([search(experiment, algo, side) for algo in RACES for side in SIDES])
+    experiment.table("trials", trials[["algo", "side", "seconds", "reached", "settings"]])
     table = pd.concat([finals(experiment, trials, algo, side) for algo in RACES for side in SIDES])
     experiment.table("finals", table[["algo", "side", "mean_seconds", "reached", "settings"]])
 

@@ -9,5 +9,5 @@ sac:
   scenario: campus
   target: 88.0  # USD a day with the score's penalties, which is 2.5% over `optimum`
   quick_target: 107.0
-  ours: {lr: 0.0035, tau: 0.045, n_step: 1, batch_size: 128, hidden: [128, 128], updates_per_step: 0.125, steps: 31736, target_entropy: -3.5, entropy_weight: 0.001}
+  ours: {lr: 0.0099, tau: 0.059, n_step: 1, batch_size: 128, hidden: [64, 64], updates_per_step: 0.25, steps: 34420, target_entropy: -3.9, entropy_weight: 0.0044, policy_delay: 2, averaged_share: 0.1}
   sb3: {lr: 0.0026, tau: 0.1, n_step: 1, batch_size: 128, hidden: [128, 128], updates_per_step: 0.0625, steps: 73280, target_entropy: -3.6, entropy_weight: 0.011, normalise: true}
