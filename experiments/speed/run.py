@@ -17,12 +17,14 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 
 import marl_grid as mg
 from experiments.common import Experiment
-from marl_grid.training.bench.race import RACES, Lap
+from marl_grid.training.bench.race import RACES, Lap, race
 
 SIDES = ("sb3", "ours")
 TRIALS, FINALISTS = 40, 3
 FINAL_SEEDS = {"td3": range(200, 204), "sac": range(200, 208)}
 """SAC's times vary more from seed to seed."""
+MORE_SEEDS = range(3, 11)
+"""Seeds for SAC's race that neither the tuning nor the benchmark uses."""
 LIMIT = 60.0
 """The most CPU seconds of a run. A trial is also cut off at three times the fastest of its search so far."""
 
@@ -124,6 +126,13 @@ def finals(experiment: Experiment, trials: pd.DataFrame, algo: str, side: str) -
     return table.sort_values("mean_seconds").reset_index().assign(algo=algo, side=side)
 
 
+def more_seeds(experiment: Experiment) -> pd.DataFrame:
+    """The CPU seconds of SAC's race, run as the benchmark runs it."""
+    seeds, target = (MORE_SEEDS[:1], 1000.0) if experiment.quick else (MORE_SEEDS, RACES["sac"]["target"])
+    rows = [{"seed": seed} | {side: race("sac", side, target, seed).value for side in SIDES} for seed in seeds]
+    return pd.DataFrame(rows)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     experiment = Experiment.from_arguments(__file__, __doc__, arguments)
     torch.set_num_threads(1)
@@ -132,6 +141,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment.table("trials", trials[["algo", "side", "seconds", "reached", "settings"]])
     table = pd.concat([finals(experiment, trials, algo, side) for algo in RACES for side in SIDES])
     experiment.table("finals", table[["algo", "side", "mean_seconds", "reached", "settings"]])
+    experiment.table("sac-more-seeds", more_seeds(experiment))
 
 
 if __name__ == "__main__":

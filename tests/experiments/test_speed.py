@@ -15,6 +15,8 @@ def test_the_quick_search_gives_both_sides_trials_and_finals(tmp_path):
         table = pd.read_csv(tmp_path / f"{name}.csv")
         assert len(table.groupby(["algo", "side"])) == 4
         assert list(table.settings.str.contains("normalise")) == list(table.side == "sb3")
+    races = pd.read_csv(tmp_path / "sac-more-seeds.csv", index_col="seed")
+    assert list(races.index) == [3] and (races[["ours", "sb3"]] > 0).all(axis=None)
 
 
 def test_the_benchmark_has_the_winners_of_the_finals():
