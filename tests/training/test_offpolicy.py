@@ -130,25 +130,21 @@ def test_targets_move_within_one_call_to_the_learner(make, algo):
     assert 0.7 < (flat(target.parameters()) - start).norm() / (flat(online.parameters()) - start).norm() < 1
 
 
-def test_td3s_actor_and_targets_wait_for_the_delay(make):
-    algo = make(problem("td3", settings={"warmup_steps": 0, "updates_per_step": 1 / 128, "policy_delay": 3}))
+@pytest.mark.parametrize(
+    ("algo", "always", "delayed"),
+    [
+        ("td3", {"critics"}, {"actor", "target_critics", "target_actor"}),
+        ("sac", {"critics", "target_critics"}, {"actor", "average_actor", "log_alpha"}),
+    ],
+)
+def test_the_actor_waits_for_the_delay(make, algo, always, delayed):
+    algo = make(problem(algo, settings={"warmup_steps": 0, "updates_per_step": 1 / 128, "policy_delay": 3}))
     changed = []
     for _ in range(3):
         before = weights(algo)
         algo.advance()
         changed.append({name.split(".")[0] for name, value in weights(algo).items() if (value != before[name]).any()})
-    assert changed == [{"critics"}, {"critics"}, {"critics", "actor", "target_critics", "target_actor"}]
-
-
-def test_sacs_actor_and_entropy_weight_wait_for_the_delay(make):
-    algo = make(problem("sac", settings={"warmup_steps": 0, "updates_per_step": 1 / 128, "policy_delay": 2}))
-    changed = []
-    for _ in range(2):
-        before = weights(algo)
-        algo.advance()
-        changed.append({name.split(".")[0] for name, value in weights(algo).items() if (value != before[name]).any()})
-    assert changed[0] == {"critics", "target_critics"}
-    assert changed[1] == changed[0] | {"actor", "average_actor", "log_alpha"}
+    assert changed == [always, always, always | delayed]
 
 
 @pytest.mark.parametrize(("share", "parts"), [(0, [0, 0, 0, 1]), (0.5, [0.1, 0.2, 0.3, 0.4]), (1, [0.25] * 4)])
