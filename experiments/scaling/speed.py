@@ -4,21 +4,16 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from statistics import median
 from typing import Any
 
 import marl_grid as mg
+from marl_grid.training.bench.measure import memory_mb
 from marl_grid.training.problem import Problem
 from marl_grid.training.registry import build, configure
 
 # A replay that is limited by its rows, and not by its megabytes, grows with the households as everything else does.
 _REPLAY = {"warmup_steps": 0, "replay_steps": 2048, "rollout_steps": 8}
-
-
-def _megabytes(field: str) -> float:
-    """From Linux's account of this process."""
-    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
 
 
 def measure(households: int, algorithms: Sequence[str], rounds: int) -> list[dict[str, Any]]:
@@ -29,13 +24,13 @@ def measure(households: int, algorithms: Sequence[str], rounds: int) -> list[dic
         site = mg.load("community", {"parameters.households": households, "training.algo": algo} | changes)
         problem = Problem.of(site)
         configure(problem)  # imports ray and torch
-        before, algorithm, times = _megabytes("VmRSS"), build(problem), []
+        before, algorithm, times = memory_mb("VmRSS"), build(problem), []
         for _ in range(rounds + 1):
             started, steps = time.process_time(), algorithm.steps
             algorithm.advance()
             times.append((time.process_time() - started) / (algorithm.steps - steps))
         algorithm.stop()
-        step_ms, peak = 1e3 * median(times[1:]), _megabytes("VmHWM")
+        step_ms, peak = 1e3 * median(times[1:]), memory_mb("VmHWM")
         memory = {} if rows else {"peak_mb": peak, "training_mb": peak - before}
         rows.append({"households": households, "algo": algo, "step_ms": step_ms} | memory)
     return rows

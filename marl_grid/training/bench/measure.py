@@ -42,11 +42,14 @@ def rates(work: Callable[[], float], seconds: float = 1.0) -> Iterator[float]:
         yield done / spent
 
 
+def memory_mb(field: str, pid: int | str = "self") -> float:
+    """From Linux's account of a process."""
+    return int(Path(f"/proc/{pid}/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
+
+
 def peak_mb(pid: int) -> int | None:
     """The most memory that a process has held. Only Linux tells."""
-    if sys.platform != "linux":
-        return None
-    return round(int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024)
+    return round(memory_mb("VmHWM", pid)) if sys.platform == "linux" else None
 
 
 @contextmanager

@@ -64,6 +64,9 @@ class ContinuousModule(ColumnModule):
 class OffPolicyLearner(ColumnLearner):
     """Makes one update for each batch that it is sent."""
 
+    delay = 1
+    """One update in so many is whole: it includes the parts that the algorithm delays."""
+
     def build(self) -> None:
         super().build()
         self._layout = Layout(self.net.groups)
@@ -73,10 +76,6 @@ class OffPolicyLearner(ColumnLearner):
     def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
         """Make one update, move the targets, and return what to log. It must be fit for a `Tape`."""
         raise NotImplementedError
-
-    def is_whole(self, number: int) -> bool:
-        """Whether the run's `number`th update includes the parts that an algorithm delays."""
-        return True
 
     def after_update(self, number: int) -> None:
         """Work that depends on the update's number, and so cannot be taped."""
@@ -88,7 +87,7 @@ class OffPolicyLearner(ColumnLearner):
         taped = rows.is_cpu and not self.distributed and rows.shape[1] * self._layout.agents <= TAPED_STEPS
         logged: dict[str, Tensor] = {}
         for number, batch in enumerate(rows, first):
-            whole = self.is_whole(number)
+            whole = (number + 1) % self.delay == 0
             logged |= self._play(batch, whole) if taped else self.update_once(self._layout.batch(batch), whole)
             self.after_update(number)
         return {name: value.detach().mean().item() for name, value in logged.items()}

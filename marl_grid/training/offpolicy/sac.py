@@ -49,13 +49,11 @@ class SacModule(ContinuousModule):
 class SacLearner(OffPolicyLearner):
     def configure_optimizers(self) -> None:
         net, settings = self.net, self.settings
+        self.delay = settings.policy_delay
         self.actor_opt = self.adam("actor", [*net.actor.parameters(), net.log_alpha], settings.lr)
         self.critic_opt = self.adam("critics", net.critics.parameters(), settings.lr)
         self.move_targets = Follower(settings.tau, (net.target_critics, net.critics))
         self.move_average = Follower(1.0, (net.average_actor, net.actor))
-
-    def is_whole(self, number: int) -> bool:
-        return (number + 1) % self.settings.policy_delay == 0
 
     def after_update(self, number: int) -> None:
         """Polynomial-decay averaging (Shamir and Zhang, Stochastic Gradient Descent for Non-smooth Optimization)."""

@@ -32,6 +32,7 @@ class Td3Module(ContinuousModule):
 class Td3Learner(OffPolicyLearner):
     def configure_optimizers(self) -> None:
         net, settings = self.net, self.settings
+        self.delay = settings.policy_delay
         self.actor_opt = self.adam("actor", net.actor.parameters(), settings.lr)
         self.critic_opt = self.adam("critics", net.critics.parameters(), settings.lr)
         self.move_targets = Follower(settings.tau, (net.target_actor, net.actor), (net.target_critics, net.critics))
@@ -40,9 +41,6 @@ class Td3Learner(OffPolicyLearner):
         limit = self.settings.target_noise_clip
         noise = self.noise_like(action).mul_(self.settings.target_noise).clamp_(-limit, limit)
         return noise.add_(action).clamp_(-1, 1)
-
-    def is_whole(self, number: int) -> bool:
-        return (number + 1) % self.settings.policy_delay == 0
 
     def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
         net = self.net
