@@ -102,7 +102,12 @@ def test_the_interval_of_the_tail_agrees_with_a_plain_bootstrap():
     ("episodes", "differs", "words"),
     [
         (1, None, "rule beats idle on cost: 4.000 against 6.000 (-33.3%). With one episode, no interval exists."),
-        (3, None, "rule leads idle on cost: 4.000 against 6.000 (-33.3%), but they differ in only 3 episodes, too few"),
+        (
+            3,
+            None,
+            "rule leads idle on cost: 4.000 against 6.000 (-33.3%), "
+            "but they differ in only 3 episodes, too few to rule out chance.",
+        ),
         (8, True, "The difference is real (95% interval -2.000 to -2.000)."),
     ],
 )
