@@ -39,6 +39,8 @@ class Policy(Controller):
 
     progress: Sequence[Mapping[str, float]] = ()
     """The `steps` and `score` of each validation in its training."""
+    warnings: Sequence[str] = ()
+    """A sentence for each thing that went wrong in its training."""
 
     def __init__(self, scenario: Scenario, actors: Mapping[str, Actor]) -> None:
         self.actors, self.agents = dict(actors), scenario.resolved_agents()

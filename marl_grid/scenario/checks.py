@@ -42,7 +42,7 @@ def at(where: str) -> Iterator[None]:
     except ValidationError as error:
         raise InputError(f"{where}: {explain(error)}") from None
     except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+        raise type(error)(f"{where}: {error}") from None
 
 
 def signal_names(signals: Mapping[str, Signals]) -> set[str]:
