@@ -50,6 +50,27 @@ class Expression:
 
 
 def _rewrite(node: ast.expr, names: set[str]) -> str:
+    """Python source for a node. A part that reads no name is computed now, and has to give a finite number."""
+    own: set[str] = set()
+    source = _translate(node, own)
+    names |= own
+    if own:
+        return source
+    try:
+        with np.errstate(all="ignore"):
+            value = float(_compile(source)({}))
+    except (ArithmeticError, TypeError, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{ast.unparse(node)!r:.80} does not give a finite number")
+    return f"({value!r})"
+
+
+def _compile(source: str) -> Callable[[Mapping[str, Any]], Any]:
+    return eval(f"lambda s: {source}", {"__builtins__": {}} | {name: each for name, (_, each) in FUNCTIONS.items()})
+
+
+def _translate(node: ast.expr, names: set[str]) -> str:
     """Python source for a node, built from nothing but whitelisted parts. Truth values are 0.0 and 1.0."""
     match node:
         case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
@@ -89,8 +110,7 @@ def parse(text: str) -> Expression:
     names: set[str] = set()
     try:
         source = _rewrite(ast.parse(" ".join(text.split()), mode="eval").body, names)
-        scope = {name: function for name, (_, function) in FUNCTIONS.items()}
-        return Expression(eval(f"lambda s: {source}", {"__builtins__": {}, **scope}), frozenset(names))
+        return Expression(_compile(source), frozenset(names))
     except (SyntaxError, RecursionError, MemoryError):
         raise InputError(f"cannot read the expression {text!r}") from None
 

@@ -1,27 +1,33 @@
-"""Charging cars by a timer, as a wall box with a tariff table does."""
+"""Charging cars by a timer, as wall boxes with a tariff table and a shared import limit do."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from marl_grid._base import Array
-from marl_grid.control.base import Controller
+from marl_grid.control.base import Controller, expected_step
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
+from marl_grid.sim.components.base import TINY_KW, UNLIMITED_KW, total
 from marl_grid.sim.components.car import Car
 from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.simulator import Simulator
 
+PLANNED_SHARE = 0.8
+"""The share of the room under an import limit that the timers count on. The rest is for load that is still unseen."""
+
 
 def cars_of(scenario: Scenario) -> dict[str, Car]:
     """The cars by name."""
-    return {name: part for name, part in scenario.components.items() if isinstance(part, Car)}
+    return {name: part for name, part in scenario.ranked().items() if isinstance(part, Car)}
 
 
 class OffPeak(Controller):
-    """Spreads each car's energy evenly over the cheap steps of its stay, and what does not fit over the other steps.
+    """Spreads each car's energy over the cheap steps of its stay, and what does not fit over the other steps.
 
-    A step is cheap if its published price is at most the mean of the coming day. `others` runs the rest of the site.
+    A step is cheap if its published price is at most the mean of the coming day. Each car counts only on its charger's
+    share of the room under the import limit, and if supply is short, those that can wait least come first. `others`
+    runs the rest of the site.
     """
 
     def __init__(self, others: Controller) -> None:
@@ -29,26 +35,68 @@ class OffPeak(Controller):
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         self._others.start(scenario, sim)
-        self._cars = cars_of(scenario)
-        prices = (part.series().get("buy_price") for part in scenario.components.values() if isinstance(part, Grid))
-        self._tariff = next((name for name in prices if name and scenario.series[name].foreseeable), None)
+        self._cars, self._parts = cars_of(scenario), scenario.ranked()
+        self._published = {name for name, spec in scenario.series.items() if spec.foreseeable}
+        self._grids = [part for part in self._parts.values() if isinstance(part, Grid)]
+        self._limited = all(grid.max_import_kw != UNLIMITED_KW for grid in self._grids)
+        self._tariff = next((grid.buy_price for grid in self._grids if grid.buy_price in self._published), None)
+        self._fleet_kw = sum(car.max_kw * car.count for car in self._cars.values())
+        self._highest_load_kw = np.zeros((sim.n, 1))
 
     def command(self, sim: Simulator) -> Command:
         command, cheap, hours = self._others.command(sim), self._cheap(sim), sim.plant.hours
-        cheap_within = np.pad(cheap.cumsum(axis=1), ((0, 0), (1, 0)))
+        share = self._planned_share(sim)
+        cheap_share, dear_share = share * cheap, share * ~cheap
         for name, car in self._cars.items():
             own = sim.measured[name]
             left = np.clip(np.round(own["hours_left"] / hours), 0, cheap.shape[1]).astype(int)
-            steps, need = np.take_along_axis(cheap_within, left, axis=1), own["due_kwh"] / hours
-            overflow = (need - steps * car.max_kw) / np.maximum(left - steps, 1)
-            command.power_kw[name] = -np.clip(
-                np.where(cheap[:, :1], need / np.maximum(steps, 1), overflow), 0, car.max_kw
+            need = own["due_kwh"] / hours
+            in_cheap, in_dear = (_sums(each, left) * car.max_kw for each in (cheap_share, dear_share))
+            used = np.where(
+                cheap[:, :1], need / np.maximum(in_cheap, TINY_KW), (need - in_cheap) / np.maximum(in_dear, TINY_KW)
             )
+            wanted = np.where(need > in_cheap + in_dear, 1.0, np.clip(used, 0.0, 1.0) * share[:, :1])
+            command.power_kw[name] = -np.minimum(wanted * car.max_kw, np.maximum(need, 0.0))
+        if self._limited:
+            self._ration(command, sim)
         return command
+
+    def _coming(self, given: float | str, sim: Simulator) -> Array:
+        """A setting over the coming day, (worlds, steps). A series that is not published stays at its last value."""
+        day = np.arange(sim.timeline.day)
+        if isinstance(given, str) and given in self._published:
+            return sim.feed.ahead(given, sim.t + day[:, None, None])[..., 0].T
+        return (sim.measured["series"][given] if isinstance(given, str) else given) + np.zeros((sim.n, len(day)))
 
     def _cheap(self, sim: Simulator) -> Array:
         """(worlds, steps of the coming day). With no published price, all are cheap."""
-        if self._tariff is None:
-            return np.ones((sim.n, sim.timeline.day), dtype=bool)
-        prices = sim.feed.ahead(self._tariff, sim.t + np.arange(sim.timeline.day)[:, None, None])[..., 0].T
+        prices = self._coming(self._tariff or 0.0, sim)
         return prices <= prices.mean(axis=1, keepdims=True) + 1e-12
+
+    def _planned_share(self, sim: Simulator) -> Array:
+        """The share of its rating that every charger can have at once, in each step of the coming day."""
+        if not (self._limited and self._grids):
+            return self._coming(1.0, sim)
+        self._highest_load_kw = np.maximum(self._highest_load_kw, sim.measured["bus"]["net_load_kw"])
+        room = sum(self._coming(grid.max_import_kw, sim) for grid in self._grids) - self._highest_load_kw
+        return np.where(room >= self._fleet_kw, 1.0, np.maximum(room, 0.0) * (PLANNED_SHARE / self._fleet_kw))
+
+    def _ration(self, command: Command, sim: Simulator) -> None:
+        """Give the supply that is to be expected to the cars with the least slack, if it is not enough for all."""
+        measured = sim.measured
+        context = expected_step(sim, dict(measured["series"]) | {key: measured["now"][key] for key in self._published})
+        supply = -measured["bus"]["net_load_kw"]
+        for name, part in self._parts.items():
+            if part.storage or part.bus_role in ("grid", "generator"):
+                supply = supply + total(part.limits(measured[name], context)[1] + np.zeros((sim.n, part.count)))
+        wanted = -np.hstack([command.power_kw[name] for name in self._cars])
+        urgent = np.hstack([measured[name]["slack_hours"] for name in self._cars]).argsort(axis=1, kind="stable")
+        asked = np.take_along_axis(wanted, urgent, axis=1)
+        given = np.take_along_axis(np.clip(supply + asked - asked.cumsum(axis=1), 0.0, asked), urgent.argsort(1), 1)
+        ends = np.cumsum([car.count for car in self._cars.values()])
+        command.power_kw |= dict(zip(self._cars, np.hsplit(-given, ends[:-1]), strict=True))
+
+
+def _sums(values: Array, steps: Array) -> Array:
+    """The sums over the first `steps` (worlds, units) of (worlds, steps) values."""
+    return np.take_along_axis(np.pad(values.cumsum(axis=1), ((0, 0), (1, 0))), steps, axis=1)

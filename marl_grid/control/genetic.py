@@ -16,8 +16,9 @@ from marl_grid._base import Array, InputError
 from marl_grid.control.base import Controller
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.balancing import total
+from marl_grid.sim.adequacy import warn_if_loss_is_free
 from marl_grid.sim.command import Command
+from marl_grid.sim.components.base import total
 from marl_grid.sim.simulator import Simulator
 from marl_grid.task.agents import Agent, decode
 from marl_grid.task.rewards import Judge
@@ -33,6 +34,7 @@ class Genetic(Controller):
     """
 
     foresight = "full"
+    _warned = False
 
     def __init__(self, population: int = 96, generations: int = 550) -> None:
         self._population, self._generations = population, generations
@@ -45,6 +47,7 @@ class Genetic(Controller):
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         _refuse_long(scenario, int(sim.length.max()))
+        self._warned = self._warned or warn_if_loss_is_free(sim, "genetic", "Its plan may do so to save money.")
         self._agents = scenario.resolved_agents()
         self._plans, self._rewards = np.zeros((sim.n, sim.length.max() + 1, _width(scenario))), np.zeros(sim.n)
         for world in range(sim.n):
@@ -82,8 +85,7 @@ class _Episode(Problem):
         sim.set_state(self._start)
         reward, lost, alive = np.zeros((sim.n, 1)), np.zeros((sim.n, 1)), np.ones((sim.n, 1), dtype=bool)
         for genes in x.reshape(sim.n, self.steps, -1).swapaxes(0, 1):
-            sim.step(_command(self._agents, genes, sim))
-            verdict = self._judge()
+            verdict = self._judge.step(_command(self._agents, genes, sim))
             reward += alive * sum(total(part) for parts in verdict.parts.values() for part in parts.values())
             alive &= ~verdict.failed
             lost += ~alive

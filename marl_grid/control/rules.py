@@ -8,10 +8,10 @@ from marl_grid._base import Array, InputError
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.control.charging import OffPeak, cars_of
 from marl_grid.control.perturb import PerturbAndObserve, settable
+from marl_grid.control.safeguards import Safeguards
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.balancing import total
 from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.components.base import TINY_KW
+from marl_grid.sim.components.base import TINY_KW, total
 from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
 from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.components.profiled import Follower
@@ -25,23 +25,18 @@ def modes_of(scenario: Scenario) -> list[list[str]]:
 
 def batteries_of(scenario: Scenario) -> list[str]:
     """The names of the storage components."""
-    return [name for name, component in scenario.components.items() if component.storage]
+    return [name for name, component in scenario.ranked().items() if component.storage]
 
 
 def backup_order(scenario: Scenario) -> list[str]:
     """Who balances when the batteries do not: the scenario's order, then any other generator, cheapest first."""
-    parts = scenario.components
+    parts = scenario.ranked()
     order = [entry for entry in scenario.bus.order if not parts[component_of(entry)].storage]
     if not scenario.bus.order and not modes_of(scenario):
         return order
-    grids = [name for name, part in parts.items() if isinstance(part, Grid)]
-    prices = {
-        name: float(part.cost_per_hour(np.array(part.max_kw / 2)) / part.max_kw)
-        for name, part in parts.items()
-        if isinstance(part, Generator)
-    }
     named = {component_of(entry) for entry in order}
-    return order + [name for name in (*grids, *sorted(prices, key=prices.__getitem__)) if name not in named]
+    others = [name for name in parts if name not in named]
+    return order + [name for kind in (Grid, Generator) for name in others if isinstance(parts[name], kind)]
 
 
 class Idle(Controller):
@@ -86,9 +81,12 @@ class BatteryFirst(Controller):
         inverters = [name for name in names if "reactive_kvar" in scenario.components[name].ranges()]
         self._reactive = {name: np.array(1 / len(inverters)) for name in inverters}
         self._order = [*first, *backup_order(scenario), *self._shares]
+        self._safeguards = Safeguards(scenario)
 
     def command(self, sim: Simulator) -> Command:
-        return Command(share=self._shares, reactive_share=self._reactive, order=self._order)
+        return self._safeguards.apply(
+            Command(share=self._shares, reactive_share=self._reactive, order=self._order), sim
+        )
 
 
 class Chase(Controller):
@@ -98,9 +96,10 @@ class Chase(Controller):
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         actions = [action.resolved(scenario) for agent in scenario.agents.values() for action in agent.act]
         self._discrete = {a.component: a for a in actions if a.levels and a.channel == "power_kw" and a.kind != "share"}
+        self._parts, self._safeguards = scenario.ranked(), Safeguards(scenario)
 
     def command(self, sim: Simulator) -> Command:
-        measured, parts, command = sim.measured, sim.plant.components, Command()
+        measured, parts, command = sim.measured, self._parts, Command()
         context = expected_step(sim, measured["series"])
         gap = measured["bus"]["net_load_kw"]
         for name, part in parts.items():
@@ -112,11 +111,13 @@ class Chase(Controller):
             part = parts[name]
             limits = part.limits(measured[name], context) if part.storage else part.ranges()["power_kw"]
             wanted = gap / part.count + np.zeros((1, part.count))
-            if not part.storage:
+            if isinstance(part, Generator) and part.committed and part.count > 1:
+                wanted = part.dispatch(gap, measured[name]["power_kw"], *limits)
+            elif not part.storage:
                 wanted = np.clip(wanted, *limits)
             command.power_kw[name] = self._nearest(name, wanted, sim)
             gap = gap - total(np.clip(command.power_kw[name] if part.storage else wanted, *limits))
-        return command
+        return self._safeguards.apply(command, sim)
 
     def _nearest(self, name: str, power_kw: Array, sim: Simulator) -> Array:
         if (action := self._discrete.get(name)) is None:
@@ -135,6 +136,7 @@ class FreeChase(Chase):
             raise InputError("it is for a bus that nothing balances. Here, use rule")
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
+        super().start(scenario, sim)
         self._discrete = {}
 
 
@@ -147,14 +149,14 @@ class FirstMode(Controller):
     foresight = "present"
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
-        self._modes, parts = modes_of(scenario), scenario.components
+        self._modes, self._parts = modes_of(scenario), scenario.ranked()
         self._ranked = sorted(
             range(len(self._modes)),
-            key=lambda at: [not parts[component_of(entry)].storage for entry in self._modes[at]],
+            key=lambda at: [not self._parts[component_of(entry)].storage for entry in self._modes[at]],
         )
 
     def command(self, sim: Simulator) -> Command:
-        measured, parts = sim.measured, sim.plant.components
+        measured, parts = sim.measured, self._parts
         context = expected_step(sim, measured["now"])
         zero = np.zeros((sim.n, 1))
         need = -sum(

@@ -8,7 +8,7 @@ import numpy as np
 
 from marl_grid._base import Array
 from marl_grid._expression import parse
-from marl_grid.evaluation.trace import Trace
+from marl_grid.evaluation.trace import ADDITIVE, Trace
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
 from marl_grid.sim.components.profiled import Follower
@@ -66,7 +66,7 @@ def _moving_average(values: Array, valid: Array) -> Array:
 
 
 def definitions(scenario: Scenario) -> dict[str, list[tuple[str, str]]]:
-    """The metrics that are reduced expressions. Each is the sum of its parts."""
+    """The metrics that are reduced expressions, each with its parts: one for each component that adds to it."""
     parts: dict[str, list[tuple[str, str]]] = defaultdict(list)
     parts["cost"] = [("bus.cost", "sum")]
     if weights := scenario.objective:
@@ -79,6 +79,8 @@ def definitions(scenario: Scenario) -> dict[str, list[tuple[str, str]]]:
         parts["objective"] = [(f"{term} * {weight / weights.unit_kw}", "sum") for term, weight in terms.items()]
     parts["unserved_kwh"] = [("bus.unserved_kw", "energy")]
     parts["curtailed_kwh"] = [("bus.surplus_kw", "energy")]
+    if any(part.bus_role == "generator" for part in scenario.components.values()):
+        parts["dumped_kwh"] = [("bus.dumped_kw", "energy")]
     parts["balance_mae_kw"] = [("abs(bus.imbalance_kw)", "mean")]
     parts["balance_rmse_kw"] = [("bus.imbalance_kw", "rms")]
     if scenario.bus.tolerance_kw:
@@ -94,12 +96,24 @@ def metrics(trace: Trace) -> dict[str, Array]:
     scenario, signals, valid = trace.scenario, trace.signals, trace.valid
     columns = {owner: {key: values[..., None] for key, values in own.items()} for owner, own in signals.items()}
 
-    def value(expression: str, how: str) -> Array:
+    def curve(expression: str) -> Array:
         with np.errstate(all="ignore"):
-            values = parse(expression).evaluate(columns) + np.zeros((1, 1, 1))
-        return reduce(values[..., 0], how, valid, scenario.hours)
+            return (parse(expression).evaluate(columns) + np.zeros((1, 1, 1)))[..., 0]
 
-    found = {name: np.sum([value(*part) for part in parts], axis=0) for name, parts in definitions(scenario).items()}
+    def value(expression: str, how: str) -> Array:
+        return reduce(curve(expression), how, valid, scenario.hours)
+
+    def combined(name: str, parts: list[tuple[str, str]]) -> Array:
+        """Powers add up step by step, and not peak by peak. Of other extremes, the most extreme counts."""
+        how = parts[0][1]
+        if how not in ("max", "min"):
+            return np.sum([value(*part) for part in parts], axis=0)
+        if name.endswith(ADDITIVE):
+            return reduce(np.sum(np.broadcast_arrays(*(curve(text) for text, _ in parts)), 0), how, valid, 1)
+        return (np.max if how == "max" else np.min)([value(*part) for part in parts], axis=0)
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        found = {name: combined(name, parts) for name, parts in definitions(scenario).items()}
     found["completed"] = reduce(trace.completed, "mean", valid, 1)
     found["balance_spikiness"] = ratio(found["balance_rmse_kw"], found["balance_mae_kw"])
     costs: dict[str, Array] = {}
@@ -119,8 +133,9 @@ def metrics(trace: Trace) -> dict[str, Array]:
 
 def means(per_episode: dict[str, Array]) -> dict[str, float]:
     """The mean of each metric over the episodes in which it is defined, or NaN if there is none."""
-    defined = {name: values[np.isfinite(values)] for name, values in per_episode.items()}
-    return {name: float(values.mean()) if len(values) else float("nan") for name, values in defined.items()}
+    defined = {name: values[~np.isnan(values)] for name, values in per_episode.items()}
+    with np.errstate(invalid="ignore"):
+        return {name: float(values.mean()) if len(values) else float("nan") for name, values in defined.items()}
 
 
 def join(pieces: list[dict[str, Array]]) -> dict[str, Array]:

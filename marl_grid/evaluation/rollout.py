@@ -8,15 +8,15 @@ import numpy as np
 
 from marl_grid._base import Array
 from marl_grid.control.base import Controller
-from marl_grid.evaluation.trace import Trace
+from marl_grid.evaluation.trace import ADDITIVE, Trace
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.bus import unserved_cost_of
 from marl_grid.sim.components.base import Signals
-from marl_grid.sim.simulator import unserved_cost_of
+from marl_grid.sim.components.car import Car
 from marl_grid.sim.stressors import Stressor
 from marl_grid.task.rewards import Judge
 
-_ADDITIVE = ("_kw", "_kwh", "_kvar", "_kg", "cost")
 _STEPS_AT_ONCE = 200_000
 """The steps, over all worlds, in one trace of `rollouts`. It bounds the memory, however many episodes there are."""
 _UNITS_AT_ONCE = 50_000
@@ -42,8 +42,7 @@ def rollout(
     failed = np.zeros(record.shape, dtype=bool)
     for t in range(len(steps)):
         clock = sim.signals["clock"]
-        sim.step(controller.command(sim))
-        verdict = judge()
+        verdict = judge.step(controller.command(sim))
         failed[t] = verdict.failed[:, 0]
         rewards = {f"{agent}.{name}": part for agent, parts in verdict.parts.items() for name, part in parts.items()}
         record(t, sim.signals | {"now": {}, "clock": clock, "ending": verdict.endings, "reward": rewards})
@@ -99,7 +98,7 @@ class _Recorder:
             column[t] = signals[owner][key]
         for owner, key, column in self._wide:
             value = signals[owner][key]
-            column[t] = value.sum(axis=1) if owner == "reward" or key.endswith(_ADDITIVE) else value.mean(axis=1)
+            column[t] = value.sum(axis=1) if owner == "reward" or key.endswith(ADDITIVE) else value.mean(axis=1)
             if self._keep_units:
                 self.units[owner][key][t] = value
 
@@ -116,9 +115,11 @@ class _Recorder:
 
 
 def _shut_down(scenario: Scenario, signals: dict[str, dict[str, Array]], down: Array) -> None:
-    """After an ending nothing runs and the load is unserved, so that ending early never looks cheap."""
+    """After an ending nothing runs and nobody is served, so that ending early never looks cheap."""
     last = np.argmax(down, axis=0) - 1, np.arange(down.shape[1])
     bus = signals["bus"]
+    cars = {name: part for name, part in scenario.components.items() if isinstance(part, Car)}
+    owed = {name: signals[name]["charged_kwh"] + signals[name]["missed_kwh"] for name in cars}
     for owner in ("reward", "ending", "bus", *scenario.components):
         for key, values in signals.get(owner, {}).items():
             if key not in ("demand_kw", "critical_kw", "net_load_kw"):
@@ -132,3 +133,8 @@ def _shut_down(scenario: Scenario, signals: dict[str, dict[str, Array]], down: A
     }
     for key, values in (outage | {"unserved_cost": cost, "cost": cost}).items():
         np.copyto(bus[key], values, where=down)
+    for name, car in cars.items():
+        own = signals[name]
+        np.copyto(own["missed_kwh"], owed[name] - own["charged_kwh"], where=down)
+        np.copyto(own["missed_cost"], np.diff(owed[name], axis=0, prepend=0.0) * car.missed_price, where=down)
+        bus["cost"] += own["missed_cost"] * down

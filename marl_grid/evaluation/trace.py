@@ -11,6 +11,9 @@ from marl_grid._base import Array
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 
+ADDITIVE = ("_kw", "_kwh", "_kvar", "_kg", "cost")
+"""The endings of the names of quantities that add up over units and components."""
+
 
 @dataclass(frozen=True)
 class Trace:

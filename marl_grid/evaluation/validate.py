@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from marl_grid._base import InputError, unknown
 from marl_grid._expression import parse
 from marl_grid.control.base import Controller
@@ -21,4 +23,6 @@ def validate(scenario: Scenario, controller: Controller) -> dict[str, float]:
     score = parse(own.score)
     if absent := score.names - found.keys():
         raise InputError(f"score: {unknown('metric', min(absent), found)}")
-    return {"score": float(score.evaluate(found))} | found
+    with np.errstate(all="ignore"):  # a division by zero gives a score that ranks last
+        value = np.asarray(score.evaluate({name: np.array([mean]) for name, mean in found.items()})).item()
+    return {"score": value if value > -np.inf else np.nan} | found

@@ -9,10 +9,10 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from marl_grid._base import Array, InputError, Spec
-from marl_grid._times import Hours
+from marl_grid._times import Hours, to_hours
 from marl_grid.profiles import bundled, datasets
 from marl_grid.profiles.meter import ReadOptions, Table, read_table, resample
 from marl_grid.profiles.synthetic import LoadModel, PvModel
@@ -79,6 +79,15 @@ class SeriesSpec(Spec):
     """The values are published in advance, as day-ahead prices are, so that reading them early is no foresight."""
     spread: Spread | None = None
     """Gives each unit of a component with a `count` its own values."""
+
+    @field_validator("daily", "weekend", mode="before")
+    @classmethod
+    def _each_time_once(cls, table: Any) -> Any:
+        seen: dict[Any, Any] = {}
+        for key in table if isinstance(table, dict) else ():
+            if isinstance(hours := to_hours(key), int | float) and seen.setdefault(round(hours, 9), key) != key:
+                raise InputError(f"{seen[round(hours, 9)]} and {key} are the same time of day")
+        return table
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import datetime as dt
 import logging
+import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,11 @@ from pandas.tseries.frequencies import to_offset
 
 from marl_grid import _random
 from marl_grid._base import Array, InputError
+from marl_grid.profiles.clock import CLOCK, clock_table
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.splits import SPLITS, Episodes, Splits
 from marl_grid.profiles.synthetic import LoadModel, PvModel
 
-CLOCK = ("hour", "weekday", "weekend", "day_of_year", "day", "month", "day_sin", "day_cos", "year_sin", "year_cos")
 MAX_ROWS = 12_000_000
 _DAY = dt.timedelta(days=1)
 _UNDATED_START = dt.date(2024, 1, 1)
@@ -50,6 +50,7 @@ class Timeline:
         self.step_minutes, self.day = step_minutes, round(1440 / step_minutes)
         self._step = pd.Timedelta(days=1) / self.day
         frames = {name: _load(name, spec, step_minutes) for name, spec in series.items() if spec.dated}
+        self._note_zones(frames)
         periods = {name: getattr(splits, name).periods for name in SPLITS}
         if not periods[split]:
             periods = self._default_periods(frames)
@@ -81,7 +82,7 @@ class Timeline:
         stamps.iloc[self.run_end] = index[[run[-1] for run in runs]] + self._step
         self.stamps = pd.DatetimeIndex(stamps).tz_localize(None)
         """The local time at which each row starts."""
-        self.clock = _clock(self.stamps)
+        self.clock = clock_table(pd.DatetimeIndex(stamps))
 
         hours = self.split.episode or episode_hours
         self.steps = min(round(hours * 60 / step_minutes), sizes.max()) if hours else int(sizes.max())
@@ -153,6 +154,20 @@ class Timeline:
         edges = [first + round(days * share) * _DAY for share in (0, 0.6, 0.8, 1)]
         return {name: [(edges[i], edges[i + 1] - _DAY)] for i, name in enumerate(SPLITS)}
 
+    def _note_zones(self, frames: Mapping[str, pd.DataFrame]) -> None:
+        """Say whose clock is the site's, where the files leave that open."""
+        zones = {name: pd.DatetimeIndex(frame.index).tz for name, frame in frames.items()}
+        if (first := next((name for name, zone in zones.items() if zone), None)) is None:
+            return
+        stamps = pd.DatetimeIndex(frames[first].index)
+        for name, zone in zones.items():
+            if zone is None and self.series[name].file:
+                message = "series.%s has no time zone, and is taken to be in %s as series.%s is. If not, set its %s."
+                _log.warning(message, name, zones[first], first, "read.timezone")
+            elif zone and not stamps.tz_localize(None).equals(stamps.tz_convert(zone).tz_localize(None)):
+                message = "series.%s is in %s. Days and times of day follow series.%s, which comes first and is in %s."
+                _log.warning(message, name, zone, first, zones[first])
+
     def _index(self, periods: Periods, frames: Mapping[str, pd.DataFrame]) -> pd.DatetimeIndex:
         """Every step of the periods, in the time zone of the first series that has one."""
         if sum((last - first).days + 1 for first, last in periods) * self.day > MAX_ROWS:
@@ -165,6 +180,12 @@ class Timeline:
                 for day in (first, last + _DAY)
             )
             parts.append(pd.date_range(start, end, freq=self._step, inclusive="left", unit="ns"))
+            local = parts[-1].tz_localize(None)
+            if zone and ((end - start) % self._step or ((local - local[0]) % self._step).to_numpy().any()):
+                raise InputError(
+                    f"step_minutes: the clock changes between {first} and {last}, which steps of "
+                    f"{self.step_minutes:g} minutes cannot follow. Use a step that divides the change, such as 30"
+                )
         return pd.DatetimeIndex(parts[0].append(parts[1:]).unique().sort_values())
 
     def _align(self, name: str, frame: pd.DataFrame | None, index: pd.DatetimeIndex, periods: Periods) -> Array:
@@ -181,12 +202,13 @@ class Timeline:
         for start, end in periods if not spec.repeat else ():
             if start < first or end > last:
                 raise InputError(f"series.{name} covers {first} to {last}, but the split needs {start} to {end}")
-        own = pd.DatetimeIndex(frame.index).as_unit("ns")
-        if spec.repeat:
-            by_date = frame.groupby(_date_key(own.tz_localize(None))).mean()
-            return spec.adjust(by_date.reindex(_date_key(local)).to_numpy().T)
-        target = index.tz_convert(own.tz) if own.tz else local
-        return spec.adjust(frame.set_axis(own).reindex(target, method="nearest", tolerance=self._step / 2).to_numpy().T)
+        zoned = pd.DatetimeIndex(frame.index).tz is not None
+        seconds = round(self._step.total_seconds())
+        if not zoned or seconds < 60 or (parts := seconds // math.gcd(seconds, 3600)) == 1:
+            return spec.adjust(_values_at(frame, index, self._step, spec.repeat))
+        # Steps that are counted from the file's first midnight miss the midnights after a clock change.
+        frame, step = _load(name, spec, self.step_minutes / parts), self._step / parts
+        return spec.adjust(np.mean([_values_at(frame, index + at * step, step, spec.repeat) for at in range(parts)], 0))
 
     def _model(self, name: str, frames: Mapping[str, pd.DataFrame], train: Periods) -> PvModel | LoadModel:
         """A series' generator. One that is fitted sees training days only."""
@@ -205,7 +227,16 @@ def _load(name: str, spec: SeriesSpec, step_minutes: float) -> pd.DataFrame:
     try:
         return spec.load(step_minutes)
     except InputError as error:
-        raise InputError(f"series.{name}: {error}") from None
+        raise type(error)(f"series.{name}: {error}") from None
+
+
+def _values_at(frame: pd.DataFrame, index: pd.DatetimeIndex, step: pd.Timedelta, repeat: bool) -> Array:
+    """The values of the steps that begin at the index, (columns, rows). With `repeat`, any year will do."""
+    own, local = pd.DatetimeIndex(frame.index).as_unit("ns"), index.tz_localize(None)
+    if repeat:
+        return frame.groupby(_date_key(own.tz_localize(None))).mean().reindex(_date_key(local)).to_numpy().T
+    target = index.tz_convert(own.tz) if own.tz else local
+    return frame.set_axis(own).reindex(target, method="nearest", tolerance=step / 2).to_numpy().T
 
 
 def _span(frame: pd.DataFrame) -> tuple[dt.date, dt.date]:
@@ -216,12 +247,3 @@ def _date_key(local: pd.DatetimeIndex) -> Array:
     """The moment within the year. 29 February counts as the 28th."""
     day = np.where((local.month == 2) & (local.day == 29), 28, local.day)
     return np.asarray((local.month * 32 + day).astype("int64") * 86400 + (local - local.normalize()).seconds)
-
-
-def _clock(stamps: pd.DatetimeIndex) -> Array:
-    """The columns of `CLOCK`. `day` and `month` count from the year 1970."""
-    hour = np.asarray((stamps - stamps.normalize()) / pd.Timedelta(hours=1))
-    day, year = 2 * np.pi * hour / 24, 2 * np.pi * (stamps.day_of_year - 1 + hour / 24) / 365
-    counts = [stamps.to_numpy().astype(f"datetime64[{unit}]").astype(int) for unit in "DM"]
-    calendar: list[Any] = [hour, stamps.day_of_week, stamps.day_of_week >= 5, stamps.day_of_year, *counts]
-    return np.column_stack([*calendar, np.sin(day), np.cos(day), np.sin(year), np.cos(year)]).astype(float)

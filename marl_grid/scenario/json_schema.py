@@ -22,7 +22,7 @@ from pydantic_core import PydanticUndefined, to_jsonable_python
 
 from marl_grid._expression import Formula
 from marl_grid._plugins import IMPORT_PATH
-from marl_grid._times import Hours
+from marl_grid._times import FORMS, Hours
 from marl_grid.profiles.meter import ReadOptions
 from marl_grid.profiles.splits import SplitSpec
 from marl_grid.scenario.reference import EXTENDS
@@ -30,7 +30,7 @@ from marl_grid.scenario.schema import FORMAT, Scenario
 from marl_grid.sim.components import TYPES, component_class
 from marl_grid.sim.components.base import Component
 from marl_grid.sim.plant import Name
-from marl_grid.sim.stressors import Combination, Kind, Stressor, Values
+from marl_grid.sim.stressors import Combination, Kind, Stressor, Times, Values
 from marl_grid.task.agents import Agent
 from marl_grid.task.terms import Term
 
@@ -38,8 +38,7 @@ Schema = dict[str, Any]
 
 _EXPRESSION = r"\$\{[^{}]+\}"
 _NUMBER = rf"^({_EXPRESSION}|[-+]?[\d_.]+([eE][-+]?\d+)?)$"  # to an editor, 1_000 is text
-_AMOUNT = r"\d+(\.\d+)?(e-?\d+)?"
-_TIME = rf"{_EXPRESSION}|^(?=\d)((\d+:[0-5]\d(:[0-5]\d)?|{_AMOUNT} *(d|h|min|s)) *)*({_AMOUNT})?$"
+_TIME = rf"{_EXPRESSION}|^(?=\d)({'|'.join(FORMS)})$"
 _KIND = rf"({'|'.join(typing.get_args(Kind))}|{IMPORT_PATH.pattern})"
 _LINE = rf"^\s*{_KIND}\s+\S(?!.*\s\+\s+(?!\s|{_KIND}\s))"  # each stressor, also after a +, starts with a kind
 _BOUNDS = {"gt": "exclusiveMinimum", "ge": "minimum", "lt": "exclusiveMaximum", "le": "maximum"}
@@ -100,10 +99,10 @@ def _reader(alias: Any) -> Any:
 def _with_shorthand(schema: Schema, reader: Any) -> Schema:
     """A type's schema, widened by what its validator also takes."""
     if reader is _reader(Hours):
-        return schema | _text(_TIME, "a time as 10:00, 90min, 5h or 2d 06:00") | {"type": schema["type"]}
+        return schema | _text(_TIME, "a time as 10:00, 90min, 5h, 2h30 or 2d 06:00") | {"type": schema["type"]}
     if reader is _reader(Formula):
         return {"type": ["string", "number"]}
-    if reader is _reader(Values):
+    if reader in (_reader(Values), _reader(Times)):
         return _either(schema, schema["items"], _text(r"^.+\.\..+$", "a range as low..high"))
     if reader is _reader(Combination):
         return _one_or_list(schema)

@@ -16,13 +16,14 @@ from marl_grid.profiles.splits import SPLITS, Splits
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.scenario import checks, editing
 from marl_grid.scenario.checks import at, explain
+from marl_grid.scenario.metric_names import taken_names
 from marl_grid.scenario.scaling import resolve_agents
 from marl_grid.scenario.search import SearchSpec
 from marl_grid.scenario.training import TrainingSpec
 from marl_grid.scenario.yaml_file import dump_yaml
 from marl_grid.sim.plant import Name, Plant
 from marl_grid.sim.simulator import Simulator
-from marl_grid.sim.stressors import JOINER, Combination, Stressor
+from marl_grid.sim.stressors import Combination, Stressor, parts_of
 from marl_grid.task.agents import Agent
 from marl_grid.task.terms import Metric, Term
 
@@ -93,6 +94,10 @@ class Scenario(Plant):
                 raise InputError(f"{where}: an episode must last at least one step")
         signals = checks.check_task(self, self.agents, self.endings, self.metrics)
         self._derived["signals"] = signals
+        for name in self.metrics.keys() & taken_names(
+            self, self.agents, signals, "objective" if self.objective else "cost"
+        ):
+            raise InputError(f"metrics.{name}: the results already hold a figure of that name. Choose another")
         for name, combination in self.stressors.items():
             with at(f"stressors.{name}"):
                 for stressor in combination:
@@ -102,6 +107,10 @@ class Scenario(Plant):
                 for text in getattr(self.splits, split).stressors:
                     self.stressor(text)
         return self
+
+    @property
+    def floats(self) -> bool:
+        return self.objective is not None or super().floats
 
     @classmethod
     def build(cls, source: Mapping[str, Any], overrides: editing.Overrides = ()) -> Scenario:
@@ -168,10 +177,10 @@ class Scenario(Plant):
         if text in self.stressors:
             return self.stressors[text]
         found = []
-        for part in JOINER.split(text.strip()):
+        for part in parts_of(text):
             if part not in self.stressors and len(part.split()) < 2:
                 raise unknown("stressor", part, self.stressors)
-            with at(f"stressor {part!r}"):
+            with at(f"stressor {part!r:.200}"):
                 found += self.stressors.get(part) or _COMBINATION.validate_python(part)
                 for stressor in found:
                     stressor.check(self, self._derived["signals"])

@@ -1,46 +1,174 @@
-"""Walking a balancing order: each component in turn takes as much of the imbalance as it can."""
+"""Balancing the bus: walking an order, sparing the storage, and cutting back what has no source or no use."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from marl_grid._base import Array
-from marl_grid.sim.command import Order, component_of
-from marl_grid.sim.components.base import Component
+from marl_grid.sim.command import Command, Order, component_of
+from marl_grid.sim.components.base import TINY_KW, Component, total
+from marl_grid.sim.plant import Plant
+
+Limits = Mapping[str, tuple[Any, Any]]
+_NOISE_KW = 1e-9
+_DRAWING, _FEEDING = -1.0, 1.0
 
 
-def total(values: Array) -> Array:
-    """The sum over a component's units, (worlds, 1)."""
-    return values if values.shape[1] == 1 else values.sum(axis=1, keepdims=True)
+@dataclass(slots=True)
+class Flows:
+    """The powers of one step while the bus is being balanced. Arrays are (worlds, units)."""
+
+    power_kw: dict[str, Array]
+    imbalance_kw: Array
+    reach: Limits
+    """The range in which an order can move each component. One that no command reaches has none."""
+    limits: Limits
+    """The feasible range of each component."""
 
 
-def balance(
-    components: Mapping[str, Component],
-    power_kw: dict[str, Array],
-    limits: Mapping[str, tuple[Any, Any]],
-    imbalance_kw: Array,
-    order: Order,
-    worlds: Array | None = None,
-) -> Array:
-    """Update `power_kw` in some `worlds` (a mask; all by default) and return the imbalance that is left.
+class Balancer:
+    """Moves the powers of a plant's components. Unless the bus floats, the result conserves energy."""
 
-    Units of one component share the work by the room that each has. A generator that starts at its minimum output
-    can overshoot, and then those before it get a second turn.
-    """
-    entries = list(order)
-    stepped = [at for at, entry in enumerate(entries) if getattr(components[component_of(entry)], "min_kw", 0)]
-    for entry in entries + entries[: max(stepped, default=0)]:
+    def __init__(self, plant: Plant) -> None:
+        self._parts = parts = plant.ranked()
+        self._conserves, self._prices_shedding = not plant.floats, plant.bus.shed_price is not None
+        self._loads = {name: part for name, part in parts.items() if part.demand(np.zeros((1, 1))) is not None}
+        movable = {name: part for name, part in parts.items() if not part.passive and name not in self._loads}
+        self._stores = [name for name, part in movable.items() if part.storage]
+        self._grids, self._generators, self._flexible, self._others = (
+            [name for name, part in movable.items() if part.bus_role == role and not part.storage]
+            for role in ("grid", "generator", "flexible", "other")
+        )
+        self._firm = [f"{name}+" for name in (*self._grids, *self._generators)]
+        self.island_order = [*(f"{name}+" for name in self._flexible), *self._stores, *self._generators]
+        """Who takes the imbalance that is left while the grid is out."""
+
+    def walk(self, flows: Flows, order: Order, worlds: Array | None = None) -> None:
+        """Let each component in turn take as much of the imbalance as it can, in some `worlds` (a mask) or in all.
+
+        A generator that starts at its minimum output can overshoot, and then those before it get a second turn. Before
+        a source is curtailed, the other suppliers are cut back.
+        """
+        entries, parts = list(order), self._parts
+        stepped = [at for at, entry in enumerate(entries) if getattr(parts[component_of(entry)], "min_kw", 0)]
+        for entry in entries + entries[: max(stepped, default=0)]:
+            if self._conserves and entry[-1] != "+" and parts[name := component_of(entry)].passive:
+                room = flows.power_kw[name] - np.maximum(flows.reach[name][0], 0.0)
+                curtails = total(np.maximum(room, 0.0)) > 0
+                self._cut_surplus(flows, curtails if worlds is None else curtails & worlds)
+            self._move(flows, entry, -flows.imbalance_kw if worlds is None else -flows.imbalance_kw * worlds)
+
+    def conserve(self, flows: Flows, command: Command, shares: Mapping[str, Array]) -> None:
+        """Cut back, so that only demand goes unserved and only production is thrown away.
+
+        `shares` has the share that stressors leave of each component's rating.
+        """
+        if not self._conserves:
+            return
+        shed_kw: Any = np.inf if self._prices_shedding else 0.0
+        if command.shed_kw is not None:
+            shed_kw = np.minimum(np.maximum(command.shed_kw, 0.0), self._demand(flows)[0])
+            self._spare_storage(flows, shed_kw)
+        if command.backup_kw is not None:
+            uncovered = self._demand(flows)[1] - self._firm_kw(flows, shares)
+            if (outage := uncovered >= np.maximum(command.backup_kw, TINY_KW)).any():
+                self._ride_through(flows, outage)
+                shed_kw = np.where(outage, np.inf, shed_kw)
+        if anywhere(short := flows.imbalance_kw < -_NOISE_KW):
+            for names in (self._grids, self._flexible, self._others):
+                self._cut(flows, names, _DRAWING, -flows.imbalance_kw * short)
+            if not isinstance(shed_kw, float) or shed_kw:
+                shed_kw = np.minimum(shed_kw, self._demand(flows)[0])
+            self._cut(flows, self._stores, _DRAWING, (-flows.imbalance_kw - shed_kw) * short)
+        self._cut_surplus(flows)
+
+    def unyielding_kw(self, flows: Flows) -> list[Array]:
+        """What components draw although they are no loads, and the bus cannot cut. It counts as critical demand."""
+        least = ((name, self._least(flows, name, flows.limits)) for name in self._others if self._conserves)
+        return [
+            total(np.maximum(-kw, 0.0) + np.zeros(flows.power_kw[name].shape))
+            for name, kw in least
+            if not isinstance(kw, float) or kw < 0
+        ]
+
+    def _cut_surplus(self, flows: Flows, worlds: Array | None = None) -> None:
+        over = flows.imbalance_kw > _NOISE_KW
+        if anywhere(over := over if worlds is None else over & worlds):
+            for names in (self._grids, self._stores, self._generators, self._others):
+                self._cut(flows, names, _FEEDING, flows.imbalance_kw * over)
+
+    def _spare_storage(self, flows: Flows, shed_kw: Array) -> None:
+        """Lower the storage's power until `shed_kw` is short, and let the grids and generators take that over."""
+        before = flows.imbalance_kw
+        if not (worlds := (shed_kw > TINY_KW) & (before + shed_kw > TINY_KW)).any():
+            return
+        self._cut(flows, self._stores, _FEEDING, (before + shed_kw) * worlds, flows.reach)
+        for name in self._stores:
+            self._move(flows, f"{name}-", -(flows.imbalance_kw + shed_kw) * worlds)
+        for entry in self._firm:
+            self._move(flows, entry, (np.minimum(before, 0.0) - flows.imbalance_kw) * worlds)
+
+    def _ride_through(self, flows: Flows, worlds: Array) -> None:
+        """Serve the critical load, from the storage last, and store all power that is left."""
+        for name in self._stores:
+            self._move(flows, name, total(flows.reach[name][0] - flows.power_kw[name]) * worlds)
+        for entry in self._firm:
+            self._move(flows, entry, -flows.imbalance_kw * worlds)
+        for names in (self._grids, self._flexible, self._others):
+            self._cut(flows, names, _DRAWING, -flows.imbalance_kw * worlds)
+        sheddable = self._demand(flows)[0]
+        self._cut(flows, self._stores, _DRAWING, -(flows.imbalance_kw + sheddable) * worlds, flows.reach)
+        for name in self._stores:
+            self._move(flows, f"{name}+", -(flows.imbalance_kw + sheddable) * worlds)
+
+    def _move(self, flows: Flows, entry: str, change_kw: Array) -> None:
+        """Change the total power of an order's entry, as far as it can go."""
         name = component_of(entry)
-        before, (low, high) = power_kw[name], limits[name]
-        change = -imbalance_kw if worlds is None else -imbalance_kw * worlds
         if entry != name:
-            change = np.maximum(change, 0.0) if entry[-1] == "+" else np.minimum(change, 0.0)
-        if before.shape[1] > 1:
-            room = np.where(change > 0, high - before, before - low)
-            change = change * room / np.maximum(total(room), 1e-12)
-        power_kw[name] = components[name].project(before + change, low, high, balancing=True)
-        imbalance_kw = imbalance_kw + total(power_kw[name] - before)
-    return imbalance_kw
+            change_kw = np.maximum(change_kw, 0.0) if entry[-1] == "+" else np.minimum(change_kw, 0.0)
+        before = flows.power_kw[name]
+        flows.power_kw[name] = self._parts[name].take_up(before, change_kw, *flows.reach[name])
+        flows.imbalance_kw = flows.imbalance_kw + total(flows.power_kw[name] - before)
+
+    def _cut(self, flows: Flows, names: list[str], sign: float, most_kw: Array, limits: Limits | None = None) -> None:
+        """Bring the units that feed, or those that draw, toward rest by up to `most_kw`, all by the same share."""
+        if not names:
+            return
+        power = flows.power_kw
+        rooms = [np.maximum((power[n] - self._least(flows, n, limits or flows.limits)) * sign, 0.0) for n in names]
+        whole = _sum(rooms)
+        cut = np.minimum(np.maximum(most_kw, 0.0), whole) * sign
+        share = cut / np.maximum(whole, 1e-300)
+        for name, room in zip(names, rooms, strict=True):
+            power[name] = power[name] - room * share
+        flows.imbalance_kw = flows.imbalance_kw - cut
+
+    def _least(self, flows: Flows, name: str, limits: Limits) -> Any:
+        return self._parts[name].cut_back(flows.power_kw[name], *limits[name])
+
+    def _demand(self, flows: Flows) -> tuple[Any, Any]:
+        """The sheddable and the critical demand."""
+        needs = list(filter(None, (part.demand(flows.power_kw[name]) for name, part in self._loads.items())))
+        critical = _sum(each[1] for each in needs)
+        return _sum(each[0] for each in needs) - critical, critical + _sum(self.unyielding_kw(flows))
+
+    def _firm_kw(self, flows: Flows, shares: Mapping[str, Array]) -> Any:
+        """What the grids and generators can keep up."""
+        parts: Mapping[str, Component] = self._parts
+        rated = (parts[n].ranges()["power_kw"][1] * parts[n].count * shares.get(n, 1.0) for n in self._generators)
+        return sum(rated, np.zeros(flows.imbalance_kw.shape)) + sum(flows.limits[name][1] for name in self._grids)
+
+
+def _sum(arrays: Iterable[Array]) -> Any:
+    """The sum over all units of several components."""
+    totals = map(total, arrays)
+    return sum(totals, next(totals, 0.0))
+
+
+def anywhere(mask: Array) -> bool:
+    """Whether masked work is worth doing. In one world it is always done, so that the step has no branch to trace."""
+    return mask.shape[0] == 1 or bool(mask.any())

@@ -35,3 +35,10 @@ class Command:
     """Several balancing orders, of which each world uses the one that `mode` picks."""
     mode: Array | None = None
     """An index into `modes`, (worlds, 1)."""
+    shed_kw: Array | None = None
+    """Sheddable load that the storage leaves to the grids and generators, or else unserved, (worlds, 1)."""
+    backup_kw: Array | None = None
+    """Private. The power that the storage could keep up through an outage, (worlds, 1). Where the critical load exceeds
+    the grids' and generators' limits by as much, the storage serves that load alone, and stores all that it can."""
+    exports_at_a_loss: bool = True
+    """Private. Without it, a grid takes no power in a step whose selling price is negative."""

@@ -9,8 +9,9 @@ import numpy as np
 
 from marl_grid import _random
 from marl_grid._base import Array
+from marl_grid.profiles.clock import CHANGES, CLOCK
 from marl_grid.profiles.splits import Episodes
-from marl_grid.profiles.timeline import CLOCK, Timeline
+from marl_grid.profiles.timeline import Timeline
 
 
 class Feed:
@@ -31,6 +32,7 @@ class Feed:
             else table.ravel()
             for name, table in timeline.tables.items()
         }
+        self._clock_keys = (*CLOCK, *CHANGES)[: timeline.clock.shape[1]]
         self._start = np.zeros(n, dtype=int)
         self._offset = {name: np.zeros((n, widths[name]), dtype=int) for name in timeline.tables}
         self._end = {name: offset.copy() for name, offset in self._offset.items()}
@@ -101,7 +103,15 @@ class Feed:
     def clock(self, t: Array) -> dict[str, Array]:
         """The calendar in step `t` (..., worlds, 1)."""
         rows = self._timeline.clock.take(self._start[:, None] + t, axis=0, mode="clip")
-        return {key: rows[..., column] for column, key in enumerate(CLOCK)}
+        return {key: rows[..., column] for column, key in enumerate(self._clock_keys)}
+
+    def by_the_clock(self, t: Array) -> Array:
+        """The steps by which the local clock moves on in the first `t` steps. A clock change makes the two differ."""
+        if CHANGES[0] not in self._clock_keys:
+            return t
+        first, now = self.clock(np.zeros((1, 1), dtype=int)), self.clock(t)
+        days = now["day"] - first["day"] + (now["hour"] - first["hour"]) / 24
+        return np.round(days * self._timeline.day).astype(int)
 
     def state(self) -> dict[str, Any]:
         """The arrays that change, not copied. Writing to them restores a state."""

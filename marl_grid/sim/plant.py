@@ -11,7 +11,7 @@ from marl_grid._base import InputError, Spec, unknown
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.sim.command import Order, component_of
 from marl_grid.sim.components import AnyComponent
-from marl_grid.sim.components.base import MAX_COUNT
+from marl_grid.sim.components.base import MAX_COUNT, Component
 
 RESERVED = ("bus", "clock", "series", "now", "ending", "reward")
 MAX_COMPONENTS = 200
@@ -79,6 +79,21 @@ class Plant(Spec):
     def hours(self) -> float:
         """The length of a step."""
         return 24 / round(1440 / self.step_minutes)
+
+    @property
+    def floats(self) -> bool:
+        """Whether the imbalance is left to the controller by design, and is a fault in either direction."""
+        return bool(self.bus.tolerance_kw and not self.bus.order)
+
+    def ranked(self) -> dict[str, Component]:
+        """The components as in `bus.order`, then from cheap to dear, then by name. The file's order plays no part."""
+        order = [component_of(entry) for entry in self.bus.order]
+        others = sorted(self.components, key=lambda name: (self.components[name].merit_price(), name))
+        return {name: self.components[name] for name in (*order, *others)}
+
+    def stream(self, name: str) -> str:
+        """The name of a component's random draws. A site's only storage needs none, whatever it is called."""
+        return "" if [key for key, part in self.components.items() if part.storage] == [name] else f"/{name}"
 
     def check_order(self, order: Order, where: str) -> None:
         """Refuse a balancing order that names an unknown component."""

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from marl_grid._base import Array, InputError
+from marl_grid.profiles.clock import CLOCK
 from marl_grid.profiles.splits import Episodes
-from marl_grid.profiles.timeline import CLOCK, Timeline
-from marl_grid.sim.balancing import balance, total
+from marl_grid.profiles.timeline import Timeline
+from marl_grid.sim.balancing import Balancer, Flows
+from marl_grid.sim.bus import bus_signals
 from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.components.base import Component, Context, Signals
+from marl_grid.sim.components.base import Component, Context, Signals, total
+from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.feed import Feed
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.stress import Stress
@@ -50,7 +53,7 @@ class Simulator:
     ) -> None:
         self.plant, self.timeline, self.n = plant, timeline, n
         self.feed = Feed(timeline, plant.widths(), n)
-        self.stress = Stress(plant, n, stressors, stressed)
+        self.stress = Stress(plant, self.feed, n, stressors, stressed)
         self.t = np.zeros((n, 1), dtype=int)
         """The step to be decided. It stops at the episode's `length`."""
         self.length = np.ones((n, 1), dtype=int)
@@ -60,7 +63,9 @@ class Simulator:
         self.episodes: Episodes | None = None
         """Those of the last reset of all worlds."""
         self._hours, self._stressors = plant.hours, (stressors, stressed)
-        self._components = dict(sorted(plant.components.items(), key=lambda item: not item[1].passive))
+        self._components = dict(sorted(plant.ranked().items(), key=lambda item: not item[1].passive))
+        self._streams = {name: plant.stream(name) for name in self._components}
+        self.balancer = Balancer(plant)
         self._zeros = {name: np.zeros((n, component.count)) for name, component in self._components.items()}
         self._zero = np.zeros((n, 1))
 
@@ -100,16 +105,19 @@ class Simulator:
         self.t, self.signals = t, signals
         self.measured = self.stress.sense(signals, t, self.seeds)
 
-    def settle(self, command: Command, before: dict[str, Signals], seeds: Array, steps: Array) -> dict[str, Signals]:
+    def settle(
+        self, command: Command, before: dict[str, Signals], seeds: Array, steps: Array, ending: Array | None = None
+    ) -> dict[str, Signals]:
         """The signals that a command leads to, with `steps` of the episode to go, this one included.
 
-        Unless `stress.hits_components`, they depend on the arguments alone.
+        `ending` marks the worlds whose episode ends early with this step. Unless `stress.hits_components`, the signals
+        depend on the arguments alone.
         """
-        t, stress = self.t, self.stress
-        context = Context(self._hours, before["now"], before["clock"], seeds, steps == 1, steps_left=steps - 1)
+        t, stress, last = self.t, self.stress, steps == 1 if ending is None else (steps == 1) | ending
+        context = Context(self._hours, before["now"], before["clock"], seeds, last, steps_left=steps - 1)
         power, shares, capacities = context.power_kw, stress.shares("power", t), stress.shares("capacity", t)
-        signals: dict[str, Signals] = {}
-        limits = {}
+        signals: dict[str, Signals] = {name: {} for name in self.plant.components}
+        limits, reach = {}, {}
 
         for name, component in self._components.items():
             own = signals[name] = dict(before[name])
@@ -118,6 +126,9 @@ class Simulator:
             low, high = component.limits(own, context)
             if name in shares and not component.passive:
                 low, high = component.derate(low, high, shares[name])
+            if not command.exports_at_a_loss and isinstance(component, Grid):
+                low = low * (context.value(component.sell_price) >= 0)
+            limits[name] = low, high
             wanted, cut_off = self._request(name, own, context, command)
             power[name] = own["setpoint_kw"] = component.project(wanted, low, high)
             own["clipped_kw"] = wanted - power[name]
@@ -125,10 +136,11 @@ class Simulator:
                 low, high = np.where(cut_off, power[name], low), np.where(cut_off, power[name], high)
             if name in shares and component.passive:
                 power[name], low, high = (value * shares[name] for value in (power[name], low, high))
-            limits[name] = low, high
+            reach[name] = low, high
 
-        requested = dict(power)
-        imbalance, balancers = self._balance(power, limits, command)
+        requested, flows = dict(power), Flows(power, sum(map(total, power.values()), self._zero), reach, limits)
+        balancers = self._balance(flows, command)
+        self.balancer.conserve(flows, command, shares)
 
         for name, component in self._components.items():
             own = signals[name]
@@ -142,9 +154,13 @@ class Simulator:
             if (kvar := component.reactive(power[name], stress.reactive(name, t, asked, own))) is not None:
                 own["reactive_kvar"] = context.reactive_kvar[name] = kvar
         for name, component in self._components.items():
+            context.stream = self._streams[name]
             signals[name] |= component.advance(signals[name], context, power[name])
 
-        signals["bus"] = _bus(self.plant, signals, imbalance, balancers, self._hours)
+        unyielding = self.balancer.unyielding_kw(flows)
+        signals["bus"] = bus_signals(
+            self.plant, self._components, signals, flows.imbalance_kw, balancers, self._hours, unyielding
+        )
         signals["series"] = before["now"]
         return signals
 
@@ -178,23 +194,25 @@ class Simulator:
         alike = [kw for kw in passive if kw.shape[1] == component.count > 1]
         return -sum(alike, self._zero) if alike else -sum(map(total, passive), self._zero) / component.count
 
-    def _balance(self, power: dict[str, Array], limits: Mapping[str, Any], command: Command) -> tuple[Array, Array]:
-        imbalance = sum(map(total, power.values()), self._zero)
-        if not np.isfinite(imbalance).all():
-            name = next(name for name, kw in power.items() if not np.isfinite(kw).all())
+    def _balance(self, flows: Flows, command: Command) -> Array:
+        """Walk the command's balancing order, and return its length."""
+        if not np.isfinite(flows.imbalance_kw).all():
+            name = next(name for name, kw in flows.power_kw.items() if not np.isfinite(kw).all())
             raise InputError(f"the power requested of components.{name} is NaN")
+        if command.shed_kw is not None and np.isnan(command.shed_kw).any():
+            raise InputError("the command's shed_kw is NaN")
         if command.mode is None:
             order = self.plant.bus.order if command.order is None else command.order
-            imbalance = balance(self._components, power, limits, imbalance, order)
+            self.balancer.walk(flows, order)
             if command.order is None and (islanded := self.stress.islanded(self.t)) is not None:
-                imbalance = balance(self._components, power, limits, imbalance, self.stress.island_order, islanded)
-            return imbalance, self._zero + len(order)
+                self.balancer.walk(flows, self.balancer.island_order, islanded)
+            return self._zero + len(order)
         balancers = self._zero
         for index, order in enumerate(command.modes):
             chosen = command.mode == index
-            imbalance = balance(self._components, power, limits, imbalance, order, chosen)
+            self.balancer.walk(flows, order, chosen)
             balancers = balancers + chosen * len(order)
-        return imbalance, balancers
+        return balancers
 
     def _upcoming(self, t: Array) -> dict[str, Signals]:
         clock = self.feed.clock(t) | {"progress": t / self.length}
@@ -234,13 +252,15 @@ def start_signals(plant: Plant, context: Context) -> dict[str, Signals]:
     signals: dict[str, Signals] = {}
     for name, component in plant.components.items():
         zeros = np.zeros((len(context.seeds), component.count))
+        context.stream = plant.stream(name)
         own = {"power_kw": 0.0, "clipped_kw": 0.0} | component.start(context)
         own["setpoint_kw"] = own["power_kw"]
         if component.reactive(zeros, None) is not None:
             own["reactive_kvar"] = 0.0
         signals[name] = {key: value if np.ndim(value) > 2 else value + zeros for key, value in own.items()}
-    imbalance = sum(total(own["power_kw"]) for own in signals.values()) + np.zeros((1, 1))
-    bus = _bus(plant, signals, imbalance, np.zeros_like(imbalance), 0.0)
+    ranked = plant.ranked()
+    imbalance = sum(total(signals[name]["power_kw"]) for name in ranked) + np.zeros((1, 1))
+    bus = bus_signals(plant, ranked, signals, imbalance, np.zeros_like(imbalance), 0.0)
     return signals | {"bus": bus, "series": dict(context.inputs)}
 
 
@@ -251,43 +271,6 @@ def example_signals(plant: Plant) -> dict[str, Signals]:
     clock = dict.fromkeys((*CLOCK, "progress"), one)
     context = Context(plant.hours, inputs, clock, one.astype(np.uint64), one < 0)
     return start_signals(plant, context) | {"now": inputs, "clock": clock}
-
-
-def _bus(plant: Plant, signals: Mapping[str, Signals], imbalance: Array, balancers: Array, hours: float) -> Signals:
-    production = net_load = demand = critical = cost = np.zeros_like(imbalance)
-    for name, component in plant.components.items():
-        own = signals[name]
-        production = production + total(np.maximum(own["power_kw"], 0.0))
-        if component.passive:
-            net_load = net_load - total(own["power_kw"])
-        if (needs := component.demand(own["power_kw"])) is not None:
-            demand, critical = demand + total(needs[0]), critical + total(needs[1])
-        for key in own:
-            if key.endswith("_cost"):
-                cost = cost + total(own[key])
-    unserved = np.maximum(-imbalance, 0.0)
-    critical_unserved = np.maximum(unserved - (demand - critical), 0.0)
-    unserved_cost = unserved_cost_of(plant, unserved, critical_unserved) * hours
-    return {
-        "imbalance_kw": imbalance,
-        "production_kw": production,
-        "consumption_kw": production - imbalance,
-        "net_load_kw": net_load,
-        "demand_kw": demand,
-        "critical_kw": critical,
-        "unserved_kw": unserved,
-        "critical_unserved_kw": critical_unserved,
-        "surplus_kw": imbalance + unserved,
-        "balancers": balancers,
-        "unserved_cost": unserved_cost,
-        "cost": cost + unserved_cost,
-    }
-
-
-def unserved_cost_of(plant: Plant, unserved_kw: Array, critical_kw: Array) -> Array:
-    """The cost per hour of unserved power, of which a part is critical."""
-    price, shed_price = plant.bus.unserved_price, plant.bus.shed_price
-    return unserved_kw * price if shed_price is None else critical_kw * price + (unserved_kw - critical_kw) * shed_price
 
 
 def _merge(fresh: Array, new: dict[str, Signals], old: dict[str, Signals]) -> dict[str, Signals]:

@@ -13,7 +13,7 @@ from marl_grid._base import Array
 from marl_grid._plugins import resolve
 from marl_grid.profiles.splits import Episodes
 from marl_grid.sim.components.base import Signals
-from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.sim.feed import Feed
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.stressors import Stressor
 
@@ -24,8 +24,10 @@ class Stress:
     Methods take `t`, the step of each world as (..., worlds, 1), so they serve one step and a whole outlook alike.
     """
 
-    def __init__(self, plant: Plant, n: int, combinations: Sequence[Sequence[Stressor]], share: float) -> None:
-        self._hours, self._share, self._choices = plant.hours, share, len(combinations)
+    def __init__(
+        self, plant: Plant, feed: Feed, n: int, combinations: Sequence[Sequence[Stressor]], share: float
+    ) -> None:
+        self._feed, self._hours, self._share, self._choices = feed, plant.hours, share, len(combinations)
         self.stressors = [stressor for combination in combinations for stressor in combination]
         self._combination = [at for at, combination in enumerate(combinations) for _ in combination]
         self._on: dict[str, dict[str, list[int]]] = defaultdict(dict)
@@ -37,12 +39,6 @@ class Stress:
         parts = plant.components
         self._profiles = {getattr(part, "profile", None) for part in parts.values() if part.passive}
         self._outages = [at for at, stressor in enumerate(self.stressors) if stressor.islands(plant)]
-        self.island_order = [
-            *(f"{name}+" for name, part in parts.items() if isinstance(part, FlexibleLoad)),
-            *(name for name, part in parts.items() if part.storage),
-            *(name for name, part in parts.items() if isinstance(part, Generator)),
-        ]
-        """Who takes the imbalance that is left while the grid is out."""
         shape = (len(self.stressors), n, 1)
         self.choice = np.full(n, -1)
         """The combination of each world, or -1 for none."""
@@ -54,6 +50,10 @@ class Stress:
     def hits_components(self) -> bool:
         """Whether any stressor acts on a component or its commands, and not only on series and sensors."""
         return bool(self._outages) or any(self._on[what] for what in ("power", "capacity", "command"))
+
+    def touches(self, name: str) -> bool:
+        """Whether any stressor changes a series, or the power of a component, of this name."""
+        return name in self._on["series"] or name in self._on["power"]
 
     def draw(self, episodes: Episodes, worlds: Array) -> None:
         """Place the stressors of new episodes."""
@@ -70,7 +70,10 @@ class Stress:
 
     def _window(self, at: int, t: Array) -> tuple[Array, Array]:
         """Whether a stressor is active, and the steps since it began."""
-        return self.stressors[at].window(t, self.start[at], self.steps[at], self._hours)
+        stressor = self.stressors[at]
+        return stressor.window(
+            self._feed.by_the_clock(t) if stressor.daily else t, self.start[at], self.steps[at], self._hours
+        )
 
     def active(self, t: Array) -> Array:
         """Whether any stressor is active."""

@@ -13,7 +13,7 @@ from marl_grid import _random
 from marl_grid._base import Array, InputError, Spec, unknown
 from marl_grid._plugins import resolve
 from marl_grid._times import Hours, clock_text
-from marl_grid.profiles.splits import Episodes
+from marl_grid.profiles.splits import MAX_DAYS, Episodes
 from marl_grid.sim.components.base import UNLIMITED_KW
 from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.components.profiled import Follower
@@ -39,11 +39,16 @@ NEUTRAL = {
 MOST = {"derate": 1.0, "capacity": 1.0, "delay": 1000.0}
 """The kinds whose value has an upper limit."""
 
-JOINER = re.compile(r"\s+\+\s+")
-_LINE = re.compile(
-    r"(?P<kind>\S+)\s+(?P<target>\S+)(?:\s+(?P<value>[-+.\d]\S*))?"
-    r"(?:\s+at\s+(?P<at>.+?))?(?:\s+for\s+(?P<duration>.+?))?(?:\s+at\s+(?P<late_at>.+?))?(?P<daily>\s+daily)?"
-)
+MAX_LINE = 2000
+_LINE = re.compile(r"(?P<kind>\S+) (?P<target>\S+)(?: (?P<value>[-+.\d]\S*))?")
+_CLAUSE = re.compile(r" (at|for) ")
+
+
+def parts_of(text: str) -> list[str]:
+    """The stressors that a line joins with `+`, each with single spaces."""
+    if len(text) > MAX_LINE:
+        raise InputError(f"a line of stressors may hold at most {MAX_LINE:,} characters")
+    return " ".join(text.split()).split(" + ")
 
 
 def _pair(value: Any) -> Any:
@@ -51,6 +56,15 @@ def _pair(value: Any) -> Any:
     if isinstance(value, str) and ".." in value:
         return value.split("..")
     return value if isinstance(value, list | tuple) else (value, value)
+
+
+def _times(value: Any) -> Any:
+    """`1..3d` could begin with an hour or with a day."""
+    if isinstance(value, str) and (
+        span := re.fullmatch(r"\s*([1-9][\d.]{0,20}?)\s*\.\.\s*[\d.]{1,20}\s*([dms]\w*)\s*", value)
+    ):
+        raise InputError(f"give both ends of the range {value!r} a unit, such as {span[1]}{span[2]} or {span[1]}h")
+    return _pair(value)
 
 
 def varies(span: object) -> bool:
@@ -69,7 +83,7 @@ def duration_text(hours: float) -> str:
 
 
 Values = Annotated[tuple[float, float], BeforeValidator(_pair)]
-Times = Annotated[tuple[Hours, Hours], BeforeValidator(_pair)]
+Times = Annotated[tuple[Hours, Hours], BeforeValidator(_times)]
 
 
 class Stressor(Spec):
@@ -95,20 +109,23 @@ class Stressor(Spec):
     def _from_line(cls, data: Any) -> Any:
         if not isinstance(data, str):
             return data
-        if not (line := _LINE.fullmatch(data.strip())):
+        text = " + ".join(parts_of(data))
+        head, *clauses = _CLAUSE.split(text.removesuffix(" daily"))
+        if not (line := _LINE.fullmatch(head)):
             raise InputError(
-                f"cannot read the stressor {data!r}: write KIND TARGET [VALUE] [at TIME] [for DURATION] [daily]"
+                f"cannot read the stressor {data!r:.200}: write KIND TARGET [VALUE] [at TIME] [for DURATION] [daily]"
             )
         fields: dict[str, Any] = {key: value for key, value in line.groupdict().items() if value}
-        if "late_at" in fields:
-            if "at" in fields:
-                raise InputError(f"the stressor {data!r} has two start times: join two stressors with ' + '")
-            fields["at"] = fields.pop("late_at")
+        for word, given in zip(clauses[::2], clauses[1::2], strict=True):
+            key, what = ("at", "start times") if word == "at" else ("duration", "durations")
+            if key in fields:
+                raise InputError(f"the stressor {data!r:.200} has two {what}: join two stressors with ' + '")
+            fields[key] = given
         if ":" in fields["kind"]:
             fields |= {"kind": "custom", "function": fields["kind"]}
         if fields["kind"] not in get_args(Kind):
             raise unknown("stressor kind", fields["kind"], get_args(Kind))
-        return fields | {"daily": "daily" in fields}
+        return fields | {"daily": text.endswith(" daily")}
 
     @model_validator(mode="after")
     def _does_something(self) -> Self:
@@ -119,6 +136,8 @@ class Stressor(Spec):
         for key in ("value", "at", "duration"):
             if isinstance(span := getattr(self, key), tuple) and span[0] > span[1]:
                 raise InputError(f"the range of {key} must run from low to high")
+        if max((*(() if self.at == "random" else self.at), *(self.duration or ())), default=0) > 24 * MAX_DAYS:
+            raise InputError(f"its times lie beyond the limit of {MAX_DAYS:,} days")
         if self.value and self.kind in NEUTRAL:
             if self.value == (NEUTRAL[self.kind],) * 2:
                 raise InputError(f"{self.kind} by {self.value[0]:g} would do nothing")
@@ -252,7 +271,10 @@ class Stressor(Spec):
         return value, start, left if steps is None else np.minimum(steps, left)
 
     def window(self, t: Array, start: Array, steps: Array, step_hours: float) -> tuple[Array, Array]:
-        """Whether it is active in step `t`, once placed, and the steps since it began."""
+        """Whether it is active in step `t`, once placed, and the steps since it began.
+
+        For a daily stressor, `t` counts steps by the local clock.
+        """
         since = t - start
         if self.daily:
             since = np.where(since < 0, since, since % round(24 / step_hours))
@@ -265,7 +287,7 @@ def _readers(plant: Plant, series: str) -> list[str]:
 
 def _combination(value: Any) -> Any:
     if isinstance(value, str):
-        return JOINER.split(value.strip())
+        return parts_of(value)
     return value if isinstance(value, list | tuple) else [value]
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from marl_grid._base import Array
-from marl_grid.sim.balancing import total
-from marl_grid.sim.components.base import Signals
+from marl_grid.sim.balancing import anywhere
+from marl_grid.sim.command import Command
+from marl_grid.sim.components.base import Signals, total
 from marl_grid.sim.simulator import Simulator
 from marl_grid.task.agents import Agent
 from marl_grid.task.terms import Term
@@ -40,6 +41,29 @@ class Judge:
             for name, agent in agents.items()
         }
         self._never = np.zeros((sim.n, 1), dtype=bool)
+        parts = sim.plant.components.values()
+        self._closes = bool(endings) and any(getattr(p, "end_kwh", None) is not None or ":" in p.type for p in parts)
+        """Whether a component may act on `Context.last`."""
+
+    def step(self, command: Command) -> Verdict:
+        """Advance the simulator by one step, and judge that."""
+        sim, (t, upcoming) = self._sim, self._sim.following()
+        signals, verdict = self.outcome(command, sim.signals, upcoming, sim.seeds, sim.length - sim.t)
+        sim.enter(t, signals)
+        return verdict
+
+    def outcome(
+        self, command: Command, before: dict[str, Signals], upcoming: Signals, seeds: Array, steps: Array
+    ) -> tuple[dict[str, Signals], Verdict]:
+        """The signals that a command leads to, and their verdict.
+
+        A step that meets an ending is the episode's last, so it is settled again with what falls due at the end.
+        """
+        verdict = self(signals := self._sim.settle(command, before, seeds, steps) | upcoming)
+        if not self._closes or not anywhere(verdict.failed):
+            return signals, verdict
+        signals = self._sim.settle(command, before, seeds, steps, verdict.failed) | upcoming
+        return signals, self(signals)
 
     def __call__(self, signals: dict[str, Signals] | None = None) -> Verdict:
         """Judge the simulator's last step, or the one that led to `signals`."""

@@ -46,6 +46,7 @@ def _stays(model: Model, name: str, part: Car) -> tuple[Array, Array, Array]:
     context = replace(
         window.context,
         seeds=window.context.seeds if model.exact else np.zeros((1, 1), dtype=np.uint64),
+        stream=window.scenario.stream(name),
         steps_left=np.arange(window.steps)[::-1, None] if window.ends else np.inf,
     )
     now = np.maximum(np.round(own["hours_left"] / model.hours), 0.0), np.maximum(own["due_kwh"], 0.0)

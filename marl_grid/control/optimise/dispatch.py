@@ -29,7 +29,7 @@ def generators(components: Mapping[str, Component]) -> dict[str, Generator]:
 
 def running_units(part: Generator) -> range:
     """How many of a generator's units it can pay to run."""
-    return range(0 if part.min_kw or part.no_load_cost else part.count, part.count + 1)
+    return range(0 if part.committed else part.count, part.count + 1)
 
 
 def commitment_count(components: Mapping[str, Component]) -> int:
@@ -75,21 +75,22 @@ class Dispatch:
     """Meets demands exactly: the best total of a commitment is at a kink of the other costs, or at one's price.
 
     With `must_start`, no deficit is left while all generators are off, since a balancing order would start one.
+    Unless it is `steered`, load is left unserved where that costs nothing.
+    Whatever a demand differs from the net load is a battery's power, which the bus must have no cause to cut back.
     """
 
-    def __init__(self, window: Window, *, must_start: bool = False) -> None:
+    def __init__(self, window: Window, *, must_start: bool = False, steered: bool = True) -> None:
         self._must_start = must_start and bool(generators(window.components))
         self._window, parts, zeros, bus = window, window.components, window.zeros, window.scenario.bus
         self._passive = {name: window.limits(name)[1] for name, part in parts.items() if part.passive}
         self.net_load_kw, self._sheddable, self._curtailable = zeros, zeros, zeros
         for name, each in self._passive.items():
-            power = window.total(name, each) * window.share(name)
-            self.net_load_kw = self.net_load_kw - power
-            if (needs := parts[name].demand(power)) is not None:
-                self._sheddable = self._sheddable + np.maximum(needs[0] - needs[1], 0.0)
+            self.net_load_kw = self.net_load_kw - window.total(name, each) * window.share(name)
+            if (needs := parts[name].demand(each * window.share(name))) is not None:
+                self._sheddable = self._sheddable + window.total(name, needs[0] - needs[1])
             if isinstance(parts[name], Source):
                 self._curtailable = self._curtailable + window.total(name, np.maximum(each, 0.0)) * window.share(name)
-        self._loss_price = bus.unserved_price or UNPRICED_LOSS
+        self._loss_price = bus.unserved_price or UNPRICED_LOSS * steered
         self._shed_saving = 0.0 if bus.shed_price is None else bus.unserved_price - bus.shed_price
 
         self._grid = next((name for name, part in parts.items() if isinstance(part, Grid)), "")
@@ -99,8 +100,10 @@ class Dispatch:
             self._low, self._high = window.limits(self._grid)
             self._buy, self._sell = buy_price(window, grid), window.value(grid.sell_price)
             kinks, prices = [*kinks, self._low, self._high], [*prices, self._buy, self._sell]
-        if self._shed_saving:
+        if self._sheddable.any():
             kinks, prices = [*kinks, self._high + self._sheddable], [*prices, prices[0] - self._shed_saving]
+        if (self._sell < 0).any() or (self._buy < 0).any():
+            kinks = [*kinks, -self._curtailable, self._high - self._curtailable]
         self.kinks_kw, self._prices = np.array(kinks), np.array(prices)
         """The demands at which the cost of what is not generated changes its slope, (kinks, steps, 1)."""
 
@@ -115,6 +118,16 @@ class Dispatch:
             self._fleets.append(((shares == rated).all(axis=1), [each for each in found if each.possible]))
         self.corners_kw = np.unique(np.concatenate([[0.0], *(c.totals for _, all_ in self._fleets for c in all_)]))
         """The totals at which a generator reaches one of its limits."""
+
+        self._conserves = not window.scenario.floats
+        self.storage_range_kw = zeros - np.inf, zeros + np.inf
+        """The most that a battery can take from the supply, as a negative power, and the most that the site can use."""
+        if self._conserves:
+            generated = sum((where[:, None] * max(c.totals[-1] for c in all_) for where, all_ in self._fleets), zeros)
+            self.storage_range_kw = (
+                np.minimum(self.net_load_kw - self._sheddable - self._high - generated, 0.0),
+                np.maximum(self.net_load_kw + self._curtailable - self._low, 0.0),
+            )
 
     def cost(self, demand_kw: Array) -> Array:
         """The least cost of meeting each of (steps, demands)."""
@@ -136,7 +149,8 @@ class Dispatch:
             outputs, units = options.commitment.outputs(options.generated_kw[way]), options.commitment.units
             for name, values in power.items():
                 values[at] = outputs.get(name, 0.0) * (np.arange(values.shape[1]) < units.get(name, 0))
-        curtailed = np.clip(left, 0.0, self._curtailable[:steps]) * (bought > TINY_KW)
+        discharges = self._conserves & (demand_kw < self.net_load_kw[:steps])
+        curtailed = np.clip(left, 0.0, self._curtailable[:steps]) * ((bought > TINY_KW) | discharges)
         for name, each in self._passive.items():
             cut = curtailed / np.maximum(self._curtailable[:steps], 1e-12) if isinstance(parts[name], Source) else 0.0
             power[name] = each[:steps] - np.maximum(each[:steps], 0.0) * cut
@@ -160,18 +174,22 @@ class Dispatch:
             generated = np.minimum(np.maximum(generated, commitment.totals[0]), commitment.totals[-1])
         rest, bought = demand_kw - generated, np.zeros(generated.shape)
         cost = commitment.cost_per_hour(generated) + bought
+        battery_kw = (self.net_load_kw[rows] - demand_kw) * self._conserves
+        usable = np.where(battery_kw > TINY_KW, rest + self._curtailable[rows], np.inf)  # no discharge is thrown away
         if self._grid:
             low, high, buy, sell = self._low[rows], self._high[rows], self._buy[rows], self._sell[rows]
 
             def bill(kw: Array) -> Array:
                 return kw * np.where(kw > 0, buy, sell)
 
-            bought = np.clip(rest, low * (sell >= 0), high)
+            bought = np.maximum(np.minimum(np.clip(rest, low * (sell >= 0), high), usable), low)
             with_sources_off = np.clip(rest + self._curtailable[rows], low, high)
             bought = np.where(bill(with_sources_off) < bill(bought), with_sources_off, bought)
             cost = cost + bill(bought)
         unserved = np.maximum(rest - bought, 0.0)
         cost = cost + unserved * self._loss_price
+        starves = (battery_kw < -TINY_KW) & (unserved > self._sheddable[rows] + TINY_KW)
+        cost = np.where(starves | (bought > usable + TINY_KW), np.inf, cost)
         if self._must_start and not commitment.units:
             cost = np.where(unserved > TINY_KW, np.inf, cost)
         if self._shed_saving:

@@ -19,9 +19,17 @@ def best_plan(window: Window) -> Plan:
     """The plan for a whole episode.
 
     Its gap is a tolerance and no proof. It adds how far the plan is from the programme's value, how far that value
-    moves on a grid half as fine, and the worth of one cell of the grid.
+    moves on a grid half as fine, and the worth of one cell of the grid. Where unserved load costs nothing, the plan
+    serves it all the same, and the gap reaches down to the plan that does not.
     """
-    dispatch = Dispatch(window)
+    plan = _best_plan(window, Dispatch(window))
+    if not window.scenario.bus.unserved_price:
+        cheapest = _best_plan(window, Dispatch(window, steered=False))
+        plan.gap = max(plan.gap, plan.score - cheapest.score + cheapest.gap)
+    return plan
+
+
+def _best_plan(window: Window, dispatch: Dispatch) -> Plan:
     if (name := _battery(window)) is None:
         return dispatch.plan(dispatch.net_load_kw)[0]
     fine, coarse = _Values(window, dispatch, name, *FINE), _Values(window, dispatch, name, *COARSE)
@@ -62,8 +70,10 @@ class _Values:
         totals = np.union1d(dispatch.corners_kw, dispatch.corners_kw[-1] * np.linspace(0, 1, powers) ** 2)
         spread = np.append(np.linspace(least, most, powers), 0.0) + window.zeros
         kinks = (net - kink - dispatch.corners_kw for kink in dispatch.kinks_kw[1:])
-        rated = self._rated[:, None]
-        self._powers = np.sort(np.clip(np.hstack([spread, net - totals, *kinks]), least * rated, most * rated), axis=1)
+        self._low, self._high = (
+            np.clip(kw, least * self._rated[:, None], most * self._rated[:, None]) for kw in dispatch.storage_range_kw
+        )
+        self._powers = np.sort(np.clip(np.hstack([spread, net - totals, *kinks]), self._low, self._high), axis=1)
         self._costs = dispatch.cost(net - self._powers) + self._wear(self._powers)
 
         self.values = np.empty((window.steps + 1, len(self._levels)))
@@ -85,9 +95,8 @@ class _Values:
             held, losses, low, high = self._reach(t, stored)
             rise = (self._levels[:, None] - held) / self._hours  # here it can also aim at each level exactly
             aimed = discharge_kw(np.maximum(-rise, 0.0), losses) - charge_kw(np.maximum(rise, 0.0), losses)
-            powers, after, costs = self._choices(
-                t, np.vstack([self._powers[t, :, None], aimed]), held, losses, low, high
-            )
+            tried = np.vstack([self._powers[t, :, None], np.clip(aimed, self._low[t], self._high[t])])
+            powers, after, costs = self._choices(t, tried, held, losses, low, high)
             best = (costs + 1e-12 * np.abs(powers)).argmin()
             power[t], stored = powers[best], np.maximum(after[best], self._part.min_kwh)
         plan, cost = self._dispatch.plan(self._dispatch.net_load_kw[:steps] - power)

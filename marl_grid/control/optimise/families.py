@@ -53,7 +53,7 @@ def follower(model: Model, name: str, part: Follower) -> Linear:
 def flexible_load(model: Model, name: str, part: FlexibleLoad) -> Linear:
     """Any consumption within its rating and ramp."""
     rating = part.max_kw * model.window.share(name) * np.ones(part.count)
-    taken = ramped(model, rating, part.ramp_kw, -model.window.state[name]["power_kw"])
+    taken = ramped(model, rating, part.ramp_kw, -model.window.state[name]["power_kw"], name)
     model.penalise(name, taken, model.weights.control)
     model.pay(taken * 0.1, "tie")
     return -taken
@@ -66,7 +66,7 @@ def generator(model: Model, name: str, part: Generator) -> Linear:
     rating = rating * (rating >= part.min_kw)
     output = ramped(model, rating, part.ramp_kw, model.window.state[name]["power_kw"])
     on: Any = 1.0
-    if part.min_kw or part.no_load_cost:
+    if part.committed:
         on = model.variables(0.0, rating > 0, integer=True)
         model.require(output - on * rating, high=0.0)
         model.require(output - on * part.min_kw, low=0.0)
@@ -79,8 +79,11 @@ def generator(model: Model, name: str, part: Generator) -> Linear:
     return output
 
 
-def ramped(model: Model, ceiling: Array, ramp_kw: float | None, start_kw: Array) -> Linear:
-    """A power from zero to a ceiling, that changes by at most a ramp unless a falling ceiling forces it down."""
+def ramped(model: Model, ceiling: Array, ramp_kw: float | None, start_kw: Array, load: str | None = None) -> Linear:
+    """A power from zero to a ceiling, that changes by at most a ramp unless a falling ceiling forces it down.
+
+    That of a flexible `load` also falls faster when the bus cuts it back.
+    """
     power = model.variables(0.0, ceiling)
     if ramp_kw is None:
         return power
@@ -91,6 +94,10 @@ def ramped(model: Model, ceiling: Array, ramp_kw: float | None, start_kw: Array)
         model.exclusive(forced, ceiling - power)
         model.pay(forced, "tie")
         change = change + forced
+    if load and not model.window.scenario.floats:
+        cut = model.variables(0.0, np.maximum(model.span(before)[1] - ramp_kw, 0.0))
+        model.cut_back.append(model.total(load, cut))
+        change = change + cut
     model.require(change, -ramp_kw, ramp_kw)
     return power
 
@@ -121,6 +128,8 @@ def battery(model: Model, name: str, part: Battery) -> Linear:
     gain = charge * (part.charge_efficiency * hours) - discharge * (hours / part.discharge_efficiency)
     model.require(stored - held - gain, 0.0, 0.0)
 
+    model.charging.append(model.total(name, charge))
+    model.discharging.append(model.total(name, discharge))
     throughput = charge + discharge
     model.pay(model.total(name, throughput) * 0.02, "tie")
     if part.wear_price:
@@ -145,6 +154,7 @@ def grid(model: Model, name: str, part: Grid) -> Linear:
     model.exclusive(bought, sold, tempting=sell > buy)
     model.spend(name, (bought * buy - sold * sell) * model.hours)
     model.imports.append((bought, buy))
+    model.exports.append(sold)
     if grid_must_serve(window.scenario, name):
         model.must_serve(high - bought + sold, high - low)
     # Among equal plans, trade as late as possible: what a battery can do now may not be on offer later.

@@ -7,8 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from marl_grid._base import Array
-from marl_grid.sim.balancing import total
-from marl_grid.sim.components.base import TINY_KW
+from marl_grid.sim.components.base import TINY_KW, total
 from marl_grid.sim.simulator import Outlook, Simulator
 
 ERROR_HALF_LIFE_HOURS = 2.0

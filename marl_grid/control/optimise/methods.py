@@ -23,7 +23,7 @@ _INSTEAD = "Use mpc-perfect, which plans on an approximation"
 def needs_dynamic(scenario: Scenario, components: Mapping[str, Component]) -> bool:
     """Whether the dynamic programme can state the site, and a linear one cannot."""
     curved = any(map(_nonlinear, components.values())) or any(
-        part.min_kw or part.no_load_cost or part.quadratic_cost for part in generators(components).values()
+        part.committed or part.quadratic_cost for part in generators(components).values()
     )
     grids = [name for name, part in components.items() if isinstance(part, Grid)]
     return (
@@ -59,7 +59,7 @@ def approximations(scenario: Scenario) -> dict[str, Component]:
         raise InputError("it plans set-points, but here an agent picks a balancing mode. Use rule or optimum")
     _check_grids(scenario)
     parts = {
-        name: part.linearised() if hasattr(part, "linearised") else part for name, part in scenario.components.items()
+        name: part.linearised() if hasattr(part, "linearised") else part for name, part in scenario.ranked().items()
     }
     if needs_dynamic(scenario, parts):
         return parts

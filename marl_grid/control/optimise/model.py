@@ -65,7 +65,13 @@ class Model(Programme):
         self._firm_kw = window.zeros
         self.imports: list[tuple[Linear, Array]] = []
         """Power that is bought, and so is never thrown away, with its price."""
-        self._sheddable = Linear.of(window.zeros)
+        self.exports: list[Linear] = []
+        self.charging: list[Linear] = []
+        self.discharging: list[Linear] = []
+        self.cut_back: list[Linear] = []
+        """What the bus takes from loads whose ramp would keep them running."""
+        self._flexible: list[Linear] = []
+        self._demand_kw = self._sheddable_kw = window.zeros
         for name, part in sorted(window.components.items(), key=lambda item: isinstance(item[1], Grid)):
             add = next(families()[kind] for kind in type(part).__mro__ if kind in families())
             self._connect(name, part, Linear.of(add(self, name, part)) + window.zeros)
@@ -101,9 +107,16 @@ class Model(Programme):
             error = setpoint - part.request(own, self.window.context, None)
         self.pay(self.magnitude(error * steps) * (UNPRICED_LOSS * self.hours), "steering")
 
+    def steer(self, name: str, steps: Array, power_kw: Array) -> None:
+        """Steer a component, in some (steps, 1), to given set-points."""
+        setpoint = self.setpoints[name]
+        error = setpoint - (power_kw if setpoint.shape[1] > 1 else power_kw.mean(axis=1, keepdims=True))
+        self.pay(self.magnitude(error * steps) * (UNPRICED_LOSS * self.hours), "steering")
+
     def plan(self, x: Array, score: float = np.nan, gap: float = np.nan) -> Plan:
         """The set-points in a solution."""
-        return Plan({name: value.at(x) for name, value in self.setpoints.items()}, self.supply.at(x), score, gap)
+        imbalance = (self.supply - self._sum(self.cut_back)).at(x)
+        return Plan({name: value.at(x) for name, value in self.setpoints.items()}, imbalance, score, gap)
 
     def _connect(self, name: str, part: Component, setpoint: Linear) -> None:
         power = self.total(name, setpoint)
@@ -111,29 +124,57 @@ class Model(Programme):
             power = power * self.window.power_share[name]
         self.setpoints[name], self.power[name] = setpoint, power
         self.supply = self.supply + power
-        if (needs := part.demand(np.full((1, 1), -1.0))) is not None and (share := float((needs[0] - needs[1]).mean())):
-            self._sheddable = self._sheddable - power * share
+        low, high = self.span(setpoint * self.window.share(name) if part.passive else setpoint)
+        if (needs := part.demand(low)) is not None:
+            self._demand_kw = self._demand_kw + self.window.total(name, needs[0])
+            self._sheddable_kw = self._sheddable_kw + self.window.total(name, needs[0] - needs[1])
+        elif not (part.passive or part.storage) and part.bus_role != "grid":
+            if setpoint.columns.size and (high <= 0).all():
+                self._flexible.append(-power)
+            else:  # it does as it would, and may draw more than there is
+                self._demand_kw = self._demand_kw + self.window.total(name, np.maximum(-low, 0.0))
+
+    def _sum(self, values: list[Linear]) -> Linear:
+        return sum(values, Linear.of(self.window.zeros))
 
     def _balance(self) -> None:
-        bus, (low, high) = self.window.scenario.bus, self.span(self.supply)
-        deficit = np.maximum(-low - self._firm_kw, 0.0)
-        surplus, unserved = self.variables(0.0, np.maximum(high, 0.0)), self.variables(0.0, deficit)
+        scenario, (low, high) = self.window.scenario, self.span(self.supply)
+        bus, short = scenario.bus, np.maximum(-low - self._firm_kw, 0.0)
+        deficit = short if scenario.floats else np.minimum(short, self._demand_kw)
+        surplus = self.variables(0.0, np.maximum(high, 0.0))
+        unserved = lost = self.variables(0.0, deficit)
+        shed = Linear.of(self.window.zeros)
+        if self._sheddable_kw.any():
+            shed = self.variables(0.0, np.minimum(deficit, self._sheddable_kw))
+            unserved = lost + shed
+            self.require(unserved, high=deficit)
         self.require(self.supply - surplus + unserved, 0.0, 0.0)
-        self.pay(surplus + unserved, "tie")
+        self.pay(surplus + lost + shed * 0.5, "tie")
         for spare in self._spare:
             self.exclusive(unserved, spare)
         for bought, price in self.imports:
             self.exclusive(surplus, bought, tempting=price < 0)
             if not self.exact:
                 self.pay(surplus * (np.maximum(-price, 0.0) * self.hours), "steering")
-        if self.window.scenario.objective:
+        if not scenario.floats:
+            self._conserve(surplus, unserved, lost, short)
+        if scenario.objective:
             self.pay((surplus + unserved) * (self.weights.imbalance / self.weights.unit_kw))
         elif not bus.unserved_price:
             self.pay(unserved * (UNPRICED_LOSS * self.hours), "steering")
         else:
-            self.pay(unserved * (bus.unserved_price * self.hours))
-            if bus.shed_price is not None:
-                shed = self.variables(0.0, deficit)
-                self.require(shed - unserved, high=0.0)
-                self.require(shed - self._sheddable, high=np.maximum(-self.span(self._sheddable)[0], 0.0))
-                self.pay(shed * ((bus.shed_price - bus.unserved_price) * self.hours))
+            shed_price = bus.unserved_price if bus.shed_price is None else bus.shed_price
+            self.pay((lost * bus.unserved_price + shed * shed_price) * self.hours)
+
+    def _conserve(self, surplus: Linear, unserved: Linear, lost: Linear, short_kw: Array) -> None:
+        """Rule out what the bus would cut back. `lost` is the critical part of what is unserved."""
+        exports = self._sum(self.exports)
+        self.exclusive(unserved, exports + self._sum(self._flexible))
+        self.exclusive(lost, self._sum(self.charging))
+        self.exclusive(surplus, self._sum(self.discharging))
+        if self.cut_back:
+            cut = self._sum(self.cut_back)
+            self.require(cut, high=short_kw)
+            self.pay(cut, "tie")
+            for other in (surplus, exports, *self._spare):
+                self.exclusive(cut, other)

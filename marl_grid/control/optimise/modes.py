@@ -10,8 +10,9 @@ from marl_grid._base import Array
 from marl_grid.control.optimise.prices import step_score
 from marl_grid.control.rules import batteries_of, modes_of
 from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.bus import unserved_cost_of
 from marl_grid.sim.command import Command
-from marl_grid.sim.simulator import Simulator, unserved_cost_of
+from marl_grid.sim.simulator import Simulator
 from marl_grid.task.rewards import Judge
 
 LEVELS = 200
@@ -53,9 +54,8 @@ def _search(scenario: Scenario, original: Simulator, world: int, levels: int) ->
     command, battery = Command(modes=modes, mode=mode[:, None]), next(iter(batteries_of(scenario)), None)
     score, exact, history = np.zeros(sim.n), True, []
     for _ in range(steps):
-        sim.step(command)
+        alive = np.flatnonzero(~judge.step(command).failed[:, 0])
         score = score + step_score(scenario, sim.signals)
-        alive = np.flatnonzero(~judge().failed[:, 0])
         if not len(alive):
             break
         alive = alive[np.argsort(score[alive], kind="stable")]

@@ -10,16 +10,21 @@ from marl_grid.control.optimise import dynamic
 from marl_grid.control.optimise.forecast import Forecaster
 from marl_grid.control.optimise.methods import approximations, needs_dynamic
 from marl_grid.control.optimise.model import Model
-from marl_grid.control.optimise.programme import new_solver
+from marl_grid.control.optimise.prices import SERVES_ANYWAY, UNPRICED_LOSS
 from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
 from marl_grid.control.optimise.recourse import Recourse
+from marl_grid.control.optimise.solver import new_solver
 from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name
+from marl_grid.control.safeguards import Safeguards, has_sheddable_load
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.adequacy import warn_if_loss_is_free
 from marl_grid.sim.command import Command
+from marl_grid.sim.components.base import TINY_KW
 from marl_grid.sim.simulator import Simulator
 
 _SECONDS = 300.0
+_SHED_SHARE = 0.9
 
 
 class Mpc(Controller):
@@ -27,6 +32,8 @@ class Mpc(Controller):
 
     It plans again every `replan_steps`: by default every two hours.
     """
+
+    _warned = False
 
     def __init__(self, replan_steps: int | None = None) -> None:
         if replan_steps is not None and replan_steps < 1:
@@ -37,14 +44,17 @@ class Mpc(Controller):
         approximations(scenario)
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
-        self._scenario, self._parts, self._steps = scenario, approximations(scenario), 0
+        self._scenario, self._parts, self._steps = _critical_first(scenario), approximations(scenario), 0
         self._every = min(self._replan_steps or max(round(2 / scenario.hours), 1), sim.timeline.day)
         self._dynamic = needs_dynamic(scenario, self._parts)
         self._settable = any(hasattr(part, "best_setting") for part in self._parts.values())
         known = [name for name, spec in scenario.series.items() if spec.foreseeable or self.foresight == "forecast"]
-        self._forecaster, self._recourse = Forecaster(sim, known), Recourse(scenario, self._parts)
+        self._forecaster, self._safeguards = Forecaster(sim, known), Safeguards(scenario)
+        self._recourse = Recourse(scenario, self._parts, exact_commitment=self._dynamic)
+        self._warned = self._warned or warn_if_loss_is_free(sim, "mpc", SERVES_ANYWAY)
         self._solvers = [new_solver(presolve="off") for _ in range(0 if self._dynamic else sim.n)]
         self._plans: dict[int, Plan] = {}
+        self._foreseen_kw = np.zeros((self._every, sim.n, 1))
 
     def command(self, sim: Simulator) -> Command:
         if self._steps:
@@ -62,7 +72,8 @@ class Mpc(Controller):
             command.setting = best_settings(sim, sim.measured, {name: x[0] for name, x in fresh.series.items()})
             if not self._recourse.balances:
                 self._recourse.correct(command, self._setpoints, t, self._outlook, fresh, sim)
-        return command
+        command.shed_kw = np.maximum(-self._setpoints.imbalance_kw[t], 0.0)
+        return self._safeguards.apply(command, sim, self._foreseen_kw[t] + 2 * TINY_KW)
 
     def _replan(self, sim: Simulator) -> None:
         self._outlook = self._forecaster.outlook(sim.timeline.day)
@@ -76,7 +87,17 @@ class Mpc(Controller):
                     plan = model.plan(model.solve_relaxed(self._solvers[world], _SECONDS))
             plan.reactive_kvar = reactive_setpoints(window, plan, beyond_load=True)
             self._plans[world] = plan
+            self._foreseen_kw[: window.steps, world] = window.uncovered_kw()[: self._every]
         self._setpoints = Setpoints(list(self._plans.values()), self._every)
+
+
+def _critical_first(scenario: Scenario) -> Scenario:
+    """The scenario to plan on. Its sheddable load is cheaper to lose than its critical load."""
+    price, shed_price = scenario.bus.unserved_price or UNPRICED_LOSS, scenario.bus.shed_price
+    if not has_sheddable_load(scenario) or (shed_price is not None and shed_price < scenario.bus.unserved_price):
+        return scenario
+    bus = scenario.bus.model_copy(update={"unserved_price": price, "shed_price": _SHED_SHARE * price})
+    return scenario.model_copy(update={"bus": bus})
 
 
 class PerfectMpc(Mpc):

@@ -6,20 +6,23 @@ import logging
 
 import numpy as np
 
-from marl_grid._base import Array, InputError
+from marl_grid._base import Array
+from marl_grid._errors import SolverError
 from marl_grid.control.base import Controller
 from marl_grid.control.optimise import dynamic
 from marl_grid.control.optimise.methods import check_exact, needs_dynamic
 from marl_grid.control.optimise.model import Model
 from marl_grid.control.optimise.modes import best_schedule
-from marl_grid.control.optimise.prices import step_score
+from marl_grid.control.optimise.prices import SERVES_ANYWAY, step_score
 from marl_grid.control.optimise.reactive import reactive_setpoints
-from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name
-from marl_grid.control.rules import backup_order, modes_of
+from marl_grid.control.optimise.replay import Replay
+from marl_grid.control.optimise.silences import around_silences
+from marl_grid.control.optimise.window import Plan, Window, episode_name
+from marl_grid.control.rules import modes_of
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.components.base import TINY_KW
+from marl_grid.sim.adequacy import warn_if_loss_is_free
+from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
 from marl_grid.task.rewards import Judge
 
@@ -33,6 +36,7 @@ class Optimum(Controller):
     """
 
     foresight = "full"
+    _warned = False
 
     def __init__(self, seconds: float = 300.0, relative_gap: float = 1e-3) -> None:
         self._seconds, self._relative_gap = seconds, relative_gap
@@ -44,6 +48,8 @@ class Optimum(Controller):
         self._scenario, self._sim, self._modes = scenario, sim, modes_of(scenario)
         self._planned, self._gap, self._replayed = np.zeros((3, sim.n))
         self._steps, self._judge = 0, Judge({}, scenario.endings, sim)
+        outcome = "Its schedule may leave load unserved to save money." if self._modes else SERVES_ANYWAY
+        self._warned = self._warned or warn_if_loss_is_free(sim, "optimum", outcome)
         if self._modes:
             self._plan_modes()
         else:
@@ -55,13 +61,7 @@ class Optimum(Controller):
             return Command(modes=self._modes, mode=self._mode[t])
         if t:
             self._audit(t - 1)
-        command = self._setpoints.command(t)
-        command.setting = best_settings(sim, sim.signals, sim.signals["now"])
-        command.power_kw = {name: kw for name, kw in command.power_kw.items() if name not in command.setting}
-        # The order takes up rounding errors, and what a silenced component fails to do, but no imbalance that is meant.
-        meant = np.abs(self._setpoints.imbalance_kw[t]) > TINY_KW
-        command.modes, command.mode = (self._order, ()), meant.astype(int)
-        return command
+        return self._replay.command(sim)
 
     def results(self) -> dict[str, Array]:
         gap = self._gap
@@ -72,33 +72,25 @@ class Optimum(Controller):
         return {name: self._planned, "optimality_gap": gap}
 
     def _plan_setpoints(self) -> None:
-        scenario, sim, plans = self._scenario, self._sim, []
-        outlook = sim.outlook(int(sim.length.max()), stressed=True)
-        t = sim.t + np.arange(sim.length.max())[:, None, None]
-        silences = {name: found for name in scenario.components if (found := sim.stress.silences(name, t))}
-        # The bus's own order still reaches a silent component. Put first, it takes exactly what the plan left to it.
-        local = [entry for entry in scenario.bus.order if component_of(entry) in silences]
-        self._order = [*local, *backup_order(scenario), *scenario.bus.order]
-        for world in range(sim.n):
-            window = Window.cut(scenario, scenario.components, sim, sim.signals, outlook, world)
-            with at(self._episode(world)):
-                plan = self._plan(window, _cut_off(silences, world, window))
-            plans.append(plan)
+        scenario, sim = self._scenario, self._sim
+        outlook, parts = sim.outlook(int(sim.length.max()), stressed=True), scenario.ranked()
+        windows = [Window.cut(scenario, parts, sim, sim.signals, outlook, world) for world in range(sim.n)]
+        plans = [self._plan(window, world) for world, window in enumerate(windows)]
+        with at("optimum"):
+            plans = around_silences(sim, windows, plans, self._seconds, self._relative_gap)
+        for world, (window, plan) in enumerate(zip(windows, plans, strict=True)):
             plan.reactive_kvar = reactive_setpoints(window, plan)
             self._planned[world], self._gap[world] = plan.score, plan.gap
-        self._setpoints = Setpoints(plans, int(sim.length.max()))
+        self._replay = Replay(plans)
+        self._replay.start(scenario, sim)
 
-    def _plan(self, window: Window, cut_off: list[tuple[str, Array, bool]]) -> Plan:
+    def _plan(self, window: Window, world: int) -> Plan:
         if needs_dynamic(self._scenario, window.components):
             return dynamic.best_plan(window)
-        model = Model(window, exact=True)
-        best = model.solve(self._seconds, self._relative_gap)
-        if not cut_off:
-            return model.plan(*best)
-        for silence in cut_off:
-            model.silence(*silence)
-        x, score, _ = model.solve(self._seconds, self._relative_gap)
-        return model.plan(x, score, max(score - best.score + best.gap, 0.0))
+        with at(self._episode(world)):
+            model = Model(window, exact=True)
+            x, score, gap = model.solve(self._seconds, self._relative_gap)
+            return model.plan(x, score, max(gap, score - model.unsteered_bound(self._seconds)))
 
     def _plan_modes(self) -> None:
         sim = self._sim
@@ -108,7 +100,7 @@ class Optimum(Controller):
             if schedule.survived < len(schedule.modes):
                 cause = f"no sequence of modes avoids the scenario's endings in step {schedule.survived + 1}"
                 if not sim.stress.steps[:, world].any():
-                    raise InputError(f"{self._episode(world)}: it is infeasible: {cause}")
+                    raise SolverError(f"{self._episode(world)}: it is infeasible: {cause}")
                 _log.warning("optimum, stressed %s: %s. It lasts until then.", episode_name(sim, world), cause)
             self._mode[: len(schedule.modes), world, 0] = schedule.modes
             self._planned[world], self._gap[world] = schedule.score, schedule.gap
@@ -120,16 +112,7 @@ class Optimum(Controller):
         for name, met in self._judge().endings.items():
             if ended := np.flatnonzero(met[:, 0] * running).tolist():
                 cause = f"its plan meets endings.{name} in step {t + 1}, and it cannot plan around that"
-                raise InputError(f"{self._episode(ended[0])}: {cause}")
+                raise SolverError(f"{self._episode(ended[0])}: {cause}")
 
     def _episode(self, world: int) -> str:
         return f"optimum, {episode_name(self._sim, world)}"
-
-
-def _cut_off(
-    silences: dict[str, list[tuple[Array, bool]]], world: int, window: Window
-) -> list[tuple[str, Array, bool]]:
-    """The components that no command reaches in one world, in which steps, and whether they hold their power."""
-    ordered = {component_of(entry) for entry in window.scenario.bus.order}
-    found = [(name, steps[: window.steps, world], holds) for name in silences for steps, holds in silences[name]]
-    return [(name, steps, holds) for name, steps, holds in found if steps.any() and name not in ordered]

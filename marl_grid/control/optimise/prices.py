@@ -9,8 +9,7 @@ import numpy as np
 from marl_grid._base import Array
 from marl_grid.control.optimise.window import Window
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.balancing import total
-from marl_grid.sim.components.base import Signals
+from marl_grid.sim.components.base import Signals, total
 from marl_grid.sim.components.battery import Battery
 from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
 from marl_grid.sim.components.grid import Grid
@@ -18,6 +17,7 @@ from marl_grid.sim.components.profiled import Follower
 
 UNPRICED_LOSS = 1e3
 """Steers a plan, for each kWh unserved, where the scenario puts no price on that."""
+SERVES_ANYWAY = "Its plan still serves all the load it can, so a controller that does not may seem cheaper."
 
 
 def step_score(scenario: Scenario, signals: Mapping[str, Signals]) -> Array:

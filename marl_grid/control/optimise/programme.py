@@ -9,8 +9,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from marl_grid._base import Array, InputError
+from marl_grid._base import Array
 from marl_grid.control.optimise.linear import Linear
+from marl_grid.control.optimise.solver import new_solver, pass_model, run
 
 Role = Literal["counted", "steering", "tie"]
 """What a price is for. `counted` is part of the score. `steering` is minimised with it, but is no part of it.
@@ -20,7 +21,6 @@ _TIE = 1e-4
 _NOISE = 1e-6
 _TANGENTS = 17
 _CAREFUL_ROUNDS = 3
-_Status = highspy.HighsModelStatus
 
 
 class Solution(NamedTuple):
@@ -97,20 +97,20 @@ class Programme:
         self.require(b - (1 - first) * self.span(b)[1], high=0.0)
 
     def solve(self, seconds: float, relative_gap: float) -> Solution:
-        """The best solution, with its proven gap. Raises `InputError` if there is none, or time runs out."""
+        """The best solution, with its proven gap. Raises `SolverError` if there is none, or time runs out."""
         deadline, rounds = time.monotonic() + seconds, 0
         while True:
             (cost, constant), (steering, _), (tie, _) = map(self._vector, self._prices)
             scale = _typical(cost)
             highs = new_solver(mip_rel_gap=relative_gap, mip_feasibility_tolerance=1e-8)
             self._load(highs, (cost + steering) / scale, self._integer, constant / scale)
-            x = _run(highs, deadline - time.monotonic())
+            x = run(highs, deadline - time.monotonic(), integer=bool(self._integer.any()))
             info, whole = highs.getInfo(), np.flatnonzero(self._integer).astype(np.int32)
             bound = (info.mip_dual_bound if len(whole) else info.objective_function_value) * scale
             highs.changeColsIntegrality(len(whole), whole, np.zeros(len(whole), dtype=np.uint8))
             highs.changeColsBounds(len(whole), whole, x[whole].round(), x[whole].round())
             highs.changeColsCost(len(x), np.arange(len(x), dtype=np.int32), (cost + steering) / scale + _TIE * tie)
-            x = _run(highs, deadline - time.monotonic())
+            x = run(highs, deadline - time.monotonic())
             broken = [(a, b, free, free & (np.minimum(a.at(x), b.at(x)) > _NOISE)) for a, b, free in self._pairs]
             if not any(where.any() for *_, where in broken):
                 missed = sum(price * (value.at(x) ** 2 - square.at(x)).sum() for value, square, price in self._squares)
@@ -128,7 +128,15 @@ class Programme:
         self._load(highs, (cost + steering) / _typical(cost) + _TIE * tie, np.zeros_like(self._integer), 0.0)
         if size == (highs.getNumCol(), highs.getNumRow()):
             highs.setBasis(basis)
-        return _run(highs, seconds)
+        return run(highs, seconds)
+
+    def unsteered_bound(self, seconds: float) -> float:
+        """A score that no plan is below, however much steering it ignores. It is infinite if nothing is steered."""
+        (cost, constant), (steering, _), _ = map(self._vector, self._prices)
+        if not (steering != 0)[self._high > self._low].any():
+            return np.inf
+        self._load(highs := new_solver(), cost / _typical(cost), np.zeros_like(self._integer), 0.0)
+        return float(cost @ run(highs, seconds) + constant)
 
     def _vector(self, role: Role) -> tuple[Array, float]:
         vector, constant = np.zeros(len(self._low)), 0.0
@@ -147,34 +155,10 @@ class Programme:
         matrix.sum_duplicates()
         form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), constant
         arrays = cost, self._low, self._high, low, high, matrix.indptr, matrix.indices, matrix.data, integer
-        arguments: list[Any] = [len(cost), len(low), matrix.nnz, *form, *arrays]
-        highs.passModel(*arguments)
-
-
-def new_solver(**options: Any) -> highspy.Highs:
-    """A silent HiGHS."""
-    highs = highspy.Highs()
-    for key, value in {"output_flag": False, **options}.items():
-        highs.setOptionValue(key, value)
-    return highs
+        pass_model(highs, len(cost), len(low), matrix.nnz, *form, *arrays)
 
 
 def _typical(cost: Array) -> float:
     """A price to divide by, so that the solver's tolerances mean the same in any currency and at any step length."""
     prices = np.abs(cost[cost != 0])
     return float(np.exp(np.log(prices).mean())) if len(prices) else 1.0
-
-
-def _run(highs: highspy.Highs, seconds: float) -> Array:
-    highs.setOptionValue("time_limit", highs.getRunTime() + max(seconds, 0.0))  # its clock runs on between solves
-    highs.run()
-    status = highs.getModelStatus()
-    if status == _Status.kOptimal:
-        return np.array(highs.getSolution().col_value)
-    if status == _Status.kTimeLimit:
-        raise InputError(
-            "the solver ran out of time before it proved a plan optimal. Try shorter episodes, or mpc-perfect"
-        )
-    if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
-        raise InputError("it is infeasible: no plan keeps to every limit")
-    raise InputError(f"the solver stopped with the status {highs.modelStatusToString(status)!r}")

@@ -11,9 +11,9 @@ from marl_grid.control.base import expected_step
 from marl_grid.control.optimise.window import Setpoints
 from marl_grid.control.rules import backup_order
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.balancing import balance, total
+from marl_grid.sim.balancing import Flows
 from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.components.base import TINY_KW, UNLIMITED_KW, Component
+from marl_grid.sim.components.base import TINY_KW, UNLIMITED_KW, Component, total
 from marl_grid.sim.components.battery import Battery
 from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
 from marl_grid.sim.components.grid import Grid
@@ -22,14 +22,13 @@ from marl_grid.sim.simulator import Outlook, Simulator
 
 _ANY, _SURPLUS, _DEFICIT, _NEITHER = range(4)
 """The errors that the batteries take before the grid and the generators do."""
-_NO_EXPORT = 4
-"""Added to one of those, it gives the same order with a grid that only imports."""
 
 
 class Recourse:
     """Turns planned set-points into a command that copes with the forecast's error."""
 
-    def __init__(self, scenario: Scenario, parts: Mapping[str, Component]) -> None:
+    def __init__(self, scenario: Scenario, parts: Mapping[str, Component], *, exact_commitment: bool) -> None:
+        self._exact_commitment = exact_commitment
         self._parts, self.balances = parts, bool(scenario.bus.order)
         self._batteries = {name: part for name, part in parts.items() if isinstance(part, Battery)}
         self._grid = next((name for name, part in parts.items() if isinstance(part, Grid)), "")
@@ -37,19 +36,27 @@ class Recourse:
         def reluctance(entry: str) -> tuple[bool, bool]:
             """The grid goes first, and whatever costs something to start goes last."""
             part = parts[component_of(entry)]
-            return not isinstance(part, Grid), isinstance(part, Generator) and bool(part.min_kw or part.no_load_cost)
+            return not isinstance(part, Grid), isinstance(part, Generator) and part.committed
 
         backup = sorted(backup_order(scenario), key=reluctance)
-        no_export = [f"{entry}+" if entry == self._grid else entry for entry in backup]
+        if sources := [f"{name}+" for name, part in parts.items() if self._grid and isinstance(part, Source)]:
+            backup[1:1] = sources  # a plan may curtail them in order to import, and then find the grid out
         self._orders = [
-            [*(name + sign for name in self._batteries if sign is not None), *others]
-            + [name + last for name in self._batteries if sign != ""]
-            for others, last in ((backup, ""), (no_export, "+"))
+            [*(name + sign for name in self._batteries if sign is not None), *backup]
+            + [name for name in self._batteries if sign != ""]
             for sign in ("", "-", "+", None)
         ]
 
     def share_out(self, command: Command, sim: Simulator) -> None:
-        """Share the power that was planned for a mean battery by the energy, or the room, that each unit has."""
+        """Share the power that was planned for a mean battery by the energy, or the room, that each unit has.
+
+        That of like generators goes to as few as it takes, since a plan without integers may spread it over all.
+        """
+        for name, fleet in self._parts.items():
+            if isinstance(fleet, Generator) and fleet.committed and fleet.count > 1 and not self._exact_commitment:
+                planned, own = total(command.power_kw[name]), sim.measured[name]
+                limits = fleet.limits(own, expected_step(sim, sim.measured["series"]))
+                command.power_kw[name] = fleet.dispatch(planned, own["power_kw"], *limits)
         for name, part in self._batteries.items():
             if part.count > 1:
                 power, stored = command.power_kw[name], sim.measured[name]["stored_kwh"]
@@ -77,7 +84,7 @@ class Recourse:
                 for name in self._batteries:
                     power[name] = np.where(near & (planned > peak - TINY_KW), np.minimum(power[name], 0), power[name])
             curtails = (context.value(grid.buy_price) < 0) & (planned > TINY_KW)
-            mode = np.where(curtails, _NEITHER, mode) + _NO_EXPORT * (curtails | (context.value(grid.sell_price) < 0))
+            mode = np.where(curtails, _NEITHER, mode)
             power[self._grid] = power[self._grid] * ~curtails
             used, command.mode = np.unique(mode, return_inverse=True)
             command.modes = [self._orders[index] for index in used]
@@ -90,7 +97,7 @@ class Recourse:
         inputs = {name: values[0] for name, values in fresh.series.items()}
         context = expected_step(sim, inputs)
         power, limits, imbalance = command.power_kw, {}, -plan.imbalance_kw[t]
-        for name, part in sim.plant.components.items():
+        for name, part in sim.plant.ranked().items():
             wanted, limits[name] = power[name], part.limits(sim.measured[name], context)
             if isinstance(part, Follower | Source) and isinstance(part.profile, str):
                 wanted = wanted + getattr(part, "sign", 1) * (inputs[part.profile] - old.series[part.profile][t])
@@ -99,7 +106,7 @@ class Recourse:
             power[name] = part.project(wanted + np.zeros((sim.n, part.count)), *limits[name])
             imbalance = imbalance + total(power[name]) * fresh.power_share.get(name, np.ones(1))[0]
         movable = [name for name, part in self._parts.items() if isinstance(part, Grid | Generator | FlexibleLoad)]
-        balance(sim.plant.components, power, limits, imbalance, [*self._batteries, *movable])
+        sim.balancer.walk(Flows(power, imbalance, limits, limits), [*self._batteries, *movable])
         self._release(power, np.ones((sim.n, 1), dtype=bool))
 
     def _release(self, power_kw: dict[str, Array], curtails: Array) -> None:

@@ -12,6 +12,7 @@ from marl_grid._base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.components.base import Component, Context, Signals
+from marl_grid.sim.components.profiled import Load
 from marl_grid.sim.simulator import Outlook, Simulator
 
 
@@ -79,6 +80,18 @@ class Window:
         if not part.passive and name in self.power_share:
             low, high = part.derate(low, high, self.power_share[name])
         return low + self.zeros, high + self.zeros
+
+    def uncovered_kw(self) -> Array:
+        """The critical load that the grids and generators cannot carry, in each step."""
+        gap = self.zeros
+        for name, part in self.components.items():
+            if part.bus_role == "grid":
+                gap = gap - self.limits(name)[1]
+            elif part.bus_role == "generator":
+                gap = gap - part.ranges()["power_kw"][1] * part.count * self.share(name)
+            elif isinstance(part, Load) and (needs := part.demand(self.limits(name)[0] * self.share(name))):
+                gap = gap + self.total(name, needs[1])
+        return np.maximum(gap, 0.0)
 
     def total(self, name: str, each: Array) -> Array:
         """The sum over a component's units, (steps, 1). A single column stands for every unit."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -21,6 +21,11 @@ MAX_COUNT = 10_000
 UNLIMITED_KW = 1e9
 TINY_KW = 1e-6
 """Less than this is rounding noise, and starts no generator."""
+
+
+def total(values: Array) -> Array:
+    """The sum over a component's units, (worlds, 1)."""
+    return values if values.shape[1] == 1 else values.sum(axis=1, keepdims=True)
 
 
 @dataclass
@@ -42,6 +47,8 @@ class Context:
     """The reactive power that components feed into the bus, settled by the time of `advance`."""
     steps_left: Any = np.inf
     """The steps of the episode that are still to come, (worlds, 1). Known in `start` and `advance`."""
+    stream: str = ""
+    """Tells the component's random draws from those of the others. Known in `start` and `advance`."""
 
     def value(self, given: float | str) -> Any:
         """A setting that is a number or the name of a series."""
@@ -66,6 +73,8 @@ class Component(Spec):
     passive: ClassVar[bool] = False
     """Whether it is part of the net load that the other components balance."""
     storage: ClassVar[bool] = False
+    bus_role: ClassVar[Literal["grid", "generator", "flexible", "other"]] = "other"
+    """Decides when the bus cuts it back, unless it is passive or storage."""
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The rated range of each channel that can be commanded: `power_kw`, `reactive_kvar` or `setting`."""
@@ -92,13 +101,31 @@ class Component(Spec):
         """The feasible power nearest to a request. When `balancing`, too much is better than too little."""
         return np.minimum(np.maximum(power_kw, low), high)
 
+    def take_up(self, power_kw: Array, change_kw: Array, low: Any, high: Any) -> Array:
+        """Its power after taking up a change in its total. The units share that by the room that each has."""
+        if power_kw.shape[1] > 1:
+            room = np.where(change_kw > 0, high - power_kw, power_kw - low)
+            change_kw = change_kw * room / np.maximum(total(room), 1e-12)
+        return self.project(power_kw + change_kw, low, high, balancing=True)
+
+    def cut_back(self, power_kw: Array, low: Any, high: Any) -> Any:
+        """The power nearest to zero that the bus can cut it to, when supply is short or there is a surplus."""
+        return np.minimum(np.maximum(low, 0.0), high)
+
+    def merit_price(self) -> float:
+        """A typical cost per kWh. Where no order says otherwise, the cheaper of two components is called on first."""
+        return 0.0
+
     def reactive(self, power_kw: Array, asked_kvar: Array | None) -> Array | None:
         """The reactive power it feeds into the bus, if any."""
         return None
 
     def demand(self, power_kw: Array) -> tuple[Array, Array] | None:
-        """If it is a load: the power it needs, and the critical part of that."""
-        return None
+        """The power it needs, and the critical part of that. Whatever a passive component draws is demand."""
+        if not self.passive:
+            return None
+        drawn = np.maximum(-power_kw, 0.0)
+        return drawn, drawn
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         """Its signals after a step at a power. `own` already holds this step's `setpoint_kw` and `setting`."""

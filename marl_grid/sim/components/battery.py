@@ -94,10 +94,14 @@ class Battery(Component):
     def start(self, context: Context) -> Signals:
         stored: Any = self.ceiling_kwh(0.5) if self.start_kwh is None else self.start_kwh
         if self.random_start:
-            stored = self.ceiling_kwh(_random.uniform(context.seeds, "charge", np.arange(self.count)))
+            stored = self.ceiling_kwh(_random.uniform(context.seeds, f"charge{context.stream}", np.arange(self.count)))
         costs = {"wear_cost": 0.0} if self.wear_price else {}
         costs |= {} if self.end_kwh is None else {"shortfall_cost": 0.0}
-        return {"stored_kwh": stored, "soc": stored / self.capacity_kwh, "storing_kw": 0.0, "loss_kw": 0.0, **costs}
+        flows = {"storing_kw": 0.0, "loss_kw": 0.0} | ({"throughput_kw": 0.0} if self.count > 1 else {})
+        return {"stored_kwh": stored, "soc": stored / self.capacity_kwh, **flows, **costs}
+
+    def merit_price(self) -> float:
+        return self.wear_price
 
     def _held(self, own: Signals) -> tuple[Array, Any]:
         """The stored energy and its ceiling. Energy above a lowered ceiling is lost."""
@@ -139,6 +143,8 @@ class Battery(Component):
             "storing_kw": storing,
             "loss_kw": -power_kw - storing,
         }
+        if self.count > 1:  # in a trace, the power of one unit may cancel that of another
+            signals["throughput_kw"] = np.abs(power_kw)
         if self.wear_price:
             signals["wear_cost"] = np.abs(power_kw) * (self.wear_price * context.hours)
         if self.end_kwh is not None:
@@ -149,5 +155,8 @@ class Battery(Component):
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:
         return {
             "battery_loss_kwh": (f"{name}.loss_kw", "energy"),
-            "battery_throughput_kwh": (f"abs({name}.power_kw)", "energy"),
+            "battery_throughput_kwh": (
+                f"{name}.throughput_kw" if self.count > 1 else f"abs({name}.power_kw)",
+                "energy",
+            ),
         }

@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from marl_grid import _random
 from marl_grid._base import Array, InputError
 from marl_grid._times import Hours
+from marl_grid.profiles.clock import hours_until
 from marl_grid.sim.components.base import Component, Context, Input, Signals
 
 _ROUNDING = 1e-9
@@ -62,20 +63,18 @@ class Car(Component):
     def _visit(self, context: Context, days_ago: int) -> tuple[Array, Array, Array]:
         """A day's visit: its first step counted from the context's, its steps, and the energy due for each of them."""
         day = _random.derive(context.seeds, "car", context.clock["day"].astype(int) - days_ago + 2**20)
-        # Cars with other settings draw other numbers, so that two fleets do not move in step.
-        stream = f"{self.arrival}{self.departure}{self.energy_kwh}{self.max_kw}"
-        draws = _random.uniform(day, stream, np.arange(4 * self.count).reshape(-1, 4).T[:, None])
+        draws = _random.uniform(day, context.stream, np.arange(4 * self.count).reshape(-1, 4).T[:, None])
         arrival, departure, energy = (
             low + draw * (high - low)
             for draw, (low, high) in zip(draws, (self.arrival, self.departure, self.energy_kwh), strict=False)
         )
         arrival = np.where(arrival > 0, arrival, 24.0)
-        first = np.ceil(arrival / context.hours - _ROUNDING)
-        steps = np.floor((arrival + (departure - arrival) % 24) / context.hours + _ROUNDING) - first
-        steps = np.maximum(steps, 0.0) * (draws[3] < self.visit_share)
+        times = arrival, arrival + (departure - arrival) % 24
+        comes, leaves = (hours_until(hour - 24 * days_ago, context.clock) / context.hours for hour in times)
+        first = np.ceil(comes - _ROUNDING)
+        steps = np.maximum(np.floor(leaves + _ROUNDING) - first, 0.0) * (draws[3] < self.visit_share)
         each = energy * context.value(self.energy_factor) / np.maximum(steps, 1.0)
-        now = np.round((context.clock["hour"] + 24 * days_ago) / context.hours)
-        return first - now, steps, np.clip(each, 0.0, self.max_kw * context.hours)
+        return first, steps, np.clip(each, 0.0, self.max_kw * context.hours)
 
     def arriving(self, context: Context) -> tuple[Array, Array]:
         """The steps and the energy of a stay that begins right after the context's step, or zeros."""
@@ -96,6 +95,9 @@ class Car(Component):
 
     def request(self, own: Signals, context: Context, setting: Array | None) -> Any:
         return self.limits(own, context)[0]
+
+    def cut_back(self, power_kw: Array, low: Any, high: Any) -> Any:
+        return 0.0
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         hours = context.hours

@@ -62,6 +62,7 @@ class Grid(Component):
         "max_export_kw",
         "co2_kg_per_kwh",
     )
+    bus_role: ClassVar[Literal["grid"]] = "grid"
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         export, import_ = (UNLIMITED_KW if isinstance(v, str) else v for v in (self.max_export_kw, self.max_import_kw))
@@ -83,6 +84,9 @@ class Grid(Component):
 
     def derate(self, low: Any, high: Any, share: Array) -> tuple[Any, Any]:
         return low * share, high * share
+
+    def cut_back(self, power_kw: Array, low: Any, high: Any) -> Any:
+        return 0.0
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         bought = np.maximum(power_kw, 0.0)

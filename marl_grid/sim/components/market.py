@@ -9,8 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from marl_grid._base import Array, InputError
-from marl_grid.sim.balancing import total
-from marl_grid.sim.components.base import MAX_COUNT, Context, Input, Signals
+from marl_grid.sim.components.base import MAX_COUNT, Context, Input, Signals, total
 from marl_grid.sim.components.grid import Grid
 
 

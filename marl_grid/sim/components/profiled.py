@@ -81,7 +81,8 @@ class Load(_Profiled):
         return None if self.power_factor == 1 else power_kw * kvar_per_kw(self.power_factor)
 
     def demand(self, power_kw: Array) -> tuple[Array, Array] | None:
-        return -power_kw, power_kw * -self.critical_share
+        drawn = np.maximum(-power_kw, 0.0)
+        return drawn, drawn * self.critical_share
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         return {"demand_kw": -power_kw}

@@ -1,0 +1,56 @@
+"""Carrying out plans that were made with full foresight."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid.control.base import Controller
+from marl_grid.control.optimise.window import Plan, Setpoints, best_settings
+from marl_grid.control.rules import backup_order
+from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.command import Command, component_of
+from marl_grid.sim.components.base import TINY_KW
+from marl_grid.sim.simulator import Simulator
+
+
+class Replay(Controller):
+    """Commands the set-points of a plan for each world."""
+
+    foresight = "full"
+
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        self._plans = plans
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        self._setpoints, self._steps = Setpoints(self._plans, int(sim.length.max())), 0
+        self._order = [*backup_order(scenario), *scenario.bus.order]
+        ordered = dict.fromkeys(map(component_of, scenario.bus.order))
+        reached = [name for name in ordered if sim.stress.silences(name, sim.t)]
+        self._reached = sorted(reached, key=lambda name: not scenario.components[name].storage)
+
+    def command(self, sim: Simulator) -> Command:
+        t, self._steps = self._steps, self._steps + 1
+        command, imbalance = self._setpoints.command(t), self._setpoints.imbalance_kw[t]
+        command.setting = best_settings(sim, sim.signals, sim.signals["now"])
+        command.power_kw = {name: kw for name, kw in command.power_kw.items() if name not in command.setting}
+        command.shed_kw = np.maximum(-imbalance, 0.0)
+        # The order takes up rounding errors, and what a silenced component fails to do, but no imbalance that is meant.
+        # It still reaches a silent component of the bus's own order. Put first, that takes what the plan left to it.
+        meant, silent = np.abs(imbalance) > TINY_KW, [self._silent(name, sim) for name in self._reached]
+        if not silent:
+            command.modes, command.mode = (self._order, ()), meant.astype(int)
+            return command
+        cases, mode = np.unique(np.hstack([meant, *silent]), axis=0, return_inverse=True)
+        command.mode = mode.reshape(-1, 1)
+        command.modes = [
+            [name for name, quiet in zip(self._reached, case[1:], strict=True) if quiet] + self._order * (not case[0])
+            for case in cases
+        ]
+        return command
+
+    @staticmethod
+    def _silent(name: str, sim: Simulator) -> Array:
+        return np.any([steps for steps, _ in sim.stress.silences(name, sim.t)], axis=0)

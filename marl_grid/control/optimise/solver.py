@@ -1,0 +1,85 @@
+"""Running HiGHS: so that Ctrl-C stops it, and so that every failure has a name."""
+
+from __future__ import annotations
+
+import threading
+import time
+from typing import Any
+
+import highspy
+import numpy as np
+
+from marl_grid._base import Array
+from marl_grid._errors import SolverError, SolverTimeoutError
+
+_Status = highspy.HighsModelStatus
+_OTHER_METHODS = ({"presolve": "on"}, {"presolve": "on", "solver": "ipm"})
+"""What to try from scratch when the simplex method stalls on a degenerate programme."""
+_QUICK_ENTRIES = 20_000
+"""A linear programme with fewer entries is solved before a Ctrl-C could be missed."""
+
+
+def new_solver(**options: Any) -> highspy.Highs:
+    """A silent HiGHS."""
+    highs = highspy.Highs()
+    _set(highs, {"output_flag": False, **options})
+    return highs
+
+
+def pass_model(highs: highspy.Highs, *arguments: Any) -> None:
+    """Hand a programme over. A solver that refuses it would go on to solve the one it had before."""
+    if highs.passModel(*arguments) == highspy.HighsStatus.kError:
+        raise SolverError("the solver refused the programme: a rating, price or series holds too large a number")
+
+
+def run(highs: highspy.Highs, seconds: float, *, integer: bool = False) -> Array:
+    """The optimal values of the variables."""
+    deadline = time.monotonic() + seconds
+    for options in ({}, *_OTHER_METHODS):
+        usual = {key: highs.getOptionValue(key)[1] for key in options}
+        left = max(deadline - time.monotonic(), 0.0)
+        _set(highs, options | {"time_limit": highs.getRunTime() + left})  # its clock runs on between solves
+        if integer or highs.getNumNz() > _QUICK_ENTRIES:
+            _run_interruptibly(highs)
+        else:
+            highs.run()
+        _set(highs, usual)
+        status = highs.getModelStatus()
+        if status == _Status.kOptimal:
+            return np.array(highs.getSolution().col_value)
+        if status == _Status.kTimeLimit:
+            raise SolverTimeoutError(
+                "the solver ran out of time before it proved a plan optimal. Try shorter episodes, or mpc-perfect"
+            )
+        if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+            raise SolverError("it is infeasible: no plan keeps to every limit")
+        highs.clearSolver()
+    raise SolverError(f"the solver stopped with the status {highs.modelStatusToString(status)!r}")
+
+
+def _set(highs: highspy.Highs, options: dict[str, Any]) -> None:
+    for key, value in options.items():
+        highs.setOptionValue(key, value)
+
+
+def _run_interruptibly(highs: highspy.Highs) -> None:
+    """Python handles signals only in its main thread, so that one has to be free.
+
+    highspy's own way prints on standard output, swallows the interrupt, and calls into Python in every iteration.
+    """
+    done = threading.Event()
+
+    def solve() -> None:
+        try:
+            highs.run()
+        finally:
+            done.set()
+
+    threading.Thread(target=solve, daemon=True).start()
+    try:
+        while not done.wait(0.1):
+            pass
+    except BaseException:
+        highs.setOptionValue("time_limit", 0.0)
+        done.wait(1.0)
+        raise
