@@ -27,6 +27,58 @@ def site(overrides=None):
     )
 
 
+def day(order=("grid",), series=None, fields=None, **components):
+    """One day of hours. A series is a table of times of day, and unserved load costs 5."""
+    return mg.Scenario.build(
+        {
+            "step_minutes": 60,
+            "episode": 24,
+            "series": {name: {"daily": table} for name, table in (series or {}).items()},
+            "components": components,
+            "bus": {"order": list(order), "unserved_price": 5},
+            "splits": {"test": {"max_episodes": 1}},
+        },
+        fields or {},
+    )
+
+
+def load(profile, **fields):
+    return {"type": "load", "profile": profile, **fields}
+
+
+def source(profile, **fields):
+    return {"type": "source", "profile": profile, **fields}
+
+
+def battery(capacity_kwh, max_kw, start_kwh=0, **fields):
+    return {"type": "battery", "capacity_kwh": capacity_kwh, "max_kw": max_kw, "start_kwh": start_kwh, **fields}
+
+
+def grid(buy_price=0.3, **fields):
+    return {"type": "grid", "buy_price": buy_price, **fields}
+
+
+def car(arrival, departure, energy_kwh, max_kw=11, **fields):
+    ranges = {"arrival": [arrival] * 2, "departure": [departure] * 2, "energy_kwh": [energy_kwh] * 2}
+    return {"type": "car", "max_kw": max_kw, "missed_price": 2, **ranges, **fields}
+
+
+def figures(scenario, controller, names, stressor=None):
+    """The means of some metrics, which are named in one string."""
+    result = mg.stress(scenario, {"c": controller}, stressor) if stressor else mg.evaluate(scenario, {"c": controller})
+    return [result.records()[-1][name] for name in names.split()]
+
+
+class Steady(mg.Controller):
+    """Sends the same set-points, and other fields of a command, in every step."""
+
+    def __init__(self, fields=None, **power_kw):
+        self._fields, self._power_kw = fields or {}, power_kw
+
+    def command(self, sim):
+        return mg.Command({name: np.full((sim.n, 1), float(kw)) for name, kw in self._power_kw.items()}, **self._fields)
+
+
 def everything(overrides=None):
     """Every built-in kind of component, action and observation at once, on synthetic days."""
     watch = {

@@ -8,7 +8,7 @@ from marl_grid._base import Array
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import TINY_KW, UNLIMITED_KW, total
+from marl_grid.sim.components.base import UNLIMITED_KW, total
 from marl_grid.sim.components.car import Car
 from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.simulator import Simulator
@@ -25,9 +25,9 @@ def cars_of(scenario: Scenario) -> dict[str, Car]:
 class OffPeak(Controller):
     """Spreads each car's energy over the cheap steps of its stay, and what does not fit over the other steps.
 
-    A step is cheap if its published price is at most the mean of the coming day. Each car counts only on its charger's
-    share of the room under the import limit, and if supply is short, those that can wait least come first. `others`
-    runs the rest of the site.
+    A step is cheap if its published price is at most the mean of the coming day. Where an import limit cannot carry all
+    chargers at once, each car counts only on its share of the cheap steps, and charges as early as it can. The cars
+    with the least slack then come first. `others` runs the rest of the site.
     """
 
     def __init__(self, others: Controller) -> None:
@@ -46,17 +46,15 @@ class OffPeak(Controller):
     def command(self, sim: Simulator) -> Command:
         command, cheap, hours = self._others.command(sim), self._cheap(sim), sim.plant.hours
         share = self._planned_share(sim)
-        cheap_share, dear_share = share * cheap, share * ~cheap
+        tight = (share < 1).any(axis=1, keepdims=True)
+        cheap_within = np.pad((share * cheap).cumsum(axis=1), ((0, 0), (1, 0)))
         for name, car in self._cars.items():
             own = sim.measured[name]
             left = np.clip(np.round(own["hours_left"] / hours), 0, cheap.shape[1]).astype(int)
-            need = own["due_kwh"] / hours
-            in_cheap, in_dear = (_sums(each, left) * car.max_kw for each in (cheap_share, dear_share))
-            used = np.where(
-                cheap[:, :1], need / np.maximum(in_cheap, TINY_KW), (need - in_cheap) / np.maximum(in_dear, TINY_KW)
-            )
-            wanted = np.where(need > in_cheap + in_dear, 1.0, np.clip(used, 0.0, 1.0) * share[:, :1])
-            command.power_kw[name] = -np.minimum(wanted * car.max_kw, np.maximum(need, 0.0))
+            steps, need = np.take_along_axis(cheap_within, left, axis=1), own["due_kwh"] / hours
+            wanted = np.where(cheap[:, :1], need, need - steps * car.max_kw)
+            spread = np.where(tight, 1, np.maximum(np.where(cheap[:, :1], steps, left - steps), 1))
+            command.power_kw[name] = -np.clip(wanted / spread, 0, car.max_kw)
         if self._limited:
             self._ration(command, sim)
         return command
@@ -79,7 +77,7 @@ class OffPeak(Controller):
             return self._coming(1.0, sim)
         self._highest_load_kw = np.maximum(self._highest_load_kw, sim.measured["bus"]["net_load_kw"])
         room = sum(self._coming(grid.max_import_kw, sim) for grid in self._grids) - self._highest_load_kw
-        return np.where(room >= self._fleet_kw, 1.0, np.maximum(room, 0.0) * (PLANNED_SHARE / self._fleet_kw))
+        return np.clip(room * (PLANNED_SHARE / self._fleet_kw), 0.0, 1.0)
 
     def _ration(self, command: Command, sim: Simulator) -> None:
         """Give the supply that is to be expected to the cars with the least slack, if it is not enough for all."""
@@ -95,8 +93,3 @@ class OffPeak(Controller):
         given = np.take_along_axis(np.clip(supply + asked - asked.cumsum(axis=1), 0.0, asked), urgent.argsort(1), 1)
         ends = np.cumsum([car.count for car in self._cars.values()])
         command.power_kw |= dict(zip(self._cars, np.hsplit(-given, ends[:-1]), strict=True))
-
-
-def _sums(values: Array, steps: Array) -> Array:
-    """The sums over the first `steps` (worlds, units) of (worlds, steps) values."""
-    return np.take_along_axis(np.pad(values.cumsum(axis=1), ((0, 0), (1, 0))), steps, axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import total
+from marl_grid.sim.components.base import UNLIMITED_KW, total
 from marl_grid.sim.components.battery import Battery
 from marl_grid.sim.components.car import Car
 from marl_grid.sim.components.grid import Grid
@@ -36,10 +36,12 @@ class Safeguards:
         self._may_lose = any(isinstance(grid.sell_price, str) or grid.sell_price < 0 for grid in grids)
         self._batteries = {name: part for name, part in parts.items() if isinstance(part, Battery)}
         lesser = has_sheddable_load(scenario) or any(isinstance(part, Car) for part in parts.values())
-        self._protects = bool(grids or lesser) and any(part.storage for part in parts.values())
-        firm = any(part.bus_role in ("grid", "generator") for part in parts.values())
+        generates = any(part.bus_role == "generator" for part in parts.values())
+        # There is something to decide where lesser uses can wait, or where some supply outlasts a grid's failure.
+        partial = any(generates or len(grids) > 1 or grid.max_import_kw != UNLIMITED_KW for grid in grids)
+        self._protects = (lesser or partial) and any(part.storage for part in parts.values())
         sunlit = any(isinstance(part, Source) for part in parts.values())
-        self._hours = NIGHT_HOURS if sunlit and not firm else OUTAGE_HOURS
+        self._hours = NIGHT_HOURS if sunlit and not (grids or generates) else OUTAGE_HOURS
 
     def apply(self, command: Command, sim: Simulator, foreseen_kw: Any = 0.0) -> Command:
         """Add them to a command. `foreseen_kw` is the part of an outage that its plan already provides for."""

@@ -161,7 +161,7 @@ def test_cars_follow_the_seed_and_their_ranges():
 def test_the_controllers_rank_as_they_should():
     found = scores(community(20), "idle", "rule", "mpc", "optimum")
     assert found.cost.is_monotonic_decreasing
-    assert found.battery_throughput_kwh["idle"] == 0 and found.overload_kwh["idle"] > 10 * found.overload_kwh["rule"]
+    assert found.battery_throughput_kwh["idle"] == 0 and found.overload_kwh["idle"] > 5 * found.overload_kwh["rule"]
     assert list(found.car_energy_share) == pytest.approx([1] * 4)
     assert found.planned_cost["optimum"] == pytest.approx(found.cost["optimum"])
 

@@ -114,11 +114,22 @@ ON_PAPER = {
         "trip diesel at 01:00 for 1h",
         80,
     ),
-    # Silence holds the first hour's charging, so 5 kW go in for two hours.
+    # Silence holds the first hour's charging, which does no harm once the battery is full.
     "silence": (
         site([0, 0, 10], series={"buy": [0.1, 0.2, 0.5]}, battery=BATTERY, grid=grid(buy_price="buy")),
         "silent battery at 01:00 for 1h",
-        1.5,
+        1,
+    ),
+    # Here it would go on charging at 0.6, so it starts with 5 kW and ends with just the 10 kWh that are needed.
+    "silence with room": (
+        site(
+            [0, 0, 10],
+            series={"buy": [0.1, 0.6, 0.9]},
+            battery=BATTERY | {"capacity_kwh": 20},
+            grid=grid(buy_price="buy"),
+        ),
+        "silent battery at 01:00 for 1h",
+        3.5,
     ),
 }
 

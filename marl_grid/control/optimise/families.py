@@ -70,6 +70,9 @@ def generator(model: Model, name: str, part: Generator) -> Linear:
         on = model.variables(0.0, rating > 0, integer=True)
         model.require(output - on * rating, high=0.0)
         model.require(output - on * part.min_kw, low=0.0)
+        if part.count > 1 and part.ramp_kw is None:  # units start in turn, or the solver would try every order
+            later = np.broadcast_to(np.arange(part.count) > 0, on.shape)
+            model.require(on[later[:, ::-1]] - on[later], low=0.0)
         model.spend(name, on * (part.no_load_cost * model.hours))
     model.spend(name, output * (part.linear_cost * model.hours))
     if part.quadratic_cost and not model.window.scenario.objective:

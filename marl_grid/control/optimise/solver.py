@@ -43,8 +43,8 @@ def run(highs: highspy.Highs, seconds: float, *, integer: bool = False) -> Array
             _run_interruptibly(highs)
         else:
             highs.run()
-        _set(highs, usual)
         status = highs.getModelStatus()
+        _set(highs, usual)
         if status == _Status.kOptimal:
             return np.array(highs.getSolution().col_value)
         if status == _Status.kTimeLimit:
@@ -65,7 +65,7 @@ def _set(highs: highspy.Highs, options: dict[str, Any]) -> None:
 def _run_interruptibly(highs: highspy.Highs) -> None:
     """Python handles signals only in its main thread, so that one has to be free.
 
-    highspy's own way prints on standard output, swallows the interrupt, and calls into Python in every iteration.
+    highspy's `HandleKeyboardInterrupt` prints on standard output, and swallows the interrupt.
     """
     done = threading.Event()
 
@@ -75,11 +75,13 @@ def _run_interruptibly(highs: highspy.Highs) -> None:
         finally:
             done.set()
 
-    threading.Thread(target=solve, daemon=True).start()
+    highs.HandleUserInterrupt = True
     try:
+        threading.Thread(target=solve, daemon=True).start()
         while not done.wait(0.1):
             pass
     except BaseException:
-        highs.setOptionValue("time_limit", 0.0)
+        highs.cancelSolve()
         done.wait(1.0)
         raise
+    highs.HandleUserInterrupt = False
