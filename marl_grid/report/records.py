@@ -30,7 +30,8 @@ def record(study: Study, run: Run) -> dict[str, Any]:
     found = flat(study, run)
     if run.stressor:
         found["line"] = line(study.stressors[run.stressor])
-    names = [*headline_metrics(study), *stress_metrics(study), *(need.metric for need in study.requirements)]
+    names = [*headline_metrics(study), *stress_metrics(study), "blackout_probability"]
+    names += [need.metric for need in study.requirements]
     found["intervals"] = {name: _interval(run.tally.estimate(name)) for name in names if name in run.means}
     if len(study.controllers) > 1 and not run.case:
         found["versus"] = {

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from marl_grid._text import counted
 from marl_grid.control.policy import Policy
+from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
-from marl_grid.evaluation.resilience.tally import FEWEST_FOR_A_VERDICT, Estimate
+from marl_grid.evaluation.resilience.tally import Estimate
 from marl_grid.evaluation.study import Study
 from marl_grid.report.page import number
 
@@ -33,9 +35,11 @@ def rival_of(study: Study, name: str) -> str | None:
     return "rule" if "rule" in others else min(others, key=lambda other: study.run(other).means[metric], default=None)
 
 
-def span(estimate: Estimate, signed: bool = False) -> str:
-    """An interval."""
-    return f"{number(estimate.low, signed)} to {number(estimate.high, signed)}"
+def _interval(estimate: Estimate, signed: bool = False) -> str:
+    if math.isnan(estimate.low):
+        reason = "too few" if estimate.groups < FEWEST_FOR_A_VERDICT else "too much alike"
+        return f"the episodes are {reason} for an interval"
+    return f"95% interval {number(estimate.low, signed)} to {number(estimate.high, signed)}"
 
 
 def verdict(study: Study) -> list[Finding]:
@@ -53,9 +57,7 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
     calm = {other: study.run(other).means for other in study.controllers}
     own = calm[name][metric]
     if rival is None:
-        alone = study.run(name).tally.estimate(metric)
-        interval = f" (95% interval {span(alone)})" if alone.groups > 1 else ". With one episode, no interval exists"
-        yield Finding(f"{name}: {metric} {number(own)}{interval}.")
+        yield Finding(f"{name}: {metric} {number(own)} ({_interval(study.run(name).tally.estimate(metric))}).")
     else:
         yield _duel(study, name, rival, metric)
     if "optimum" in calm and name != "optimum":
@@ -83,10 +85,10 @@ def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:
     if abs(gap.value) <= 1e-6 * max(abs(own), 1):
         return Finding(f"{name} ties with {rival} {figures}.")
     figures += f" ({gap.value / abs(theirs):+.1%})" if theirs else ""
-    interval = f"95% interval {span(gap, signed=True)}"
+    interval = _interval(gap, signed=True)
     if not gap.differs and gap.groups > 1:
         few = f"they differ in only {counted(gap.groups - gap.ties, 'episode')}, too few to rule out chance"
-        doubt = few if gap.differs is None else f"that may be chance ({interval})"
+        doubt = few if gap.groups - gap.ties < FEWEST_FOR_A_VERDICT else f"that may be chance ({interval})"
         return Finding(f"{name} {'leads' if gap.value < 0 else 'trails'} {rival} {figures}, but {doubt}.")
     certainty = f"The difference is real ({interval})." if gap.differs else "With one episode, no interval exists."
     verb = "beats" if gap.value < 0 else "loses to"

@@ -24,7 +24,7 @@ def test_samples_give_the_chance_of_a_blackout():
     assert (row["episodes"], row["worst5_unserved_kwh"]) == (4000, 4)
     assert (row["blackout_probability"], row["unserved_kwh"]) == pytest.approx((0.5, 1.5), abs=0.06)
     low, high = row["intervals"]["blackout_probability"]
-    assert low < 0.5 < high < low + 0.08
+    assert 0.25 < low < 0.5 < high < 0.75  # eight days cannot speak for all others
     assert result.episodes().start.nunique() == 8
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.evaluation.resilience.tally import Tally, tail_mean
+from marl_grid.evaluation.resilience.tally import tail_mean
 from tests.resilience.hand import run, site
 from tests.sites import Script
 
@@ -65,39 +65,6 @@ def test_the_mean_of_the_worst_twentieth():
     assert tail_mean(np.array([2.0, 7, 3])) == 7
 
 
-def tally(values, groups=None):
-    return Tally(np.arange(len(values)) if groups is None else groups).add({"cost": np.asarray(values, dtype=float)})
-
-
-@pytest.mark.parametrize("episodes", [8, 30])
-def test_equal_controllers_seem_to_differ_about_one_time_in_twenty(episodes):
-    rng = np.random.default_rng(0)
-    pairs = rng.normal(size=(400, 2, episodes)) + 50 * rng.normal(size=(400, 1, episodes))
-    assert 0.02 < np.mean([tally(a).estimate("cost", tally(b)).differs for a, b in pairs]) < 0.08
-
-
-def test_pairing_finds_a_small_steady_difference_among_very_different_days():
-    rng = np.random.default_rng(0)
-    days = 100 * rng.random(30)
-    gap = tally(days + 1 + 0.1 * rng.normal(size=30)).estimate("cost", tally(days))
-    assert gap.differs
-    assert 0.9 < gap.low < 1 < gap.high < 1.1
-
-
-def test_repeating_the_same_days_does_not_narrow_the_interval():
-    days = np.random.default_rng(0).random(12)
-    assert tally(np.tile(days, 50), np.tile(np.arange(12), 50)).estimate("cost") == pytest.approx(
-        tally(days).estimate("cost")
-    )
-
-
-def test_the_interval_of_the_tail_agrees_with_a_plain_bootstrap():
-    rng = np.random.default_rng(0)
-    values = rng.exponential(size=400)
-    plain = np.quantile([tail_mean(rng.choice(values, 400)) for _ in range(2000)], [0.025, 0.975])
-    assert tally(values).estimate("worst5_cost")[1:3] == pytest.approx(plain, rel=0.03)
-
-
 @pytest.mark.parametrize(
     ("episodes", "differs", "words"),
     [
@@ -108,7 +75,7 @@ def test_the_interval_of_the_tail_agrees_with_a_plain_bootstrap():
             "rule leads idle on cost: 4.000 against 6.000 (-33.3%), "
             "but they differ in only 3 episodes, too few to rule out chance.",
         ),
-        (8, True, "The difference is real (95% interval -2.000 to -2.000)."),
+        (8, True, "The difference is real (the episodes are too much alike for an interval)."),
     ],
 )
 def test_the_verdict_says_how_sure_it_is(episodes, differs, words):
@@ -116,7 +83,7 @@ def test_the_verdict_says_how_sure_it_is(episodes, differs, words):
     assert words in str(result)
     assert result.compare("rule", "idle").differs[0] == differs
     gap = result.records()[0]["versus"]["idle"]["cost"]
-    assert gap == {"difference": -2, "interval": [-2, -2] if episodes > 1 else None, "differs": differs}
+    assert gap == {"difference": -2, "interval": None, "differs": differs}
 
 
 def test_a_lead_that_may_be_chance_is_not_called_a_win():

@@ -15,6 +15,11 @@ from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.stressors import Stressor
 
 GRACE_HOURS = 4
+SHARES = frozenset(
+    {"loss_of_load_probability", "blackout_probability", "critical_served", "in_tolerance", "completed"}
+    | {"broken", "recovered", "affected"}
+)
+"""The metrics and scores that lie between 0 and 1."""
 _ROUNDING = 1e-5
 """Less than this share of the demand is the noise of a float32 network or a solver."""
 

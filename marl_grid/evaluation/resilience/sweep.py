@@ -11,8 +11,9 @@ import numpy as np
 from marl_grid._base import Array
 from marl_grid._times import clock_text
 from marl_grid.evaluation.resilience.bounds import DURATION, START, VALUE, Bounds, line
+from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
 from marl_grid.evaluation.resilience.requirements import Criterion
-from marl_grid.evaluation.resilience.tally import FEWEST_FOR_A_VERDICT, Tally
+from marl_grid.evaluation.resilience.tally import Tally
 from marl_grid.evaluation.resilience.trial import Metrics, Trial
 from marl_grid.profiles.splits import Episodes
 from marl_grid.sim.stressors import NEUTRAL, duration_text

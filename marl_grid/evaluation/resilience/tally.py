@@ -1,4 +1,4 @@
-"""Means, tails and their bootstrap intervals, from sums that do not grow with the number of episodes."""
+"""Means, tails and extremes with their intervals, from sums that do not grow with the number of episodes."""
 
 from __future__ import annotations
 
@@ -10,14 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from marl_grid._base import Array, unknown
+from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT, NO_INTERVAL, bounded_interval, mean_interval
+from marl_grid.evaluation.resilience.scores import SHARES
 
 TAIL, TAIL_PREFIX = 0.05, "worst5_"
 TAIL_METRICS = ("objective", "cost", "unserved_kwh", "balance_mae_kw", "dip_area_kwh")
+TAILS = {TAIL_PREFIX + name: name for name in TAIL_METRICS}
 MAX_GROUPS = 1000
-FEWEST_FOR_A_VERDICT = 6
-"""Of five fair coins, all fall the same way more often than one time in twenty."""
-_RESAMPLES = 2000
-_THRESHOLDS = 128
+FEWEST_FOR_A_TAIL = 100
+"""With fewer groups, the worst 5% may come from fewer than five of them."""
+_OVERLAP = 1.5
+"""Episodes that slide over the edges of their groups share days. That can raise a mean's variance by this factor."""
 _UNDEFINED_IF_ANY_IS = ("inverse_resilience",)
 
 
@@ -28,104 +31,135 @@ class Estimate(NamedTuple):
     low: float
     high: float
     groups: int
-    """The number of groups that were resampled."""
+    """The number of independent groups of episodes."""
     ties: int = 0
     """Of a difference: the groups in which it is zero."""
+    unanimous: bool = False
+    """Of a difference: whether it has the same sign in all other groups."""
 
     @property
     def differs(self) -> bool | None:
-        """Whether a difference is beyond chance, or None if the episodes are too few to tell."""
-        if self.groups < FEWEST_FOR_A_VERDICT or math.isnan(self.low):
+        """Whether a difference is beyond chance, or None if the episodes are too few to tell.
+
+        One that varies too little to have an interval is judged by the sign test.
+        """
+        if self.groups < FEWEST_FOR_A_VERDICT or math.isnan(self.value):
             return None
-        if self.low <= 1e-9 and self.high >= -1e-9:
+        if self.ties == self.groups or (self.low <= 1e-9 and self.high >= -1e-9):
             return False
-        return True if self.groups - self.ties >= FEWEST_FOR_A_VERDICT else None
+        one_sided = self.unanimous or not math.isnan(self.low)
+        return True if one_sided and self.groups - self.ties >= FEWEST_FOR_A_VERDICT else None
 
 
 class Tally:
-    """The metrics of a run's episodes. Episodes of one group, such as those on the same day, are resampled together.
+    """The metrics of a run's episodes. Episodes of one group, such as those on the same day, are not independent.
 
-    `keep` names the metrics to keep for each episode, in single precision, besides those with a tail. None keeps all.
+    `keep` names the metrics to keep for each episode, besides those with a tail. None keeps all. Otherwise only those
+    in `exact` are kept in double precision. `shares` lie between 0 and 1, and `overlap` says that neighbouring groups
+    share days. A metric whose name starts with an underscore is not among the `means`.
     """
 
-    def __init__(self, groups: Array, keep: Collection[str] | None = None) -> None:
-        labels, group = np.unique(groups, return_inverse=True)
-        self.groups, self.episodes = min(len(labels), MAX_GROUPS), 0
-        self._group = (group * self.groups // len(labels)).astype(np.int16)
-        self._keep = keep
+    def __init__(
+        self,
+        groups: Array,
+        keep: Collection[str] | None = None,
+        exact: Collection[str] = (),
+        shares: Collection[str] = SHARES,
+        overlap: bool = False,
+    ) -> None:
+        _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+        if len(sizes) > MAX_GROUPS:  # small groups are merged, and large ones stay apart
+            group = np.unique((sizes.cumsum() - sizes) * MAX_GROUPS // len(group), return_inverse=True)[1][group]
+        self.groups, self.episodes, self._group = int(group.max()) + 1, 0, group.astype(np.int16)
+        self._grain = np.square(sizes).sum() / np.square(np.bincount(group)).sum()
+        """The size of a group before any were merged, over its size now."""
+        self._keep, self._exact, self._shares, self._inflation = keep, exact, shares, _OVERLAP if overlap else 1.0
         self._sums: dict[str, Array] = {}
         self.kept: dict[str, Array] = {}
+        self.extremes: dict[str, tuple[float, float]] = {}
+        """Each metric's lowest and highest value in any episode."""
 
     def add(self, metrics: Mapping[str, Array]) -> Tally:
         """Enter the next episodes."""
-        place = slice(self.episodes, self.episodes + len(metrics["cost"]))
+        place = slice(self.episodes, self.episodes + len(next(iter(metrics.values()))))
         self.episodes, group = place.stop, self._group[place]
         for name, values in metrics.items():
-            if self._keep is None or name in self._keep or name in TAIL_METRICS:
+            exact = self._keep is None or name in self._exact
+            if exact or name in (self._keep or ()) or name in TAIL_METRICS:
                 if name not in self.kept:
-                    self.kept[name] = np.full(len(self._group), np.nan, float if self._keep is None else np.float32)
+                    self.kept[name] = np.full(len(self._group), np.nan, float if exact else np.float32)
                 self.kept[name][place] = values
-            if name[0] != "_":
-                defined = np.isfinite(values)
-                sums = [np.bincount(group, part, self.groups) for part in (np.where(defined, values, 0.0), defined)]
+            defined = ~np.isnan(values)
+            sums = [np.bincount(group, part, self.groups) for part in (np.where(defined, values, 0.0), defined)]
+            with np.errstate(invalid="ignore"):
                 self._sums[name] = self._sums.get(name, 0.0) + np.array(sums)
+            seen = np.append(values, self.extremes.get(name, ()))
+            self.extremes[name] = float(np.fmin.reduce(seen)), float(np.fmax.reduce(seen))
         return self
 
     @functools.cached_property
     def means(self) -> dict[str, float]:
         """Each metric's mean over the episodes in which it is defined, and the means of the worst 5%."""
-        found = {}
-        for name, sums in self._sums.items():
-            total, count = sums.sum(axis=1)
-            defined = count == self.episodes if name in _UNDEFINED_IF_ANY_IS else count > 0
-            found[name] = float(total / count) if defined else math.nan
-        return found | {TAIL_PREFIX + name: tail_mean(self.kept[name]) for name in TAIL_METRICS if name in found}
+        found = {name: self.mean(name) for name in self._sums if name[0] != "_"}
+        return found | {tail: tail_mean(self.kept[name]) for tail, name in TAILS.items() if name in found}
+
+    def mean(self, metric: str) -> float:
+        """One of the `means`, or that of a metric with an underscore."""
+        if metric not in self._sums:
+            if metric not in self.means:
+                raise unknown("metric", metric, self.means)
+            return self.means[metric]
+        with np.errstate(invalid="ignore"):
+            total, count = self._sums[metric].sum(axis=1)
+        defined = count == self.episodes if metric in _UNDEFINED_IF_ANY_IS else count > 0
+        return float(total / count) if defined else math.nan
 
     def estimate(self, metric: str, minus: Tally | None = None) -> Estimate:
         """A metric, or its difference from another run's on the same episodes."""
-        for tally in filter(None, (self, minus)):
-            if metric not in tally.means:
-                raise unknown("metric", metric, tally.means)
-        value = self.means[metric] - (minus.means[metric] if minus else 0.0)
-        if self.groups < 2 or math.isnan(value):
-            return Estimate(value, math.nan, math.nan, self.groups)
-        resampled = self._resampled(metric) - (minus._resampled(metric) if minus else 0.0)
-        low, high = np.nanquantile(resampled, _levels(self.groups))
-        base = metric.removeprefix(TAIL_PREFIX)
+        value = self.mean(metric) - (minus.mean(metric) if minus else 0.0)
+        if self.groups < 2 or not math.isfinite(value):
+            return Estimate(value, *NO_INTERVAL, self.groups)
+        if minus is self:
+            return Estimate(value, value, value, self.groups, self.groups)
+        base = TAILS.get(metric, metric)
         ties = int(np.isclose(self._sums[base][0], minus._sums[base][0], 1e-7, 1e-9).sum()) if minus else 0
-        return Estimate(value, float(min(low, value)), float(max(high, value)), self.groups, ties)
+        if metric in TAILS and self.groups < FEWEST_FOR_A_TAIL:
+            return Estimate(value, *NO_INTERVAL, self.groups, ties)
 
-    def _resampled(self, metric: str) -> Array:
-        weights = _weights(self.groups)
-        if metric in self._sums:
-            total, count = self._sums[metric] @ weights.T
-            return total / np.where(count > 0, count, np.nan)
-        # The mean of the worst share a is the least of t + mean((x - t)+) / a over t, which needs only sums by group.
-        values = self.kept[metric.removeprefix(TAIL_PREFIX)].astype(float)
-        ranks = np.unique(np.geomspace(1, len(values), _THRESHOLDS).round().astype(int))
-        thresholds = np.unique(np.sort(values)[-ranks])
-        above = np.array([np.bincount(self._group, np.maximum(values - t, 0.0), self.groups) for t in thresholds])
-        count = weights @ np.bincount(self._group, minlength=self.groups)
-        return (thresholds[:, None] + above @ weights.T / (TAIL * count)).min(axis=0)
+        pull, weights = self._influence(metric)
+        if minus:
+            other_pull, other_weights = minus._influence(metric)
+            pull, weights = pull - other_pull, (weights + other_weights) / 2
+        values, weights = value + pull[weights > 0] / weights[weights > 0], weights[weights > 0]
+        noise = 1e-6 + 1e-7 * abs(self.mean(metric))
+        share = all(tally._is_share(metric) for tally in filter(None, (self, minus)))
+        low, high = NO_INTERVAL if share and not minus else mean_interval(values, weights, noise, self._inflation)
+        bounds = (-1.0 if minus else 0.0, 1.0) if share else (-math.inf, math.inf)
+        if share and math.isnan(low):
+            low, high = bounded_interval(values, weights, bounds, self._grain * (weights @ weights), self._inflation)
+        least = 0.0 if not minus and self.extremes[base][0] >= 0 else bounds[0]
+        low, high = np.clip([np.minimum(low, value), np.maximum(high, value)], least, bounds[1]).tolist()
+        unanimous = abs(value) > noise and bool((values * np.sign(value) > -noise).all())
+        return Estimate(value, low, high, self.groups, ties, unanimous)
+
+    def _is_share(self, metric: str) -> bool:
+        return metric in self._shares and -1e-9 <= self.extremes[metric][0] <= self.extremes[metric][1] <= 1 + 1e-9
+
+    def _influence(self, metric: str) -> tuple[Array, Array]:
+        """How far each group pulls the mean, and its share of the episodes."""
+        total, count = self._sums[TAILS.get(metric, metric)]
+        if metric in TAILS:  # The mean of the worst share a, which starts at t, is the mean of t + (x - t)+ / a.
+            values = self.kept[TAILS[metric]].astype(float)
+            edge = np.sort(values)[-math.ceil(TAIL * len(values))]
+            total = np.bincount(self._group, edge + np.maximum(values - edge, 0.0) / TAIL)
+        weights = count / count.sum()
+        return (total - total.sum() * weights) / count.sum(), weights
 
 
 def tail_mean(values: Array) -> float:
     """The mean of the highest 5%. A value on the edge counts in part, so of 20 or fewer it is the highest."""
     share = TAIL * len(values)
     highest = np.sort(values)[::-1][: math.ceil(share)].astype(float)
+    if np.isinf(highest).any():
+        return float(highest[0] if highest[0] == math.inf else highest[-1])
     return float(highest[-1] + (highest - highest[-1]).sum() / share)
-
-
-@functools.lru_cache(maxsize=4)
-def _weights(groups: int) -> Array:
-    """How often each resample holds each group. All runs share them, which pairs their differences."""
-    return np.random.default_rng(groups).multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES).astype(float)
-
-
-@functools.cache
-def _levels(groups: int) -> tuple[float, float]:
-    """Hesterberg's expanded percentiles: the plain 2.5 and 97.5% give too narrow an interval for a small sample."""
-    from scipy.special import ndtr, stdtrit
-
-    level = float(ndtr(math.sqrt(groups / (groups - 1)) * stdtrit(groups - 1, 0.025)))
-    return level, 1 - level
