@@ -25,7 +25,8 @@ def evaluate(
     """Score controllers on the same episodes: the whole of a split.
 
     A controller is a name such as `rule`, a run folder, or a `Controller`. Give one, a list, or a mapping by name.
-    `require` sets limits on the means, such as `unserved_kwh<=5`, and `Result.unmet` lists those that fail.
+    `require` sets limits on the means, such as `unserved_kwh<=5`, or on every episode, such as `worst:unserved_kwh<=5`.
+    `Result.unmet` lists those that fail.
     """
     return Result(run_study(load(scenario), controllers, (), split, seed, require=_listed(require)))
 

@@ -15,10 +15,11 @@ from marl_grid._base import Array, unknown
 from marl_grid.evaluation.resilience import sampling
 from marl_grid.evaluation.resilience.bounds import Mode, line, pin
 from marl_grid.evaluation.resilience.plan import Controllers, Plan, make_plan
+from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.evaluation.resilience.search import Case, search
 from marl_grid.evaluation.resilience.sweep import Sweep, sweep
 from marl_grid.evaluation.resilience.tally import Estimate, Tally
-from marl_grid.evaluation.resilience.trial import Trial
+from marl_grid.evaluation.resilience.trial import Metrics, Trial
 from marl_grid.evaluation.rollout import rollout
 from marl_grid.evaluation.trace import Trace
 from marl_grid.profiles.splits import Episodes
@@ -49,6 +50,19 @@ class Run:
     def means(self) -> dict[str, float]:
         """Each metric's mean per episode. NaN means undefined."""
         return self.tally.means
+
+    @property
+    def tried(self) -> Tally:
+        """All the episodes that it stands for. A search tries many besides the worst."""
+        return self.case.tried if self.case else self.tally
+
+    def figure(self, need: Requirement) -> float:
+        """The figure that a requirement limits. In a sweep it is that of the worst cell."""
+        if self.sweep:
+            figures = self.sweep.required[need].tolist()
+        else:
+            figures = [need.figure(self.tally), need.figure(self.tried) if need.every else math.nan]
+        return max((figure for figure in figures if not math.isnan(figure)), key=need.excess, default=math.nan)
 
 
 @dataclass(frozen=True)
@@ -100,22 +114,17 @@ class Study(Plan):
             frames.append(pd.DataFrame(columns | {name: kept for name, kept in run.metrics.items() if name[0] != "_"}))
         return pd.concat(frames, ignore_index=True)
 
-    def unmet(self) -> Iterator[tuple[Run, str, float]]:
+    def unmet(self) -> Iterator[tuple[Run, Requirement, float]]:
         """Each run that fails a requirement, with the requirement and its figure.
 
         A sweep fails where any cell does. A metric that is undefined in all of a controller's runs fails too.
         """
         for need in self.requirements:
             for name in self.controllers:
-                values = {run.stressor: run.means.get(need.metric, math.nan) for run in self.runs_of(name)}
-                for run in self.runs_of(name):
-                    if run.sweep is not None:
-                        cells = run.sweep.required[need.metric]
-                        values[run.stressor] = cells[np.nan_to_num(need.excess(cells), nan=-np.inf).argmax()]
-                    if need.fails(values[run.stressor]):
-                        yield run, str(need), float(values[run.stressor])
-                if np.isnan(list(values.values())).all():
-                    yield self.run(name), str(need), math.nan
+                figures = [(run, need, run.figure(need)) for run in self.runs_of(name)]
+                yield from (found for found in figures if need.fails(found[2]))
+                if all(math.isnan(figure) for *_, figure in figures):
+                    yield figures[0]
 
     def runs_of(self, controller: str) -> list[Run]:
         """A controller's runs, the unstressed one first."""
@@ -166,7 +175,7 @@ def _affected(run: Run) -> bool:
 def _runs(plan: Plan, name: str) -> Iterator[Run]:
     trial = Trial(plan.scenario, plan.split, plan.controllers[name], plan.episodes)
     calm = trial.calm_scores() if plan.stressors else trial.calm
-    yield Run(name, None, plan.episodes, Tally(np.arange(len(plan.episodes))).add(calm), trial.trace)
+    yield Run(name, None, plan.episodes, _by_episode(plan, calm), trial.trace)
     done: dict[str, Run] = {}  # widening can make two stressors the same
     for stressor, parts in plan.stressors.items():
         if (key := repr(parts)) not in done:
@@ -177,9 +186,13 @@ def _runs(plan: Plan, name: str) -> Iterator[Run]:
 def _stressed_run(plan: Plan, trial: Trial, name: str, stressor: str) -> Run:
     if plan.mode == "sweep":
         grid, found, episodes, days = sweep(trial, plan.bounds[stressor], plan.criterion, plan.budget)
-        return Run(name, stressor, episodes, Tally(days).add(found), sweep=grid)
+        return Run(name, stressor, episodes, Tally(days, shares=plan.shares).add(found), sweep=grid)
     if plan.mode == "search":
         case, found, episodes, trace = search(trial, plan.bounds[stressor], plan.criterion, plan.budget, plan.seed)
         return Run(name, stressor, episodes, Tally(np.zeros(1)).add(found), trace, case=case)
     found = trial.under(plan.stressors[stressor])
-    return Run(name, stressor, plan.episodes, Tally(np.arange(len(plan.episodes))).add(found), trial.trace)
+    return Run(name, stressor, plan.episodes, _by_episode(plan, found), trial.trace)
+
+
+def _by_episode(plan: Plan, metrics: Metrics) -> Tally:
+    return Tally(np.arange(len(plan.episodes)), shares=plan.shares).add(metrics)

@@ -1,4 +1,4 @@
-"""What broke, when and how badly, in sentences."""
+"""What failed, when and how badly, in sentences."""
 
 from __future__ import annotations
 
@@ -9,19 +9,19 @@ import pandas as pd
 
 from marl_grid._text import counted
 from marl_grid.evaluation.resilience.bounds import line
-from marl_grid.evaluation.resilience.scores import breaking_kwh, main_metric, two_sided
+from marl_grid.evaluation.resilience.scores import BEYOND, breaking_kwh, main_metric, two_sided
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.report.page import number
-from marl_grid.report.verdict import Finding, subjects
+from marl_grid.report.standing import Finding, subjects
 from marl_grid.sim.stressors import duration_text
 
 
 def worst(study: Study, controller: str) -> tuple[Run, int]:
     """A controller's worst stressed episode."""
     runs, names = study.runs_of(controller)[1:], study.criterion.metrics
-    episodes = [int(study.criterion.ranking(run.metrics)[0]) for run in runs]
+    episodes = [int(study.criterion.by_failure(run.metrics)[0]) for run in runs]
     tops = {name: np.array([run.metrics[name][at] for run, at in zip(runs, episodes, strict=True)]) for name in names}
-    at = study.criterion.ranking(tops)[0]
+    at = study.criterion.by_failure(tops)[0]
     return runs[at], episodes[at]
 
 
@@ -30,7 +30,8 @@ def unmet(study: Study) -> list[str]:
     sentences = []
     for run, need, value in study.unmet():
         where = f"under {run.stressor}" if run.stressor else "unstressed"
-        where += " in its worst case" if run.case else " in its worst cell" if run.sweep else ""
+        part = "case" if run.case else "episode" if need.every else "cell" if run.sweep else None
+        where += f" in its worst {part}" if part else ""
         how = ": the metric is undefined" if math.isnan(value) else f" {where}, with {value:.6g}"
         sentences.append(f"{run.controller} fails {need}{how}.")
     return sentences
@@ -53,47 +54,65 @@ def damage(study: Study) -> list[Finding]:
 
 
 def _in_short(study: Study, name: str) -> tuple[str, bool]:
-    """What breaks a controller, and whether anything does."""
-    runs = study.runs_of(name)[1:]
+    """How often a controller fails and what breaks it, and whether anything does either."""
+    (calm, *runs), criterion = study.runs_of(name), study.criterion
     label = f"{name} (forewarned)" if study.controllers[name].foresight == "full" else name
+    total = sum(run.tried.episodes for run in runs)
+    episodes = counted(total, "stressed episode") + " tried" * (study.mode == "search")
+    failed, anyway = (sum(int(criterion.fails(run.tried.kept).sum()) for run in some) for some in (runs, [calm]))
+    if failed:
+        text = f"{label} fails in {failed:,} of {episodes}" + f" ({failed / total:.1%})" * (total > 1)
+    else:
+        text = f"{label} holds in {'all' if total > 1 else 'the'} {episodes}"
+    if anyway:
+        text += f", {'and' if failed else 'but fails'} in {anyway:,} of {calm.tally.episodes:,} unstressed"
+    text, broken = f"{text}.", 0
     if study.mode in ("sweep", "search"):
-        broken = [run for run in runs if (run.sweep and run.sweep.breaking_point) or (run.case and run.case.fails)]
-        if not broken:
-            nothing = "No cell of the sweep, taken as a mean," if study.mode == "sweep" else "Nothing that was tried"
-            return f"{nothing} breaks {label}.", False
-        which = f"{len(broken)} of {len(runs)} stressors" if len(runs) > 1 else "the stressor"
-        return f"{label} breaks within the bounds of {which}.", True
-    total = sum(len(run.episodes) for run in runs)
-    broken_count = sum(int(study.criterion.fails(run.metrics).sum()) for run in runs)
-    episodes = counted(total, "stressed episode")
-    if not broken_count:
-        return f"{label} holds in {'all' if total > 1 else 'the'} {episodes}.", False
-    share = f" ({broken_count / total:.1%})" * (total > 1)
-    return f"{label} breaks in {broken_count:,} of {episodes}{share}.", True
+        broken = sum(bool((run.sweep and run.sweep.breaking_point) or (run.case and run.case.fails)) for run in runs)
+        which = f"{broken} of {len(runs)} stressors" if len(runs) > 1 else "the stressor"
+        if broken:
+            text += f" It breaks within the bounds of {which}."
+        elif not failed:
+            text += f" {'No cell of the sweep' if study.mode == 'sweep' else 'Nothing that was tried'} breaks it."
+    elif study.requirements and (broken := sum(int(criterion.breaks(run.metrics).sum()) for run in runs)):
+        text += f" It misses a required limit in {counted(broken, 'stressed episode')}."
+    return text, bool(failed or anyway or broken)
 
 
 def _in_full(study: Study, name: str) -> Finding:
-    (text, broke), (run, episode) = _in_short(study, name), worst(study, name)
+    (text, harmed), (run, episode) = _in_short(study, name), worst(study, name)
     found, main = {key: float(values[episode]) for key, values in run.metrics.items()}, main_metric(study.scenario)
-    moment = study.starts(run.episodes[[episode]])[0] + pd.Timedelta(hours=found["_dip_step"] * study.scenario.hours)
+    hours = found["_worst_step"] * study.scenario.hours
+    moment = study.starts(run.episodes[[episode]])[0] + pd.Timedelta(hours=hours)
     placed = study.placed(run, episode) or "no stressor"
     cause = f"{run.stressor} ({placed})" if run.stressor in study.scenario.stressors else placed
+    how = f"{number(found[BEYOND])} kWh {_short(study)}"
     if found["dip_area_kwh"] > 0:
-        state = "beyond the tolerance" if two_sided(study.scenario) else "more unserved"
-        how = f"{number(found['dip_area_kwh'])} kWh {state}, up to {number(found['dip_depth_kw'])} kW"
-        how += f", and {duration_text(found['recovery_hours'])} to recover"
+        how += f", of which the stressor adds {number(found['dip_area_kwh'])} kWh"
+        how += f", up to {number(found['dip_depth_kw'])} kW, and {duration_text(found['recovery_hours'])} to recover"
+    elif found[BEYOND] > 0:
+        how += ", to which the stressor adds nothing"
     else:
         how = f"{main} {number(found[f'{main}_rise'], signed=True)}"
     if study.requirements and not math.isnan(value := found[metric := study.criterion.metrics[0]]):
         how = f"{metric} {number(value)}; {how}"
-    text += f" Its worst is {cause}, on {moment:%d %b %Y at %H:%M}: {how}."
+    text += f" {'The worst found' if run.case else 'Its worst'} is {cause}, on {moment:%d %b %Y at %H:%M}: {how}."
     if run.case and run.case.mildest:
         text += f" The mildest that still breaks it there: {line(run.case.mildest)}."
     elif run.case and run.case.fails_unstressed:
-        text += " That episode fails with no stressor too."
+        text += " That episode breaks with no stressor too."
     elif run.sweep and run.sweep.breaking_point:
         text += f" Its breaking point: {run.sweep.breaking_point}."
-    return Finding(text, "bad" if broke else "good")
+    most = max(each.tried.extremes[BEYOND][1] for each in study.runs_of(name)[1:])
+    if run.case and most > found[BEYOND] * 1.001:
+        text += f" Another episode that was tried has {number(most)} kWh {_short(study)}."
+    return Finding(text, "bad" if harmed else "good")
+
+
+def _short(study: Study) -> str:
+    if two_sided(study.scenario):
+        return "of imbalance beyond the tolerance"
+    return "unserved beyond the tolerance" if study.scenario.bus.tolerance_kw else "unserved"
 
 
 def found_by(run: Run, study: Study) -> str:
@@ -106,14 +125,16 @@ def found_by(run: Run, study: Study) -> str:
     text += f" ({case.metric} {number(run.means[case.metric])}): "
     if case.mildest:
         return f"{text}mildest that breaks it {line(case.mildest)}"
-    return text + ("fails unstressed too" if case.fails_unstressed and case.fails else "holds")
+    return text + ("breaks unstressed too" if case.fails_unstressed and case.fails else "does not break")
 
 
 def meaning(study: Study) -> str:
-    """What breaking means."""
-    if study.requirements:
-        return f"To break is to fail {study.criterion}."
-    if limit := breaking_kwh(study.scenario):
-        return f"To break is to go more than {limit:g} kWh beyond both the tolerance and the unstressed run."
-    lost = "balance" if two_sided(study.scenario) else "load"
-    return f"To break is to lose {lost} that is kept without the stressor."
+    """What failing and breaking mean."""
+    criterion, limit = study.criterion, breaking_kwh(study.scenario)
+    amount = f"more than {criterion.allowed_kwh:g} kWh" if criterion.allowed_kwh else "any energy"
+    critical = ", or loses critical load" * bool(criterion.allowed_kwh and criterion.guards_critical)
+    text = f"An episode fails if it has {amount} {_short(study)}{critical}."
+    if study.requirements and study.mode in ("sweep", "search"):
+        return f"{text} To break is to miss {criterion}."
+    added = f"more than {limit:g} kWh" if limit else "any"
+    return f"{text} It is broken if the stressor adds {added} to that of the unstressed run."

@@ -121,7 +121,7 @@ def _shading(fill: str) -> dict[str, Any]:
 
 def heat_map(sweep: Sweep, title: str, scale: Array) -> Figure:
     """A sweep, with a dot in each cell that fails and a ring on the breaking point. Colours span `scale`."""
-    span = np.nan_to_num(scale)
+    span = np.nan_to_num(scale, posinf=0.0, neginf=0.0)
     cells: Figure = {"type": "heatmap", "x": sweep.starts, "y": sweep.severities, "z": list(map(listed, sweep.values))}
     cells |= {"zmin": span.min(), "zmax": max(span.max(), span.min() + 1e-9), "xgap": 1, "ygap": 1, "name": ""}
     cells |= {"colorscale": [[0, "#f4f6f9"], [0.5, "#f2b36b"], [1, "#c9392f"]]}

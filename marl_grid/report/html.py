@@ -14,8 +14,9 @@ from marl_grid.evaluation.study import Run, Study, no_effects
 from marl_grid.evaluation.trace import Trace
 from marl_grid.report import damage, figures
 from marl_grid.report.page import render
-from marl_grid.report.records import headline_metrics, stress_metrics
-from marl_grid.report.verdict import rival_of, subjects, verdict
+from marl_grid.report.records import ABSOLUTE, headline_metrics, stress_metrics
+from marl_grid.report.standing import deserves_green, rival_of, subjects, tone
+from marl_grid.report.verdict import verdict
 
 FORESIGHT = {
     "none": "",
@@ -29,22 +30,26 @@ def report(study: Study) -> str:
     """The page."""
     scenario, stamps = study.scenario, study.scenario.timeline(study.split).stamps
     compared = [name for name in dict.fromkeys((supply_metric(scenario), main_metric(scenario))) if _moves(study, name)]
+    harm, findings, subject = damage.damage(study), verdict(study), subjects(study)[0]
     return render(
         "report.html.j2",
         study=study,
         scenario=scenario,
         days=(stamps[study.episodes.start.min()], stamps[(study.episodes.start + study.episodes.length).max() - 1]),
-        damage=damage.damage(study),
+        damage=harm,
+        damage_tone=tone(study, harm, study.controllers),
         meaning=damage.meaning(study),
-        findings=verdict(study),
+        findings=findings,
+        verdict_tone=tone(study, findings, subjects(study)),
+        deserving=deserves_green(study, subject),
         notes=[*no_effects(study), *study.method()],
         rows={(run.controller, run.stressor): run.means for run in study.runs},
         tags={name: FORESIGHT[controller.foresight] for name, controller in study.controllers.items()},
         headline=headline_metrics(study),
-        scores=stress_metrics(study),
+        scores=[*ABSOLUTE, *stress_metrics(study)],
         compared=compared,
-        subject=subjects(study)[0],
-        rival=rival_of(study, subjects(study)[0]) if study.mode != "search" else None,
+        subject=subject,
+        rival=rival_of(study, subject) if study.mode != "search" else None,
         line=line,
         views=_views(study),
         maps=_maps(study),
@@ -62,7 +67,7 @@ def _views(study: Study) -> dict[str, Any]:
     subject = subjects(study)[0]
     if study.stressors:
         run, episode = damage.worst(study, subject)
-        around = int(run.metrics["_dip_step"][episode])
+        around = int(run.metrics["_worst_step"][episode])
     else:
         run, around = study.run(subject), 0
         episode = int(np.argsort(run.metrics[main_metric(study.scenario)])[len(run.episodes) // 2])

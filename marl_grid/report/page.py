@@ -15,8 +15,10 @@ from marl_grid._version import __version__
 
 def number(value: float | None, signed: bool = False) -> str:
     """About four significant digits, without an exponent."""
-    if value is None or not math.isfinite(value):
+    if value is None or math.isnan(value):
         return "undefined"
+    if math.isinf(value):
+        return "infinite" if value > 0 else "-infinite"
     if abs(value) < 5e-5:
         return "0"
     decimals = min(max(3 - math.floor(math.log10(abs(value))), 0), 4)

@@ -12,17 +12,14 @@ from marl_grid.evaluation.resilience.tally import TAIL_PREFIX, Estimate
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.report.page import number
 
-
-def defined(value: float) -> float | None:
-    """JSON has no NaN."""
-    return None if math.isnan(value) else value
+ABSOLUTE = ("beyond_tolerance_kwh", "critical_survived")
 
 
 def flat(study: Study, run: Run) -> dict[str, Any]:
     """A run's labels, and each metric's mean per episode."""
     labels: dict[str, Any] = {"controller": run.controller, "stressor": run.stressor}
     labels |= {"foresight": study.controllers[run.controller].foresight, "episodes": len(run.episodes)}
-    return labels | {name: defined(value) for name, value in run.means.items()}
+    return labels | {name: None if math.isnan(value) else value for name, value in run.means.items()}
 
 
 def record(study: Study, run: Run) -> dict[str, Any]:
@@ -36,8 +33,8 @@ def record(study: Study, run: Run) -> dict[str, Any]:
     if len(study.controllers) > 1 and not run.case:
         found["versus"] = {
             other: {
-                name: {"difference": defined(gap.value), "interval": _interval(gap), "differs": gap.differs}
-                for name in (main_metric(study.scenario), supply_metric(study.scenario))
+                name: {"difference": gap.value, "interval": _interval(gap), "differs": gap.differs}
+                for name in (main_metric(study.scenario), supply_metric(study.scenario), ABSOLUTE[0])
                 for gap in [study.difference(run.controller, other, name, run.stressor)]
             }
             for other in study.controllers
@@ -47,8 +44,17 @@ def record(study: Study, run: Run) -> dict[str, Any]:
     if run.case:
         found["search"] = {"start": study.starts(run.episodes)[0].isoformat()} | run.case.record()
     if study.requirements:
-        found["unmet"] = [need for failed, need, _ in study.unmet() if failed is run]
-    return found
+        found["unmet"] = [str(need) for failed, need, _ in study.unmet() if failed is run]
+    return _strict(found)
+
+
+def _strict(value: Any) -> Any:
+    """JSON has neither NaN nor infinity."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _interval(estimate: Estimate) -> list[float] | None:
@@ -66,6 +72,7 @@ def headline_metrics(study: Study) -> list[str]:
         costs = [name for name in costs if any(run.means.get(name) for run in study.runs)]
         names = ["cost", *(costs if len(costs) > 1 else []), "unserved_kwh", "overload_kwh", "car_energy_share"]
         names += list(scenario.metrics)[:2]
+    names += ABSOLUTE
     return [name for name in dict.fromkeys(names) if name in known] + ["completed"] * bool(scenario.endings)
 
 

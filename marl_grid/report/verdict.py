@@ -4,35 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
 
 from marl_grid._text import counted
-from marl_grid.control.policy import Policy
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
-from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
+from marl_grid.evaluation.resilience.scores import BEYOND, main_metric, supply_metric, two_sided
 from marl_grid.evaluation.resilience.tally import Estimate
 from marl_grid.evaluation.study import Study
 from marl_grid.report.page import number
-
-
-class Finding(NamedTuple):
-    """A sentence, and whether it is good news for the controller that it is about."""
-
-    text: str
-    tone: Literal["good", "bad", "plain"] = "plain"
-
-
-def subjects(study: Study) -> list[str]:
-    """The controllers under test: the trained ones, or else the first."""
-    trained = [name for name, controller in study.controllers.items() if isinstance(controller, Policy)]
-    return trained or list(study.controllers)[:1]
-
-
-def rival_of(study: Study, name: str) -> str | None:
-    """The controller to beat: the rule, or else the best other one but the optimum."""
-    others = [other for other in study.controllers if other not in (name, "optimum")]
-    metric = main_metric(study.scenario)
-    return "rule" if "rule" in others else min(others, key=lambda other: study.run(other).means[metric], default=None)
+from marl_grid.report.standing import Finding, rival_of, serves_less, subjects, worse
 
 
 def _interval(estimate: Estimate, signed: bool = False) -> str:
@@ -63,7 +42,8 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
     if "optimum" in calm and name != "optimum":
         best, future = calm["optimum"][metric], "the future" + ", stressors included" * bool(study.stressors)
         text = f"The optimum, which knows {future}, reaches {number(best)}."
-        if metric == "cost" and name != "idle" and "idle" in calm and (room := calm["idle"][metric] - best) > 1e-9:
+        room = calm["idle"][metric] - best if metric == "cost" and name != "idle" and "idle" in calm else 0.0
+        if room > 1e-9 and not all(serves_less(study, name, other) for other in ("idle", "optimum")):
             text += f" {name} captures {(calm['idle'][metric] - own) / room:.1%} of its saving over idle."
         yield Finding(text)
     if tolerance:
@@ -71,6 +51,8 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
         side = "inside" if error <= tolerance else "outside"
         text = f"The mean imbalance of {name} is {number(error)} kW, {side} the tolerance of {tolerance:g} kW"
         text += f" ({rival}: {number(calm[rival]['balance_mae_kw'])} kW)." if rival else "."
+        text += f" Its shortfall beyond the tolerance is {number(study.run(name).tally.mean(BEYOND))} kWh an episode"
+        text += f" ({rival}: {number(study.run(rival).tally.mean(BEYOND))} kWh)." if rival else "."
         yield Finding(text, "good" if error <= tolerance else "bad")
     if calm[name]["completed"] < 1:
         yield Finding(f"{name} ends early: it completes {calm[name]['completed']:.1%} of the steps.", "bad")
@@ -79,31 +61,54 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
 
 
 def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:
-    gap = study.difference(name, rival, metric)
+    gap, less = study.difference(name, rival, metric), serves_less(study, name, rival)
     own, theirs = (study.run(one).means[metric] for one in (name, rival))
-    figures = f"on {metric}: {number(own)} against {number(theirs)}"
-    if abs(gap.value) <= 1e-6 * max(abs(own), 1):
+    figures = f"on {metric}{', unstressed' * bool(study.stressors)}: {number(own)} against {number(theirs)}"
+    tied = abs(gap.value) <= 1e-6 * max(abs(own), 1)
+    figures += f" ({gap.value / abs(theirs):+.1%})" if theirs and not tied else ""
+    if less and (tied or gap.value < 0):
+        return _at_a_price(study, name, rival, f"{'ties' if tied else 'is lower'} {figures}", less)
+    if tied:
         return Finding(f"{name} ties with {rival} {figures}.")
-    figures += f" ({gap.value / abs(theirs):+.1%})" if theirs else ""
     interval = _interval(gap, signed=True)
     if not gap.differs and gap.groups > 1:
         few = f"they differ in only {counted(gap.groups - gap.ties, 'episode')}, too few to rule out chance"
         doubt = few if gap.groups - gap.ties < FEWEST_FOR_A_VERDICT else f"that may be chance ({interval})"
-        return Finding(f"{name} {'leads' if gap.value < 0 else 'trails'} {rival} {figures}, but {doubt}.")
-    certainty = f"The difference is real ({interval})." if gap.differs else "With one episode, no interval exists."
-    verb = "beats" if gap.value < 0 else "loses to"
-    return Finding(f"{name} {verb} {rival} {figures}. {certainty}", "good" if gap.value < 0 else "bad")
+        text = f"{name} {'leads' if gap.value < 0 else 'trails'} {rival} {figures}, but {doubt}."
+    else:
+        certainty = f"The difference is real ({interval})." if gap.differs else "With one episode, no interval exists."
+        text = f"{name} {'beats' if gap.value < 0 else 'loses to'} {rival} {figures}. {certainty}"
+    if gap.value > 0 and not less and (excuse := serves_less(study, rival, name)):
+        return Finding(f"{text} But {excuse}.")
+    sure = gap.differs or gap.groups == 1
+    return Finding(text, "plain" if not sure else "good" if gap.value < 0 else "bad")
+
+
+def _at_a_price(study: Study, name: str, rival: str, figures: str, less: str) -> Finding:
+    """A lower cost is no win if less load is served, and is bad news if that load costs nothing."""
+    text = f"{less}, though it {figures}."
+    free = worse(study, name, rival, "unserved_kwh") and not worse(study, name, rival, "unserved_cost")
+    if free and not two_sided(study.scenario):
+        return Finding(f"{text} The load that it leaves unserved costs nothing here.", "bad")
+    return Finding(text)
 
 
 def _under_stress(study: Study, name: str, rival: str) -> Iterator[Finding]:
-    """On each of two metrics, the stressors under which the two surely differ."""
-    parts = []
-    for metric in (main_metric(study.scenario), supply_metric(study.scenario)):
-        gaps = [study.difference(name, rival, metric, stressor) for stressor in study.stressors]
-        if all(gap.groups < FEWEST_FOR_A_VERDICT for gap in gaps):
-            return
-        better, worse = (sum(bool(gap.differs) and gap.value * sign > 0 for gap in gaps) for sign in (-1, 1))
-        counts = [f"{word} under {count}" for word, count in (("better", better), ("worse", worse)) if count]
-        parts.append(f"on {metric} {' and '.join(counts) or 'no clear difference'}")
-    count = counted(len(study.stressors), "stressor")
-    yield Finding(f"Against {rival} under {count}, beyond chance: {'; '.join(parts)}.")
+    """On each of two metrics, the stressors under which the two surely differ. Then any under which it is behind."""
+    main = main_metric(study.scenario)
+    if study.run(name).tally.groups >= FEWEST_FOR_A_VERDICT:
+        parts, behind = [], 0
+        for metric in (main, supply_metric(study.scenario)):
+            gaps = [study.difference(name, rival, metric, stressor) for stressor in study.stressors]
+            wins, losses = (sum(bool(gap.differs) and gap.value * sign > 0 for gap in gaps) for sign in (-1, 1))
+            counts = [f"{word} under {count}" for word, count in (("better", wins), ("worse", losses)) if count]
+            parts.append(f"on {metric} {' and '.join(counts) or 'no clear difference'}")
+            behind += losses
+        text = f"Against {rival} under {counted(len(study.stressors), 'stressor')}, beyond chance: {'; '.join(parts)}."
+        yield Finding(text, "bad" if behind else "plain")
+    if less := [clause for case in study.stressors if (clause := serves_less(study, name, rival, case))]:
+        yield Finding(
+            less[0] + f", and does worse under {counted(len(less) - 1, 'other stressor')}" * (len(less) > 1) + "."
+        )
+    elif dearer := [case for case in study.stressors if worse(study, name, rival, main, case)]:
+        yield Finding(f"The mean {main} of {name} is higher than that of {rival} under {', '.join(dearer)}.")

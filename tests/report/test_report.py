@@ -43,8 +43,8 @@ def test_the_first_screen_says_what_broke_and_gives_the_verdict(browser_page, tm
     result = mg.stress(site(), ["rule", "idle"], "outage grid at 0..2 for 3h", samples=40)
     browser_page.goto(result.to_html(tmp_path / "report.html").as_uri())
     damage = browser_page.inner_text("#damage")
-    assert "rule breaks in 40 of 40 stressed episodes" in damage
-    assert "at 02:00: 6.000 kWh more unserved, up to 2.000 kW, and 3h to recover" in damage
+    assert "rule fails in 40 of 40 stressed episodes" in damage
+    assert "at 02:00: 6.000 kWh unserved, of which the stressor adds 6.000 kWh, up to 2.000 kW, and 3h to" in damage
     boxes = [browser_page.locator(section).bounding_box() for section in ("#damage", "#verdict")]
     assert boxes[0]["y"] < boxes[1]["y"] < 900 - boxes[1]["height"]
     lines = browser_page.locator("#episode .figure").first.evaluate("box => box.data")

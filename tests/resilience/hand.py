@@ -5,6 +5,14 @@ import numpy as np
 import marl_grid as mg
 from marl_grid.control.actor import Actor
 
+MODES = {
+    "plain": {},
+    "samples": {"samples": 40},
+    "many samples": {"samples": 2100},
+    "sweep": {"sweep": True},
+    "search": {"search": True, "samples": 64},
+}
+
 
 def site(overrides=None):
     """Six hours: 1 kW of PV and 3 kW of load, half of it critical, 4 kWh in the battery, and a grid that balances."""

@@ -1,11 +1,13 @@
 import json
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import marl_grid as mg
 from marl_grid.evaluation.resilience.tally import tail_mean
-from tests.resilience.hand import run, site
+from tests.resilience.hand import MODES, run, site
 from tests.sites import Script
 
 UNBALANCED = {"components.grid": None, "bus": {"tolerance_kw": 1}, "series.load.values": [1, 1, 3, 1, 1, 1]}
@@ -23,6 +25,7 @@ def test_an_outage_that_outlasts_the_battery():
         **{"blackout_probability": 1, "critical_served": 1 - 0.5 / 9, "islanded_hours": 4, "survival_hours": 3},
         **{"dip_depth_kw": 2, "dip_area_kwh": 3, "recovery_hours": 2, "recovered": 1, "broken": 1, "affected": 1},
         **{"cost_rise": (3 * 10 + 6 * 0.5) - 16 * 0.5, "inverse_resilience": None, "balance_rise_kw": 0.5},
+        **{"beyond_tolerance_kwh": 3, "critical_survived": 0},
     }
     assert picked(row, expected) == pytest.approx(expected)
 
@@ -46,8 +49,32 @@ def test_the_dip_is_measured_beyond_the_tolerance_and_the_twin():
     _, row = run(line, overrides=UNBALANCED)
     expected = {"dip_depth_kw": 3, "dip_area_kwh": 2 + 3 + 2, "recovery_hours": 2, "recovered": 0, "broken": 1}
     expected |= {"inverse_reliability_kw": 2 / 6, "inverse_resilience": (11.5 - 2) / 2, "balance_rise_kw": 9.5 / 6}
+    expected |= {"beyond_tolerance_kwh": 2 + 4 + 2}
     assert picked(row, expected) == pytest.approx(expected)
     assert run("add load 3 at 1 for 1h", overrides=UNBALANCED)[1]["broken"] == 0
+
+
+def test_shedding_only_what_is_sheddable_is_survived():
+    _, row = run("outage grid at 1 for 2h", overrides={"components.load.critical_share": 0.25})
+    assert (row["beyond_tolerance_kwh"], row["critical_survived"]) == (4, 1)
+
+
+def test_the_rule_on_a_measured_june_goes_beyond_the_tolerance(public_data):
+    rows = mg.stress(Path(__file__).parents[2] / "experiments/factory/scenario.yaml", "rule", "pv-high").records()
+    assert [row["beyond_tolerance_kwh"] for row in rows] == pytest.approx([56, 96], abs=0.5)
+
+
+@pytest.mark.parametrize("mode", MODES.values(), ids=MODES)
+def test_the_absolute_scores_are_in_every_output(mode, tmp_path):
+    # 2 kW are missing in each of six hours, whatever power costs.
+    result = mg.stress(site({"components.grid.max_import_kw": 0}), "idle", "scale price 2 at 1 for 2h", **mode)
+    page, table = result.save(tmp_path).read_text(), pd.read_csv(tmp_path / "episodes.csv")
+    for name, value in {"beyond_tolerance_kwh": 12, "critical_survived": 0}.items():
+        assert {row[name] for row in result.records()} == set(table[name]) == {value}
+        assert name in str(result) and name in page
+    assert result.records()[1]["broken"] == 0
+    assert "idle fails in" in str(result) and "holds" not in str(result)
+    assert not table.columns.str.startswith("_").any()
 
 
 def test_a_ratio_is_undefined_if_any_baseline_is_zero(cli, tmp_path):

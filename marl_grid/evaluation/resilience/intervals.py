@@ -43,7 +43,7 @@ def mean_interval(values: Array, weights: Array, noise: float, inflation: float 
     """
     from scipy.special import stdtrit
 
-    median, square = np.median(values), weights @ weights
+    median, square = np.median(values), float(weights @ weights)
     apart = int((np.abs(values - median) > noise).sum())
     if len(values) < FEWEST_FOR_A_VERDICT or apart < _FEWEST_APART:
         return NO_INTERVAL

@@ -15,7 +15,9 @@ from marl_grid.control.base import Controller
 from marl_grid.control.registry import ControllerLike, controller_for
 from marl_grid.evaluation.resilience import effects
 from marl_grid.evaluation.resilience.bounds import Bounds, Mode, cut_days, line
-from marl_grid.evaluation.resilience.requirements import Criterion, Requirement
+from marl_grid.evaluation.resilience.criterion import Criterion
+from marl_grid.evaluation.resilience.requirements import Requirement
+from marl_grid.evaluation.resilience.scores import SHARES
 from marl_grid.evaluation.resilience.sweep import affordable
 from marl_grid.evaluation.resilience.trial import metric_names
 from marl_grid.profiles.splits import Episodes
@@ -47,12 +49,19 @@ class Plan:
     numbers: Array
     """The number of each episode in its split."""
     controllers: dict[str, Controller]
+    rule: str | None
+    """The name under which the built-in `rule` runs, if it does."""
     stressors: dict[str, list[Stressor]]
     """As they are run: with the ranges that the mode gave them."""
     bounds: dict[str, Bounds]
     requirements: list[Requirement]
     criterion: Criterion
     cut: bool
+
+    @property
+    def shares(self) -> frozenset[str]:
+        """The metrics that are known to lie between 0 and 1. A user's metric of the same name is not."""
+        return SHARES.difference(self.scenario.for_split(self.split).metrics)
 
     def method(self) -> Iterator[str]:
         """What was run, wherever that is not just the split's episodes under the stressors as they are stated."""
@@ -70,8 +79,8 @@ class Plan:
                 yield f"{name} is given room: {line(bounds.stressors)}."
 
 
-def named_controllers(given: Controllers, scenario: Scenario) -> dict[str, Controller]:
-    """Checked controllers by name: the key of a mapping, or else what was typed."""
+def _by_name(given: Controllers) -> Mapping[str, ControllerLike]:
+    """Controllers by name: the key of a mapping, or else what was typed."""
     if not isinstance(given, Mapping):
         items = [given] if isinstance(given, str | os.PathLike | Controller) else given
         names = [type(item).__name__.lower() if isinstance(item, Controller) else os.fspath(item) for item in items]
@@ -80,7 +89,7 @@ def named_controllers(given: Controllers, scenario: Scenario) -> dict[str, Contr
         given = dict(zip(names, items, strict=True))
     if not given:
         raise InputError("name at least one controller, such as rule")
-    return {name: controller_for(item, scenario) for name, item in given.items()}
+    return given
 
 
 def make_plan(
@@ -103,7 +112,8 @@ def make_plan(
     if samples is not None:
         _check_whole("samples", samples, FEWEST.get(mode, len(stressors)), MAX_SAMPLES)
     _check_whole("seed", seed, 0, 2**32 - 1)
-    named = named_controllers(controllers, own)
+    given = _by_name(controllers)
+    named = {name: controller_for(item, own) for name, item in given.items()}
     scenario.simulator(split, 1, list(stressors.values()))  # refuses a window outside the episode
     for name, combination in stressors.items():
         if reason := effects.unread(combination, named, scenario, split):
@@ -138,6 +148,7 @@ def make_plan(
         episodes=episodes[chosen],
         numbers=np.array(timeline.split.only)[chosen] if timeline.split.only else chosen,
         controllers=named,
+        rule=next((name for name, item in given.items() if item == "rule"), None),
         stressors=stressors,
         bounds=bounds,
         requirements=requirements,

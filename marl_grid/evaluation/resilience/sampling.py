@@ -16,7 +16,7 @@ from marl_grid.profiles.splits import Episodes
 
 ALL_METRICS_UP_TO = 2000
 """Of more samples than this, only the main scores are kept for each episode."""
-_MAIN_SCORES = ("dip_depth_kw", "recovery_hours", "broken", "_dip_step")
+_MAIN_SCORES = ("dip_depth_kw", "recovery_hours", "broken", "beyond_tolerance_kwh", "critical_survived", "_worst_step")
 
 
 def draw(plan: Plan) -> dict[str | None, tuple[Episodes, Array]]:
@@ -42,8 +42,8 @@ def draw(plan: Plan) -> dict[str | None, tuple[Episodes, Array]]:
 
 def sample(plan: Plan, controller: Controller, drawn: dict[str | None, tuple[Episodes, Array]]) -> list[Tally]:
     """The tallies of the unstressed twins, and of each stressor."""
-    keep = None if plan.budget <= ALL_METRICS_UP_TO else {*_MAIN_SCORES, *plan.criterion.metrics}
-    tallies = {name: Tally(groups, keep) for name, (_, groups) in drawn.items()}
+    keep = None if plan.budget <= ALL_METRICS_UP_TO else _MAIN_SCORES
+    tallies = {name: Tally(groups, keep, plan.criterion.metrics, plan.shares) for name, (_, groups) in drawn.items()}
     for name, stressors in plan.stressors.items():
         episodes = drawn[name][0]
         for piece in pieces(episodes):

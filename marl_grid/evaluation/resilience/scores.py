@@ -15,11 +15,15 @@ from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.stressors import Stressor
 
 GRACE_HOURS = 4
+BEYOND, SURVIVED = "_beyond_tolerance_kwh", "_critical_survived"
+"""The absolute scores as verdicts read them. A user's metric may take their names, but none starts with `_`."""
 SHARES = frozenset(
     {"loss_of_load_probability", "blackout_probability", "critical_served", "in_tolerance", "completed"}
-    | {"broken", "recovered", "affected"}
+    | {"broken", "recovered", "affected", "critical_survived"}
 )
 """The metrics and scores that lie between 0 and 1."""
+EXTREMES = frozenset({"longest_loss_hours", "dip_depth_kw", "recovery_hours"})
+"""The scores that are the most of something within an episode."""
 _ROUNDING = 1e-5
 """Less than this share of the demand is the noise of a float32 network or a solver."""
 
@@ -51,17 +55,20 @@ def shortfall_kw(trace: Trace) -> Array:
 
 
 def reliability(trace: Trace) -> dict[str, Array]:
-    """Loss of load, which is unserved power beyond the bus's tolerance."""
+    """Loss of load, which is unserved power beyond the bus's tolerance, and the shortfall beyond it."""
     bus, hours = trace.signals["bus"], trace.scenario.hours
-    lost = _lost(trace, "unserved_kw")
+    lost = _lost(trace, bus["unserved_kw"])
     critical = bus["critical_kw"].sum(axis=0)
-    critical_lost = np.minimum(bus["critical_unserved_kw"], bus["critical_kw"]).sum(axis=0)
+    critical_lost = np.minimum(bus["critical_unserved_kw"], bus["critical_kw"])
+    absolute = {BEYOND: _beyond_kw(trace).sum(axis=0) * hours, SURVIVED: 1.0 - _lost(trace, critical_lost).any(axis=0)}
     return {
         "loss_of_load_probability": lost.sum(axis=0) / trace.valid.sum(axis=0),
         "loss_of_load_hours": lost.sum(axis=0) * hours,
         "longest_loss_hours": _longest(lost)[0] * hours,
         "blackout_probability": lost.any(axis=0).astype(float),
-        "critical_served": 1 - ratio(critical_lost, critical),
+        "critical_served": 1 - ratio(critical_lost.sum(axis=0), critical),
+        **{name.removeprefix("_"): values for name, values in absolute.items()},
+        **absolute,
     }
 
 
@@ -71,12 +78,14 @@ def dip(trace: Trace, calm_kw: Array) -> dict[str, Array]:
     excess = shortfall_kw(trace) - np.maximum(calm_kw[: len(trace.valid)], scenario.bus.tolerance_kw)
     inside = trace.valid & (excess > _noise_kw(trace))
     excess, (steps, first) = excess * inside, _longest(inside)
+    beyond = _beyond_kw(trace)
+    otherwise = np.where(beyond.any(axis=0), beyond.argmax(axis=0), trace.stressed.argmax(axis=0))
     found = {
         "dip_depth_kw": np.maximum(excess.max(axis=0), 0.0),
         "dip_area_kwh": np.maximum(excess.sum(axis=0), 0.0) * scenario.hours,
         "recovery_hours": steps * scenario.hours,
         "recovered": 1.0 - inside[trace.episodes.length - 1, np.arange(len(steps))],
-        "_dip_step": np.where(steps > 0, first, trace.stressed.argmax(axis=0)).astype(float),
+        "_worst_step": np.where(steps > 0, first, otherwise).astype(float),
     }
     return found | {"broken": (found["dip_area_kwh"] > breaking_kwh(scenario)).astype(float)}
 
@@ -90,7 +99,7 @@ def survival(trace: Trace, stressors: Sequence[Stressor]) -> dict[str, Array]:
         if off_grid or stressor.islands(scenario):
             placed = trace.stress["start"][:, at], trace.stress["steps"][:, at]
             islanded |= trace.valid & stressor.window(t, *placed, scenario.hours)[0]
-    fallen = np.logical_or.accumulate(islanded & _lost(trace, "critical_unserved_kw"))
+    fallen = np.logical_or.accumulate(islanded & _lost(trace, trace.signals["bus"]["critical_unserved_kw"]))
     hours = np.where(islanded.any(axis=0), scenario.hours, np.nan)
     return {"islanded_hours": islanded.sum(axis=0) * hours, "survival_hours": (islanded & ~fallen).sum(axis=0) * hours}
 
@@ -110,8 +119,13 @@ def _noise_kw(trace: Trace) -> Array:
     return TINY_KW + _ROUNDING * np.abs(trace.signals["bus"]["demand_kw"])
 
 
-def _lost(trace: Trace, signal: str) -> Array:
-    return trace.valid & (trace.signals["bus"][signal] > trace.scenario.bus.tolerance_kw + _noise_kw(trace))
+def _lost(trace: Trace, power_kw: Array) -> Array:
+    return trace.valid & (power_kw > trace.scenario.bus.tolerance_kw + _noise_kw(trace))
+
+
+def _beyond_kw(trace: Trace) -> Array:
+    shortfall = shortfall_kw(trace)
+    return np.where(_lost(trace, shortfall), shortfall - trace.scenario.bus.tolerance_kw, 0.0)
 
 
 def _longest(flags: Array) -> tuple[Array, Array]:

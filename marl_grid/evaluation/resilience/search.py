@@ -11,7 +11,8 @@ import numpy as np
 from marl_grid._base import Array
 from marl_grid.evaluation.metrics import join
 from marl_grid.evaluation.resilience.bounds import Bounds, line
-from marl_grid.evaluation.resilience.requirements import Criterion
+from marl_grid.evaluation.resilience.criterion import Criterion
+from marl_grid.evaluation.resilience.tally import Tally
 from marl_grid.evaluation.resilience.trial import Metrics, Trial
 from marl_grid.evaluation.trace import Trace
 from marl_grid.profiles.splits import Episodes
@@ -29,7 +30,8 @@ class Case:
 
     episode: int
     """Its place among the episodes that were searched."""
-    tried: int
+    tried: Tally
+    """What the criterion reads, for each episode that was tried."""
     worst: list[Stressor]
     fails: bool
     fails_unstressed: bool
@@ -43,7 +45,7 @@ class Case:
     def record(self) -> dict[str, Any]:
         """As JSON."""
         return {
-            "episodes_tried": self.tried,
+            "episodes_tried": self.tried.episodes,
             "worst": line(self.worst) or None,
             "fails": self.fails,
             "fails_unstressed": self.fails_unstressed,
@@ -59,26 +61,28 @@ def search(
     """The case, and the metrics, the episode and the trace of its worst stressor."""
     rng = np.random.default_rng(seed)
     before = trial.affected
-    day, point = _explore(trial, bounds, criterion, budget, rng)
+    day, point, tried = _explore(trial, bounds, criterion, budget, rng)
     days, length = np.array([day]), min(int(trial.episodes.length[day]), bounds.steps)
     worst = bounds.pin(point, length)
     found, trace = trial.under(worst, days), trial.trace
-    fails, metric = bool(criterion.fails(found)[0]), criterion.metrics[0]
-    anyway = bool(criterion.fails(trial.under([], days))[0])
+    fails, metric = bool(criterion.breaks(found)[0]), criterion.metrics[0]
+    anyway = bool(criterion.breaks(trial.under([], days))[0])
     mildest, value = None, None
     if fails and not anyway:
         # The last digits can depend on the size of a batch, so the mildest has to fail alone too.
         for milder in reversed(_shrink(trial, bounds, criterion, day, point, budget // 16, rng)):
             mildest = bounds.pin(milder, length)
-            if criterion.fails(alone := trial.under(mildest, days))[0]:
+            if criterion.breaks(alone := trial.under(mildest, days))[0]:
                 break
         assert mildest is not None
         for part in list(mildest):
             rest = [other for other in mildest if other is not part]
-            if rest and criterion.fails(without := trial.under(rest, days))[0]:
+            if rest and criterion.breaks(without := trial.under(rest, days))[0]:
                 mildest, alone = rest, without
-        value = None if math.isnan(alone[metric][0]) else float(alone[metric][0])
-    case = Case(day, budget, worst, fails, anyway, mildest, metric, value, trial.affected > before)
+        value = float(alone[metric][0])
+    case = Case(
+        day, Tally(np.zeros(budget)).add(tried), worst, fails, anyway, mildest, metric, value, trial.affected > before
+    )
     return case, found, trial.episodes[days].with_knobs(bounds.knobs(point[None])), trace
 
 
@@ -94,7 +98,7 @@ def _score(trial: Trial, bounds: Bounds, criterion: Criterion, days: Array, poin
 
 def _explore(
     trial: Trial, bounds: Bounds, criterion: Criterion, budget: int, rng: np.random.Generator
-) -> tuple[int, Array]:
+) -> tuple[int, Array, Metrics]:
     """Half of the budget covers the bounds evenly, which finds narrow weaknesses. The rest breeds from the worst."""
     from scipy.stats import qmc
 
@@ -103,7 +107,7 @@ def _explore(
     days, points = (even[:, -1] * pool).astype(int), even[:, :-1]
     scores = _score(trial, bounds, criterion, days, points)
     for count in np.diff(np.linspace(first, budget, _ROUNDS + 1).astype(int)):
-        order = criterion.ranking(scores)
+        order = criterion.by_breakage(scores)
         best_of_each_day = order[np.sort(np.unique(days[order], return_index=True)[1])]
         elite = np.concatenate([order[:_PARENTS], best_of_each_day[:_PARENTS]])
         chance = 1 / (1 + np.concatenate([np.arange(len(part[:_PARENTS])) for part in (order, best_of_each_day)]))
@@ -115,8 +119,8 @@ def _explore(
         on = np.where(rng.random(count) < 0.25, rng.integers(0, pool, count), days[parents])
         days, points = np.concatenate([days, on]), np.concatenate([points, moved])
         scores = join([scores, _score(trial, bounds, criterion, on, moved)])
-    best = criterion.ranking(scores)[0]
-    return int(days[best]), points[best]
+    best = criterion.by_breakage(scores)[0]
+    return int(days[best]), points[best], scores
 
 
 def _shrink(
@@ -140,7 +144,7 @@ def _shrink(
             break
         points, size = points[milder], size[milder]
         scores = _score(trial, bounds, criterion, np.full(len(points), day), points)
-        if not (fails := criterion.fails(scores)).any():
+        if not (fails := criterion.breaks(scores)).any():
             break
         path.append(points[fails][size[fails].argmin()])
     return path

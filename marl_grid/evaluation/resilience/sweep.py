@@ -11,8 +11,9 @@ import numpy as np
 from marl_grid._base import Array
 from marl_grid._times import clock_text
 from marl_grid.evaluation.resilience.bounds import DURATION, START, VALUE, Bounds, line
+from marl_grid.evaluation.resilience.criterion import Criterion
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
-from marl_grid.evaluation.resilience.requirements import Criterion
+from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.evaluation.resilience.tally import Tally
 from marl_grid.evaluation.resilience.trial import Metrics, Trial
 from marl_grid.profiles.splits import Episodes
@@ -24,15 +25,15 @@ _STRIDES_HOURS = (0, 1 / 60, 1 / 12, 0.25, 0.5, 1, 2, 3, 4, 6, 12, 24)
 
 @dataclass(frozen=True)
 class Sweep:
-    """A metric's mean over some episodes, (severities, starts), and where that fails."""
+    """A metric's mean or worst over some episodes, (severities, starts), and where that fails."""
 
     metric: str
     severities: list[str]
     starts: list[str]
     values: Array
     fails: Array
-    required: dict[str, Array]
-    """Each required metric in each cell."""
+    required: dict[Requirement, Array]
+    """The figure that each requirement limits, in each cell."""
     episodes: int
     """In each cell."""
     breaking_point: str | None
@@ -47,7 +48,7 @@ class Sweep:
             "episodes_per_cell": self.episodes,
             "severities": self.severities,
             "starts": self.starts,
-            "values": [[None if math.isnan(value) else value for value in row] for row in self.values.tolist()],
+            "values": self.values.tolist(),
             "fails": self.fails.tolist(),
         }
 
@@ -69,22 +70,23 @@ def sweep(trial: Trial, bounds: Bounds, criterion: Criterion, budget: int) -> tu
     knobs = bounds.knobs(points.repeat(count, axis=0))
     found = trial.under(bounds.stressors, days, knobs)
 
-    names = {"cost", *criterion.metrics}
     by_cell = [
-        Tally(np.zeros(count)).add({name: found[name][first : first + count] for name in names}).means
+        Tally(np.zeros(count)).add({name: found[name][first : first + count] for name in criterion.metrics})
         for first in range(0, len(days), count)
     ]
-    means = {name: np.array([cell[name] for cell in by_cell]) for name in names}
-    required = {need.metric: np.array([cell[need.metric] for cell in by_cell]) for need in criterion.requirements}
-    fails = np.any([need.fails(required[need.metric]) for need in criterion.requirements], axis=0)
-    (metric, values), shape = next(iter(required.items())), (len(rows), len(columns))
+    required = {need: np.array([need.figure(cell) for cell in by_cell]) for need in criterion.requirements}
+    means = {name: np.array([cell.mean(name) for cell in by_cell]) for name in criterion.metrics}
+    means |= {need.metric: figures for need, figures in required.items() if need.every}
+    fails = np.any([need.fails(figures) for need, figures in required.items()], axis=0)
+    first, shape = criterion.requirements[0], (len(rows), len(columns))
+    metric, values = first.label, required[first]
     if not fails.any() and not np.any(values != values[0]):  # a flat map says nothing, so show what it costs
-        metric, values = criterion.metrics[-1], means[criterion.metrics[-1]]
+        metric, values = criterion.rise, means[criterion.rise]
 
     point, cell = None, None
     if fails.any():
         mildness = np.argsort(np.argsort(np.abs(rows - bounds.mildest)[:, bounds.is_size].sum(axis=1)))
-        at = min((at for at in criterion.ranking(means) if fails[at]), key=lambda at: mildness[at // shape[1]])
+        at = min((at for at in criterion.by_breakage(means) if fails[at]), key=lambda at: mildness[at // shape[1]])
         point, cell = line(bounds.pin(points[at])) or "no stressor", divmod(int(at), shape[1])
     result = Sweep(
         metric, severities, starts, values.reshape(shape), fails.reshape(shape), required, count, point, cell

@@ -1,0 +1,79 @@
+"""Who is compared with whom, where one does worse than another, and who may be shown in green."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Literal, NamedTuple
+
+from marl_grid.control.policy import Policy
+from marl_grid.evaluation.resilience.scores import BEYOND, SURVIVED, main_metric, supply_metric, two_sided
+from marl_grid.evaluation.study import Study
+from marl_grid.report.page import number
+
+Tone = Literal["good", "bad", "plain"]
+
+_HIGHER_IS_BETTER = (SURVIVED, "critical_served", "completed")
+_WORDS = {BEYOND: "kWh beyond the tolerance", SURVIVED: "share of episodes that keep all critical load"}
+_ROUNDING = 1e-5
+
+
+class Finding(NamedTuple):
+    """A sentence, and whether it is good news for the controller that it is about."""
+
+    text: str
+    tone: Tone = "plain"
+
+
+def subjects(study: Study) -> list[str]:
+    """The controllers under test: the trained ones, or else the first."""
+    trained = [name for name, controller in study.controllers.items() if isinstance(controller, Policy)]
+    return trained or list(study.controllers)[:1]
+
+
+def rival_of(study: Study, name: str) -> str | None:
+    """The controller to beat: the rule, or else the best other one but the optimum, by shortfall and then by cost."""
+    others = [other for other in study.controllers if other not in (name, "optimum")]
+    if study.rule in others:
+        return study.rule
+    metrics = (BEYOND, main_metric(study.scenario))
+    return min(others, key=lambda other: [round(study.run(other).tally.mean(key), 6) for key in metrics], default=None)
+
+
+def worse(study: Study, name: str, rival: str, metric: str, stressor: str | None = None) -> bool:
+    """Whether a controller's mean is worse than its rival's by more than rounding, be that chance or not."""
+    own, theirs = (study.run(one, stressor).tally.mean(metric) for one in (name, rival))
+    return (theirs - own if metric in _HIGHER_IS_BETTER else own - theirs) > _ROUNDING + 1e-6 * abs(theirs)
+
+
+def serves_less(study: Study, name: str, rival: str, stressor: str | None = None) -> str | None:
+    """A clause that says how a controller supplies the site worse than its rival, if it does."""
+    own, theirs = (study.run(one, stressor).tally for one in (name, rival))
+    others = ["unserved_kwh", BEYOND, "critical_served", SURVIVED, "car_missed_kwh", "completed"]
+    for metric in (supply_metric(study.scenario), *others):
+        if metric in own.extremes and metric in theirs.extremes and worse(study, name, rival, metric, stressor):
+            balance = two_sided(study.scenario) and metric in ("balance_mae_kw", BEYOND)
+            how = f"{'keeps the balance less well' if balance else 'serves less load'} than {rival}"
+            figures = f"{_WORDS.get(metric, metric)}: {number(own.mean(metric))} against {number(theirs.mean(metric))}"
+            return f"{name} {how}{f' under {stressor}' if stressor else ''} ({figures})"
+    return None
+
+
+def deserves_green(study: Study, name: str) -> bool:
+    """Whether a controller is known to be as good as the rule, in cost and in supply, in every row.
+
+    A search gives each controller its own episodes, so it cannot show that.
+    """
+    if (rule := study.rule) is None or study.mode == "search":
+        return name == rule
+    return not any(
+        worse(study, name, rule, main_metric(study.scenario), stressor) or serves_less(study, name, rule, stressor)
+        for stressor in (None, *study.stressors)
+    )
+
+
+def tone(study: Study, findings: Sequence[Finding], about: Iterable[str]) -> Tone:
+    """The colour of a box of findings about some controllers."""
+    if any(finding.tone == "bad" for finding in findings):
+        return "bad"
+    good = findings and findings[0].tone == "good" and all(deserves_green(study, name) for name in about)
+    return "good" if good else "plain"

@@ -1,0 +1,121 @@
+import re
+
+import numpy as np
+import pytest
+
+import marl_grid as mg
+from marl_grid.control.actor import Actor
+from tests.resilience.hand import MODES, site
+from tests.sites import Script
+
+# Power is cheap for three hours and then dear. The rule empties the battery at once, and pays 6.2 an episode.
+TARIFF = {"series.price.values": [0.1] * 3 + [1] * 3, "splits.test.max_episodes": 8}
+PATIENT = Script(battery=[0, 0, 0, 0, 2, 2])
+CLOUD = "scale pv 0.5 at 1 for 2h"
+
+
+class Sheds(mg.Controller):
+    """Empties the battery as the rule does, and buys nothing."""
+
+    def command(self, sim):
+        return mg.Command(modes=[["battery"]], mode=np.zeros(sim.t.shape, dtype=int))
+
+
+def steady(scenario, share):
+    """A policy that always discharges at a share of the battery's rating."""
+    return mg.Policy(scenario, {"ems": Actor(((np.zeros((1, 1), "f"), np.full(1, share, "f")),), (0,))})
+
+
+@pytest.fixture
+def tones(tmp_path):
+    """The colours of a report's boxes, and then `good` if any figure is green."""
+
+    def read(result):
+        page = result.to_html(tmp_path / "report.html").read_text().rpartition("<main>")[2]
+        return re.findall(r'class="verdict (good|bad|plain)"', page) + ["good"] * ('class="good"' in page)
+
+    return read
+
+
+def test_a_controller_that_is_better_in_every_way_is_green(tones):
+    result = mg.stress(site(TARIFF), {"mine": PATIENT, "baseline": "rule"}, CLOUD, require="cost<=7")
+    assert "mine beats baseline on cost" in str(result) and "mine holds in all 8" in str(result)
+    assert tones(result) == ["good", "good", "good"]
+
+
+@pytest.mark.parametrize("rivals", [{}, {"idle": "idle"}, {"rule": "idle"}])
+def test_nothing_is_green_without_the_rule(tones, rivals):
+    result = mg.stress(site(TARIFF), {"mine": PATIENT} | rivals, CLOUD, require="cost<=7")
+    assert tones(result) == ["plain", "plain"]
+
+
+@pytest.mark.parametrize("mode", MODES.values(), ids=MODES)
+def test_holding_and_meeting_a_requirement_are_not_green_for_a_loser(tones, mode):
+    result = mg.stress(site(TARIFF), ["idle", "rule"], CLOUD, require="cost<=99", **mode)
+    assert "Every run meets" in str(result) and "idle holds" in str(result)
+    assert tones(result) == ["plain", "bad"]
+
+
+def test_a_search_cannot_show_that_green_is_deserved(tones):
+    result = mg.stress(site(TARIFF), {"mine": PATIENT, "rule": "rule"}, CLOUD, **MODES["search"])
+    assert tones(result) == ["plain", "plain"]
+
+
+@pytest.mark.parametrize(("price", "tone"), [(0, "bad"), (0.01, "plain")])
+def test_a_saving_from_unserved_load_is_no_win(tones, price, tone):
+    scenario = site(TARIFF | {"bus.unserved_price": price})
+    result = mg.evaluate(scenario, {"mine": Sheds(), "rule": "rule"})
+    assert "mine serves less load than rule (unserved_kwh: 8.000 against 0), though it is lower on cost" in str(result)
+    assert "beats" not in str(result)
+    assert ("costs nothing here" in str(result), tones(result)) == (price == 0, [tone])
+    assert "good" not in tones(mg.stress(scenario, {"mine": Sheds(), "rule": "rule"}, CLOUD))
+    assert "But mine serves less load than rule" in str(mg.evaluate(scenario, {"rule": "rule", "mine": Sheds()}))
+
+
+@pytest.mark.parametrize(("episodes", "tone"), [(1, "plain"), (8, "bad")])
+def test_a_win_that_turns_under_stress_is_not_green(tones, episodes, tone):
+    scenario = site(TARIFF | {"splits.test.max_episodes": episodes})
+    result = mg.stress(scenario, {"mine": PATIENT, "rule": "rule"}, "scale price 50 at 0 for 2h")
+    assert "mine beats rule on cost, unstressed" in str(result)
+    assert "The mean cost of mine is higher than that of rule under scale price 50" in str(result)
+    assert tones(result) == ["plain", tone]
+
+
+def test_one_winner_does_not_colour_a_loser(tones):
+    scenario = site(TARIFF)
+    winner, loser = steady(scenario, 1 / 3), steady(scenario, -1)
+    assert tones(mg.evaluate(scenario, {"a": winner, "rule": "rule"})) == ["good"]
+    assert tones(mg.evaluate(scenario, {"a": winner, "b": loser, "rule": "rule"})) == ["bad"]
+
+
+def test_the_idle_factory_fails_though_it_never_breaks(tones):
+    result = mg.stress(mg.load("factory", {"splits.test.max_episodes": 3}), "idle", require="broken<=0")
+    assert "idle fails in" in str(result) and "holds" not in str(result)
+    assert tones(result) == ["bad", "bad"]
+
+
+def test_the_worst_episode_is_the_one_with_most_shortfall():
+    # The grid gives 10 kW. The surge adds 2 kWh of shortfall on the second day, and none to the first day's 30.
+    load = {"series.load.values": [3] + [17] * 5 + [3] * 18 + [11] + [3] * 23, "series.sun.values": [1] * 48}
+    days = site(load | {"episode": 24, "splits.test.max_episodes": None})
+    text = str(mg.stress(days, "idle", "add load 2 at 0 for 1h"))
+    assert "on 01 Jan 2024 at 01:00: 30.00 kWh unserved, to which the stressor adds nothing" in text
+
+
+def test_a_required_shortfall_is_the_limit_for_failing():
+    outage = (site(), "idle", "outage grid at 1 for 1h")
+    sheddable = (site({"components.load.critical_share": 0}), *outage[1:])
+    assert "idle fails" in str(mg.stress(*sheddable))
+    assert "idle holds" in str(mg.stress(*sheddable, require="beyond_tolerance_kwh<=2"))
+    assert "idle fails" in str(mg.stress(*outage, require="beyond_tolerance_kwh<=2"))
+
+
+@pytest.mark.parametrize("mode", MODES.values(), ids=MODES)
+def test_a_users_metric_keeps_its_name_and_does_not_sway_the_verdict(mode):
+    own = {"beyond_tolerance_kwh": {"signal": "0 * bus.cost"}, "critical_survived": {"signal": "1", "reduce": "max"}}
+    scenario = site(TARIFF | {"metrics": own})
+    result = mg.stress(scenario, "idle", "outage grid at 1 for 2h", require="beyond_tolerance_kwh<=99", **mode)
+    row = result.records()[1]
+    assert (row["beyond_tolerance_kwh"], row["critical_survived"], row["unmet"]) == (0, 1, [])
+    assert row["intervals"]["critical_survived"] is None
+    assert "idle fails in" in str(result) and "fails if it has any energy unserved" in str(result)
