@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Sequence
 
@@ -9,7 +10,8 @@ from marl_grid._base import InputError
 from marl_grid.control.policy import Policy
 from marl_grid.evaluation.resilience.bounds import Mode
 from marl_grid.evaluation.resilience.plan import Controllers
-from marl_grid.evaluation.study import run_study
+from marl_grid.evaluation.study import Study, run_study
+from marl_grid.report.cautions import cautions
 from marl_grid.report.result import Result
 from marl_grid.scenario.loader import ScenarioLike, load
 
@@ -28,7 +30,7 @@ def evaluate(
     `require` sets limits on the means, such as `unserved_kwh<=5`, or on every episode, such as `worst:unserved_kwh<=5`.
     `Result.unmet` lists those that fail.
     """
-    return Result(run_study(load(scenario), controllers, (), split, seed, require=_listed(require)))
+    return _result(run_study(load(scenario), controllers, (), split, seed, require=_listed(require)))
 
 
 def stress(
@@ -52,7 +54,14 @@ def stress(
         raise InputError("choose either a sweep or a search")
     mode: Mode = "sweep" if sweep else "search" if search else "plain" if samples is None else "samples"
     chosen = _listed(stressors) or None
-    return Result(run_study(load(scenario), controllers, chosen, split, seed, mode, samples, _listed(require)))
+    return _result(run_study(load(scenario), controllers, chosen, split, seed, mode, samples, _listed(require)))
+
+
+def _result(study: Study) -> Result:
+    """The warnings are logged too, so that they reach whoever reads only the figures."""
+    for sentence in cautions(study):
+        logging.getLogger("marl_grid").warning("%s", sentence)
+    return Result(study)
 
 
 def _listed(texts: str | Sequence[str] | None) -> list[str]:

@@ -105,6 +105,8 @@ class Study(Plan):
         for run in self.runs:
             columns: dict[str, Any] = {"controller": run.controller, "stressor": run.stressor}
             columns |= {"episode": np.arange(len(run.episodes)), "start": self.starts(run.episodes)}
+            if "episode_hours" not in run.means:
+                columns["episode_hours"] = run.episodes.length * hours
             for at, part in enumerate(self.stressors[run.stressor] if run.stressor else ()):
                 if part.ranged:
                     value, start, steps = part.place(part.knobs(run.episodes, at), hours, run.episodes.length)

@@ -11,6 +11,7 @@ from marl_grid._text import counted
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import BEYOND, breaking_kwh, main_metric, two_sided
 from marl_grid.evaluation.study import Run, Study
+from marl_grid.report.cautions import hidden_failures
 from marl_grid.report.page import number
 from marl_grid.report.standing import Finding, subjects
 from marl_grid.sim.stressors import duration_text
@@ -44,7 +45,9 @@ def damage(study: Study) -> list[Finding]:
     if len(failed) > 2:
         findings[-1] = Finding(f"{failed[1]} {counted(len(failed) - 2, 'more failure')}.", "bad")
     if study.requirements and not failed:
-        findings.append(Finding(f"Every run meets {study.criterion}.", "good"))
+        hidden = any(hidden_failures(study))
+        text = f"Every run meets {study.criterion}{' on average, but not in every episode' * hidden}."
+        findings.append(Finding(text, "plain" if hidden else "good"))
     if study.stressors:
         first = subjects(study)
         findings += [_in_full(study, name) for name in first]

@@ -13,8 +13,9 @@ from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
 from marl_grid.evaluation.study import Run, Study, no_effects
 from marl_grid.evaluation.trace import Trace
 from marl_grid.report import damage, figures
+from marl_grid.report.cautions import cautions
 from marl_grid.report.page import render
-from marl_grid.report.records import ABSOLUTE, headline_metrics, stress_metrics
+from marl_grid.report.records import ABSOLUTE, headline_metrics, per_episode, stress_metrics
 from marl_grid.report.standing import deserves_green, rival_of, subjects, tone
 from marl_grid.report.verdict import verdict
 
@@ -30,12 +31,15 @@ def report(study: Study) -> str:
     """The page."""
     scenario, stamps = study.scenario, study.scenario.timeline(study.split).stamps
     compared = [name for name in dict.fromkeys((supply_metric(scenario), main_metric(scenario))) if _moves(study, name)]
-    harm, findings, subject = damage.damage(study), verdict(study), subjects(study)[0]
+    harm, findings, subject, calm = damage.damage(study), verdict(study), subjects(study)[0], study.runs[0].episodes
     return render(
         "report.html.j2",
         study=study,
         scenario=scenario,
-        days=(stamps[study.episodes.start.min()], stamps[(study.episodes.start + study.episodes.length).max() - 1]),
+        episodes=len(calm),
+        days=(stamps[calm.start.min()], stamps[(calm.start + calm.length).max() - 1]),
+        per_episode=per_episode(study),
+        cautions=cautions(study),
         damage=harm,
         damage_tone=tone(study, harm, study.controllers),
         meaning=damage.meaning(study),

@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric, two_sided
 from marl_grid.evaluation.resilience.tally import TAIL_PREFIX, Estimate
@@ -23,8 +25,12 @@ def flat(study: Study, run: Run) -> dict[str, Any]:
 
 
 def record(study: Study, run: Run) -> dict[str, Any]:
-    """`flat`, with the intervals, the comparisons and what a sweep or search found."""
+    """`flat`, with the episodes' length, the intervals, the comparisons and what a sweep or search found."""
     found = flat(study, run)
+    hours = run.episodes.length * study.scenario.hours
+    found.setdefault(
+        "episode_hours", {"mean": float(hours.mean()), "min": float(hours.min()), "max": float(hours.max())}
+    )
     if run.stressor:
         found["line"] = line(study.stressors[run.stressor])
     names = [*headline_metrics(study), *stress_metrics(study), "blackout_probability"]
@@ -59,6 +65,17 @@ def _strict(value: Any) -> Any:
 
 def _interval(estimate: Estimate) -> list[float] | None:
     return None if math.isnan(estimate.low) else [estimate.low, estimate.high]
+
+
+def per_episode(study: Study) -> str:
+    """What each mean is per: the episodes' length, or the range of their lengths."""
+    steps = [int(end([end(run.episodes.length) for run in study.runs])) for end in (np.min, np.max)]
+    return f"per episode of {' to '.join(dict.fromkeys(_length(count * study.scenario.hours) for count in steps))}"
+
+
+def _length(hours: float) -> str:
+    amount, unit = (hours / 24, "day") if hours >= 48 else (hours, "hour")
+    return f"{amount:.4g} {unit}{'s' * (amount != 1)}"
 
 
 def headline_metrics(study: Study) -> list[str]:

@@ -17,6 +17,7 @@ from marl_grid.evaluation.resilience.trial import pieces
 from marl_grid.evaluation.study import Study
 from marl_grid.report import damage, records
 from marl_grid.report.cases import case_files
+from marl_grid.report.cautions import cautions
 from marl_grid.report.verdict import verdict
 
 
@@ -90,9 +91,12 @@ class Result:
     def __str__(self) -> str:
         study = self._study
         labels = ["controller", "stressor"] if study.stressors else ["controller"]
-        episodes, stressed = counted(len(study.episodes), "episode"), [run for run in study.runs if run.stressor]
+        episodes, stressed = (
+            counted(len(study.runs[0].episodes), "episode"),
+            [run for run in study.runs if run.stressor],
+        )
         blocks = [
-            f"{study.scenario.name}, {study.split} split: means per episode, on {episodes}",
+            f"{study.scenario.name}, {study.split} split: means {records.per_episode(study)}, on {episodes}",
             records.text_table(study, study.runs, [*labels, "foresight"], records.headline_metrics(study)),
         ]
         if stressed:
@@ -102,4 +106,5 @@ class Result:
         broke = [finding.text for finding in damage.damage(study)]
         blocks.append("\n".join([*broke, damage.meaning(study)] if stressed else broke))
         blocks.append("\n".join(finding.text for finding in verdict(study)))
+        blocks.append("\n".join(f"Warning: {sentence}" for sentence in cautions(study)))
         return "\n\n".join(filter(None, blocks))

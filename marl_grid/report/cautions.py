@@ -1,0 +1,69 @@
+"""Warnings: what a reader has to know before trusting a study's figures."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from marl_grid._text import printable
+from marl_grid.control.policy import Policy
+from marl_grid.evaluation.metrics import definitions
+from marl_grid.evaluation.resilience.scores import EXTREMES
+from marl_grid.evaluation.study import Study
+
+
+def cautions(study: Study) -> list[str]:
+    """A sentence for each warning."""
+    found = (*_training(study), *_joined_periods(study), *hidden_failures(study), *_infinities(study))
+    return [printable(sentence) for sentence in found]
+
+
+def hidden_failures(study: Study) -> Iterator[str]:
+    """Where the mean of a highest or lowest value meets a requirement that one of its episodes fails."""
+    reduced = definitions(study.scenario.for_split(study.split))
+    extremes = EXTREMES | {name for name, parts in reduced.items() if any(how in ("max", "min") for _, how in parts)}
+    for need in (need for need in study.requirements if need.metric in extremes):
+        for name in study.controllers:
+            passed = [run for run in study.runs_of(name) if not need.fails(run.figure(need))]
+            if failed := [run for run in passed if need.fails(need.worst(run.tally))]:
+                run = max(failed, key=lambda run: need.excess(need.worst(run.tally)))
+                episode = f"an episode under {run.stressor}" if run.stressor else "an unstressed episode"
+                yield (
+                    f"{name} meets {need} on average, but {episode} has {need.worst(run.tally):.6g}. "
+                    f"To limit every episode, require 'worst:{need}'."
+                )
+
+
+def _training(study: Study) -> Iterator[str]:
+    for name, controller in study.controllers.items():
+        if isinstance(controller, Policy):
+            yield from (f"{name}: {sentence}" for sentence in controller.warnings)
+
+
+def _joined_periods(study: Study) -> Iterator[str]:
+    """The first episode that spans several periods and is longer than one of them."""
+    timeline, episodes = study.scenario.timeline(study.split), study.runs[0].episodes
+    periods = np.array(sorted(set(timeline.split.periods)), dtype="M8[D]").reshape(-1, 2)
+    days = np.diff(periods)[:, 0].astype(int) + 1
+    rows = np.unique(np.column_stack([episodes.start, episodes.start + episodes.length - 1]), axis=0)
+    for first, last in timeline.stamps.to_numpy()[rows].astype("M8[D]"):
+        inside = (periods[:, 0] <= last) & (periods[:, 1] >= first)
+        if inside.sum() > 1 and (length := (last - first).astype(int) + 1) > days[inside].min():
+            way = "leave out a day between them" + " and set no episode length" * bool(
+                timeline.split.episode or study.scenario.episode
+            )
+            way = f"set splits.{study.split}.episode={days[0]}d" if np.ptp(days) == 0 else way
+            yield (
+                f"{inside.sum()} adjacent periods of the {study.split} split are joined into one episode of {length} "
+                f"days, from {first}, so the means are not per period. For one episode for each period, {way}."
+            )
+            return
+
+
+def _infinities(study: Study) -> Iterator[str]:
+    for name in study.controllers:
+        ranges = [item for run in study.runs_of(name) for item in run.tally.extremes.items()]
+        for metric in dict.fromkeys(key for key, ends in ranges if key[0] != "_" and any(map(math.isinf, ends))):
+            yield f"{metric} is infinite in an episode of {name}, so it has no finite mean. JSON gives null for that."
