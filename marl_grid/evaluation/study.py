@@ -180,7 +180,7 @@ def _runs(plan: Plan, name: str) -> Iterator[Run]:
     yield Run(name, None, plan.episodes, _by_episode(plan, calm), trial.trace)
     done: dict[str, Run] = {}  # widening can make two stressors the same
     for stressor, parts in plan.stressors.items():
-        if (key := repr(parts)) not in done:
+        if (key := repr((parts, plan.bounds and plan.bounds[stressor].roaming))) not in done:
             done[key] = _stressed_run(plan, trial, name, stressor)
         yield replace(done[key], stressor=stressor)
 
@@ -190,7 +190,10 @@ def _stressed_run(plan: Plan, trial: Trial, name: str, stressor: str) -> Run:
         grid, found, episodes, days = sweep(trial, plan.bounds[stressor], plan.criterion, plan.budget)
         return Run(name, stressor, episodes, Tally(days, shares=plan.shares).add(found), sweep=grid)
     if plan.mode == "search":
-        case, found, episodes, trace = search(trial, plan.bounds[stressor], plan.criterion, plan.budget, plan.seed)
+        starts = plan.slots[stressor]
+        if starts.slide or not np.array_equal(starts.episodes.seed, plan.episodes.seed):
+            trial = Trial(plan.scenario, plan.split, trial.controller, starts.episodes)
+        case, found, episodes, trace = search(trial, starts, plan.criterion, plan.budget, plan.seed)
         return Run(name, stressor, episodes, Tally(np.zeros(1)).add(found), trace, case=case)
     found = trial.under(plan.stressors[stressor])
     return Run(name, stressor, plan.episodes, _by_episode(plan, found), trial.trace)

@@ -25,9 +25,11 @@ def _text(study: Study, run: Run) -> str:
     """The whole scenario, narrowed to the episode, with the stressors `worst` and `mildest`."""
     scenario, case, split = study.scenario, run.case, study.split
     assert case is not None
+    starts, only = study.slots[str(run.stressor)], scenario.timeline(split).split.only
+    source = int(starts.source[case.slot])
     changes: dict[str, object] = {
         "stressors": {"worst": line(case.worst)} | ({"mildest": line(case.mildest)} if case.mildest else {}),
-        f"splits.{split}.only": [int(study.numbers[case.episode])],
+        f"splits.{split}.only": [only[source] if only else source],
         f"splits.{split}.seed": getattr(scenario.splits, split).seed + study.seed,
     }
     for name in SPLITS:  # they may go by the names that are replaced

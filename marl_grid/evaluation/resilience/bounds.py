@@ -65,6 +65,35 @@ class Bounds:
         self.mildest = np.array([self._mildest(parts[at[0]]) * (field == VALUE) for at, field in self.axes])
         """Where on each axis of size the stressor is mildest."""
 
+        free = [at for at in starts if together or combination[at].at == "random"] * (mode != "sweep")
+        self.roaming = next((axis for axis, (group, _) in enumerate(self.axes) if free and free[0] in group), None)
+        """The axis of a start that may lie anywhere in the split: one that was freed, or the first `at random`."""
+        self._roamers = [] if self.roaming is None else self.axes[self.roaming][0]
+        self.daily = together and any(part.daily for part in parts)
+        """Whether that start lies in the first day, because the stressor repeats."""
+        self.others = max(
+            (self._end(part, 1) for at, part in enumerate(combination) if at not in self._roamers), default=0
+        )
+        """The steps that an episode needs to hold the other parts."""
+        at = parts[self._roamers[0]].at if self._roamers else "random"
+        self.most_starts = 2**40 if at == "random" else round((at[1] - at[0]) / step_hours) + 1
+        """The number of starts on that axis, where it does not depend on the episode."""
+
+    def _end(self, part: Stressor, side: int) -> int:
+        """The step at which a part ends if it is shortest, and starts at the low or the high side of its range."""
+        start = 0 if part.at == "random" else round(part.at[side] / self.hours)
+        return start + (round(part.duration[0] / self.hours) if part.duration else 1)
+
+    def room(self, points: Array, length: Array) -> tuple[Array, Array]:
+        """At points in episodes of a length: the steps that have to fit after the roaming start, and its choices."""
+        spans = np.full(len(points), max((self._end(self.stressors[at], 0) for at in self._roamers), default=1))
+        if not self._roamers or (part := self.stressors[self._roamers[0]]).at != "random":
+            return spans, np.full(len(points), self.most_starts)
+        if part.duration:
+            knobs = self.knobs(points)[:, self._roamers[0]] * (1, 0, 1)
+            spans = part.place(knobs, self.hours, np.full(len(points), 2**40))[2]
+        return spans, np.maximum(length - spans, 0) + 1
+
     def _widen(self, part: Stressor, mode: Mode) -> Stressor:
         """From nothing up to its reach. A sweep varies the value alone, if there is one."""
         update, reach = {}, _REACH[mode]
@@ -78,7 +107,10 @@ class Bounds:
         return part.model_copy(update=update)
 
     def _free(self, parts: list[Stressor], mode: Mode, lead: bool = True) -> list[Stressor]:
-        """Let the parts start at any time, as far apart as stated. What lasts the whole episode stays, if it can."""
+        """Let the parts start at any time, as far apart as stated. What lasts the whole episode stays, if it can.
+
+        A sweep takes the times of one day: the second, if there is room, so that the batteries can settle.
+        """
         timed = [part for part in parts if part.at != (0, 0) or part.duration] or parts * (mode == "sweep")
         if not timed:
             return parts
@@ -86,7 +118,7 @@ class Bounds:
         lengths = [round(part.duration[0] / self.hours) if part.duration else 1 for part in timed]
         latest = self.steps - max(start - min(starts) + steps for start, steps in zip(starts, lengths, strict=True))
         daily = any(part.daily for part in timed)
-        earliest = self._day if lead and not daily and latest >= 2 * self._day else 0
+        earliest = self._day if lead and mode == "sweep" and not daily and latest >= 2 * self._day else 0
         if lead and (daily or mode == "sweep"):
             latest = min(latest, earliest + self._day - 1)
 

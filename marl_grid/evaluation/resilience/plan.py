@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marl_grid._base import Array, InputError
+from marl_grid._base import InputError
+from marl_grid._text import counted
 from marl_grid.control.base import Controller
 from marl_grid.control.registry import ControllerLike, controller_for
 from marl_grid.evaluation.resilience import effects
@@ -18,6 +19,7 @@ from marl_grid.evaluation.resilience.bounds import Bounds, Mode, cut_days, line
 from marl_grid.evaluation.resilience.criterion import Criterion
 from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.evaluation.resilience.scores import SHARES
+from marl_grid.evaluation.resilience.starts import Starts, whole
 from marl_grid.evaluation.resilience.sweep import affordable
 from marl_grid.evaluation.resilience.trial import metric_names
 from marl_grid.profiles.splits import Episodes
@@ -46,14 +48,17 @@ class Plan:
     budget: int
     """The stressed episodes of each controller: in all when sampling, and for each stressor in a sweep or search."""
     episodes: Episodes
-    numbers: Array
-    """The number of each episode in its split."""
+    """Those that run unstressed, unless they are sampled, and under each stressor that has no `slots`."""
+    remainders: int
+    """The split's episodes that are too short to be among those."""
     controllers: dict[str, Controller]
     rule: str | None
     """The name under which the built-in `rule` runs, if it does."""
     stressors: dict[str, list[Stressor]]
     """As they are run: with the ranges that the mode gave them."""
     bounds: dict[str, Bounds]
+    slots: dict[str, Starts]
+    """Where each stressor falls, when sampling or searching."""
     requirements: list[Requirement]
     criterion: Criterion
     cut: bool
@@ -74,6 +79,8 @@ class Plan:
             yield f"Each search tried {self.budget:,} episodes. A stressed row is its worst one."
         elif self.mode == "sweep":
             yield f"A cell is the mean of {len(self.episodes)} episodes, and a stressed row that of all cells."
+        if self.remainders and (fixed := [name for name, room in self.bounds.items() if room.roaming is None]):
+            yield f"The runs under {', '.join(fixed)} leave out {counted(self.remainders, 'shorter episode')}."
         for name, bounds in self.bounds.items():
             if bounds.widened:
                 yield f"{name} is given room: {line(bounds.stressors)}."
@@ -131,14 +138,18 @@ def make_plan(
         timeline = scenario.timeline(split)
     episodes = timeline.episodes(seed)
     budget = samples or _default_budget(mode, own, timeline.steps, named)
-    chosen, bounds = np.arange(len(episodes)), {}
+    chosen, bounds, starts, remainders = np.arange(len(episodes)), {}, {}, 0
     if mode == "plain":
         _note_idle_parts(stressors, scenario, split, episodes)
-    else:  # a stressor could miss a short remainder, but a day that loses an hour to a clock change counts as whole
-        chosen = np.flatnonzero(episodes.length >= 0.95 * episodes.length.max())
+    else:
+        chosen = np.flatnonzero(whole(episodes))
+        remainders = len(episodes) - len(chosen)
         chosen = chosen[affordable(len(chosen), budget)] if mode == "sweep" else chosen
         bounds = {name: Bounds(parts, mode, own.hours, timeline.steps) for name, parts in stressors.items()}
         stressors = {name: room.stressors for name, room in bounds.items()}
+    if mode in ("samples", "search"):
+        cut = bool(days) and mode == "samples"  # a saved worst case can name only one of the split's own episodes
+        starts = {name: Starts(timeline, episodes, room, cut) for name, room in bounds.items()}
     return Plan(
         scenario=scenario,
         split=split,
@@ -146,11 +157,12 @@ def make_plan(
         mode=mode,
         budget=budget,
         episodes=episodes[chosen],
-        numbers=np.array(timeline.split.only)[chosen] if timeline.split.only else chosen,
+        remainders=remainders,
         controllers=named,
         rule=next((name for name, item in given.items() if item == "rule"), None),
         stressors=stressors,
         bounds=bounds,
+        slots=starts,
         requirements=requirements,
         criterion=Criterion(own, requirements),
         cut=days is not None,

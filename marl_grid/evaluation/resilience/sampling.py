@@ -9,6 +9,7 @@ import numpy as np
 from marl_grid import _random
 from marl_grid._base import Array
 from marl_grid.control.base import Controller
+from marl_grid.evaluation.metrics import join
 from marl_grid.evaluation.resilience.plan import Plan
 from marl_grid.evaluation.resilience.tally import Tally
 from marl_grid.evaluation.resilience.trial import Trial, pieces
@@ -22,28 +23,40 @@ _MAIN_SCORES = ("dip_depth_kw", "recovery_hours", "broken", "beyond_tolerance_kw
 def draw(plan: Plan) -> dict[str | None, tuple[Episodes, Array]]:
     """The episodes of each stressor with their groups, and under None all of them.
 
-    The samples are dealt out evenly over the stressors, and each stressor's over the same episodes of the split.
+    The samples are dealt out evenly over the stressors, and each stressor's over the steps at which it may start.
     """
-    index, pool, count = np.arange(plan.budget), plan.episodes, len(plan.stressors)
-    seeds = _random.derive(plan.seed, "sample", index)
-    edges = np.arange(count + 1) * plan.budget // count
-    turn = index - np.repeat(edges[:-1], np.diff(edges))
-    day = np.argsort(_random.uniform(pool.seed, "sample/order"))[turn % len(pool)]
+    edges = np.arange(len(plan.slots) + 1) * plan.budget // len(plan.slots)
+    drawn: dict[str | None, tuple[Episodes, Array]] = {
+        name: _deal(plan, name, np.arange(*edges[at : at + 2])) for at, name in enumerate(plan.slots)
+    }
+    episodes, groups = zip(*drawn.values(), strict=True)
+    twins = Episodes(**join([{key: each for key, each in vars(one).items() if key != "knobs"} for one in episodes]))
+    return {None: (twins, np.concatenate(groups)), **drawn}
+
+
+def _deal(plan: Plan, stressor: str, index: Array) -> tuple[Episodes, Array]:
+    starts, bounds = plan.slots[stressor], plan.bounds[stressor]
+    pool, seeds = starts.episodes, _random.derive(plan.seed, "sample", index)
+    points = _random.uniform(seeds[:, None], "sample/place", np.arange(len(bounds.axes)))
+    turns = np.arange(len(index)) % len(pool) + (0.5 if bounds.roaming is None else points[:, bounds.roaming])
+    order = np.argsort(_random.uniform(pool.seed, "sample/order", starts.shift), kind="stable")
+    slots, within = starts.pick(turns / len(pool), bounds.room(points, pool.length[:1])[0], order)
+    if bounds.roaming is not None:
+        points[:, bounds.roaming] = within
     synthetic = _random.uniform(seeds, "synthetic") < plan.scenario.timeline(plan.split).split.synthetic
-    episodes = dataclasses.replace(pool[day], seed=seeds, synthetic=synthetic)
-    groups = index if len(pool) == 1 else np.where(synthetic, len(pool) + index, day)
-    drawn: dict[str | None, tuple[Episodes, Array]] = {None: (episodes, groups)}
-    for at, (name, bounds) in enumerate(plan.bounds.items()):
-        own = slice(edges[at], edges[at + 1])
-        points = _random.uniform(seeds[own, None], "sample/place", np.arange(len(bounds.axes)))
-        drawn[name] = episodes[own].with_knobs(bounds.knobs(points)), groups[own]
-    return drawn
+    episodes = dataclasses.replace(pool[slots], seed=seeds, synthetic=synthetic)
+    alone = synthetic | (len(plan.episodes) + plan.remainders == 1)
+    groups = np.where(alone, -1 - index, starts.source[slots])
+    return episodes.with_knobs(bounds.knobs(starts.place(slots, points))), groups
 
 
 def sample(plan: Plan, controller: Controller, drawn: dict[str | None, tuple[Episodes, Array]]) -> list[Tally]:
     """The tallies of the unstressed twins, and of each stressor."""
     keep = None if plan.budget <= ALL_METRICS_UP_TO else _MAIN_SCORES
-    tallies = {name: Tally(groups, keep, plan.criterion.metrics, plan.shares) for name, (_, groups) in drawn.items()}
+    overlap = any(starts.slide for starts in plan.slots.values())
+    tallies = {
+        name: Tally(groups, keep, plan.criterion.metrics, plan.shares, overlap) for name, (_, groups) in drawn.items()
+    }
     for name, stressors in plan.stressors.items():
         episodes = drawn[name][0]
         for piece in pieces(episodes):

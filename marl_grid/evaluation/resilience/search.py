@@ -10,8 +10,9 @@ import numpy as np
 
 from marl_grid._base import Array
 from marl_grid.evaluation.metrics import join
-from marl_grid.evaluation.resilience.bounds import Bounds, line
+from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.criterion import Criterion
+from marl_grid.evaluation.resilience.starts import Starts
 from marl_grid.evaluation.resilience.tally import Tally
 from marl_grid.evaluation.resilience.trial import Metrics, Trial
 from marl_grid.evaluation.trace import Trace
@@ -28,8 +29,8 @@ _BATCH = 20_000
 class Case:
     """The worst case that a search found. Its figures come from running that episode alone, as a replay does."""
 
-    episode: int
-    """Its place among the episodes that were searched."""
+    slot: int
+    """Its place among the stressor's `Starts`."""
     tried: Tally
     """What the criterion reads, for each episode that was tried."""
     worst: list[Stressor]
@@ -56,22 +57,23 @@ class Case:
 
 
 def search(
-    trial: Trial, bounds: Bounds, criterion: Criterion, budget: int, seed: int
+    trial: Trial, starts: Starts, criterion: Criterion, budget: int, seed: int
 ) -> tuple[Case, Metrics, Episodes, Trace | None]:
-    """The case, and the metrics, the episode and the trace of its worst stressor."""
-    rng = np.random.default_rng(seed)
+    """The case, and the metrics, the episode and the trace of its worst stressor. The trial holds the slots."""
+    rng, bounds = np.random.default_rng(seed), starts.bounds
     before = trial.affected
-    day, point, tried = _explore(trial, bounds, criterion, budget, rng)
+    day, point, tried = _explore(trial, starts, criterion, budget, rng)
     days, length = np.array([day]), min(int(trial.episodes.length[day]), bounds.steps)
-    worst = bounds.pin(point, length)
+    placed = starts.place(days, point[None])
+    worst = bounds.pin(placed[0], length)
     found, trace = trial.under(worst, days), trial.trace
     fails, metric = bool(criterion.breaks(found)[0]), criterion.metrics[0]
     anyway = bool(criterion.breaks(trial.under([], days))[0])
     mildest, value = None, None
     if fails and not anyway:
         # The last digits can depend on the size of a batch, so the mildest has to fail alone too.
-        for milder in reversed(_shrink(trial, bounds, criterion, day, point, budget // 16, rng)):
-            mildest = bounds.pin(milder, length)
+        for milder in reversed(_shrink(trial, starts, criterion, day, point, budget // 16, rng)):
+            mildest = bounds.pin(starts.place(days, milder[None])[0], length)
             if criterion.breaks(alone := trial.under(mildest, days))[0]:
                 break
         assert mildest is not None
@@ -83,29 +85,29 @@ def search(
     case = Case(
         day, Tally(np.zeros(budget)).add(tried), worst, fails, anyway, mildest, metric, value, trial.affected > before
     )
-    return case, found, trial.episodes[days].with_knobs(bounds.knobs(point[None])), trace
+    return case, found, trial.episodes[days].with_knobs(bounds.knobs(placed)), trace
 
 
-def _score(trial: Trial, bounds: Bounds, criterion: Criterion, days: Array, points: Array) -> Metrics:
+def _score(trial: Trial, starts: Starts, criterion: Criterion, days: Array, points: Array) -> Metrics:
     """The metrics that the criterion reads, at each point."""
-    parts = []
+    parts, bounds = [], starts.bounds
     for first in range(0, len(days), _BATCH):
         piece = slice(first, first + _BATCH)
-        found = trial.under(bounds.stressors, days[piece], bounds.knobs(points[piece]))
+        found = trial.under(bounds.stressors, days[piece], bounds.knobs(starts.place(days[piece], points[piece])))
         parts.append({name: found[name] for name in criterion.metrics})
     return join(parts)
 
 
 def _explore(
-    trial: Trial, bounds: Bounds, criterion: Criterion, budget: int, rng: np.random.Generator
+    trial: Trial, starts: Starts, criterion: Criterion, budget: int, rng: np.random.Generator
 ) -> tuple[int, Array, Metrics]:
     """Half of the budget covers the bounds evenly, which finds narrow weaknesses. The rest breeds from the worst."""
     from scipy.stats import qmc
 
-    pool, first = len(trial.episodes), budget // 2
+    pool, first, bounds = len(trial.episodes), budget // 2, starts.bounds
     even = qmc.Sobol(len(bounds.axes) + 1, seed=rng).random_base2(math.ceil(math.log2(first)))[:first]
-    days, points = (even[:, -1] * pool).astype(int), even[:, :-1]
-    scores = _score(trial, bounds, criterion, days, points)
+    days, points = starts.pick(even[:, -1])[0], even[:, :-1]
+    scores = _score(trial, starts, criterion, days, points)
     for count in np.diff(np.linspace(first, budget, _ROUNDS + 1).astype(int)):
         order = criterion.by_breakage(scores)
         best_of_each_day = order[np.sort(np.unique(days[order], return_index=True)[1])]
@@ -118,17 +120,21 @@ def _explore(
         moved = np.clip(np.where(bounds.is_size & (rng.random(shape) < 0.3), severe_end, moved), 0, 1)
         on = np.where(rng.random(count) < 0.25, rng.integers(0, pool, count), days[parents])
         days, points = np.concatenate([days, on]), np.concatenate([points, moved])
-        scores = join([scores, _score(trial, bounds, criterion, on, moved)])
+        scores = join([scores, _score(trial, starts, criterion, on, moved)])
     best = criterion.by_breakage(scores)[0]
     return int(days[best]), points[best], scores
 
 
 def _shrink(
-    trial: Trial, bounds: Bounds, criterion: Criterion, day: int, worst: Array, count: int, rng: np.random.Generator
+    trial: Trial, starts: Starts, criterion: Criterion, day: int, worst: Array, count: int, rng: np.random.Generator
 ) -> list[Array]:
     """Ever milder points that fail, from the worst on. None is more severe than the worst in any respect."""
-    path, mildest, is_size = [worst], bounds.mildest, bounds.is_size
-    scale = np.maximum(bounds.sizes(worst[None])[0], 1e-12)
+
+    def weights(points: Array) -> Array:
+        return starts.bounds.sizes(starts.place(np.full(len(points), day), points))
+
+    path, mildest, is_size = [worst], starts.bounds.mildest, starts.bounds.is_size
+    scale = np.maximum(weights(worst[None])[0], 1e-12)
     along_axes = np.where(np.eye(len(worst), dtype=bool)[is_size, None], _SHARES[:, None], 1.0)
     for _ in range(_SHRINK_ROUNDS * is_size.any()):
         now, shape = path[-1], (count, len(worst))
@@ -136,14 +142,14 @@ def _shrink(
         # Others trade one size against another, and move the start, as a shorter window has to.
         shares = np.where(rng.random(shape) < 0.6, 1 - 10 ** rng.uniform(-2, 0, shape), 1.0)
         sizes = mildest + (np.where(rng.random(shape) < 0.2, worst, now) - mildest) * shares
-        starts = np.clip(now + _jumps(rng, shape) * (rng.random(shape) < 0.7), 0, 1)
-        points = np.concatenate([single, np.where(is_size, sizes, starts)])
-        size = (bounds.sizes(points) / scale).sum(axis=1)
-        milder = size < (bounds.sizes(now[None]) / scale).sum() - 1e-12
+        moved = np.clip(now + _jumps(rng, shape) * (rng.random(shape) < 0.7), 0, 1)
+        points = np.concatenate([single, np.where(is_size, sizes, moved)])
+        size = (weights(points) / scale).sum(axis=1)
+        milder = size < (weights(now[None]) / scale).sum() - 1e-12
         if not milder.any():
             break
         points, size = points[milder], size[milder]
-        scores = _score(trial, bounds, criterion, np.full(len(points), day), points)
+        scores = _score(trial, starts, criterion, np.full(len(points), day), points)
         if not (fails := criterion.breaks(scores)).any():
             break
         path.append(points[fails][size[fails].argmin()])

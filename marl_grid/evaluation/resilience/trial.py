@@ -34,7 +34,7 @@ def pieces(episodes: Episodes) -> Iterator[slice]:
 
 
 class Trial:
-    """Runs the episodes unstressed at once. Each is then the twin that its stressed runs are scored against."""
+    """Runs each episode unstressed when it is first needed. Its stressed runs are scored against that twin."""
 
     def __init__(self, scenario: Scenario, split: str, controller: Controller, episodes: Episodes) -> None:
         self.scenario, self.split, self.controller, self.episodes = scenario, split, controller, episodes
@@ -43,11 +43,22 @@ class Trial:
         """The trace of the last run, if it was small."""
         self.affected = 0
         """The number of stressed episodes so far that differed from their twins."""
-        found = []
-        for place, trace in self._run(episodes, []):
-            self._shortfall[: len(trace.valid), place] = scores.shortfall_kw(trace)
-            found.append(_beside(metrics(trace), scores.reliability(trace)))
-        self.calm: Metrics = join(found)
+        self._calm: Metrics = {}
+        self._known = np.zeros(len(episodes), dtype=bool)
+
+    @property
+    def calm(self) -> Metrics:
+        """The unstressed metrics of all the episodes."""
+        self._run_twins(np.arange(len(self.episodes)))
+        return self._calm
+
+    def _run_twins(self, which: Array) -> None:
+        new = np.unique(which[~self._known[which]])
+        for place, trace in self._run(self.episodes[new], []) if len(new) else ():
+            self._shortfall[: len(trace.valid), new[place]] = scores.shortfall_kw(trace)
+            for name, values in _beside(metrics(trace), scores.reliability(trace)).items():
+                self._calm.setdefault(name, np.zeros(len(self.episodes)))[new[place]] = values
+        self._known[new] = True
 
     def calm_scores(self) -> Metrics:
         """The unstressed metrics, with the scores that compare an episode with its twin."""
@@ -56,11 +67,12 @@ class Trial:
     def under(self, stressors: Sequence[Stressor], which: Array | None = None, knobs: Array | None = None) -> Metrics:
         """The metrics and scores of some episodes, which may repeat, with ranged stressors placed at `knobs`."""
         which = np.arange(len(self.episodes)) if which is None else which
+        self._run_twins(which)
         episodes = self.episodes[which]
         found = []
         for place, trace in self._run(episodes if knobs is None else episodes.with_knobs(knobs), [stressors]):
             own, twins = metrics(trace), which[place]
-            calm = {name: values[twins] for name, values in self.calm.items()}
+            calm = {name: values[twins] for name, values in self._calm.items()}
             same = [np.isclose(own[key], calm[key], 1e-7, 1e-9, equal_nan=True) for key in own.keys() - trace.results]
             extra = scores.reliability(trace) | scores.rises(trace.scenario, own, calm)
             extra |= scores.dip(trace, self._shortfall[:, twins]) | scores.survival(trace, stressors)
