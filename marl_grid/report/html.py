@@ -50,7 +50,7 @@ def report(study: Study) -> str:
         rows={(run.controller, run.stressor): run.means for run in study.runs},
         tags={name: FORESIGHT[controller.foresight] for name, controller in study.controllers.items()},
         headline=headline_metrics(study),
-        scores=[*ABSOLUTE, *stress_metrics(study)],
+        scores=[*(name for name in ABSOLUTE if name not in scenario.metrics), *stress_metrics(study)],
         compared=compared,
         subject=subject,
         rival=rival_of(study, subject) if study.mode != "search" else None,
