@@ -31,6 +31,8 @@ class SplitSpec(Spec):
     """Evaluation takes at most this many episodes, evenly spread."""
     only: list[NonNegativeInt] = []
     """Evaluation takes only these of its episodes, numbered from 0. A saved worst case names its episode so."""
+    shift_days: int = Field(0, ge=-MAX_DAYS, le=MAX_DAYS)
+    """Evaluation's episodes start this many days later. A saved worst case that crosses a cut is placed so."""
     seed: int = Field(0, ge=0, lt=2**40)
     """Is added to the seed of an evaluation."""
     stressors: list[str] = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import datetime as dt
 import logging
 import math
@@ -117,9 +118,24 @@ class Timeline:
             index = index[self.split.only]
         seeds = _random.derive(seed + self.split.seed, "episode", index)
         which = index % len(start)
-        return Episodes(
+        found = Episodes(
             seeds, np.array(start)[which], np.array(length)[which], index // len(start), self._synthetic(seeds)
         )
+        return self.shifted(found, self.split.shift_days) if self.split.shift_days else found
+
+    def midnights(self) -> Array:
+        """The rows at which a day starts or a run ends."""
+        return np.union1d(np.flatnonzero(np.diff(self.clock[:, CLOCK.index("day")], prepend=-1)), self.run_end)
+
+    def shifted(self, episodes: Episodes, days: Array | int) -> Episodes:
+        """Full episodes that start some days later than these, as far as their runs last."""
+        edges, run = self.midnights(), np.searchsorted(self.run_end, episodes.start)
+        first = np.searchsorted(edges, episodes.start) + days
+        earliest, last = np.searchsorted(edges, [self.run_start[run], self.run_end[run]])
+        if self.steps % self.day or ((first < earliest) | (first >= last)).any():
+            raise InputError(f"splits.{self.name}.shift_days: episodes must be whole days, and stay in their periods")
+        end = edges[np.minimum(first + self.steps // self.day, last)]
+        return dataclasses.replace(episodes, start=edges[first], length=end - edges[first])
 
     def draw(self, seeds: Array) -> Episodes:
         """One random full episode for each seed."""

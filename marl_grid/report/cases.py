@@ -32,6 +32,8 @@ def _text(study: Study, run: Run) -> str:
         f"splits.{split}.only": [only[source] if only else source],
         f"splits.{split}.seed": getattr(scenario.splits, split).seed + study.seed,
     }
+    if shift := int(starts.shift[case.slot]):
+        changes[f"splits.{split}.shift_days"] = shift
     for name in SPLITS:  # they may go by the names that are replaced
         if texts := getattr(scenario.splits, name).stressors:
             changes[f"splits.{name}.stressors"] = [line(scenario.stressor(text)) for text in texts]

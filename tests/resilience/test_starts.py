@@ -96,3 +96,16 @@ def worst_case(scenario, peak_hours, line, folder):
 def test_a_search_reaches_the_remainder(tmp_path):
     found, replay = worst_case(days(9, "7d"), slice(-3, None), "outage grid at 18:00 for 3h", tmp_path)
     assert found["unserved_kwh"] == replay["unserved_kwh"] == 3 * 8
+
+
+@pytest.mark.parametrize("first", [0, 4 * 24 - 2, 12 * 24 - 1, 18 * 24 - 3])
+def test_a_search_crosses_the_cuts_and_its_case_replays(tmp_path, first):
+    found, replay = worst_case(days(18), slice(first, first + 3), "outage grid at random for 3h", tmp_path)
+    assert (found["unserved_kwh"], found["episode_hours"]["mean"]) == (3 * 8, 96)
+    assert all(replay[key] == value for key, value in found.items() if isinstance(value, float))
+
+
+@pytest.mark.parametrize(("episode", "shift"), [("4d", -1), ("4d", 8), ("5h", 1)])
+def test_a_shift_that_cannot_be_made_is_refused(episode, shift):
+    with pytest.raises(mg.InputError, match="shift_days"):
+        mg.evaluate(days(8, episode, {"splits.test.only": [0], "splits.test.shift_days": shift}), "idle")

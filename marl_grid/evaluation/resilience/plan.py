@@ -131,7 +131,7 @@ def make_plan(
     requirements = [Requirement.parse(text, known) for text in require]
 
     timeline, days = scenario.timeline(split), None
-    if mode != "plain" and not timeline.split.only:
+    if mode != "plain" and not (timeline.split.only or timeline.split.shift_days):
         days = cut_days(stressors.values(), mode, timeline.steps * own.hours)
     if days:
         scenario = scenario.override({f"splits.{split}.episode": f"{days}d"})
@@ -148,8 +148,7 @@ def make_plan(
         bounds = {name: Bounds(parts, mode, own.hours, timeline.steps) for name, parts in stressors.items()}
         stressors = {name: room.stressors for name, room in bounds.items()}
     if mode in ("samples", "search"):
-        cut = bool(days) and mode == "samples"  # a saved worst case can name only one of the split's own episodes
-        starts = {name: Starts(timeline, episodes, room, cut) for name, room in bounds.items()}
+        starts = {name: Starts(timeline, episodes, room, bool(days)) for name, room in bounds.items()}
     return Plan(
         scenario=scenario,
         split=split,

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 
 from marl_grid._base import Array, InputError
 from marl_grid.evaluation.resilience.bounds import Bounds, line
 from marl_grid.profiles.splits import Episodes
-from marl_grid.profiles.timeline import CLOCK, Timeline
+from marl_grid.profiles.timeline import Timeline
 
 
 def whole(episodes: Episodes) -> Array:
@@ -30,7 +28,7 @@ class Starts:
         shift, first, end = np.zeros_like(source), np.zeros_like(source), episodes.length
         if self.slide:
             source, shift, rows = _days(timeline, episodes)
-            episodes = shifted(timeline, episodes[source], shift)
+            episodes = timeline.shifted(episodes[source], shift)
             first, end = rows - episodes.start
         self._whole, self._length, self._first, self._end = whole(episodes), episodes.length, first, end
         self._shortest = int(bounds.room(np.zeros((1, len(bounds.axes))), self._length[:1])[0][0])
@@ -78,7 +76,7 @@ class Starts:
 
 def _days(timeline: Timeline, episodes: Episodes) -> tuple[Array, Array, Array]:
     """For each day: its episode, the shift to one that starts a day before it if there is room, and its rows."""
-    edges = midnights(timeline)
+    edges = timeline.midnights()
     opening, closing = np.searchsorted(edges, [episodes.start, episodes.start + episodes.length])
     source = np.arange(len(episodes)).repeat(closing - opening)
     day = np.concatenate([np.arange(*ends) for ends in zip(opening, closing, strict=True)])
@@ -86,18 +84,3 @@ def _days(timeline: Timeline, episodes: Episodes) -> tuple[Array, Array, Array]:
     earliest, end = np.searchsorted(edges, [timeline.run_start[run], timeline.run_end[run]])
     start = np.maximum(np.minimum(day - 1, end - round(timeline.steps / timeline.day)), earliest)
     return source, start - opening[source], edges[np.array([day, day + 1])]
-
-
-def midnights(timeline: Timeline) -> Array:
-    """The rows at which a day starts or a run ends."""
-    return np.union1d(np.flatnonzero(np.diff(timeline.clock[:, CLOCK.index("day")], prepend=-1)), timeline.run_end)
-
-
-def shifted(timeline: Timeline, episodes: Episodes, days: Array) -> Episodes:
-    """Full episodes that start some days later than these, as far as their runs last."""
-    edges, run = midnights(timeline), np.searchsorted(timeline.run_end, episodes.start)
-    first = np.searchsorted(edges, episodes.start) + days
-    end = edges.take(first + round(timeline.steps / timeline.day), mode="clip")
-    return dataclasses.replace(
-        episodes, start=edges[first], length=np.minimum(end, timeline.run_end[run]) - edges[first]
-    )
