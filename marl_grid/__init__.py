@@ -30,6 +30,10 @@ _HOMES = {
     "train": "training.train",
     "tune": "training.search.search",
     "vector_env": "envs.single",
+    "FileError": "_errors",
+    "SolverError": "_errors",
+    "SolverTimeoutError": "_errors",
+    "WriteError": "_errors",
 }
 __all__ = list(_HOMES)
 
@@ -37,7 +41,11 @@ if TYPE_CHECKING:
     from marl_grid._api import evaluate as evaluate
     from marl_grid._api import load_policy as load_policy
     from marl_grid._api import stress as stress
+    from marl_grid._errors import FileError as FileError
     from marl_grid._errors import InputError as InputError
+    from marl_grid._errors import SolverError as SolverError
+    from marl_grid._errors import SolverTimeoutError as SolverTimeoutError
+    from marl_grid._errors import WriteError as WriteError
     from marl_grid.control.base import Controller as Controller
     from marl_grid.control.policy import Policy as Policy
     from marl_grid.envs.parallel import parallel_env as parallel_env

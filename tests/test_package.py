@@ -15,6 +15,7 @@ PUBLIC = [
     *("Command", "Component", "Controller", "InputError", "Policy", "Result", "Scenario"),
     *("evaluate", "gym_env", "load", "load_policy", "local_ray", "parallel_env", "rllib_config"),
     *("stress", "train", "tune", "vector_env"),
+    *("FileError", "SolverError", "SolverTimeoutError", "WriteError"),
 ]
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 import re
-from pathlib import Path
 
 from marl_grid._base import InputError, unknown
+from marl_grid._errors import FileError
+from marl_grid._files import checked_path
 from marl_grid._plugins import IMPORT_PATH, resolve
 from marl_grid.control.base import Controller
 from marl_grid.control.policy import Policy
@@ -46,12 +47,12 @@ def _find(name: str, scenario: Scenario) -> Controller:
         return resolve(f"marl_grid.control.{CLASSES[name]}")()
     if (shares := re.fullmatch(r"(\d{1,3})-(\d{1,3})", name)) and int(shares[1]) + int(shares[2]) == 100:
         return Share(int(shares[1]) / 100)
-    if Path(name).exists():
+    if checked_path(name).exists():
         return Policy.load(name)
     if IMPORT_PATH.fullmatch(name):
         if not (isinstance(found := resolve(name), type) and issubclass(found, Controller)):
             raise InputError(f"{name} is not a subclass of marl_grid.Controller")
         return found()
     if os.sep in name:
-        raise InputError(f"there is no run folder {name}")
+        raise FileError(f"there is no run folder {name}")
     raise unknown("controller or run folder", name, ["rule", *CLASSES])

@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import InputError, unknown
+from marl_grid._errors import FileError, WriteError
+from marl_grid._files import checked_path
 
 DATASETS: dict[str, dict[str, Any]] = json.loads(
     (Path(__file__).with_name("data") / "datasets.json").read_text(encoding="utf-8")
@@ -38,7 +40,7 @@ def dataset_file(name: str, file: str) -> Path:
     path = _folder(name) / file
     if not path.is_file():
         first = "Put it there, or unset MARL_GRID_DATA and run" if _own_root() else "Run"
-        raise InputError(f"data set {name}: {path} is missing. {first} `marl-grid data fetch {name}`.")
+        raise FileError(f"data set {name}: {path} is missing. {first} `marl-grid data fetch {name}`.")
     return path
 
 
@@ -48,21 +50,23 @@ def fetch(name: str) -> Path:
     With `MARL_GRID_DATA` set, this only checks the hashes of the files there: it downloads and writes nothing.
     """
     import pooch
+    import requests
 
     files, folder = _files(name), _folder(name)
     pooch.get_logger().setLevel("WARNING")
     for file, entry in files.items():
         if _own_root():
             if pooch.file_hash(str(dataset_file(name, file))) != entry["sha256"]:
-                raise InputError(f"data set {name}: {folder / file} differs from the published file (wrong SHA-256).")
+                raise FileError(f"data set {name}: {folder / file} differs from the published file (wrong SHA-256).")
             continue
         url = f"{DATASETS[name]['url']}/{entry['folder']}/{file}"
         try:
             pooch.retrieve(url, f"sha256:{entry['sha256']}", fname=file, path=folder)
         except OSError as error:  # The errors of requests are among these.
-            raise InputError(f"could not fetch {url} into {folder}: {_reason(error)}.") from error
+            kind = InputError if isinstance(error, requests.RequestException) else WriteError
+            raise kind(f"could not fetch {url} into {folder}: {_reason(error)}.") from error
         except ValueError as error:
-            raise InputError(f"{url} arrived damaged (wrong SHA-256) and was discarded. Try again.") from error
+            raise FileError(f"{url} arrived damaged (wrong SHA-256) and was discarded. Try again.") from error
     return folder
 
 
@@ -83,8 +87,8 @@ def dataset_series(name: str, series: str) -> pd.Series:
             raise ValueError("it has gaps")
     except InputError:
         raise
-    except (ValueError, KeyError, IndexError, TypeError, EOFError) as error:
-        raise InputError(
+    except (ValueError, KeyError, IndexError, TypeError, EOFError, OSError) as error:
+        raise FileError(
             f"data set {name}: the file for {series} in {_folder(name)} is damaged. Run `marl-grid data fetch {name}`."
         ) from error
     return values.rename(series)
@@ -102,10 +106,10 @@ def _own_root() -> str:
 
 def _folder(name: str) -> Path:
     if _own_root():
-        return Path(_own_root()).expanduser() / name
+        return checked_path(Path(_own_root(), name))
     import pooch
 
-    return Path(pooch.os_cache("marl-grid")) / name
+    return checked_path(Path(pooch.os_cache("marl-grid"), name))
 
 
 def _reason(error: OSError) -> str:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from marl_grid._base import Array, InputError
+from marl_grid._errors import FileError
+from marl_grid._files import checked_path
 from marl_grid.profiles.meter.channels import Channel, find_channels
 from marl_grid.profiles.meter.clock import make_clock
 from marl_grid.profiles.meter.gaps import close_gaps
@@ -24,18 +26,20 @@ from marl_grid.profiles.meter.zones import EMPTY, READINGS, ZEROS
 def read_table(source: str | Path | pd.DataFrame, options: ReadOptions | None = None) -> Table:
     """Read a CSV, Excel, Parquet, MATLAB or .npy file, or a DataFrame, onto one regular clock.
 
-    Whatever had to be assumed is in the result's `assumptions`. Raises `InputError` for what cannot be read.
+    Whatever had to be assumed is in the result's `assumptions`. Raises `FileError` for a file that cannot be read.
     """
+    source = source if isinstance(source, pd.DataFrame) else checked_path(source)
     try:
         return _read(source, options or ReadOptions())
     except InputError as error:
-        name = "the DataFrame" if isinstance(source, pd.DataFrame) else source
-        raise InputError(f"cannot read {name}: {error}") from None
+        if isinstance(source, pd.DataFrame):
+            raise InputError(f"cannot read the DataFrame: {error}") from None
+        raise FileError(f"cannot read {source}: {error}") from None
 
 
-def _read(source: str | Path | pd.DataFrame, options: ReadOptions) -> Table:
+def _read(source: Path | pd.DataFrame, options: ReadOptions) -> Table:
     notes: list[str] = []
-    sheet = from_frame(source) if isinstance(source, pd.DataFrame) else open_file(Path(source), options, notes)
+    sheet = from_frame(source) if isinstance(source, pd.DataFrame) else open_file(source, options, notes)
     sheet = unfold(sheet, options, notes)
     times = find_times(sheet, options, notes)
     check_one_clock(sheet, times, options)
