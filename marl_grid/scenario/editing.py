@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
 from marl_grid._base import InputError, unknown
 from marl_grid._expression import parse
+from marl_grid._files import checked_path
 from marl_grid.scenario.yaml_file import Replacement, parse_yaml
 
 Overrides = Mapping[str, Any] | Iterable[str]
@@ -23,24 +24,54 @@ _PARAMETER = re.compile(r"\$\{([^{}]*)\}")
 
 
 def merge(base: Any, change: Any, path: tuple[str, ...] = ()) -> Any:
-    """Mappings merge key by key, and null removes a key. A series with a new source drops the old source's settings."""
+    """Mappings merge key by key, and null removes a key. A series with a new source drops the old source's settings.
+
+    A null that has nothing to remove stays, and is checked as in a file that extends no other.
+    """
     if not isinstance(base, dict) or not isinstance(change, dict) or isinstance(change, Replacement):
         return change
+    removed = {key for key, value in change.items() if value is None and key in base}
     if len(path) == 2 and path[0] == "series" and any(key in change for key in _SOURCES):
         base = {key: value for key, value in base.items() if key in _KEPT_WITH_A_NEW_SOURCE}
     merged = base | {key: merge(base.get(key), value, (*path, key)) for key, value in change.items()}
-    return {key: value for key, value in merged.items() if value is not None or key not in change}
+    return {key: value for key, value in merged.items() if key not in removed}
 
 
 def override(source: Mapping[str, Any], overrides: Overrides) -> dict[str, Any]:
     """A copy with fields replaced, given as `a.b=value` texts or as a mapping. Null removes a field."""
-    result = to_jsonable_python(source, inf_nan_mode="constants")  # also unties what YAML aliases shared
+    return _apply(source, overrides)[0]
+
+
+def check_nulls(source: Mapping[str, Any], overrides: Overrides, result: Callable[[], BaseModel]) -> None:
+    """Refuse a null that removed nothing, unless it names a field of the checked `result`, which keeps its default."""
+    for path in _apply(source, overrides)[1]:
+        keys = path.split(".")
+        node: Any = result()
+        for at, key in enumerate(keys, 1):
+            if isinstance(node, list) and len(node) == 1 and not key.isdecimal():  # a lone item without its list
+                (node,) = node
+            known = _children(node)
+            if at == len(keys) and isinstance(node, BaseModel | dict) and key not in known:
+                raise InputError(f"cannot remove {path}: {unknown('key', key, known)}")
+            node = known.get(key)
+
+
+def _children(node: Any) -> dict[str, Any]:
+    if isinstance(node, BaseModel):
+        return {key: getattr(node, key) for key in type(node).model_fields}
+    pairs = node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list | tuple) else ()
+    return {str(key): value for key, value in pairs}
+
+
+def _apply(source: Mapping[str, Any], overrides: Overrides) -> tuple[dict[str, Any], list[str]]:
+    """The changed copy, and the paths of the nulls that found nothing to remove."""
+    result, absent = _plain(source, "the scenario"), []
     for path, value in overrides.items() if isinstance(overrides, Mapping) else map(_assignment, overrides):
         *parents, last = path.split(".")
         node: Any = result
         for at, key in enumerate([*parents, last]):
-            if isinstance(node, list) and key.isdigit() and int(key) < len(node):
-                place: Any = int(key)
+            if isinstance(node, list) and key.isdecimal() and float(key) < len(node):
+                place: Any = int(float(key))
             elif isinstance(node, dict):
                 place = key
             else:
@@ -51,13 +82,21 @@ def override(source: Mapping[str, Any], overrides: Overrides) -> dict[str, Any]:
                 node = node[place]
         if parents == ["parameters"] and last not in node:
             raise unknown("parameter", last, node)
-        if value is None and isinstance(node, dict):
-            node.pop(place, None)
+        if value is not None or not isinstance(node, dict):
+            node[place] = _plain(value, f"the value of {path}")
+        elif place in node:
+            del node[place]
         else:
-            node[place] = copy.deepcopy(
-                to_jsonable_python(value, inf_nan_mode="constants", fallback=lambda v: v.tolist())
-            )
-    return result
+            absent.append(path)
+    return result, absent
+
+
+def _plain(data: Any, what: str) -> Any:
+    """A copy in JSON's types, which also unties what YAML aliases shared."""
+    try:
+        return to_jsonable_python(data, inf_nan_mode="constants", fallback=lambda array: array.tolist())
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{what} holds something that is not text, a number, a list or a mapping: {error}") from None
 
 
 def _assignment(text: str) -> tuple[str, Any]:
@@ -80,10 +119,13 @@ def anchor_files(source: dict[str, Any], folder: Path) -> None:
         if isinstance(value, dict) and not _is_users_text(key, value):
             anchor_files(value, folder)
         elif isinstance(value, str) and str(key).split(".")[-1] == "file":
-            path = folder / Path(value).expanduser()
-            source[key] = str(
-                (path if path.exists() else folder / Path(value.replace("\\", "/")).expanduser()).resolve()
-            )
+            path = path_from(folder, value)
+            source[key] = str((path if path.exists() else path_from(folder, value.replace("\\", "/"))).resolve())
+
+
+def path_from(folder: Path, name: str) -> Path:
+    """The checked path that a file in a folder means by a name."""
+    return checked_path(folder / (checked_path(name) if name.startswith("~") else name))
 
 
 def substitute(data: Any, parameters: Mapping[str, Any]) -> Any:

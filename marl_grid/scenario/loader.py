@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from marl_grid import _plugins
 from marl_grid._base import InputError, unknown
+from marl_grid._errors import FileError
+from marl_grid._files import checked_path
+from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario import editing
 from marl_grid.scenario.builtins import builtins
 from marl_grid.scenario.checks import at
@@ -22,36 +28,65 @@ def load(scenario: ScenarioLike, overrides: editing.Overrides | None = None) -> 
     """Load a built-in scenario by name, or a YAML file.
 
     `overrides` replaces fields by dotted path, as `{"components.battery.max_kw": 5}` or `["episode=48h"]`.
-    Raises `InputError`, naming the field, if anything is wrong.
+    Raises `InputError`, naming the field, if anything is wrong: a `FileError` where no override can be the cause.
     """
+    changes = overrides if isinstance(overrides, Mapping) else list(overrides or ())
     if isinstance(scenario, Scenario):
-        return scenario.override(overrides) if overrides else scenario
+        return _checked(scenario.override(changes), scenario._source, changes) if changes else scenario
     path = locate(os.fspath(scenario), Path.cwd())
-    source = _read(path, ())
-    with at(os.fspath(scenario)):
-        return Scenario.build({"name": path.stem} | source, overrides or ())
+    with _blaming_the_file():
+        source = {"name": path.stem} | _read(path, [])
+    with nullcontext() if changes else _blaming_the_file(), at(os.fspath(scenario)):
+        return _checked(Scenario.build(source, changes), source, changes)
+
+
+@contextmanager
+def _blaming_the_file() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise FileError(str(error)) from None
+
+
+def _checked(scenario: Scenario, source: Mapping[str, Any], changes: editing.Overrides) -> Scenario:
+    """The scenario, unless a null in the changes to its source, or in a split's `set`, names nothing."""
+    editing.check_nulls(source, changes, lambda: scenario)
+    for split in SPLITS:
+        if None in (own := getattr(scenario.splits, split).set).values():
+            with at(f"splits.{split}.set"):
+                editing.check_nulls(scenario._source, own, partial(scenario.for_split, split))
+    return scenario
+
+
+def files_of(scenario: str) -> list[Path]:
+    """The file of a scenario, and those that it extends."""
+    files: list[Path] = []
+    _read(locate(scenario, Path.cwd()), files)
+    return files
 
 
 def locate(name: str, folder: Path) -> Path:
     """The file of a built-in name, or of a path from a folder."""
     if name in builtins():
         return builtins()[name]
-    path = folder / Path(name).expanduser()
+    path = editing.path_from(folder, name)
     if path.is_dir():
-        path = path / "scenario.yaml"
+        path = checked_path(path / "scenario.yaml")
     if not path.exists():
-        raise (
-            InputError(f"there is no scenario file {path}")
+        raise FileError(
+            f"there is no scenario file {path}"
             if path.suffix or "/" in name
-            else unknown("scenario", name, builtins())
+            else str(unknown("scenario", name, builtins()))
         )
     return path.resolve()
 
 
-def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+def _read(path: Path, files: list[Path]) -> dict[str, Any]:
+    """A file's data, merged into what it extends. `files` collects the chain."""
     with at(path.name):
-        if path in children or len(children) > _MAX_EXTENDS:
+        if path in files or len(files) > _MAX_EXTENDS:
             raise InputError(f"extends runs in a circle, or through more than {_MAX_EXTENDS} files")
+        files.append(path)
         source = parse_yaml(read_text(path))
         if not isinstance(source, dict):
             raise InputError("a scenario is a YAML mapping of fields. `marl-grid show factory` prints an example")
@@ -61,4 +96,4 @@ def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
         if (parent := source.pop("extends", None)) is None:
             return source
         with at("extends"):
-            return editing.merge(_read(locate(str(parent), path.parent), (*children, path)), source)
+            return editing.merge(_read(locate(str(parent), path.parent), files), source)

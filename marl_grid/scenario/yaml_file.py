@@ -10,6 +10,7 @@ from typing import Any
 import yaml
 
 from marl_grid._base import InputError
+from marl_grid._errors import FileError
 
 MAX_BYTES = 1_000_000
 MAX_VALUES = 200_000
@@ -29,6 +30,18 @@ class _Loader(yaml.SafeLoader):
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
 
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        """PyYAML's constructors fail in many ways on a value that does not fit its tag."""
+        try:
+            value = super().construct_object(node, deep)
+            if isinstance(value, str | bytes):
+                (value if isinstance(value, bytes) else value.encode()).decode()
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
+            shown = f"{node.value!r:.60}" if isinstance(node, yaml.ScalarNode) else f"a {node.id}"  # type: ignore[attr-defined]
+            problem = f"cannot read {shown} as {node.tag.replace('tag:yaml.org,2002:', '!!')}"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark) from None
+        return value
+
 
 for _tag, _pattern, _first in (
     ("bool", r"true|True|TRUE|false|False|FALSE", "tTfF"),
@@ -40,8 +53,8 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda loader, node: int(node.v
 _Loader.add_constructor("!replace", lambda loader, node: Replacement(loader.construct_mapping(node, deep=True)))  # type: ignore[arg-type]
 
 
-def _check(root: yaml.Node) -> None:
-    """Refuse repeated keys, and aliases that expand past the limits, before anything is built."""
+def _check(loader: _Loader, root: yaml.Node) -> None:
+    """Refuse slips in keys, and aliases that expand past the limits, before anything is built."""
     stack, seen = [(root, 0)], 0
     while stack:
         node, depth = stack.pop()
@@ -49,15 +62,27 @@ def _check(root: yaml.Node) -> None:
             raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH} levels")
         children = node.value if isinstance(node, yaml.SequenceNode) else []
         if isinstance(node, yaml.MappingNode):
-            children, keys = [child for pair in node.value for child in pair], set()
-            for key, _ in node.value:
-                if isinstance(key, yaml.ScalarNode):
-                    if key.value in keys and key.value != "<<":
-                        raise InputError(f"line {key.start_mark.line + 1}: the key {key.value!r} is given twice")
-                    keys.add(key.value)
+            children = [child for pair in node.value for child in pair]
+            _check_keys(loader, node)
         if (seen := seen + len(children)) > MAX_VALUES:
             raise InputError(f"with its aliases expanded it holds more than the limit of {MAX_VALUES:,} values")
         stack += [(child, depth + 1) for child in children]
+
+
+def _check_keys(loader: _Loader, mapping: yaml.MappingNode) -> None:
+    """Refuse a key that is given twice, also as `7` and `07`, and the key that a decimal comma makes in `{a: 0,25}`."""
+    keys, before = set[Any](), None
+    for key, value in mapping.value:
+        if isinstance(key, yaml.ScalarNode) and key.value != "<<":
+            line = f"line {key.start_mark.line + 1}"
+            if before and before.end_mark.index + 1 == key.start_mark.index and key.value.isdigit() and not value.value:
+                raise InputError(
+                    f"{line}: a comma ends the value before {key.value!r}. Write a number as 0.25 or 1000, without one"
+                )
+            if keys & (names := {key.value, loader.construct_object(key, deep=True)}):
+                raise InputError(f"{line}: the key {key.value!r} is given twice")
+            keys |= names
+        before = value
 
 
 def parse_yaml(text: str) -> Any:
@@ -66,7 +91,7 @@ def parse_yaml(text: str) -> Any:
         loader = _Loader(text)
         if (root := loader.get_single_node()) is None:
             return None
-        _check(root)
+        _check(loader, root)
         return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
@@ -74,7 +99,7 @@ def parse_yaml(text: str) -> Any:
         raise InputError(f"{line}not valid YAML: {problem}") from None
     except InputError:
         raise
-    except (yaml.YAMLError, RecursionError, ValueError) as error:
+    except (yaml.YAMLError, RecursionError, ValueError, OverflowError, TypeError) as error:
         raise InputError(f"not valid YAML: {str(error).splitlines()[0]}") from None
 
 
@@ -84,9 +109,9 @@ def read_text(path: Path) -> str:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}") from None
+        raise FileError(f"cannot read it: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
-        raise InputError(f"it is larger than the limit of {MAX_BYTES:,} bytes. Put long series in a file of their own")
+        raise FileError(f"it is larger than the limit of {MAX_BYTES:,} bytes. Put long series in a file of their own")
     try:
         text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
     except UnicodeDecodeError:

@@ -68,7 +68,8 @@ def test_what_init_writes_passes(cli, tmp_path, options):
     [
         "components: {battery: {max_kw: 2}}",
         "components: {battery: {type: twin, ambient_c: 25, pack: {volts: 48}}}",
-        "components: {spare: null, battery: {max_charge_kw: null}}",
+        "components: {battery: {max_charge_kw: null}}",
+        "agents: {ems: {observe: {season: null}}}",
         "components: {pv: {type: generator, profile: null, max_kw: 1}}\nstressors: null",
         "components: {pv: {count: '${1 + 1}'}, battery: {max_kw: '${energy_value * 8}', random_start: '${1}'}}",
         "components: {car: {type: car, max_kw: 3, missed_price: 1, arrival: [16:00, 20.5]}}",

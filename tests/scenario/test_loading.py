@@ -164,3 +164,98 @@ def test_an_expression_runs_no_code(text):
 def test_a_price_in_an_unlikely_unit_is_refused(price, hint):
     with pytest.raises(mg.InputError, match=f"components.grid: buy_price .* {hint}"):
         mg.evaluate(site({"series.price": {"values": [price]}, "components.grid.buy_price": "price"}), "idle")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("components: {grid: {buy_price: 0,25}}", "line 2: a comma ends the value before '25'"),
+        ("components: {grid: {buy_price: 0, 25}}", "components.grid: unknown key '25'"),
+        ("components: {grid: {sel_price: null}}", "Did you mean 'sell_price'"),
+        ("components: {grid: {sell_price: }}", "components.grid.sell_price"),
+        ("components: {gird: null}", "components.gird"),
+        ("stressors: {cat: null}", "stressors.cat"),
+        ("episodes: null", "Did you mean 'episode'"),
+    ],
+)
+def test_a_slip_is_refused_under_extends(write, change, message):
+    write(TEXT, "base.yaml")
+    with pytest.raises(mg.FileError, match=message):
+        mg.load(write(f"extends: base.yaml\n{change}"))
+
+
+def test_null_may_name_an_optional_field_or_one_of_a_replaced_source(write):
+    write(TEXT.replace("    daily:", "    scale: 2\n    daily:"), "base.yaml")
+    scenario = mg.load(write("extends: base.yaml\nobjective: null\nseries: {price: {values: [1], scale: null}}"))
+    assert (scenario.objective, scenario.series["price"].scale) == (None, 1)
+
+
+@pytest.mark.parametrize(
+    ("path", "nearest"),
+    [
+        ("components.grid.sel_price", "sell_price"),
+        ("components.gird", "grid"),
+        ("stressors.cat", "cut"),
+        ("stressors.cut.daly", None),
+        ("training.ppo.lrr", "lr"),
+        ("episodes", "episode"),
+    ],
+)
+def test_a_misspelt_null_is_refused_in_overrides_and_in_a_splits_set(write, path, nearest):
+    message = f"cannot remove {path}: unknown key .* " + (f"Did you mean '{nearest}'" if nearest else "")
+    with pytest.raises(mg.InputError, match=message):
+        mg.load(write(TEXT), iter([f"{path}=null"]))
+    with pytest.raises(mg.InputError, match=message):
+        mg.load(mg.load(write(TEXT)), {path: None})
+    with pytest.raises(mg.FileError, match=f"splits.train.set: {message}"):
+        mg.load(write(TEXT + f"splits: {{train: {{set: {{{path}: null}}}}}}"))
+
+
+def test_a_null_override_of_a_field_that_is_not_given_keeps_its_default(write):
+    nulls = dict.fromkeys(["splits.train.set", "components.grid.sell_price", "training.steps", "metrics"])
+    assert mg.load(write(TEXT), nulls).model_dump() == mg.load(write(TEXT)).model_dump()
+
+
+TAGS = ["bool", "int", "float", "timestamp", "binary", "null", "str", "set", "omap", "pairs", "map", "seq", "merge"]
+ODD = [
+    "x",
+    '""',
+    "[]",
+    "{}",
+    "[1]",
+    "{a: 1}",
+    "[{a: 1}]",
+    "/w==",
+    "2024-13-45",
+    "1:x",
+    '"\\ud800"',
+    '"\\UFFFFFFFF"',
+    "=",
+    "~",
+]
+
+
+@pytest.mark.parametrize("tag", ["", "!replace", "!own", *(f"!!{tag}" for tag in TAGS)])
+@pytest.mark.parametrize("place", ["name: {}", "parameters: {{? {} : 1}}", "extends: {}", "<<: {}"])
+def test_no_tag_or_scalar_raises_anything_but_a_file_error(write, tag, place):
+    refused = 0
+    for value in ODD:
+        try:
+            mg.load(write(TEXT + place.format(f"{tag} {value}"))).to_yaml().encode()
+        except mg.FileError:
+            refused += 1
+    assert refused
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("name: !!bool x", "line 1: not valid YAML: cannot read 'x' as !!bool"), ("a: {7: 1, 07: 2}", "given twice")],
+)
+def test_a_bad_scalar_is_named(write, text, message):
+    with pytest.raises(mg.FileError, match=message):
+        mg.load(write(text))
+
+
+def test_an_override_that_is_no_data_is_refused():
+    with pytest.raises(mg.InputError, match="the value of name holds something"):
+        mg.load("factory", {"name": object()})
