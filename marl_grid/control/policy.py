@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import csv
+import hashlib
 import json
 import os
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import safetensors
 import safetensors.numpy
-from pydantic import ValidationError
+from pydantic import Field, NonNegativeInt, PositiveInt
 
 from marl_grid._base import Array, InputError, unknown
-from marl_grid._files import write_atomically
+from marl_grid._errors import FileError, WriteError
+from marl_grid._files import checked_path, write_atomically
+from marl_grid._records import Record, damaged, read_record
+from marl_grid.control import run_record
 from marl_grid.control.actor import Actor
 from marl_grid.control.base import Controller, Foresight
 from marl_grid.envs.encoding import from_parts
@@ -94,14 +99,14 @@ class Policy(Controller):
         return {key: value for key, value in vars(self).items() if key != "_observer"}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `policy.safetensors` in a folder: the weights, with a description in JSON as its metadata."""
+        """Write `policy.safetensors` in a folder: the weights, with a description and a checksum as its metadata."""
         tensors = {
             f"{name}/{layer}/{kind}": np.ascontiguousarray(array, dtype=np.float32)
             for name, actor in self.actors.items()
             for layer, arrays in enumerate(actor.layers)
             for kind, array in zip(("weight", "bias"), arrays, strict=True)
         }
-        description = {
+        description: dict[str, Any] = {
             "format": FORMAT,
             "site": self.site,
             "foresight": self.foresight,
@@ -116,34 +121,100 @@ class Policy(Controller):
                 for name, actor in self.actors.items()
             },
         }
-        write_atomically(Path(folder) / FILE, safetensors.numpy.save(tensors, {"marl_grid": json.dumps(description)}))
+        if self.warnings:
+            description["warnings"] = list(self.warnings)
+        metadata = {"marl_grid": json.dumps(description | {"sha256": _checksum(description, tensors)})}
+        write_atomically(checked_path(folder, WriteError) / FILE, safetensors.numpy.save(tensors, metadata))
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Policy:
         """Open the best policy of a run folder. This runs no code from it, and needs no data, ray or torch."""
-        path = Path(folder) / FILE
+        path = checked_path(checked_path(folder) / FILE)
         if not path.is_file():
-            raise InputError(f"{folder} is not a run folder: it has no {FILE}")
+            raise FileError(f"{folder} is not a run folder: it has no {FILE}")
         policy = cls.__new__(cls)
         try:
-            with safetensors.safe_open(path, framework="np") as file:
-                description = json.loads(file.metadata()["marl_grid"])
-                if description["format"] != FORMAT:
-                    raise InputError(f"{path} has format {description['format']}: it needs a newer marl-grid")
-                policy.actors = {name: _actor(file, name, **entry) for name, entry in description["actors"].items()}
-            policy.agents = {name: Agent.model_validate(agent) for name, agent in description["agents"].items()}
-            policy.site, policy.foresight = description["site"], description["foresight"]
-        except (
-            safetensors.SafetensorError,
-            json.JSONDecodeError,
-            ValidationError,
-            OSError,
-            KeyError,
-            TypeError,
-        ) as error:
-            raise InputError(f"{path} is damaged: {str(error).splitlines()[0]}") from None
+            description, tensors = _read(path)
+            policy.agents = {name: Agent.model_validate(agent) for name, agent in description.agents.items()}
+            policy.actors = {name: entry.actor(name, tensors) for name, entry in description.actors.items()}
+            for name, agent in policy.agents.items():
+                _check_agent(name, agent, policy.actor(name))
+        except FileError:
+            raise
+        except KeyError as error:
+            raise FileError(f"{path} is damaged: it lacks {error}") from None
+        except (safetensors.SafetensorError, OSError, ValueError, TypeError, RecursionError) as error:
+            raise damaged(path, error) from None
+        policy.site, policy.foresight = description.site, description.foresight
         policy.progress = _progress(path.with_name("progress.csv"))
+        policy.warnings = list(dict.fromkeys(description.warnings + _warnings(path.with_name(run_record.FILE))))
         return policy
+
+
+class _ActorEntry(Record):
+    layers: PositiveInt
+    levels: list[NonNegativeInt]
+    activation: Literal["tanh", "relu"]
+    squash: Literal["tanh", "clip"]
+
+    def actor(self, name: str, tensors: Mapping[str, Array]) -> Actor:
+        arrays = tuple((tensors[f"{name}/{at}/weight"], tensors[f"{name}/{at}/bias"]) for at in range(self.layers))
+        return Actor(arrays, tuple(self.levels), self.activation, self.squash)
+
+
+class _Description(Record):
+    format: Literal[1]
+    site: dict[str, str | int | float]
+    foresight: Foresight
+    agents: dict[str, dict[str, Any]] = Field(min_length=1)
+    actors: dict[str, _ActorEntry]
+    warnings: list[str] = []
+
+
+def _read(path: Path) -> tuple[_Description, dict[str, Array]]:
+    """A file's checked description, and its weights. A file without a checksum is taken as it is."""
+    with safetensors.safe_open(path, framework="np") as file:
+        stored, names = json.loads((file.metadata() or {})["marl_grid"]), file.keys()
+        tensors = {name: file.get_tensor(name) for name in names}
+    if type(version := stored["format"]) is int and version > FORMAT:
+        raise FileError(f"{path} has format {version}: it needs a newer marl-grid")
+    description = _Description.model_validate(stored)
+    if "name" not in description.site:
+        raise KeyError("site.name")
+    if "sha256" in stored and stored.pop("sha256") != _checksum(stored, tensors):
+        raise ValueError("its content does not match its checksum")
+    return description, tensors
+
+
+def _checksum(description: Mapping[str, Any], tensors: Mapping[str, Array]) -> str:
+    """The SHA-256 of the description, and of each tensor's name, type, shape and bytes."""
+    layout = {name: [tensors[name].dtype.name, tensors[name].shape] for name in sorted(tensors)}
+    digest = hashlib.sha256(json.dumps([description, layout]).encode())
+    for name in layout:
+        digest.update(tensors[name].tobytes())
+    return digest.hexdigest()
+
+
+def _check_agent(name: str, agent: Agent, actor: Actor) -> None:
+    """Refuse an agent that could not act, which a file without a checksum may hold."""
+    if any(term.offset is None or term.scale is None for term in agent.observe.values()):
+        raise ValueError(f"an observation of agent {name!r} has no offset or scale")
+    if any(action.component and action.range is None for action in agent.act):
+        raise ValueError(f"an action of agent {name!r} has no range")
+    widths = [agent.obs_size, *(bias.size for _, bias in actor.layers[:-1]), sum(n or 1 for n in agent.levels)]
+    shapes = [((inputs, outputs), (outputs,)) for inputs, outputs in pairwise(widths)]
+    if actor.levels != agent.levels or shapes != [(weight.shape, bias.shape) for weight, bias in actor.layers]:
+        raise ValueError(f"the network of agent {name!r} does not fit its observations and actions")
+    if not all(array.dtype == np.float32 and np.isfinite(array).all() for layer in actor.layers for array in layer):
+        raise ValueError(f"the weights of agent {name!r} are not finite 32-bit numbers")
+
+
+def _warnings(path: Path) -> list[str]:
+    """A policy works without its run's record, so a damaged one is only a warning."""
+    try:
+        return read_record(run_record.RunRecord, path, path.name).warnings() if path.exists() else []
+    except FileError as error:
+        return [f"It is not known how its training went, because {error}."]
 
 
 def _progress(path: Path) -> list[dict[str, float]]:
@@ -153,15 +224,8 @@ def _progress(path: Path) -> list[dict[str, float]]:
             {key: float(row[key]) for key in ("steps", "score")}
             for row in csv.DictReader(path.read_text().splitlines())
         ]
-    except (OSError, KeyError, TypeError, ValueError):
+    except (OSError, KeyError, TypeError, ValueError, csv.Error):
         return []
-
-
-def _actor(file: Any, name: str, layers: int, levels: list[int], **options: Any) -> Actor:
-    arrays = tuple(
-        (file.get_tensor(f"{name}/{at}/weight"), file.get_tensor(f"{name}/{at}/bias")) for at in range(layers)
-    )
-    return Actor(arrays, tuple(levels), **options)
 
 
 def _site(scenario: Scenario, agents: Mapping[str, Agent]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import safetensors.numpy
 
 import marl_grid as mg
 from tests.sites import everything, random_policy, site
@@ -83,3 +84,58 @@ def test_a_missing_or_damaged_run_is_explained(run, tmp_path, cli):
     assert "is damaged" in cli("evaluate", "factory", "-c", tmp_path)[2]
     with pytest.raises(mg.InputError, match="agent 'pv' must be 20 finite numbers"):
         mg.load_policy(run).act({"pv": np.full(20, np.nan)})
+
+
+def rewrite(folder, change):
+    """Let `change` edit the description and the tensors of a stored policy."""
+    path = folder / "policy.safetensors"
+    with safetensors.safe_open(path, framework="np") as file:
+        description = json.loads(file.metadata()["marl_grid"])
+    tensors = safetensors.numpy.load(path.read_bytes())
+    change(description, tensors)
+    path.write_bytes(safetensors.numpy.save(tensors, {"marl_grid": json.dumps(description)}))
+
+
+def test_zeroed_bytes_anywhere_in_a_policy_are_noticed(tmp_path):
+    random_policy(site()).save(tmp_path)
+    path = tmp_path / "policy.safetensors"
+    whole = path.read_bytes()
+    for at in range(0, len(whole), 8):
+        path.write_bytes(whole[:at] + bytes(8) + whole[at + 8 :])
+        with pytest.raises(mg.FileError, match="is damaged"):
+            mg.load_policy(tmp_path)
+
+
+def test_the_checksum_covers_the_description_and_a_file_without_one_opens(tmp_path):
+    random_policy(site()).save(tmp_path)
+    rewrite(tmp_path, lambda description, _: description["agents"]["ems"]["observe"]["soc"].update(scale=7))
+    with pytest.raises(mg.FileError, match="does not match its checksum"):
+        mg.load_policy(tmp_path)
+    rewrite(tmp_path, lambda description, _: description.pop("sha256"))
+    assert mg.load_policy(tmp_path).agents["ems"].observe["soc"].scale == 7
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d, t: d.update(format=2), "needs a newer marl-grid"),
+        (lambda d, t: d.update(format="1"), "damaged: format"),
+        (lambda d, t: d.update(site=[]), "damaged: site"),
+        (lambda d, t: d["site"].pop("name"), "lacks 'site.name'"),
+        (lambda d, t: d.update(foresight=3), "damaged: foresight"),
+        (lambda d, t: d.update(agents=[]), "damaged: agents"),
+        (lambda d, t: d.update(actors={}), "lacks 'ems'"),
+        (lambda d, t: d["actors"]["ems"].update(layers="2"), "damaged: actors.ems.layers"),
+        (lambda d, t: d["actors"]["ems"].update(activation="sigmoid"), "damaged: actors.ems.activation"),
+        (lambda d, t: d["actors"]["ems"].update(layers=1), "does not fit"),
+        (lambda d, t: d["actors"]["ems"].update(levels=[3]), "does not fit"),
+        (lambda d, t: d["agents"]["ems"]["observe"]["soc"].update(scale=None), "no offset or scale"),
+        (lambda d, t: d["agents"]["ems"]["act"][0].update(range=None), "no range"),
+        (lambda d, t: t.update({"ems/0/bias": np.full(8, np.nan, "f")}), "not finite"),
+    ],
+)
+def test_a_wrong_field_is_named_without_a_checksum_too(tmp_path, change, message):
+    random_policy(site()).save(tmp_path)
+    rewrite(tmp_path, lambda description, tensors: (description.pop("sha256"), change(description, tensors)))
+    with pytest.raises(mg.FileError, match=message):
+        mg.load_policy(tmp_path)
