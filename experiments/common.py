@@ -13,6 +13,8 @@ from typing import Any
 import pandas as pd
 
 import marl_grid as mg
+from marl_grid.training.folder import RunFolder
+from marl_grid.training.resuming import differences
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,24 @@ class Experiment:
         return cls(options.quick, results, runs)
 
     def train(self, name: str, scenario: mg.Scenario, steps: int, seed: int = 0, algo: str | None = None) -> mg.Policy:
-        """Train, or continue, the run of this name. A finished one is only loaded, so experiments can restart."""
-        folder = self.runs / name
-        if not (folder / "policy.safetensors").exists() or self.record(name)["ended_by"] in (None, "interrupted"):
-            mg.train(scenario, algo, out=folder, steps=steps, seed=seed, resume=folder.exists())
-        return mg.load_policy(folder)
+        """Train, or continue, the run of this name. A finished one is only loaded, so experiments can restart.
+
+        A run that was made with another scenario, algorithm, budget, seed or version is refused.
+        """
+        folder, algo = RunFolder(self.runs / name), algo or scenario.training.algo
+        earlier = folder.record() if folder.holds_run() else None
+        if earlier and earlier.steps:
+            wanted = scenario.override({"training.algo": algo, "training.steps": steps, "training.minutes": None})
+            found = differences(folder, wanted, seed, earlier, free=["training.checkpoint_seconds"])
+            if (version := earlier.versions.get("marl-grid")) != mg.__version__:
+                found.append(f"its version of marl-grid is {version}, but here it is {mg.__version__}")
+            if found:
+                raise mg.InputError(
+                    f"cannot reuse {folder.name}: {'; '.join(found[:8])}. Move it away, or choose another --runs."
+                )
+        if not (earlier and earlier.finished and (folder.path / "policy.safetensors").exists()):
+            mg.train(scenario, algo, out=folder.path, steps=steps, seed=seed, resume=earlier is not None)
+        return mg.load_policy(folder.path)
 
     def record(self, name: str) -> Mapping[str, Any]:
         """A run's `run.json`, with its `steps` and `cpu_seconds`."""

@@ -56,7 +56,7 @@ def train(
     else:
         _, run = train_with_record(site, out=out, seed=seed, **options)
         typer.echo(
-            f"Trained {run['algo']} for {run['steps']:,} steps in {run['wall_seconds']:.0f} s. "
-            f"The best policy, from step {run['best']['steps']:,}, is in {out}."
+            f"Trained {run.algo} for {run.steps:,} steps in {run.wall_seconds:.0f} s. "
+            f"The best policy, from step {run.best.steps:,}, is in {out}."
         )
     atexit.register(gc.freeze)  # Spares the exit a slow collection of all that ray and torch have loaded.

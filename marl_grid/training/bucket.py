@@ -11,11 +11,14 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import PurePosixPath
 
 from marl_grid._base import InputError
-from marl_grid.training.folder import LOCK, SUMS, VERSION, RunFolder
+from marl_grid._errors import WriteError
+from marl_grid._locks import LOCK
+from marl_grid.control.run_record import VERSION
+from marl_grid.training.folder import SUMS, RunFolder
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +28,11 @@ _SILENT_BEATS = 4
 
 @contextmanager
 def opened(out: str | os.PathLike[str] | None, whole: bool) -> Iterator[RunFolder | None]:
-    """The run folder at a path or an `s3://` address. Of a stored run, only the record is fetched unless `whole`."""
+    """Hold the run at a path or an `s3://` address. Of a stored run, only the record is fetched unless `whole`."""
     if out is None or not is_url(out):
-        yield None if out is None else RunFolder(out)
+        local = None if out is None else RunFolder(out)
+        with local.locked() if local else nullcontext():
+            yield local
         return
     bucket = Bucket(str(out))
     with bucket.reaching():
@@ -36,7 +41,7 @@ def opened(out: str | os.PathLike[str] | None, whole: bool) -> Iterator[RunFolde
         raise InputError(f"{out} holds other files and is not a run folder. Choose a new or empty prefix.")
     folder = BucketFolder(bucket)
     try:
-        with folder.leased():
+        with bucket.leased():
             folder.fetch(whole)
             yield folder
     finally:
@@ -55,13 +60,14 @@ class Bucket:
 
     def __init__(self, url: str) -> None:
         scheme, _, root = url.rstrip("/").partition("://")
-        if scheme != "s3" or "/" not in root or {"", ".", ".."} & set(root.split("/")):
+        if scheme != "s3" or "\0" in root or "/" not in root or {"", ".", ".."} & set(root.split("/")):
             raise InputError(f"--out must be a folder or s3://BUCKET/PREFIX, not {url!r}")
         # Or AWS's library asks the instance metadata address for keys and a region, on any machine.
         os.environ.setdefault("AWS_EC2_METADATA_DISABLED", "true")
         from pyarrow import fs
 
         self.url, self.root, env = f"s3://{root}", root, os.environ.get
+        self._owner = uuid.uuid4().hex
         with self.reaching():
             self.fs = fs.S3FileSystem(
                 region=env("AWS_REGION") or env("AWS_DEFAULT_REGION") or "us-east-1",
@@ -81,7 +87,7 @@ class Bucket:
             raise
         except (OSError, ValueError) as error:
             hint = "Check AWS_ENDPOINT_URL, AWS_REGION, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
-            raise InputError(f"cannot use {self.url}: {str(error).rstrip('.')}. {hint}") from None
+            raise WriteError(f"cannot use {self.url}: {str(error).rstrip('.')}. {hint}") from None
 
     def names(self, recursive: bool = False) -> set[str]:
         """What is under the prefix: its files and folders, or else all files at any depth."""
@@ -104,34 +110,22 @@ class Bucket:
         with suppress(FileNotFoundError):
             self.fs.delete_file(f"{self.root}/{name}")
 
-
-class BucketFolder(RunFolder):
-    """A checkpoint's checksums are uploaded last and deleted first, so a checkpoint that has them is whole."""
-
-    def __init__(self, bucket: Bucket) -> None:
-        super().__init__(tempfile.mkdtemp(prefix="marl-grid-run-"))
-        self.bucket, self.name = bucket, bucket.url
-        self.behind = False
-        """The working copy holds work that the bucket lacks."""
-        self._owner = uuid.uuid4().hex
-        self._stored: dict[str, tuple[int, int] | None] = {}
-
     @contextmanager
     def leased(self) -> Iterator[None]:
         """Hold the prefix by rewriting its lock. A lock that has stopped changing is a killed command's."""
-        with self.bucket.reaching():
-            seen = self.bucket.read(LOCK)
+        with self.reaching():
+            seen = self.read(LOCK)
             for _ in range(_SILENT_BEATS if seen else 0):
                 time.sleep(_BEAT_SECONDS)
-                if self.bucket.read(LOCK) not in (seen, None):
-                    raise InputError(f"{self.name} is being written by another command")
+                if self.read(LOCK) not in (seen, None):
+                    raise WriteError(f"{self.url} is being written by another command")
             self._renew()
         ended = threading.Event()
 
         def beat() -> None:
             while not ended.wait(_BEAT_SECONDS):
                 with suppress(OSError):
-                    if self._held():
+                    if self.held():
                         self._renew()
 
         thread = threading.Thread(target=beat, daemon=True)
@@ -142,14 +136,26 @@ class BucketFolder(RunFolder):
             ended.set()
             thread.join()
             with suppress(OSError):
-                if self._held():
-                    self.bucket.delete(LOCK)
+                if self.held():
+                    self.delete(LOCK)
 
     def _renew(self) -> None:
-        self.bucket.write(LOCK, json.dumps({"version": VERSION, "owner": self._owner, "time": time.time()}).encode())
+        self.write(LOCK, json.dumps({"version": VERSION, "owner": self._owner, "time": time.time()}).encode())
 
-    def _held(self) -> bool:
-        return self._owner.encode() in (self.bucket.read(LOCK) or b"")
+    def held(self) -> bool:
+        """Whether the lock on the prefix is this object's."""
+        return self._owner.encode() in (self.read(LOCK) or b"")
+
+
+class BucketFolder(RunFolder):
+    """A checkpoint's checksums are uploaded last and deleted first, so a checkpoint that has them is whole."""
+
+    def __init__(self, bucket: Bucket) -> None:
+        super().__init__(tempfile.mkdtemp(prefix="marl-grid-run-"))
+        self.bucket, self.name = bucket, bucket.url
+        self.behind = False
+        """The working copy holds work that the bucket lacks."""
+        self._stored: dict[str, tuple[int, int] | None] = {}
 
     def fetch(self, whole: bool) -> None:
         with self.bucket.reaching():
@@ -167,14 +173,14 @@ class BucketFolder(RunFolder):
 
     def _files(self) -> dict[str, tuple[int, int]]:
         stats = {path.relative_to(self.path).as_posix(): path.stat() for path in self.path.rglob("*") if path.is_file()}
-        return {name: (stat.st_size, stat.st_mtime_ns) for name, stat in stats.items() if name != LOCK}
+        return {name: (stat.st_size, stat.st_mtime_ns) for name, stat in stats.items()}
 
     def publish(self, *, must: bool) -> None:
         was_behind, self.behind, files = self.behind, True, self._files()
         kept = f"The run is kept in {self.path}."
         try:
-            if not self._held():
-                raise InputError(f"another command has taken over {self.name}. {kept}")
+            if not self.bucket.held():
+                raise WriteError(f"another command has taken over {self.name}. {kept}")
             for name in sorted(files, key=lambda name: (name.endswith(SUMS), name != "run.json")):
                 if self._stored.get(name) != files[name]:
                     self.bucket.write(name, (self.path / name).read_bytes())
@@ -189,6 +195,6 @@ class BucketFolder(RunFolder):
             self.behind = False
         except OSError as error:
             if must:
-                raise InputError(f"cannot write to {self.name}: {error}. {kept}") from None
+                raise WriteError(f"cannot write to {self.name}: {error}. {kept}") from None
             if not was_behind:
                 log.warning("cannot write to %s: %s. Training goes on, and each save tries again.", self.name, error)

@@ -6,27 +6,30 @@ import csv
 import hashlib
 import io
 import json
+import math
 import os
 import platform
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from filelock import FileLock, Timeout
-
 from marl_grid import __version__
 from marl_grid._base import InputError
-from marl_grid._files import write_atomically
+from marl_grid._errors import FileError, WriteError
+from marl_grid._files import checked_path, write_atomically
+from marl_grid._locks import LOCK, locked_folder
+from marl_grid._records import read_json, read_record
+from marl_grid.control import run_record
 from marl_grid.control.policy import FILE, Policy
+from marl_grid.control.run_record import FORMAT, VERSION, RunBest, RunBudget, RunRecord
 
 if TYPE_CHECKING:
     from marl_grid.training.algorithm import ColumnAlgorithm
 
-FORMAT, VERSION = "marl-grid run", 1
-LOCK, _PARTIAL, SUMS = ".lock", ".partial", "checksums.json"
+_PARTIAL, SUMS = ".partial", "checksums.json"
 _KEPT_CHECKPOINTS = 2
 
 
@@ -34,97 +37,81 @@ class RunFolder:
     """Every file is written under another name and then renamed, so it is either old or new, never half written."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser()
+        self.path = checked_path(path, WriteError)
         self.name = str(self.path)
         """Where the user knows the run to be."""
+        self._record = self.path / run_record.FILE
         self._checkpoints = self.path.absolute() / "checkpoints"
         self.tensorboard = self.path / "tensorboard"
 
-    def record(self) -> dict[str, Any] | None:
-        """What run.json says, or None if the folder is new or empty. Any other folder is refused."""
-        if not self.path.exists():
-            return None
-        if not self.path.is_dir():
-            raise InputError(f"{self.name} is a file, not a run folder")
-        if {entry.name for entry in self.path.iterdir()} <= {LOCK, ".run.json.partial"}:
-            return None
-        try:
-            record = json.loads((self.path / "run.json").read_bytes())
-        except FileNotFoundError:
-            record = None
-        except ValueError as error:
-            raise InputError(f"{self.name}/run.json is damaged: {error}") from None
+    def holds_run(self) -> bool:
+        """False if the folder is new or empty. One that holds anything but a run is refused."""
+        with self.writing():
+            if not self.path.exists() or {entry.name for entry in self.path.iterdir()} <= {LOCK, ".run.json.partial"}:
+                return False
+        record = read_json(self._record, f"{self.name}/run.json") if self._record.exists() else None
         if not isinstance(record, dict) or record.get("format") != FORMAT:
             raise InputError(f"{self.name} holds other files and is not a run folder. Choose a new or empty folder.")
-        if record.get("version") != VERSION:
-            raise InputError(f"{self.name} has run format {record.get('version')}, and this version reads {VERSION}")
-        return record
+        if (found := record.get("version")) != VERSION:
+            raise FileError(f"{self.name}/run.json has version {found!r:.40}, and this marl-grid reads {VERSION}")
+        return True
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Hold the folder for this process. The system lets go of it however the process ends."""
-        lock = FileLock(self.path / LOCK, timeout=0)
-        with self.writing():
-            self.path.mkdir(parents=True, exist_ok=True)
-            try:
-                lock.acquire()
-            except Timeout:
-                raise InputError(f"{self.name} is being written by another command") from None
+    def record(self) -> RunRecord:
+        """What run.json says."""
+        return read_record(RunRecord, self._record, f"{self.name}/run.json")
+
+    def tables(self) -> set[str]:
+        """The files of the algorithm's own tables. Without a whole record, no file is known to be one."""
         try:
-            yield
-        finally:
-            lock.release()
+            return {f"{name}.csv" for name in self.record().tables}
+        except FileError:
+            return set()
+
+    def locked(self) -> AbstractContextManager[Path]:
+        """Hold the folder for this process."""
+        if self.path.is_file():
+            raise InputError(f"{self.name} is a file, not a run folder")
+        return locked_folder(self.path)
 
     @contextmanager
     def writing(self) -> Iterator[None]:
-        """Report a full disk, or any other failure to write, as bad input."""
+        """Report a full disk, or any other failure to write, with what is kept."""
         try:
             yield
-        except (OSError, InputError) as raised:
+        except (OSError, WriteError) as raised:
             error = raised if isinstance(raised, OSError) else raised.__cause__
             if not isinstance(error, OSError):
                 raise
             cause = os.strerror(error.errno) if error.errno else error
             kept = " The last checkpoint is kept: continue with --resume." if self.checkpoints() else ""
-            raise InputError(f"cannot write to {self.path}: {cause}.{kept}") from None
+            raise WriteError(f"cannot write to {self.path}: {cause}.{kept}") from None
 
-    def clear(self) -> None:
-        """Remove what an earlier run wrote, and nothing else. run.json stays until it is replaced."""
-        tables = {f"{name}.csv" for name in (self.record() or {}).get("tables", [])}
+    def clear(self, tables: Iterable[str] = ()) -> None:
+        """Remove what an earlier run wrote, and nothing else. run.json stays until it is replaced.
+
+        Refuses if a file that the run did not write has the name of one of the coming `tables`.
+        """
+        ours = {FILE, "progress.csv", *self.tables()}
+        for name in {f"{name}.csv" for name in tables} - ours:
+            if (self.path / name).exists():
+                raise WriteError(f"{self.name}/{name} is not the earlier run's. Move it, or choose another --out.")
         with self.writing():
             for checkpoint in self.checkpoints():
                 self._discard(checkpoint)
-            ours = {FILE, "progress.csv", *tables}
             for file in [*self.tensorboard.glob("events.out.tfevents.*"), *self.path.iterdir()]:
                 if file.name in ours or file.parent == self.tensorboard:
                     file.unlink()
 
-    def save(self, algo: ColumnAlgorithm, **facts: Any) -> None:
-        """Write the run as it stands: its record with `facts`, its scenario, its best policy and its tables."""
-        scenario, best, tables = algo.problem.scenario, algo.best, algo.tables()
+    def save(self, algo: ColumnAlgorithm, record: RunRecord) -> None:
+        """Write the run as it stands: its record, its scenario, its best policy and its tables."""
+        history, scenario = algo.budget.history, algo.problem.scenario
         assert scenario is not None
-        libraries = {name: version(name) for name in ("numpy", "torch", "ray")}
-        record = {
-            "format": FORMAT,
-            "version": VERSION,
-            "scenario": scenario.name,
-            "algo": algo.spec.algo,
-            "seed": algo.config.run_seed,
-            "budget": {"steps": algo.spec.steps, "minutes": algo.spec.minutes},
-            "steps": algo.steps,
-            "wall_seconds": round(algo.budget.seconds, 2),
-            **facts,
-            "best": {"score": best.score if abs(best.score) < float("inf") else None, "steps": best.steps},
-            "tables": list(tables),
-            "versions": {"marl-grid": __version__, "python": platform.python_version(), **libraries},
-        }
-        history = algo.budget.history
         progress: dict[str, Any] = {key: [row.get(key) for row in history] for key in history[0]}
         with self.writing():
-            write_atomically(self.path / "run.json", json.dumps(record, indent=2) + "\n")
+            write_atomically(self._record, json.dumps(record.model_dump(), indent=2) + "\n")
             write_atomically(self.path / "scenario.yaml", scenario.to_yaml())
-            Policy(scenario, best.actors).save(self.path)
-            for name, table in {"progress": progress, **tables}.items():
+            best_policy(algo, record).save(self.path)
+            for name, table in {"progress": progress, **algo.tables()}.items():
                 write_atomically(self.path / f"{name}.csv", _csv(table))
 
     def publish(self, *, must: bool) -> None:
@@ -166,14 +153,47 @@ class RunFolder:
         last = checkpoints[-1]
         try:
             written, found = json.loads((last / SUMS).read_bytes())["sha256"], _checksums(last)
-            damaged = [name for name in written if written[name] != found.get(name)]
-        except (OSError, ValueError, LookupError, TypeError):
+            damaged = [name for name, sha in written.items() if sha != found.get(name)] if written else [SUMS]
+        except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
             damaged = [SUMS]
         if damaged:
-            then = f"continue from step {int(checkpoints[-2].name):,}" if checkpoints[1:] else "start again"
+            then = "There is no other: use --overwrite to start again"
+            if checkpoints[1:]:
+                then = f"Delete it to continue from step {int(checkpoints[-2].name):,}"
             where = f"{self.name}/checkpoints/{last.name}"
-            raise InputError(f"checkpoint {where} is damaged: {damaged[0]} is missing or changed. Delete it to {then}.")
+            raise FileError(f"checkpoint {where} is damaged: {damaged[0]} is missing or changed. {then}.")
         return last
+
+
+def record_of(algo: ColumnAlgorithm, cpu_seconds: float, ended_by: str | None) -> RunRecord:
+    """The record of a run as it stands."""
+    scenario, best = algo.problem.scenario, algo.best
+    assert scenario is not None
+    libraries = {name: version(name) for name in ("numpy", "torch", "ray")}
+    return RunRecord(
+        format=FORMAT,
+        version=VERSION,
+        scenario=scenario.name,
+        algo=algo.spec.algo,
+        seed=int(algo.config.run_seed),
+        budget=RunBudget(steps=algo.spec.steps, minutes=algo.spec.minutes),
+        steps=algo.steps,
+        wall_seconds=round(algo.budget.seconds, 2),
+        cpu_seconds=round(cpu_seconds, 2),
+        ended_by=ended_by,
+        best=RunBest(score=best.score if math.isfinite(best.score) else None, steps=best.steps),
+        tables=list(algo.tables()),
+        versions={"marl-grid": __version__, "python": platform.python_version(), **libraries},
+        **({"steps_by_host": dict(algo.runners.steps_by_host)} if algo.runners else {}),
+    )
+
+
+def best_policy(algo: ColumnAlgorithm, record: RunRecord) -> Policy:
+    """The best policy of a run, with its learning curve and its warnings."""
+    assert algo.problem.scenario is not None
+    policy = Policy(algo.problem.scenario, algo.best.actors)
+    policy.progress, policy.warnings = algo.budget.history, record.warnings()
+    return policy
 
 
 def _checksums(folder: Path) -> dict[str, str]:

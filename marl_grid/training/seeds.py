@@ -6,13 +6,15 @@ import json
 import math
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
 from marl_grid._base import InputError
-from marl_grid._files import write_atomically
+from marl_grid._files import write_atomically, writing
+from marl_grid._locks import locked_folder
 from marl_grid.scenario.schema import Scenario
 from marl_grid.training.bucket import Bucket, is_url
 from marl_grid.training.train import train_with_record
@@ -22,38 +24,56 @@ FILE, FORMAT, VERSION = "seeds.json", "marl-grid seeds", 1
 
 def train_seeds(scenario: Scenario, out: str, seeds: Sequence[int], started: float, **options: Any) -> dict[str, Any]:
     """Train into `out/seed-K`, one seed after another. Returns the summary, which is also written to `out`."""
-    bucket, folder = Bucket(out) if is_url(out) else None, Path(out).expanduser()
-    foreign = [name for name in _names(bucket, folder) if not re.fullmatch(rf"seed-\d+|{FILE}|\..*", name)]
-    if foreign:
-        raise InputError(f"{out} holds {min(foreign)}, so it is not a folder of seeds. Choose a new or empty one.")
-    runs = []
-    for number, seed in enumerate(seeds, 1):
-        print(f"Seed {seed}, {number} of {len(seeds)}", file=sys.stderr)
-        place = f"{bucket.url}/seed-{seed}" if bucket else folder / f"seed-{seed}"
-        policy, record = train_with_record(
-            scenario, out=place, seed=seed, started=started if number == 1 else None, **options
-        )
-        best = next(row for row in policy.progress if row["steps"] == record["best"]["steps"])
-        runs.append({name: value for name, value in best.items() if name not in ("steps", "seconds")})
-    metrics = {name: summarise([run[name] for run in runs]) for name in runs[0]}
-    summary = {"format": FORMAT, "version": VERSION, "split": "validation", "seeds": list(seeds), "metrics": metrics}
-    data = json.dumps(summary, indent=2).encode() + b"\n"
-    if bucket:
-        with bucket.reaching():
-            bucket.write(FILE, data)
-    else:
-        write_atomically(folder / FILE, data)
+    with _held(out) as place:
+        runs = []
+        for number, seed in enumerate(seeds, 1):
+            print(f"Seed {seed}, {number} of {len(seeds)}", file=sys.stderr)
+            policy, record = train_with_record(
+                scenario,
+                out=f"{place.url}/seed-{seed}" if isinstance(place, Bucket) else place / f"seed-{seed}",
+                seed=seed,
+                started=started if number == 1 else None,
+                label=f"Seed {seed}: ",
+                **options,
+            )
+            best = next(row for row in policy.progress if row["steps"] == record.best.steps)
+            runs.append({name: value for name, value in best.items() if name not in ("steps", "seconds")})
+        metrics = {name: summarise([run[name] for run in runs]) for name in runs[0]}
+        summary = {
+            "format": FORMAT,
+            "version": VERSION,
+            "split": "validation",
+            "seeds": list(seeds),
+            "metrics": metrics,
+        }
+        data = json.dumps(summary, indent=2).encode() + b"\n"
+        if isinstance(place, Bucket):
+            with place.reaching():
+                place.write(FILE, data)
+        else:
+            write_atomically(place / FILE, data)
     return summary
 
 
-def _names(bucket: Bucket | None, folder: Path) -> set[str]:
-    if bucket:
+@contextmanager
+def _held(out: str) -> Iterator[Bucket | Path]:
+    """Hold the folder or the prefix of the seeds, which may have nothing else in it."""
+    if is_url(out):
+        bucket = Bucket(out)
         with bucket.reaching():
-            return bucket.names()
-    try:
-        return {path.name for path in folder.iterdir()} if folder.exists() else set()
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+            _check_names(out, bucket.names())
+        with bucket.leased():
+            yield bucket
+    else:
+        with locked_folder(out) as folder:
+            with writing(folder):
+                _check_names(out, [path.name for path in folder.iterdir()])
+            yield folder
+
+
+def _check_names(out: str, names: Iterable[str]) -> None:
+    if foreign := [name for name in names if not re.fullmatch(rf"seed-\d+|{FILE}|\..*", name)]:
+        raise InputError(f"{out} holds {min(foreign)}, so it is not a folder of seeds. Choose a new or empty one.")
 
 
 def summarise(values: Sequence[float]) -> dict[str, Any]:

@@ -7,8 +7,9 @@ import time
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING
 
+from marl_grid.control.run_record import RunRecord
 from marl_grid.training import interrupts
-from marl_grid.training.folder import RunFolder
+from marl_grid.training.folder import RunFolder, record_of
 from marl_grid.training.monitor import Curves, progress_bar
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class Session:
         self.signal: int | None = None
         """The signal that stopped the run, if one did."""
         self._signalled_at = 0.0
+        self._ending: str | None = None
         self._curves: Curves | None = None
         self._validations = len(algo.budget.history) if algo.steps else 0
         self._checkpointed = time.monotonic()
@@ -52,22 +54,30 @@ class Session:
                 self.signal = None
             if algo.budget.history:
                 redraw()
-                self._keep((algo.budget.ending or "minutes") if done else "interrupted")
+                self._ending = (algo.budget.ending or "minutes") if done else "interrupted"
+                self._keep()
 
-    def _keep(self, ending: str | None = None) -> None:
-        """Save what is due: the run after each validation, a checkpoint after each interval, and both at the end."""
-        algo, folder = self.algo, self.folder
+    def record(self) -> RunRecord:
+        """The record of the run as it stands."""
+        return record_of(self.algo, self.cpu_offset + time.process_time(), self._ending)
+
+    def _keep(self) -> None:
+        """Save what is due: the run after each validation, a checkpoint after each interval, and both at the end.
+
+        The first trained policy comes with a checkpoint, so a run that is killed without one has nothing to lose.
+        """
+        algo, folder, ending = self.algo, self.folder, self._ending
         if folder is None:
             return
         rows = algo.budget.history[self._validations :]
         self._validations += len(rows)
-        checkpoint = ending or time.monotonic() - self._checkpointed >= algo.spec.checkpoint_seconds
+        due = time.monotonic() - self._checkpointed >= algo.spec.checkpoint_seconds
+        checkpoint = ending or due or (rows and not folder.checkpoints())
         if checkpoint and algo.steps:
             folder.checkpoint(algo)
             self._checkpointed = time.monotonic()
         if rows or checkpoint:
-            hosts = {"steps_by_host": dict(algo.runners.steps_by_host)} if algo.runners else {}
-            folder.save(algo, cpu_seconds=round(self.cpu_offset + time.process_time(), 2), ended_by=ending, **hosts)
+            folder.save(algo, self.record())
         with folder.writing():
             if self._curves is None:
                 self._curves = Curves(folder.tensorboard, algo.steps + (not rows))

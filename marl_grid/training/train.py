@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 import time
@@ -12,19 +13,20 @@ from threadpoolctl import threadpool_limits
 
 from marl_grid._base import InputError, unknown
 from marl_grid.control.policy import Policy
+from marl_grid.control.run_record import RunRecord
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
-from marl_grid.scenario.yaml_file import parse_yaml, read_text
 from marl_grid.training import interrupts
 from marl_grid.training.bucket import opened
 from marl_grid.training.cluster import cluster
-from marl_grid.training.folder import RunFolder
+from marl_grid.training.folder import best_policy
+from marl_grid.training.memory import check_memory
 from marl_grid.training.problem import Problem
 from marl_grid.training.registry import ALGORITHMS, build, check_fit
+from marl_grid.training.resuming import check_same_run, earlier_run
 from marl_grid.training.session import Session
 
 _REMOTE = ("runners", "learners")
-_FREE_ON_RESUME = ("steps", "minutes", "patience", "checkpoint_seconds", "threads", *_REMOTE)
 
 
 def train(
@@ -61,6 +63,7 @@ def train(
         progress: Show progress on standard error.
         started: The `time.monotonic()` from which `minutes` counts. By default now.
 
+    The policy's `warnings` are also logged.
     Ctrl-C and SIGTERM save a checkpoint, then raise `KeyboardInterrupt` and `SystemExit`.
     """
     policy, _ = train_with_record(
@@ -92,9 +95,13 @@ def train_with_record(
     address: str | None,
     started: float | None,
     progress: bool = True,
+    label: str = "",
     **settings: Any,
-) -> tuple[Policy, dict[str, Any]]:
-    """`train`, which also gives the run's record. `settings` are fields of `training`, or None if not given."""
+) -> tuple[Policy, RunRecord]:
+    """`train`, which also gives the run's record.
+
+    `label` goes before each warning. `settings` are fields of `training`, or None if not given.
+    """
     started, cpu_started = time.monotonic() if started is None else started, time.process_time()
     if algo is not None and algo not in ALGORITHMS:
         raise unknown("algorithm", algo, ALGORITHMS)
@@ -102,25 +109,22 @@ def train_with_record(
         raise InputError(f"seed must be from 0 to 2^63 - 1, not {seed}")
     if resume and (overwrite or out is None):
         raise InputError("--resume needs a run folder, and cannot go with --overwrite")
-    scenario = load(scenario)
 
     with ExitStack() as held:
         folder = held.enter_context(opened(out, whole=resume or overwrite))
-        earlier = _earlier_run(folder, resume, overwrite)
-        scenario = _settled(scenario, earlier, address, algo=algo, **settings)
-        seed = earlier.get("seed", 0) if seed is None else seed
+        earlier = earlier_run(folder, resume, overwrite) if folder else None
+        scenario = _settled(load(scenario), earlier, address, algo=algo, **settings)
+        if seed is None:
+            seed = earlier.seed if earlier else 0
         if folder and earlier:
-            _check_same_run(folder, scenario, seed, earlier)
+            check_same_run(folder, scenario, seed, earlier)
         problem = Problem.of(scenario)
         check_fit(problem.spec.algo, problem.groups)
+        check_memory(problem)
 
-        checkpoint = None
-        if folder:
-            held.enter_context(folder.locked())
-            earlier = _earlier_run(folder, resume, overwrite)  # Another command may have run since the first look.
-            checkpoint = folder.last_checkpoint() if resume else None
-            if resume and not checkpoint and progress:
-                print(f"{folder.name} has no checkpoint yet, so the run starts from the beginning.", file=sys.stderr)
+        checkpoint = folder.last_checkpoint() if folder and resume else None
+        if folder and resume and not checkpoint and progress:
+            print(f"{folder.name} has no checkpoint yet, so the run starts from the beginning.", file=sys.stderr)
         if problem.spec.remote_cpus:
             held.enter_context(cluster(address, scenario.modules(), problem.spec.remote_cpus))
         held.enter_context(threadpool_limits(1, "blas"))  # NumPy's products are too small to gain from threads.
@@ -132,60 +136,29 @@ def train_with_record(
         else:
             algorithm.validate()  # If the scenario fails here, an earlier run is still whole.
             if folder:
-                folder.clear()
+                folder.clear(algorithm.tables())
                 folder.publish(must=True)
-        session = Session(algorithm, folder, (earlier.get("cpu_seconds", 0) if checkpoint else 0) - cpu_started)
+        session = Session(algorithm, folder, (earlier.cpu_seconds if earlier and checkpoint else 0) - cpu_started)
         session.run(progress)
-        record = (folder.record() if folder else None) or {}
-    if session.signal and folder and progress:
-        print(f"Stopped at step {algorithm.steps:,}. Continue {folder.name} with --resume.", file=sys.stderr)
-    if session.signal:
-        raise interrupts.exception_for(session.signal)
-    policy = Policy(scenario, algorithm.best.actors)
-    policy.progress = algorithm.budget.history
+        if session.signal and folder and progress:
+            print(f"Stopped at step {algorithm.steps:,}. Continue {folder.name} with --resume.", file=sys.stderr)
+        if session.signal:
+            raise interrupts.exception_for(session.signal)
+        record = session.record()
+    policy = best_policy(algorithm, record)
+    for sentence in policy.warnings:
+        logging.getLogger("marl_grid").warning("%s%s", label, sentence)
     return policy, record
 
 
-def _settled(scenario: Scenario, earlier: dict[str, Any], address: str | None, **settings: Any) -> Scenario:
+def _settled(scenario: Scenario, earlier: RunRecord | None, address: str | None, **settings: Any) -> Scenario:
     """The scenario with the given training settings. An earlier run's algorithm and budget fill in for the rest."""
-    chosen = {"algo": earlier.get("algo", scenario.training.algo), **earlier.get("budget", {})}
+    chosen: dict[str, Any] = {"algo": scenario.training.algo}
+    if earlier:
+        chosen = {"algo": earlier.algo, "steps": earlier.budget.steps, "minutes": earlier.budget.minutes}
     given = {key: value for key, value in settings.items() if value is not None}
     if given.keys() & {"steps", "minutes"}:
         chosen |= {"steps": None, "minutes": None}
     if address is not None and not any(given.get(key, getattr(scenario.training, key)) for key in _REMOTE):
         given["runners"] = 1
     return scenario.override({f"training.{key}": value for key, value in (chosen | given).items()})
-
-
-def _earlier_run(folder: RunFolder | None, resume: bool, overwrite: bool) -> dict[str, Any]:
-    """The record of the run to continue. Empty for a new run."""
-    if folder is None:
-        return {}
-    with folder.writing():
-        record = folder.record()
-    if record and not (resume or overwrite):
-        raise InputError(f"{folder.name} already holds a run. Continue it with --resume, or use --overwrite.")
-    return record if record and resume else {}
-
-
-def _check_same_run(folder: RunFolder, scenario: Scenario, seed: int, earlier: dict[str, Any]) -> None:
-    if not folder.checkpoints():
-        return
-    path = folder.path / "scenario.yaml"
-    try:
-        before = _fields(parse_yaml(read_text(path))) | {"seed": earlier.get("seed")}
-    except InputError:
-        raise InputError(f"cannot resume {folder.name}: {path.name} is missing or damaged") from None
-    now = _fields(parse_yaml(scenario.to_yaml())) | {"seed": seed}
-    free = {f"training.{key}" for key in _FREE_ON_RESUME}
-    for field in now | before:
-        if field not in free and before.get(field) != now.get(field):
-            was, given = (repr(fields[field]) if field in fields else "not set" for fields in (before, now))
-            raise InputError(f"cannot resume {folder.name}: its {field} is {was:.80}, but here it is {given:.80}")
-
-
-def _fields(data: Any, path: str = "") -> dict[str, Any]:
-    """Nested settings by dotted path."""
-    if not isinstance(data, dict):
-        return {path[:-1]: data}
-    return {field: value for key, inner in data.items() for field, value in _fields(inner, f"{path}{key}.").items()}

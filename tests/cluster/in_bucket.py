@@ -76,11 +76,12 @@ def test_a_killed_run_resumes_to_the_unbroken_one_and_can_be_fetched(s3, site, t
     assert {name.split("/")[1] for name in stored.names(recursive=True) if "checkpoints" in name} == {"000000000064"}
 
 
-def test_two_commands_cannot_write_one_prefix(site, monkeypatch):
+def test_two_commands_cannot_write_one_prefix(site, cli, monkeypatch):
     monkeypatch.setattr(bucket, "_SILENT_BEATS", 120)
     with opened("s3://runs/busy", whole=False) as first:
         with pytest.raises(mg.InputError, match="being written by another command"):
             mg.train(site, out="s3://runs/busy")
+        assert "by another command" in cli("train", site, "--out", "s3://runs/busy", "--seeds", 2)[2]
         first.publish(must=True)
     with pytest.raises(mg.InputError, match="another command has taken over"):
         BucketFolder(first.bucket).publish(must=False)

@@ -1,14 +1,16 @@
 import json
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
 import marl_grid as mg
 from examples.own_tuner import main as own_tuner
-from marl_grid.training.search.ledger import Ledger
+from marl_grid.training.search.ledger import Ledger, Trial
 from marl_grid.training.search.space import space_of
 from tests.sites import site
 
@@ -116,3 +118,70 @@ def test_overwriting_leaves_no_result_of_the_earlier_search(tmp_path):
         (tmp_path / name).touch()
     Ledger(tmp_path).open({"seed": 1}, resume=False, overwrite=True)
     assert {path.name for path in tmp_path.iterdir()} == {"search.json", "notes.txt"}
+
+
+@pytest.fixture
+def cut_off(tmp_path):
+    """A search whose only trial was stopped half way."""
+    scenario = site(SMALL)
+    ledger = Ledger(tmp_path)
+    ledger.open({"scenario": scenario.to_yaml(), "seed": 0}, resume=False, overwrite=False)
+    policy = mg.train(scenario, out=tmp_path / "trials" / "000", steps=512, progress=False)
+    point = {"training.ppo.lr": 2e-3, "training.ppo.epochs": 0, "agents.ems.reward.wear.weight": 0.0}
+    curve = [(row["steps"], row["score"]) for row in policy.progress[1:]]
+    ledger.note(Trial(tmp_path / "trials" / "000", "first", point, curve, finished=False))
+    shutil.copytree(tmp_path / "trials" / "000", tmp_path / "best")
+    return tmp_path
+
+
+def edit_trial(folder, **fields):
+    path = folder / "trials" / "000" / "trial.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | fields))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda out: shutil.rmtree(out / "trials/000/checkpoints"), "checkpoints of trial 000 are missing"),
+        (lambda out: shutil.rmtree(out / "trials"), "the run in best, which would be replaced"),
+        (lambda out: edit_trial(out, curve=[[1, "low"]]), "trial.json is damaged: curve"),
+        (lambda out: edit_trial(out, point={"training.ppo.lr": 1}), "not in the search space"),
+        (lambda out: (out / "search.json").write_text("[1]"), "search.json is damaged"),
+    ],
+)
+def test_an_incomplete_or_damaged_search_is_not_resumed_over(cut_off, damage, message):
+    damage(cut_off)
+    before = {path: path.read_bytes() for path in cut_off.rglob("*") if path.is_file()}
+    with pytest.raises(mg.FileError, match=message):
+        mg.tune(site(SMALL), out=cut_off, resume=True)
+    assert {path: path.read_bytes() for path in cut_off.rglob("*") if path.is_file()} == before
+
+
+def test_a_search_says_when_time_ran_out_and_when_nothing_was_learned(cut_off, caplog):
+    record = json.loads((path := cut_off / "trials/000/run.json").read_text())
+    path.write_text(json.dumps(record | {"best": {"score": 0, "steps": 0}}))
+    mg.tune(site(SMALL), out=cut_off, trials=5, minutes=1e-6, resume=True, progress=False)
+    assert "The time limit cut the search short, after 1 of 5 trials." in caplog.text
+    assert "Best trial: The best policy is the untrained one" in caplog.text
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_a_full_disk_in_a_trial_ends_the_search_without_a_traceback(cut_off, tmp_path_factory):
+    (scenario := tmp_path_factory.mktemp("site") / "site.yaml").write_text(site(SMALL).to_yaml())
+    record = json.loads((cut_off / "search.json").read_text())
+    (cut_off / "search.json").write_text(json.dumps(record | {"scenario": mg.load(scenario).to_yaml()}))
+    (cut_off / "trials/000/.run.json.partial").symlink_to("/dev/full")
+    done = subprocess.run(
+        [sys.executable, "-m", "marl_grid", "tune", scenario, "--out", cut_off, "--resume"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 2 and "No space left" in done.stderr and "Traceback" not in done.stderr
+    assert len(Ledger(cut_off).trials()) < 10
+
+
+def test_a_null_is_the_same_as_no_value_when_a_search_resumes(tmp_path):
+    Ledger(tmp_path).open({"scenario": "a: {b: 1}"}, resume=False, overwrite=False)
+    Ledger(tmp_path).open({"scenario": "a: {b: 1, c: null}"}, resume=True, overwrite=False)
+    with pytest.raises(mg.InputError, match="another scenario"):
+        Ledger(tmp_path).open({"scenario": "a: {b: 1, c: 2}"}, resume=True, overwrite=False)

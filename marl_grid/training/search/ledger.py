@@ -6,13 +6,20 @@ import json
 import math
 import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from marl_grid._base import InputError
-from marl_grid._files import write_atomically
-from marl_grid.training.folder import LOCK
+from marl_grid._errors import FileError
+from marl_grid._files import write_atomically, writing
+from marl_grid._locks import LOCK
+from marl_grid._records import Record, read_json, read_record
+from marl_grid.control.policy import FILE, Policy
+from marl_grid.training.folder import RunFolder
+from marl_grid.training.resuming import fields_of
+from marl_grid.training.search.space import Space, is_point
 
 FORMAT, VERSION = "marl-grid search", 1
 
@@ -34,6 +41,13 @@ class Trial:
         return min((score for _, score in self.curve), default=math.inf)
 
 
+class _TrialRecord(Record):
+    tune_id: str
+    point: dict[str, int | float]
+    curve: list[tuple[int, float]]
+    finished: bool
+
+
 class Ledger:
     """`search.json`, and `trials/N/` with a `trial.json` in each."""
 
@@ -47,21 +61,47 @@ class Ledger:
         if file.exists() and not overwrite:
             if not resume:
                 raise InputError(f"{self.path} already holds a search. Continue it with --resume, or use --overwrite.")
-            earlier = _read(file)
-            if changed := [key for key in record if earlier.get(key) != record[key]]:
+            if not isinstance(earlier := read_json(file), dict):
+                raise FileError(f"{file} is damaged: it holds no fields")
+            if changed := [key for key in record if _settings(earlier.get(key)) != _settings(record[key])]:
                 raise InputError(f"cannot resume {self.path}: it was started with another {changed[0]}")
             return
         if not file.exists() and any(entry.name != LOCK for entry in self.path.iterdir()):
             raise InputError(f"{self.path} holds other files and is not a search folder. Choose a new or empty folder.")
         for name in ("trials", "best"):
             shutil.rmtree(self.path / name, ignore_errors=True)
-        for name in ("best.yaml", "report.html"):
-            (self.path / name).unlink(missing_ok=True)
+        with writing(self.path):
+            for name in ("best.yaml", "report.html"):
+                (self.path / name).unlink(missing_ok=True)
         write_atomically(file, json.dumps(record, indent=2) + "\n")
 
     def trials(self) -> list[Trial]:
         """The trials that have been scored, in order."""
-        return [Trial(file.parent, **_read(file)) for file in sorted(self.path.glob("trials/*/trial.json"))]
+        return [_trial(file) for file in sorted(self.path.glob("trials/*/trial.json"))]
+
+    def check(self, space: Space) -> None:
+        """Refuse to continue with trials that are not of this space, or without the one that `best` came from."""
+        trials = self.trials()
+        for trial in trials:
+            if not is_point(space, trial.point):
+                raise FileError(f"{trial.folder / 'trial.json'} is damaged: its point is not in the search space")
+        if (self.path / "best" / FILE).exists():
+            scores = [row["score"] for row in Policy.load(self.path / "best").progress[1:]]
+            kept = [trial.score for trial in trials if (trial.folder / FILE).exists()]
+            if not kept or any(score < min(kept) for score in scores):
+                raise FileError(
+                    f"cannot resume {self.path}: no trial in it is as good as the run in best, which would be "
+                    "replaced. Put the trial back, move best away, or use --overwrite."
+                )
+
+    def check_checkpoints(self, continued: list[Trial]) -> None:
+        """Refuse to continue a trial that would have to start again."""
+        for trial in continued:
+            if not RunFolder(trial.folder).last_checkpoint():
+                raise FileError(
+                    f"cannot resume {self.path}: the checkpoints of trial {trial.folder.name} are missing, and "
+                    "starting it again would replace its policy. Put them back, or move the trial away."
+                )
 
     def claim(self, tune_id: str, point: Mapping[str, Any], continued: list[Trial]) -> Path:
         """The folder of a Tune trial: its own, that of the interrupted trial that it continues, or a new one."""
@@ -86,8 +126,13 @@ class Ledger:
         write_atomically(trial.folder / "trial.json", json.dumps(fields) + "\n")
 
 
-def _read(file: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(file.read_bytes()))
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{file} is damaged: {error}") from None
+def _settings(value: Any) -> Any:
+    """A scenario's text as its settings, and anything else as it is."""
+    with suppress(InputError):
+        return list(fields_of(value).items()) if isinstance(value, str) else value
+    return value
+
+
+def _trial(file: Path) -> Trial:
+    record = read_record(_TrialRecord, file)
+    return Trial(file.parent, record.tune_id, record.point, record.curve, record.finished)

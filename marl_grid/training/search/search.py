@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import shutil
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from marl_grid._base import InputError
-from marl_grid._files import write_atomically
+from marl_grid._files import hidden_beside, write_atomically, writing
+from marl_grid._locks import locked_folder
 from marl_grid.control.policy import Policy
-from marl_grid.envs.worlds import groups_of
 from marl_grid.report.search import search_page
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
-from marl_grid.training.folder import RunFolder
+from marl_grid.training.memory import check_memory
+from marl_grid.training.problem import Problem
 from marl_grid.training.registry import check_fit
 from marl_grid.training.search.ledger import Ledger, Trial
 from marl_grid.training.search.space import Space, settings, space_of
@@ -24,6 +27,7 @@ from marl_grid.training.search.space import Space, settings, space_of
 _TRIALS = {"asha": 20, "pbt": 4}
 _CLOSING_SECONDS = 10
 _FEWEST_FOR_IMPORTANCE = 4
+_log = logging.getLogger("marl_grid")
 
 
 def tune(
@@ -49,6 +53,34 @@ def tune(
     if resume and overwrite:
         raise InputError("--resume cannot go with --overwrite")
     space, plan = space_of(site), site.search
+    if trials is None and (minutes is None or plan.method == "pbt"):
+        trials = _TRIALS[plan.method]
+    deadline = started + 60 * (minutes or math.inf) - _CLOSING_SECONDS
+    with locked_folder(out) as folder:
+        each, ledger = _trial_scenario(site, space), Ledger(folder)
+        ledger.open({"scenario": site.to_yaml(), "seed": seed}, resume, overwrite)
+        ledger.check(space)
+        from marl_grid.training.search.tuner import cut_off, run_trials
+
+        ledger.check_checkpoints(cut_off(each, space, ledger.trials()))
+        try:
+            run_trials(each, space, ledger, trials, deadline, seed, progress)
+        finally:
+            if scored := [trial for trial in ledger.trials() if trial.curve]:
+                _conclude(site, space, ledger, scored)
+        if not scored:
+            raise InputError("no trial reached its first validation. Give it more --minutes, or lower search.steps")
+        best = Policy.load(ledger.path / "best")
+    if trials and len(scored) < trials and time.monotonic() >= deadline:
+        _log.warning("The time limit cut the search short, after %d of %d trials.", len(scored), trials)
+    for sentence in best.warnings:
+        _log.warning("Best trial: %s", sentence)
+    return best
+
+
+def _trial_scenario(site: Scenario, space: Space) -> Scenario:
+    """The scenario with a trial's budget, after checking that it can train at each end of the space."""
+    plan = site.search
     steps = plan.steps or site.training.steps or (1_000_000 if site.training.algo in ("mappo", "ppo") else 100_000)
     budget = {
         "steps": steps,
@@ -60,32 +92,19 @@ def tune(
         "threads": 1,
     }
     each = site.override({f"training.{key}": value for key, value in budget.items()})
-    each.preload()
-    check_fit(each.training.algo, groups_of(each))
-    if trials is None and (minutes is None or plan.method == "pbt"):
-        trials = _TRIALS[plan.method]
-
-    deadline = started + 60 * (minutes or math.inf) - _CLOSING_SECONDS
-    ledger = Ledger(Path(out).expanduser())
-    with RunFolder(ledger.path).locked():
-        ledger.open({"scenario": site.to_yaml(), "seed": seed}, resume, overwrite)
-        from marl_grid.training.search.tuner import run_trials
-
-        try:
-            run_trials(each, space, ledger, trials, deadline, seed, progress)
-        finally:
-            if scored := [trial for trial in ledger.trials() if trial.curve]:
-                _conclude(site, space, ledger, scored)
-    if not scored:
-        raise InputError("no trial reached its first validation. Give it more --minutes, or lower search.steps")
-    return Policy.load(ledger.path / "best")
+    problem = Problem.of(each)
+    check_fit(each.training.algo, problem.groups)
+    ends = {path: c.one_of or [c.low, c.high] for path, c in space.items() if path.startswith("training.")}
+    first = {path: values[0] for path, values in ends.items()}
+    for change in [{}, *({path: value} for path, values in ends.items() for value in values[1:])]:
+        check_memory(replace(problem, spec=each.override(first | change).training))
+    return each
 
 
 def _conclude(site: Scenario, space: Space, ledger: Ledger, trials: list[Trial]) -> None:
     ranked = sorted(trials, key=lambda trial: trial.score)
     best = ranked[0]
-    shutil.rmtree(ledger.path / "best", ignore_errors=True)
-    shutil.copytree(best.folder, ledger.path / "best", ignore=shutil.ignore_patterns("trial.json", ".*"))
+    _copy_run(best.folder, ledger.path / "best")
     write_atomically(ledger.path / "best.yaml", site.override(settings(space, best.point)).to_yaml())
     rows = [
         {
@@ -98,6 +117,19 @@ def _conclude(site: Scenario, space: Space, ledger: Ledger, trials: list[Trial])
         for t in ranked
     ]
     write_atomically(ledger.path / "report.html", search_page(site, space, rows, _importances(space, ranked)))
+
+
+def _copy_run(run: Path, target: Path) -> None:
+    """The earlier copy stays until the new one is whole."""
+    partial = hidden_beside(target, "partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    try:
+        with writing(target):
+            shutil.copytree(run, partial, ignore=shutil.ignore_patterns("trial.json", ".*"))
+            shutil.rmtree(target, ignore_errors=True)
+            partial.rename(target)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
 
 
 def _importances(space: Space, ranked: list[Trial]) -> Mapping[str, float]:

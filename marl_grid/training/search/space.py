@@ -78,6 +78,14 @@ def _holds(choice: Choice, value: Any) -> bool:
     return value in choice.one_of if choice.one_of else value is not None and choice.low <= value <= choice.high
 
 
+def is_point(space: Space, point: Mapping[str, Any]) -> bool:
+    """Whether a stored point has a possible value for each field, and nothing else."""
+    return point.keys() == space.keys() and all(
+        type(point[path]) is int and 0 <= point[path] < len(c.one_of) if c.one_of else _holds(c, point[path])
+        for path, c in space.items()
+    )
+
+
 def settings(space: Space, point: Mapping[str, Any]) -> dict[str, Any]:
     """The fields' values at a point. In a point, an entry of a list is its position, as lists may hold anything."""
     return {path: c.one_of[point[path]] if c.one_of else float(f"{point[path]:.4g}") for path, c in space.items()}

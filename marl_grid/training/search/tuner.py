@@ -20,10 +20,15 @@ from ray.tune.schedulers import ASHAScheduler, PopulationBasedTraining
 from ray.tune.search.basic_variant import BasicVariantGenerator
 from ray.tune.search.optuna import OptunaSearch
 
+from marl_grid import _errors
 from marl_grid._base import InputError
+from marl_grid._errors import WriteError
+from marl_grid._files import writing
+from marl_grid._text import counted
 from marl_grid.scenario.schema import Scenario
 from marl_grid.training import interrupts
-from marl_grid.training.folder import RunFolder
+from marl_grid.training.folder import RunFolder, record_of
+from marl_grid.training.memory import check_memory
 from marl_grid.training.problem import Diverged, Problem
 from marl_grid.training.quiet import local_ray
 from marl_grid.training.registry import build
@@ -37,13 +42,24 @@ _RANDOM_TRIALS = 6
 """Optuna draws this many trials at random before it models the scores."""
 
 
-def _trial(
+def _trial(point: dict[str, Any], **arguments: Any) -> None:
+    """Train one point. Bad input and a full disk are reported as a result, since Tune prints an error's traceback."""
+    try:
+        with writing(arguments["ledger"].path):
+            _train(point, **arguments)
+    except InputError as error:
+        tune.report({"score": _DIVERGED, "rung": 1, "failure": str(error), "kind": type(error).__name__})
+
+
+def _train(
     point: dict[str, Any], scenario: Scenario, space: Space, seed: int, ledger: Ledger, continued: list[Trial]
 ) -> None:
-    """Train one point, keeping its run folder current. Under pbt, Tune calls this again with another's checkpoint."""
+    """Keep a trial's run folder current as it learns. Under pbt, Tune calls this again with another's checkpoint."""
     tune_id, cpu_started = tune.get_context().get_trial_id(), time.process_time()
     folder = RunFolder(ledger.claim(tune_id, point, continued))
-    algo = build(Problem.of(scenario.override(settings(space, point))), seed)
+    problem = Problem.of(scenario.override(settings(space, point)))
+    check_memory(problem)
+    algo = build(problem, seed)
     try:
         if handed := tune.get_checkpoint():
             with handed.as_directory() as path:
@@ -58,7 +74,7 @@ def _trial(
             except Diverged:
                 tune.report({"score": _DIVERGED, "rung": 1, "folder": folder.path.name})
                 return
-            folder.save(algo, cpu_seconds=round(time.process_time() - cpu_started, 2), ended_by=algo.budget.ending)
+            folder.save(algo, record_of(algo, time.process_time() - cpu_started, algo.budget.ending))
             folder.checkpoint(algo)
             curve = [
                 (int(row["steps"]), row["score"]) for row in algo.budget.history[1:] if math.isfinite(row["score"])
@@ -78,30 +94,34 @@ def _trial(
 
 class _Progress(tune.Callback):
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
-        if "folder" in (result := trial.last_result):
+        if "folder" in (result := trial.last_result) and "failure" not in result:
             outcome = "diverged" if result["score"] >= _DIVERGED else f"score {result['score']:.5g}"
             print(f"trial {result['folder']}: {outcome} after {result['rung']} validations", file=sys.stderr)
 
 
 class _Stop(tune.Stopper):
-    """Ends the search at its deadline, or after Ctrl-C or SIGTERM."""
+    """Ends the search at its deadline, after Ctrl-C or SIGTERM, or when a trial cannot write."""
 
     signal: ClassVar[int | None] = None  # On the class, as Tune copies its stopper.
+    failures: ClassVar[list[InputError]] = []
 
     def __init__(self, deadline: float) -> None:
         self._deadline = deadline
 
     def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
+        if "failure" in result:
+            self.failures.append(getattr(_errors, result["kind"], InputError)(result["failure"]))
         return False
 
     def stop_all(self) -> bool:
-        return self.signal is not None or time.monotonic() >= self._deadline
+        unwritable = any(isinstance(failure, WriteError) for failure in self.failures)
+        return unwritable or self.signal is not None or time.monotonic() >= self._deadline
 
     @classmethod
     @contextmanager
     def on_signals(cls) -> Iterator[None]:
         """Let Tune stop its trials first, and raise the signal's exception afterwards."""
-        cls.signal = None
+        cls.signal, cls.failures = None, []
         with interrupts.caught_by(lambda number: setattr(cls, "signal", number)):
             yield
         if cls.signal is not None:
@@ -173,6 +193,13 @@ def _pbt(space: Space, seed: int, earlier: list[Trial], first: list[dict[str, An
     return BasicVariantGenerator(points_to_evaluate=points, random_state=seed), scheduler, continued
 
 
+def cut_off(scenario: Scenario, space: Space, earlier: list[Trial]) -> list[Trial]:
+    """The earlier trials that a resumed search continues."""
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    pbt = scenario.search.method == "pbt"
+    return (_pbt(space, 0, earlier, []) if pbt else _asha(scenario, space, 0, earlier, []))[2]
+
+
 def run_trials(
     scenario: Scenario,
     space: Space,
@@ -210,6 +237,7 @@ def run_trials(
             reuse_actors=True,
             trial_dirname_creator=lambda trial: trial.trial_id,
         )
+        held.enter_context(writing(ledger.path))
         run = tune.RunConfig(
             storage_path=held.enter_context(tempfile.TemporaryDirectory(prefix=".tune-", dir=ledger.path)),
             verbose=0,
@@ -218,5 +246,6 @@ def run_trials(
             checkpoint_config=tune.CheckpointConfig(num_to_keep=4),
         )
         domains = _domains(space) if pbt else {}
-        if errors := tune.Tuner(trainable, param_space=domains, tune_config=config, run_config=run).fit().errors:
-            raise InputError(f"{len(errors)} trials failed. The first: {str(errors[0]).strip().splitlines()[-1]}")
+        errors = tune.Tuner(trainable, param_space=domains, tune_config=config, run_config=run).fit().errors
+    if failures := _Stop.failures + [InputError(str(error).strip().splitlines()[-1]) for error in errors]:
+        raise type(failures[0])(f"{counted(len(failures), 'trial')} failed. The first: {failures[0]}")
