@@ -12,6 +12,7 @@ import typer
 from marl_grid._errors import InputError
 from marl_grid._version import __version__
 from marl_grid.cli import bench, demo, evaluate, export, init, inspect, profiles, scenarios, train, tune
+from marl_grid.cli.streams import guarded_errors, guarded_output
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 data = typer.Typer(
@@ -63,6 +64,7 @@ class _DataNotesOnce(logging.Filter):
         return not repeated
 
 
+@guarded_errors()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input gives exit status 2 and a message on standard error."""
     log, notes = logging.getLogger("marl_grid"), logging.StreamHandler(sys.stderr)
@@ -70,9 +72,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     notes.addFilter(_DataNotesOnce())
     log.addHandler(notes)
     try:
-        app(arguments, prog_name="marl-grid")
-    except InputError as error:
-        typer.echo(f"Error: {error}", err=True)
+        if nul := [argument for argument in arguments or () if "\0" in argument]:
+            raise InputError(f"the argument {nul[0]!r:.120} holds a NUL character")
+        with guarded_output():
+            app(arguments, prog_name="marl-grid")
+    except (InputError, MemoryError) as error:
+        cause = f"out of memory. {error}" if isinstance(error, MemoryError) else error
+        typer.echo(f"Error: {cause}", err=True)
         sys.exit(2)
     finally:
         log.removeHandler(notes)

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from marl_grid.cli.options import SeedOption
+from marl_grid.cli.reports import report_folder
 
 STEPS, MINUTES = 2_500_000, 3.0
 
@@ -28,10 +29,12 @@ def demo(
     if out is None:
         names = (Path("marl-grid-demo" if n == 1 else f"marl-grid-demo-{n}") for n in itertools.count(1))
         out = next(name for name in names if not name.exists())
-    if (out / "run").exists() and not overwrite:
-        raise marl_grid.InputError(f"{out} already holds a demo. Choose another --out, or use --overwrite.")
-    site = marl_grid.load("factory")
-    # On a slow machine the time limit ends the training first.
-    minutes = MINUTES if steps == STEPS else None
-    policy = marl_grid.train(site, out=out / "run", steps=steps, minutes=minutes, seed=seed, overwrite=overwrite)
-    present(marl_grid.stress(site, {"policy": policy, "rule": "rule", "optimum": "optimum"}), False, out)
+    with report_folder(out) as out:
+        if (out / "run").exists() and not overwrite:
+            raise marl_grid.InputError(f"{out} already holds a demo. Choose another --out, or use --overwrite.")
+        site = marl_grid.load("factory")
+        # On a slow machine the time limit ends the training first.
+        minutes = MINUTES if steps == STEPS else None
+        policy = marl_grid.train(site, out=out / "run", steps=steps, minutes=minutes, seed=seed, overwrite=overwrite)
+        result = marl_grid.stress(site, {"policy": policy, "rule": "rule", "optimum": "optimum"})
+        present(result, False, out, "factory")

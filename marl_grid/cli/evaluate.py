@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import json
-import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from marl_grid._errors import InputError
 from marl_grid.cli.options import JsonOption, ScenarioArg, SeedOption, SetOption
+from marl_grid.cli.reports import report_folder, save_report
 
 if TYPE_CHECKING:
     from marl_grid.report.result import Result
@@ -31,7 +31,11 @@ StressorOption = Annotated[
 ]
 RequireOption = Annotated[
     list[str] | None,
-    typer.Option("--require", help="A limit on a mean, such as 'unserved_kwh<=5'. If one fails, the exit status is 1."),
+    typer.Option(
+        "--require",
+        help="A limit on a mean, such as 'unserved_kwh<=5', or as 'worst:METRIC<=X' on every episode. "
+        "If one fails, the exit status is 1.",
+    ),
 ]
 SamplesOption = Annotated[
     int | None,
@@ -60,9 +64,10 @@ def evaluate(
     """Score controllers on the same episodes."""
     import marl_grid
 
-    check_writable(out)
-    site = marl_grid.load(scenario, overrides)
-    present(marl_grid.evaluate(site, controllers, split=split, seed=seed, require=require or ()), as_json, out)
+    with report_folder(out) if out else nullcontext() as out:
+        site = marl_grid.load(scenario, overrides)
+        result = marl_grid.evaluate(site, controllers, split=split, seed=seed, require=require or ())
+        present(result, as_json, out, scenario)
 
 
 def stress(
@@ -82,40 +87,28 @@ def stress(
     """Score controllers on the same episodes, unstressed and under each stressor."""
     import marl_grid
 
-    check_writable(out)
-    result = marl_grid.stress(
-        marl_grid.load(scenario, overrides),
-        controllers,
-        stressors,
-        split=split,
-        seed=seed,
-        require=require or (),
-        samples=samples,
-        sweep=sweep,
-        search=search,
-    )
-    if search and out is None:
-        typer.echo("Note: with --out, each worst case is saved as a scenario that replays it.", err=True)
-    present(result, as_json, out)
+    with report_folder(out) if out else nullcontext() as out:
+        result = marl_grid.stress(
+            marl_grid.load(scenario, overrides),
+            controllers,
+            stressors,
+            split=split,
+            seed=seed,
+            require=require or (),
+            samples=samples,
+            sweep=sweep,
+            search=search,
+        )
+        if search and out is None:
+            typer.echo("Note: with --out, each worst case is saved as a scenario that replays it.", err=True)
+        present(result, as_json, out, scenario)
 
 
-def check_writable(out: Path | None) -> None:
-    """Refuse a folder that the results could not be saved in. This leaves nothing behind."""
-    if out is None:
-        return
-    try:
-        tempfile.TemporaryFile(dir=next(path for path in (out, *out.absolute().parents) if path.exists())).close()
-        if taken := [name for name in ("report.html", "summary.json", "episodes.csv") if (out / name).is_dir()]:
-            raise InputError(f"cannot write {out / taken[0]}: it is a folder")
-    except OSError as error:
-        raise InputError(f"cannot write in {out}: {error.strerror}") from None
-
-
-def present(result: Result, as_json: bool, out: Path | None) -> None:
-    """Print a result, save it if there is a folder, and exit with status 1 if it fails a requirement."""
+def present(result: Result, as_json: bool, out: Path | None, scenario: str) -> None:
+    """Print a scenario's result, save it if there is a folder, and exit with status 1 if it fails a requirement."""
     typer.echo(json.dumps(result.records(), indent=2) if as_json else str(result))
     if out is not None:
-        typer.echo(f"Report: {result.save(out)}", err=True)
+        typer.echo(f"Report: {save_report(result, out, scenario)}", err=True)
     if unmet := result.unmet():
         typer.echo("\n".join(f"Failed: {sentence}" for sentence in unmet), err=True)
         raise typer.Exit(1)

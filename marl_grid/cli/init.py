@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from marl_grid._errors import InputError
-from marl_grid._files import write_atomically
+from marl_grid._errors import FileError, InputError
+from marl_grid._files import checked_path, write_atomically
+from marl_grid._locks import locked_file
 from marl_grid._text import printable
 from marl_grid.cli.reading import Reading, read_options, with_reading_flags
 
@@ -45,33 +46,35 @@ def init(
     off_grid: Annotated[bool, typer.Option("--off-grid", help="A generator takes the place of the grid.")] = False,
 ) -> None:
     """Write a scenario for your own site, from its meter exports."""
-    _check_target(out, [*files, *filter(None, [prices])], force)
+    files, prices = [checked_path(file) for file in files], prices and checked_path(prices)
+    with locked_file(out) as out:
+        _check_target(out, [*files, *filter(None, [prices])], force)
 
-    from marl_grid.scenario.init.draft import Draft, Wishes
+        from marl_grid.scenario.init.draft import Draft, Wishes
 
-    wishes = Wishes(
-        pv=pv,
-        load=load,
-        battery_kwh=battery_kwh,
-        battery_kw=battery_kw,
-        generator_kw=generator_kw,
-        fuel_price=fuel_price,
-        tariff=tariff,
-        prices=prices,
-        export_price=export_price,
-        peak_price=peak_price,
-        currency=currency,
-        off_grid=off_grid,
-    )
-    draft = Draft(files, read_options(reading), wishes)
-    write_atomically(out, draft.text(out))
+        wishes = Wishes(
+            pv=pv,
+            load=load,
+            battery_kwh=battery_kwh,
+            battery_kw=battery_kw,
+            generator_kw=generator_kw,
+            fuel_price=fuel_price,
+            tariff=tariff,
+            prices=prices,
+            export_price=export_price,
+            peak_price=peak_price,
+            currency=currency,
+            off_grid=off_grid,
+        )
+        draft = Draft(files, read_options(reading), wishes)
+        write_atomically(out, draft.text(out))
     _print(draft, out)
 
 
 def _check_target(out: Path, sources: list[Path], force: bool) -> None:
     for source in sources:
         if not source.is_file():
-            raise InputError(
+            raise FileError(
                 f"{source} is a folder: name its files" if source.is_dir() else f"there is no file {source}"
             )
         if out.exists() and out.samefile(source):

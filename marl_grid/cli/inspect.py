@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from marl_grid._errors import InputError
-from marl_grid._files import write_atomically
+from marl_grid._errors import InputError, WriteError
+from marl_grid._files import checked_path, write_atomically
+from marl_grid._locks import locked_file, locked_folder
 from marl_grid._text import printable
 from marl_grid.cli.options import JsonOption
 from marl_grid.cli.reading import Reading, read_options, with_reading_flags
@@ -31,9 +34,14 @@ def inspect(
     """Say what a meter export holds, and each assumption made in reading it."""
     from marl_grid.profiles.meter import find_roles, read_table
 
-    table = read_table(file, read_options(reading))
-    roles = find_roles(table)
-    page = None if out is None else _write_page(table, roles, file, out)
+    file = checked_path(file)
+    with nullcontext() if out is None else _locked_page(out, file) as page:
+        table = read_table(file, read_options(reading))
+        roles = find_roles(table)
+        if page:
+            from marl_grid.report.days import days_page
+
+            write_atomically(page, days_page(table, roles, file.name))
     if as_json:
         typer.echo(json.dumps(_summary(table, roles), indent=2))
     else:
@@ -57,18 +65,16 @@ def _summary(table: Table, roles: Roles) -> dict[str, Any]:
     }
 
 
-def _write_page(table: Table, roles: Roles, file: Path, out: Path) -> Path:
-    from marl_grid.report.days import days_page
-
-    page = out if out.suffix.lower() in (".html", ".htm") else out / "index.html"
-    if page.resolve() == file.resolve():
-        raise InputError(f"--out would overwrite {file}")
-    html = days_page(table, roles, file.name)
-    try:
-        write_atomically(page, html)
-    except InputError as error:
-        raise InputError(f"{error}. --out takes an .html file or a folder") from None
-    return page
+@contextmanager
+def _locked_page(out: Path, source: Path) -> Iterator[Path]:
+    out, is_page = checked_path(out, WriteError), out.suffix.lower() in (".html", ".htm")
+    page = out if is_page else out / "index.html"
+    if page.resolve() == source.resolve():
+        raise InputError(f"--out would overwrite {source}")
+    if out.is_file() and not is_page:
+        raise WriteError(f"cannot write {page}: {out} is a file. --out takes an .html file or a folder")
+    with nullcontext() if is_page else locked_folder(out), locked_file(page):
+        yield page
 
 
 def _print(table: Table, roles: Roles, file: Path) -> None:

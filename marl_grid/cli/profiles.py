@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import datetime as dt
+import gc
 import json
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from marl_grid._errors import InputError
-from marl_grid._files import replacing, write_atomically
+from marl_grid._files import checked_path, replacing, write_atomically
+from marl_grid._locks import locked_file
 from marl_grid._text import printable
 from marl_grid.cli.reading import Reading, read_options, with_reading_flags
 
@@ -56,33 +61,36 @@ def generate(
     from marl_grid.profiles.fit import draw
     from marl_grid.report.synthetic import default_samples, fitted_sample, synthetic_page
 
-    _check_target("--out", out, (".csv", ".xlsx", ".parquet"), like, force)
-    if report:
-        _check_target("--report", report, (".html", ".htm"), like, force)
-    if every and 1440 % every:
-        raise InputError(f"--every {every} does not divide the day. Try 5, 10, 15, 20, 30 or 60.")
-    notes: list[str] = []
-    if like:
-        series, notes = _read(like, reading, {"pv": pv, "load": load})
-        samples = [fitted_sample(kind, values, seed) for kind, values in series.items()]
-        dates = pd.date_range(first_day or min(sample.dates[0] for sample in samples), periods=days)
-        notes += _guessed_months(samples, dates)
-    elif pv or load or reading:
-        raise InputError("options for reading a file need the file: give --like FILE")
-    else:
-        dates = pd.date_range(first_day or "2019-06-01", periods=days)
-        samples = default_samples(dates, seed)
+    like = like and checked_path(like)
+    with ExitStack() as held:
+        out = held.enter_context(_target("--out", out, (".csv", ".xlsx", ".parquet"), like, force))
+        report = report and held.enter_context(_target("--report", report, (".html", ".htm"), like, force))
+        if every and 1440 % every:
+            raise InputError(f"--every {every} does not divide the day. Try 5, 10, 15, 20, 30 or 60.")
+        notes: list[str] = []
+        if like:
+            series, notes = _read(like, reading, {"pv": pv, "load": load})
+            samples = [fitted_sample(kind, values, seed) for kind, values in series.items()]
+            dates = pd.date_range(first_day or min(sample.dates[0] for sample in samples), periods=days)
+            notes += _guessed_months(samples, dates)
+        elif pv or load or reading:
+            raise InputError("options for reading a file need the file: give --like FILE")
+        else:
+            dates = pd.date_range(first_day or "2019-06-01", periods=days)
+            samples = default_samples(dates, seed)
 
-    steps = 1440 // every if every else samples[0].synthetic.shape[1]
-    if out.suffix.lower() == ".xlsx" and days * steps > _EXCEL_ROWS:
-        raise InputError(f"{days * steps:,} rows do not fit in a worksheet. Write .csv or .parquet, or fewer --days.")
-    index = pd.date_range(dates[0], periods=days * steps, freq=pd.Timedelta(days=1) / steps, name="time")
-    table = pd.DataFrame({f"{s.kind}_kw": draw(s.model, dates, steps, seed).ravel().round(4) for s in samples}, index)
-    writers: dict[str, Any] = {".csv": table.to_csv, ".xlsx": table.to_excel, ".parquet": table.to_parquet}
-    with replacing(out) as file:
-        writers[out.suffix.lower()](file)
-    if report:
-        write_atomically(report, synthetic_page(samples, like.name if like else None, notes))
+        steps = 1440 // every if every else samples[0].synthetic.shape[1]
+        if out.suffix.lower() == ".xlsx" and days * steps > _EXCEL_ROWS:
+            raise InputError(
+                f"{days * steps:,} rows do not fit in a worksheet. Write .csv or .parquet, or fewer --days."
+            )
+        index = pd.date_range(dates[0], periods=days * steps, freq=pd.Timedelta(days=1) / steps, name="time")
+        table = pd.DataFrame(
+            {f"{s.kind}_kw": draw(s.model, dates, steps, seed).ravel().round(4) for s in samples}, index
+        )
+        _write_table(table, out)
+        if report:
+            write_atomically(report, synthetic_page(samples, like.name if like else None, notes))
 
     if as_json:
         found = {s.kind: {"figures": s.figures().to_dict(), "model": s.model.model_dump()} for s in samples}
@@ -118,13 +126,31 @@ def _guessed_months(samples: list[Sample], dates: pd.DatetimeIndex) -> list[str]
     return [f"The export has under a week of {names}: days there follow the nearest months it has."] if months else []
 
 
-def _check_target(flag: str, path: Path, suffixes: tuple[str, ...], source: Path | None, force: bool) -> None:
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{flag} {path} must end in {' or '.join(suffixes)}")
-    if source and path.resolve() == source.resolve():
-        raise InputError(f"{flag} would overwrite {source}, which is being read")
-    if path.exists() and not force:
-        raise InputError(f"{path} exists. Choose another {flag}, or replace it with --force.")
+@contextmanager
+def _target(flag: str, given: Path, suffixes: tuple[str, ...], source: Path | None, force: bool) -> Iterator[Path]:
+    """Hold a file that may be written."""
+    if given.suffix.lower() not in suffixes:
+        raise InputError(f"{flag} {given} must end in {' or '.join(suffixes)}")
+    with locked_file(given) as path:
+        if source and path.resolve() == source.resolve():
+            raise InputError(f"{flag} would overwrite {source}, which is being read")
+        if path.exists() and not force:
+            raise InputError(f"{path} exists. Choose another {flag}, or replace it with --force.")
+        yield path
+
+
+def _write_table(table: pd.DataFrame, path: Path) -> None:
+    writers: dict[str, Any] = {".csv": table.to_csv, ".xlsx": table.to_excel, ".parquet": table.to_parquet}
+    with replacing(path) as file:
+        try:
+            writers[path.suffix.lower()](file)
+            return
+        except OSError as error:
+            # The parts of a half-written workbook fail once more as they are collected, and print their tracebacks.
+            failure, hook, sys.unraisablehook = OSError(*error.args), sys.unraisablehook, lambda unraisable: None
+        gc.collect()
+        sys.unraisablehook = hook
+        raise failure
 
 
 def _print(samples: list[Sample], notes: list[str]) -> None:

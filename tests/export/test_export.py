@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import math
+import shutil
 import subprocess
 import sysconfig
 import venv
@@ -188,3 +189,23 @@ def test_an_export_is_not_overwritten_unasked(factory, cli):
     assert status == 2 and "--overwrite" in message
     status, listed, _ = cli("export", factory.parent / "run", "--out", factory, "--overwrite")
     assert status == 0 and listed.count(".onnx") == 5
+
+
+@pytest.mark.parametrize(
+    ("change", "field"),
+    [
+        (lambda m: m.update(step_minutes="60"), "step_minutes"),
+        (lambda m: m.update(agents=["ems"]), "agents"),
+        (lambda m: m["agents"]["ems"].pop("file"), "ems: file"),
+        (lambda m: m["agents"]["ems"]["observation"][0].update(steps=[]), "observation: 0: steps"),
+        (lambda m: m["agents"]["ems"]["outputs"]["battery.power_kw"].update(max=None), "battery.power_kw: max"),
+        (lambda m: m["agents"]["ems"]["outputs"]["battery.power_kw"].update(fallback="off"), "fallback"),
+    ],
+)
+def test_a_wrong_field_in_the_manifest_is_named_before_the_first_step(tmp_path, change, field):
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored/format-1/export", tmp_path / "export")
+    manifest = json.loads((folder / "manifest.json").read_text())
+    change(manifest)
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    with pytest.raises(ValueError, match=f"manifest.json: .*{field} is missing or damaged"):
+        Agent(folder, "ems")

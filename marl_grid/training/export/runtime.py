@@ -39,6 +39,21 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 }
 
 
+_NUMBER = (int, float)
+_TERM = {"formula": (str, list, *_NUMBER), "block": int, "ahead": bool, "steps": [int]}
+_PART = {"modes?": dict, "output?": str, "share_of?": str, "adds_to?": str}
+_LIMITS = {
+    **dict.fromkeys(("min", "max", "start?", "ramp?", "least_when_on?"), _NUMBER),
+    "fallback": ("hold", *_NUMBER),
+    "measured?": str,
+    "circle?": {"kva": _NUMBER, "with": str},
+    "charge?": {"measured": str, **dict.fromkeys(("min", "discharge_kw_per_soc", "charge_kw_per_soc"), _NUMBER)},
+}
+_AGENT = {"file": str, "inputs": dict, "observation": [_TERM], "parts": [_PART], "outputs": {"*": _LIMITS}}
+_MANIFEST = {"step_minutes": _NUMBER, "agents": {"*": _AGENT}}
+"""The fields that the runtime reads, with their types. `?` marks an optional field, and `*` stands for every name."""
+
+
 class Decision(NamedTuple):
     """What to do in this step."""
 
@@ -55,8 +70,10 @@ class Agent:
 
     def __init__(self, folder: str | os.PathLike[str], name: str, max_age_seconds: float | None = None) -> None:
         manifest = json.loads(Path(folder, "manifest.json").read_text(encoding="utf-8"))
+        _check(manifest, dict, "manifest.json")
         if manifest.get("format") != FORMAT:
-            raise ValueError(f"this runtime reads format {FORMAT}, not {manifest.get('format')}")
+            raise ValueError(f"this runtime reads format {FORMAT}, not {manifest.get('format')!r}")
+        _check(manifest, _MANIFEST, "manifest.json")
         if name not in manifest["agents"]:
             raise ValueError(f"there is no agent {name!r}. Choose from: {', '.join(manifest['agents'])}")
         self._spec = manifest["agents"][name]
@@ -171,6 +188,20 @@ class Agent:
         if 0 < value < least:
             return least if value > least / 2 or low > 0 else 0.0
         return float(value)
+
+
+def _check(value: Any, form: Any, where: str) -> None:
+    """Refuse a manifest whose fields are missing or of the wrong type, before the first step depends on them."""
+    kinds = form if isinstance(form, tuple) else (form if isinstance(form, type) else type(form),)
+    if not (type(value) in kinds or value in kinds) or value == [] or (type(value) is float and math.isnan(value)):
+        raise ValueError(f"{where} is missing or damaged: {value!r:.60}")
+    if isinstance(form, list):
+        for at, item in enumerate(value):
+            _check(item, form[0], f"{where}: {at}")
+    for field, inner in form.items() if isinstance(form, dict) else ():
+        for key in value if field == "*" else [field.rstrip("?")]:
+            if key in value or not field.endswith("?"):
+                _check(value.get(key), inner, f"{where}: {key}")
 
 
 def _number(values: Any) -> float:
