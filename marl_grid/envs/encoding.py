@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,24 +45,37 @@ def from_parts(parts: Array, levels: Sequence[int]) -> Any:
 
 
 class Seeds:
-    """The seeds of each world's episodes: a world that was seeded with `s` always gives the same sequence."""
+    """The seeds of each world's episodes: a world that was seeded with `s` always gives the same sequence.
+
+    A world that was never seeded asks the system for each seed, so that its copies do not play the same episodes.
+    """
 
     def __init__(self, n: int) -> None:
-        self._base = np.random.default_rng().integers(2**63, size=n).astype(np.uint64)
+        self._base = np.zeros(n, dtype=np.uint64)
         self._episode = np.zeros(n, dtype=int)
+        self._seeded = np.zeros(n, dtype=bool)
 
-    def seed(self, seed: int | Sequence[int] | None) -> None:
-        """Restart the sequences. One number `s` seeds the worlds with `s`, `s + 1` and so on."""
-        if seed is not None:
-            self._base[:] = (
-                np.uint64(seed % 2**63) + np.arange(len(self._base), dtype=np.uint64)
-                if isinstance(seed, int | np.integer)
-                else seed
-            )
-            self._episode[:] = 0
+    def seed(self, seed: int | Sequence[int | None] | None, mask: Array | None = None) -> None:
+        """Restart the sequences of the masked worlds. One number `s` stands for `s`, `s + 1` and so on.
+
+        A world whose seed is None carries on with its sequence.
+        """
+        n = len(self._base)
+        if seed is None:
+            return
+        seeds = range(int(seed), int(seed) + n) if isinstance(seed, int | np.integer) else seed
+        if (
+            not isinstance(seeds, Sequence | np.ndarray)
+            or len(seeds) != n
+            or not all(isinstance(each, int | np.integer | None) for each in seeds)
+        ):
+            raise InputError(f"seed must be a whole number, or a list of {n} whole numbers or Nones, not {seed!r:.80}")
+        for world, each in enumerate(seeds):
+            if each is not None and (mask is None or mask[world]):
+                self._base[world], self._episode[world], self._seeded[world] = int(each) % 2**63, 0, True
 
     def next(self, mask: Array | None = None) -> Array:
         """Seeds for all worlds, which use up those of the masked ones."""
         seeds = _random.derive(self._base, "reset", self._episode)
         self._episode += 1 if mask is None else mask
-        return seeds
+        return np.where(self._seeded, seeds, np.frombuffer(os.urandom(seeds.nbytes), np.uint64))

@@ -10,6 +10,7 @@ from pettingzoo import ParallelEnv
 
 from marl_grid._base import Array, InputError, unknown
 from marl_grid.envs import spaces
+from marl_grid.envs.bounds import Bounds, observation_bounds
 from marl_grid.envs.encoding import Seeds, agent_names, to_parts
 from marl_grid.envs.worlds import Worlds
 from marl_grid.scenario.loader import ScenarioLike, load
@@ -22,14 +23,17 @@ class MicrogridParallelEnv(ParallelEnv):
     render_mode = None
 
     def __init__(self, scenario: ScenarioLike, split: str = "train") -> None:
-        self._worlds, self._seeds = Worlds(load(scenario), 1, split), Seeds(1)
+        scenario = load(scenario)
+        self._worlds, self._seeds = Worlds(scenario, 1, split), Seeds(1)
+        self._bounds = observation_bounds(scenario, split)
         self._names = {group: agent_names(group.name, group.count) for group in self._worlds.groups}
         members = {name: group for group, names in self._names.items() for name in names}
         self.possible_agents = list(members)
         self.agents: list[str] = []
-        self.observation_spaces = {name: spaces.observation_space(group.obs_size) for name, group in members.items()}
+        bounds = {name: self._bounds[group.name] for name, group in members.items()}
+        self.observation_spaces = {name: spaces.observation_space(own) for name, own in bounds.items()}
         self.action_spaces = {name: spaces.action_space(group.levels) for name, group in members.items()}
-        self.state_space = spaces.observation_space(sum(group.obs_size for group in members.values()))
+        self.state_space = spaces.observation_space(Bounds.joined(list(bounds.values())))
         self._obs: dict[str, Array] = {}
 
     def observation_space(self, agent: str) -> Space[Any]:
@@ -43,7 +47,7 @@ class MicrogridParallelEnv(ParallelEnv):
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         self._seeds.seed(seed)
         self.agents = list(self.possible_agents)
-        self._obs = self._by_agent(self._worlds.reset(self._seeds.next()))
+        self._obs = self._observed(self._worlds.reset(self._seeds.next()))
         return dict(self._obs), {name: {} for name in self.agents}
 
     def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
@@ -57,7 +61,7 @@ class MicrogridParallelEnv(ParallelEnv):
                 for group, names in self._names.items()
             }
         )
-        self._obs = self._by_agent(step.obs)
+        self._obs = self._observed(step.obs)
         terminated, truncated = bool(step.terminated[0]), bool(step.truncated[0])
         if terminated or truncated:
             self.agents = []
@@ -70,6 +74,9 @@ class MicrogridParallelEnv(ParallelEnv):
 
     def render(self) -> None:
         """Nothing is drawn here: reports show an episode."""
+
+    def _observed(self, obs: dict[str, Array]) -> dict[str, Array]:
+        return self._by_agent({group: self._bounds[group].clip(values) for group, values in obs.items()})
 
     def _by_agent(self, values: dict[str, Array]) -> dict[str, Any]:
         return {

@@ -12,6 +12,7 @@ from gymnasium.vector.utils import batch_space
 
 from marl_grid._base import Array, InputError
 from marl_grid.envs import spaces
+from marl_grid.envs.bounds import Bounds, observation_bounds
 from marl_grid.envs.encoding import Seeds, to_parts
 from marl_grid.envs.worlds import Worlds
 from marl_grid.scenario.loader import ScenarioLike, load
@@ -21,14 +22,15 @@ class _Joined:
     """All agents as one: their observations and actions end to end, and their rewards added."""
 
     def __init__(self, scenario: ScenarioLike, n: int, split: str) -> None:
-        self.worlds, self.seeds = Worlds(load(scenario), n, split), Seeds(n)
-        groups = self.worlds.groups
+        scenario = load(scenario)
+        self.worlds, self.seeds = Worlds(scenario, n, split), Seeds(n)
+        groups, bounds = self.worlds.groups, observation_bounds(scenario, split)
         self.levels = [choices for group in groups for choices in group.levels * group.count]
-        self.obs_size = sum(group.obs_size * group.count for group in groups)
+        self.bounds = Bounds.joined([bounds[group.name] for group in groups for _ in range(group.count)])
         self._name = "+".join(group.name for group in groups)
 
     def reset(self, mask: Array | None = None) -> Array:
-        return self._join(self.worlds.reset(self.seeds.next(mask), mask))
+        return self.bounds.clip(self._join(self.worlds.reset(self.seeds.next(mask), mask)))
 
     def step(self, action: Any) -> tuple[Array, Array, Array, Array]:
         n, actions, at = self.worlds.n, {}, 0
@@ -39,7 +41,8 @@ class _Joined:
             size = group.count * len(group.levels)
             actions[group.name], at = parts[:, at : at + size].reshape(n, group.count, -1), at + size
         step = self.worlds.step(actions)
-        return self._join(step.obs), self._join(step.rewards).sum(axis=1), step.terminated, step.truncated
+        obs = self.bounds.clip(self._join(step.obs))
+        return obs, self._join(step.rewards).sum(axis=1), step.terminated, step.truncated
 
     def _join(self, values: dict[str, Array]) -> Array:
         rows = [value.reshape(self.worlds.n, -1) for value in values.values()]
@@ -51,7 +54,7 @@ class MicrogridEnv(gymnasium.Env[Array, Any]):
 
     def __init__(self, scenario: ScenarioLike, split: str = "train") -> None:
         self._joined = _Joined(scenario, 1, split)
-        self.observation_space = spaces.observation_space(self._joined.obs_size)
+        self.observation_space = spaces.observation_space(self._joined.bounds)
         self.action_space = spaces.action_space(self._joined.levels)
         self.spec = EnvSpec("MarlGrid-v1", f"{__name__}:MicrogridEnv", kwargs={"scenario": scenario, "split": split})
 
@@ -74,7 +77,7 @@ class MicrogridVectorEnv(VectorEnv[Array, Any, Array]):
         if num_envs < 1:
             raise InputError(f"num_envs must be at least 1, not {num_envs}")
         self._joined, self.num_envs = _Joined(scenario, num_envs, split), num_envs
-        self.single_observation_space = spaces.observation_space(self._joined.obs_size)
+        self.single_observation_space = spaces.observation_space(self._joined.bounds)
         self.single_action_space = spaces.action_space(self._joined.levels)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
@@ -82,8 +85,11 @@ class MicrogridVectorEnv(VectorEnv[Array, Any, Array]):
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed if isinstance(seed, int) else None)
-        self._joined.seeds.seed(seed)
-        mask = (options or {}).get("reset_mask")
+        if (mask := (options or {}).get("reset_mask")) is not None:
+            mask = np.asarray(mask)
+            if mask.dtype != bool or mask.shape != (self.num_envs,):
+                raise InputError(f"reset_mask must hold {self.num_envs} booleans, not {mask!r:.80}")
+        self._joined.seeds.seed(seed, mask)
         self._ended = np.zeros(self.num_envs, dtype=bool) if mask is None else self._ended & ~mask
         return self._joined.reset(mask), {}
 

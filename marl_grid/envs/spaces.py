@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from marl_grid.envs.bounds import Bounds
 
-def observation_space(size: int) -> spaces.Box:
-    """Observations are scaled to about unit size, but have no bounds to speak of."""
-    return spaces.Box(-1e12, 1e12, (size,), np.float32)
+
+def observation_space(bounds: Bounds) -> spaces.Box:
+    """The `Box` of the bounds."""
+    return spaces.Box(bounds.low, bounds.high, dtype=np.float32)
 
 
 def action_space(levels: Sequence[int]) -> spaces.Space[Any]:

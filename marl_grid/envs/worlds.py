@@ -39,7 +39,7 @@ class Worlds:
     """`n` worlds that draw random episodes from a split. It is a `Batch`."""
 
     def __init__(self, scenario: Scenario, n: int, split: str = "train") -> None:
-        own = scenario.for_split(split)
+        self._arguments, own = (scenario, n, split), scenario.for_split(split)
         days = getattr(own.splits, split)
         self.n, self.groups = n, groups_of(scenario)
         self.sim = scenario.simulator(split, n, [own.stressor(text) for text in days.stressors], days.stressed)
@@ -82,3 +82,9 @@ class Worlds:
     def set_state(self, state: dict[str, Any]) -> None:
         self.sim.set_state(state["sim"])
         self._observer.set_state(state["observer"])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled expressions cannot be pickled, so a copy is built anew and then given this one's state."""
+        return Worlds, self._arguments, self.get_state()
+
+    __setstate__ = set_state
