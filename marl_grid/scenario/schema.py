@@ -131,7 +131,13 @@ class Scenario(Plant):
 
     def override(self, overrides: editing.Overrides) -> Scenario:
         """A scenario with some fields replaced, by dotted path: `{"components.battery.max_kw": 5}`."""
-        scenario = self.build(self._source, overrides)
+        changes = overrides if isinstance(overrides, Mapping) else list(overrides)
+        scenario = self._changed(changes)
+        editing.check_nulls(self._source, changes, lambda: scenario)
+        return scenario
+
+    def _changed(self, changes: editing.Overrides) -> Scenario:
+        scenario = self.build(self._source, changes)
         scenario._timelines = self._timelines
         return scenario
 
@@ -147,7 +153,7 @@ class Scenario(Plant):
             return self
         if split not in self._derived:
             with at(f"splits.{split}.set"):
-                self._derived[split] = self.override(changes | {f"splits.{split}.set": None})
+                self._derived[split] = self._changed(changes | {f"splits.{split}.set": None})
         return self._derived[split]
 
     def timeline(self, split: str) -> Timeline:

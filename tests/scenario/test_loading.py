@@ -207,6 +207,8 @@ def test_a_misspelt_null_is_refused_in_overrides_and_in_a_splits_set(write, path
         mg.load(write(TEXT), iter([f"{path}=null"]))
     with pytest.raises(mg.InputError, match=message):
         mg.load(mg.load(write(TEXT)), {path: None})
+    with pytest.raises(mg.InputError, match=message):
+        mg.load(write(TEXT)).override({path: None})
     with pytest.raises(mg.FileError, match=f"splits.train.set: {message}"):
         mg.load(write(TEXT + f"splits: {{train: {{set: {{{path}: null}}}}}}"))
 

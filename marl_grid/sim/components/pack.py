@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from marl_grid._base import Array, InputError, Spec
+from marl_grid._errors import FileError
 from marl_grid.profiles.meter import ReadOptions
 
 _GYM4REAL = {"ocv": "voc_pack.csv", "r0": "r0_pack.csv", "r1": "r1_pack.csv", "c1": "c_pack.csv"}
@@ -107,7 +108,7 @@ class Pack(Spec):
                 try:
                     tables[key] = read_lookup(path)
                 except InputError as error:
-                    raise InputError(f"pack.{key}: {path}: {error}") from None
+                    raise FileError(f"pack.{key}: {path}: {error}") from None
         self._check_units(*(float(np.median(tables[key].values)) for key in ("ocv", "r0", "r1")))
         temperatures = np.unique(np.concatenate([table.temperature_c for table in tables.values()]))
         socs = np.unique(np.concatenate([table.soc for table in tables.values()]))
