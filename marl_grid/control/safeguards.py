@@ -35,7 +35,8 @@ class Safeguards:
         self._conserves = not scenario.floats
         self._may_lose = any(isinstance(grid.sell_price, str) or grid.sell_price < 0 for grid in grids)
         self._batteries = {name: part for name, part in parts.items() if isinstance(part, Battery)}
-        lesser = has_sheddable_load(scenario) or any(isinstance(part, Car) for part in parts.values())
+        self._sheds = has_sheddable_load(scenario)
+        lesser = self._sheds or any(isinstance(part, Car) for part in parts.values())
         generates = any(part.bus_role == "generator" for part in parts.values())
         # There is something to decide where lesser uses can wait, or where some supply outlasts a grid's failure.
         partial = any(generates or len(grids) > 1 or grid.max_import_kw != UNLIMITED_KW for grid in grids)
@@ -48,7 +49,9 @@ class Safeguards:
         if not self._conserves:
             return command
         command.exports_at_a_loss = not self._may_lose
-        if command.shed_kw is None:
+        if not self._sheds:
+            command.shed_kw = None
+        elif command.shed_kw is None:  # no command to charge is meant to shed load
             command.shed_kw = np.zeros((sim.n, 1))
         if self._protects:
             usable = (

@@ -71,8 +71,8 @@ class Worlds:
         self, actions: Parts, before: dict[str, Signals], upcoming: Signals, seeds: Array, steps: Array
     ) -> tuple[dict[str, Signals], dict[str, Array], Array, Array]:
         """What actions lead to: the signals, the rewards, and which worlds are terminated and truncated."""
-        signals = self.sim.settle(command_of(self._agents, actions, before), before, seeds, steps) | upcoming
-        verdict, over = self._judge(signals), steps[:, 0] <= 1
+        command, over = command_of(self._agents, actions, before), steps[:, 0] <= 1
+        signals, verdict = self._judge.outcome(command, before, upcoming, seeds, steps)
         terminated = verdict.failed[:, 0] | (over & self._finite)
         return signals, blend(verdict.parts, self._sharing), terminated, over & ~terminated
 

@@ -12,6 +12,7 @@ import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
 from marl_grid._base import Array, InputError, Spec
+from marl_grid._errors import FileError
 from marl_grid._times import Hours, to_hours
 from marl_grid.profiles import bundled, datasets
 from marl_grid.profiles.meter import ReadOptions, Table, read_table, resample
@@ -153,7 +154,7 @@ class SeriesSpec(Spec):
             return datasets.dataset_series(self.dataset, name)
         path = self.file or datasets.dataset_file("aew", "B.csv")
         if not path.is_file():
-            raise InputError(f"there is no file {path}")
+            raise FileError(f"there is no file {path}")
         table = cached_table(path, self.read)
         if missing := table.info(name).missing_steps:
             message = "%s, column %r: %d steps have no value. Short gaps are filled, and days with long ones left out."

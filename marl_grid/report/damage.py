@@ -9,7 +9,7 @@ import pandas as pd
 
 from marl_grid._text import counted
 from marl_grid.evaluation.resilience.bounds import line
-from marl_grid.evaluation.resilience.scores import BEYOND, breaking_kwh, main_metric, two_sided
+from marl_grid.evaluation.resilience.scores import BEYOND, breaking_kwh, main_metric
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.report.cautions import hidden_failures
 from marl_grid.report.page import number
@@ -113,7 +113,7 @@ def _in_full(study: Study, name: str) -> Finding:
 
 
 def _short(study: Study) -> str:
-    if two_sided(study.scenario):
+    if study.scenario.floats:
         return "of imbalance beyond the tolerance"
     return "unserved beyond the tolerance" if study.scenario.bus.tolerance_kw else "unserved"
 

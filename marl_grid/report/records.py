@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from marl_grid.evaluation.resilience.bounds import line
-from marl_grid.evaluation.resilience.scores import main_metric, supply_metric, two_sided
+from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
 from marl_grid.evaluation.resilience.tally import TAIL_PREFIX, Estimate
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.report.page import number
@@ -98,7 +98,7 @@ def stress_metrics(study: Study) -> list[str]:
     if not study.stressors:
         return []
     names = ["broken", "dip_depth_kw", "dip_area_kwh", "recovery_hours"]
-    if two_sided(study.scenario):
+    if study.scenario.floats:
         return [*names, "inverse_resilience", "balance_rise_kw", f"{TAIL_PREFIX}balance_mae_kw"]
     islanded = any(run.means.get("islanded_hours", 0) > 0 for run in study.runs)
     names += ["blackout_probability", "critical_served", *["survival_hours"] * islanded]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 from marl_grid.control.policy import Policy
-from marl_grid.evaluation.resilience.scores import BEYOND, SURVIVED, main_metric, supply_metric, two_sided
+from marl_grid.evaluation.resilience.scores import BEYOND, SURVIVED, main_metric, supply_metric
 from marl_grid.evaluation.study import Study
 from marl_grid.report.page import number
 
@@ -51,7 +51,7 @@ def serves_less(study: Study, name: str, rival: str, stressor: str | None = None
     others = ["unserved_kwh", BEYOND, "critical_served", SURVIVED, "car_missed_kwh", "completed"]
     for metric in (supply_metric(study.scenario), *others):
         if metric in own.extremes and metric in theirs.extremes and worse(study, name, rival, metric, stressor):
-            balance = two_sided(study.scenario) and metric in ("balance_mae_kw", BEYOND)
+            balance = study.scenario.floats and metric in ("balance_mae_kw", BEYOND)
             how = f"{'keeps the balance less well' if balance else 'serves less load'} than {rival}"
             figures = f"{_WORDS.get(metric, metric)}: {number(own.mean(metric))} against {number(theirs.mean(metric))}"
             return f"{name} {how}{f' under {stressor}' if stressor else ''} ({figures})"

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from marl_grid._text import counted
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
-from marl_grid.evaluation.resilience.scores import BEYOND, main_metric, supply_metric, two_sided
+from marl_grid.evaluation.resilience.scores import BEYOND, main_metric, supply_metric
 from marl_grid.evaluation.resilience.tally import Estimate
 from marl_grid.evaluation.study import Study
 from marl_grid.report.page import number
@@ -88,7 +88,7 @@ def _at_a_price(study: Study, name: str, rival: str, figures: str, less: str) ->
     """A lower cost is no win if less load is served, and is bad news if that load costs nothing."""
     text = f"{less}, though it {figures}."
     free = worse(study, name, rival, "unserved_kwh") and not worse(study, name, rival, "unserved_cost")
-    if free and not two_sided(study.scenario):
+    if free and not study.scenario.floats:
         return Finding(f"{text} The load that it leaves unserved costs nothing here.", "bad")
     return Finding(text)
 

@@ -94,9 +94,8 @@ class Scenario(Plant):
                 raise InputError(f"{where}: an episode must last at least one step")
         signals = checks.check_task(self, self.agents, self.endings, self.metrics)
         self._derived["signals"] = signals
-        for name in self.metrics.keys() & taken_names(
-            self, self.agents, signals, "objective" if self.objective else "cost"
-        ):
+        taken = taken_names(self, self.agents, signals, "objective" if self.objective else "cost")
+        for name in (name for name in self.metrics if name in taken):
             raise InputError(f"metrics.{name}: the results already hold a figure of that name. Choose another")
         for name, combination in self.stressors.items():
             with at(f"stressors.{name}"):

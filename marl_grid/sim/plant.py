@@ -32,7 +32,7 @@ class Bus(Spec):
     order: list[str] = []
     """Components that take the imbalance in turn. `name+` only raises its power, and `name-` only lowers it."""
     unserved_price: float = Field(0, ge=0)
-    """Cost per kWh of deficit that is left. A surplus that is left is curtailed for free."""
+    """Cost per kWh of demand that is not served. Production that is left over is curtailed for free."""
     shed_price: float | None = Field(None, ge=0)
     """Cost per kWh of sheddable load that is not served, if it is lower."""
     tolerance_kw: float = Field(0, ge=0)

@@ -11,6 +11,7 @@ from marl_grid._base import InputError
 from marl_grid.control.actor import Actor
 from marl_grid.envs.batch import Batch, Group
 from marl_grid.scenario.training import TrainingSpec
+from marl_grid.sim.adequacy import warn_if_loss_is_free
 
 if TYPE_CHECKING:
     from marl_grid.scenario.schema import Scenario
@@ -44,6 +45,13 @@ class Problem:
         if self.scenario is None:
             raise InputError("only a problem that was made from a scenario has fields to change")
         return Problem.of(self.scenario.override(dict(changes)))
+
+    def warn_if_loss_is_free(self) -> None:
+        """Say so if the agents can leave load unserved at no cost."""
+        if (scenario := self.scenario) is not None:
+            own = scenario.for_split("train")
+            sim = scenario.simulator("train", 1, [own.stressor(text) for text in own.splits.train.stressors])
+            warn_if_loss_is_free(sim, "train", "Agents that are paid by cost may learn to leave it unserved.")
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:

@@ -121,6 +121,7 @@ def train_with_record(
         problem = Problem.of(scenario)
         check_fit(problem.spec.algo, problem.groups)
         check_memory(problem)
+        problem.warn_if_loss_is_free()
 
         checkpoint = folder.last_checkpoint() if folder and resume else None
         if folder and resume and not checkpoint and progress:

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid._errors import SolverError, SolverTimeoutError
 from marl_grid.control.optimise.optimum import Optimum
 from marl_grid.control.optimise.programme import Programme
 from marl_grid.control.optimise.solver import new_solver
@@ -24,7 +23,7 @@ def hard():
 
 
 def test_a_time_out_has_its_own_error():
-    with pytest.raises(SolverTimeoutError, match="episode from 2024-01-01"):
+    with pytest.raises(mg.SolverTimeoutError, match="episode from 2024-01-01"):
         mg.evaluate(hard(), Optimum(seconds=0))
 
 
@@ -54,7 +53,7 @@ def test_a_programme_that_the_solver_refuses_is_not_answered_with_the_last_one()
         programme.require(programme.variables(0.0, 1.0) * factor, low=0.5)
         if factor == 1:
             assert programme.solve_relaxed(highs, 10)[0] >= 0.5
-    with pytest.raises(SolverError, match="refused the programme"):
+    with pytest.raises(mg.SolverError, match="refused the programme"):
         programme.solve_relaxed(highs, 10)
 
 

@@ -71,7 +71,7 @@ def test_a_folder_that_cannot_be_written_is_refused_first(cli, file, command):
 
 def test_a_sensor_fault_that_nobody_reads_is_refused():
     policy = proportional(site())
-    with pytest.raises(mg.InputError, match=r"not read by a or b or c, .* read: battery\.soc$"):
+    with pytest.raises(mg.InputError, match=r"not read by a or b or c, .* read: battery\.soc, battery\.stored_kwh$"):
         mg.stress(site(), {"a": policy, "b": "rule", "c": "optimum"}, "trip pv + bias series.load 1")
     with pytest.raises(mg.InputError, match=r"read: .*bus\.net_load_kw"):
         mg.stress("factory", "rule", "noise bus.imbalance_kw 5")

@@ -59,7 +59,9 @@ def test_memory_grows_by_a_few_numbers_for_each_sample():
 
 def test_a_sweep_finds_the_breaking_point_of_a_fixed_stressor():
     # The rule has emptied the battery by 02:00, so any outage from then on loses 2 kW.
-    (row,) = stressed(mg.stress(site(), "rule", "outage grid at 1 for 2h", sweep=True))
+    (row,) = stressed(
+        mg.stress(site({"components.load.critical_share": 1}), "rule", "outage grid at 1 for 2h", sweep=True)
+    )
     found = row["sweep"]
     assert (found["severities"], found["starts"][:3]) == (["1h", "2h", "3h", "4h"], ["00:00", "01:00", "02:00"])
     assert [cells[:3] for cells in found["values"]] == [[0, 0, 2], [0, 2, 4], [2, 4, 6], [4, 6, 8]]

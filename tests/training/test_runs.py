@@ -177,3 +177,10 @@ def test_an_experiment_reuses_only_the_run_that_it_asks_for(tmp_path, monkeypatc
     with pytest.raises(mg.InputError, match=r"version of marl-grid is .*, but here it is 99"):
         experiment.train("a", scenario, 128)
     assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("price", [0, 10])
+def test_training_says_first_when_unserved_load_is_free(caplog, price):
+    short = site(SMALL | {"components.grid.max_import_kw": 1, "bus.unserved_price": price})
+    mg.train(short, steps=64, progress=False)
+    assert any("costs nothing" in message for message in caplog.messages[:1]) == (price == 0)

@@ -9,7 +9,7 @@ import numpy as np
 from marl_grid._base import Array
 from marl_grid.evaluation.metrics import definitions
 from marl_grid.evaluation.resilience.requirements import Requirement
-from marl_grid.evaluation.resilience.scores import BEYOND, SURVIVED, breaking_kwh, main_metric, two_sided
+from marl_grid.evaluation.resilience.scores import BEYOND, SURVIVED, breaking_kwh, main_metric
 from marl_grid.scenario.schema import Scenario
 
 
@@ -30,7 +30,7 @@ class Criterion:
         limits = [need.limit for need in requirements if need.metric == beyond and need.relation[0] != ">"]
         self.allowed_kwh = min(limits) if limits and beyond not in definitions(scenario) else breaking_kwh(scenario)
         """The shortfall beyond the tolerance that an episode may have."""
-        self.guards_critical = not two_sided(scenario)
+        self.guards_critical = not scenario.floats
         """Whether losing critical load fails an episode. On a floating bus, no controller can always prevent that."""
 
     def __str__(self) -> str:

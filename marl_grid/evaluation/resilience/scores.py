@@ -33,14 +33,9 @@ def main_metric(scenario: Scenario) -> str:
     return "objective" if scenario.objective else "cost"
 
 
-def two_sided(scenario: Scenario) -> bool:
-    """Whether a surplus is a fault too, because nothing but the controller balances the bus."""
-    return bool(scenario.objective or (scenario.bus.tolerance_kw and not scenario.bus.order))
-
-
 def supply_metric(scenario: Scenario) -> str:
     """The metric that says how well the site was supplied."""
-    return "balance_mae_kw" if two_sided(scenario) else "unserved_kwh"
+    return "balance_mae_kw" if scenario.floats else "unserved_kwh"
 
 
 def breaking_kwh(scenario: Scenario) -> float:
@@ -51,7 +46,7 @@ def breaking_kwh(scenario: Scenario) -> float:
 def shortfall_kw(trace: Trace) -> Array:
     """The curve whose dips are measured, (steps, episodes)."""
     bus = trace.signals["bus"]
-    return np.abs(bus["imbalance_kw"]) if two_sided(trace.scenario) else bus["unserved_kw"]
+    return np.abs(bus["imbalance_kw"]) if trace.scenario.floats else bus["unserved_kw"]
 
 
 def reliability(trace: Trace) -> dict[str, Array]:
@@ -95,10 +90,11 @@ def survival(trace: Trace, stressors: Sequence[Stressor]) -> dict[str, Array]:
     scenario, t = trace.scenario, np.arange(len(trace.valid))[:, None]
     off_grid = not any(isinstance(part, Grid) for part in scenario.components.values())
     islanded = np.zeros_like(trace.valid)
+    by_the_clock = np.round((trace.time - trace.time[0]) / np.timedelta64(1, "h") / scenario.hours).astype(int)
     for at, stressor in enumerate(stressors):
         if off_grid or stressor.islands(scenario):
             placed = trace.stress["start"][:, at], trace.stress["steps"][:, at]
-            islanded |= trace.valid & stressor.window(t, *placed, scenario.hours)[0]
+            islanded |= trace.valid & stressor.window(by_the_clock if stressor.daily else t, *placed, scenario.hours)[0]
     fallen = np.logical_or.accumulate(islanded & _lost(trace, trace.signals["bus"]["critical_unserved_kw"]))
     hours = np.where(islanded.any(axis=0), scenario.hours, np.nan)
     return {"islanded_hours": islanded.sum(axis=0) * hours, "survival_hours": (islanded & ~fallen).sum(axis=0) * hours}

@@ -91,7 +91,7 @@ class Trial:
 
 
 def _beside(own: Metrics, extra: Metrics) -> Metrics:
-    """A scenario's own metric keeps its meaning if a score has the same name."""
+    """A score gives way to a scenario's own metric of the same name. Those of format 1 cannot have one."""
     return own | {name: values for name, values in extra.items() if name not in own}
 
 

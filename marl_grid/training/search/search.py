@@ -60,6 +60,7 @@ def tune(
         each, ledger = _trial_scenario(site, space), Ledger(folder)
         ledger.open({"scenario": site.to_yaml(), "seed": seed}, resume, overwrite)
         ledger.check(space)
+        Problem.of(each).warn_if_loss_is_free()
         from marl_grid.training.search.tuner import cut_off, run_trials
 
         ledger.check_checkpoints(cut_off(each, space, ledger.trials()))
