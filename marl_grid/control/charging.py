@@ -11,6 +11,7 @@ from marl_grid.sim.command import Command
 from marl_grid.sim.components.base import UNLIMITED_KW, total
 from marl_grid.sim.components.car import Car
 from marl_grid.sim.components.grid import Grid
+from marl_grid.sim.components.profiled import Load
 from marl_grid.sim.simulator import Simulator
 
 PLANNED_SHARE = 0.8
@@ -20,6 +21,13 @@ PLANNED_SHARE = 0.8
 def cars_of(scenario: Scenario) -> dict[str, Car]:
     """The cars by name."""
     return {name: part for name, part in scenario.ranked().items() if isinstance(part, Car)}
+
+
+def _usual_peak_kw(scenario: Scenario) -> float:
+    """The sum of the loads' peaks on the training days."""
+    tables = scenario.timeline("train").tables
+    loads = (part for part in scenario.ranked().values() if isinstance(part, Load))
+    return sum(p.count * (tables[p.profile].max() if isinstance(p.profile, str) else p.profile) for p in loads)
 
 
 class OffPeak(Controller):
@@ -41,7 +49,7 @@ class OffPeak(Controller):
         self._limited = all(grid.max_import_kw != UNLIMITED_KW for grid in self._grids)
         self._tariff = next((grid.buy_price for grid in self._grids if grid.buy_price in self._published), None)
         self._fleet_kw = sum(car.max_kw * car.count for car in self._cars.values())
-        self._highest_load_kw = np.zeros((sim.n, 1))
+        self._highest_load_kw = np.full((sim.n, 1), _usual_peak_kw(scenario) if self._limited and self._grids else 0.0)
 
     def command(self, sim: Simulator) -> Command:
         command, cheap, hours = self._others.command(sim), self._cheap(sim), sim.plant.hours

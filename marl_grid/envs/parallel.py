@@ -35,6 +35,8 @@ class MicrogridParallelEnv(ParallelEnv):
         self.action_spaces = {name: spaces.action_space(group.levels) for name, group in members.items()}
         self.state_space = spaces.observation_space(Bounds.joined(list(bounds.values())))
         self._obs: dict[str, Array] = {}
+        self.np_random = np.random.default_rng()
+        """For wrappers, such as SuperSuit's `frame_skip`. Episodes do not draw from it."""
 
     def observation_space(self, agent: str) -> Space[Any]:
         return self.observation_spaces[agent]
@@ -46,6 +48,8 @@ class MicrogridParallelEnv(ParallelEnv):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Any], dict[str, Any]]:
         self._seeds.seed(seed)
+        if seed is not None:
+            self.np_random = np.random.default_rng(int(seed) % 2**63)
         self.agents = list(self.possible_agents)
         self._obs = self._observed(self._worlds.reset(self._seeds.next()))
         return dict(self._obs), {name: {} for name in self.agents}

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid._base import Array, InputError, unknown
 from marl_grid.control.base import Controller
 from marl_grid.evaluation.trace import ADDITIVE, Trace
 from marl_grid.profiles.splits import Episodes
@@ -42,7 +42,10 @@ def rollout(
     failed = np.zeros(record.shape, dtype=bool)
     for t in range(len(steps)):
         clock = sim.signals["clock"]
-        verdict = judge.step(controller.command(sim))
+        command = controller.command(sim)
+        for name in command.names() - own.components.keys():
+            raise InputError(f"a command of {type(controller).__name__}: {unknown('component', name, own.components)}")
+        verdict = judge.step(command)
         failed[t] = verdict.failed[:, 0]
         rewards = {f"{agent}.{name}": part for agent, parts in verdict.parts.items() for name, part in parts.items()}
         record(t, sim.signals | {"now": {}, "clock": clock, "ending": verdict.endings, "reward": rewards})

@@ -16,7 +16,13 @@ from marl_grid.evaluation.study import Study
 
 def cautions(study: Study) -> list[str]:
     """A sentence for each warning."""
-    found = (*_training(study), *_joined_periods(study), *hidden_failures(study), *_infinities(study))
+    found = (
+        *_training(study),
+        *_joined_periods(study),
+        *_out_of_reach(study),
+        *hidden_failures(study),
+        *_infinities(study),
+    )
     return [printable(sentence) for sentence in found]
 
 
@@ -60,6 +66,21 @@ def _joined_periods(study: Study) -> Iterator[str]:
                 f"days, from {first}, so the means are not per period. For one episode for each period, {way}."
             )
             return
+
+
+def _out_of_reach(study: Study) -> Iterator[str]:
+    """Stressors that start after the end of some episodes, such as the short remainder of a period."""
+    lengths = study.episodes.length
+    for name, parts in study.stressors.items() if study.mode == "plain" else ():
+        starts = [
+            part.place(part.knobs(study.episodes, at), study.scenario.hours, lengths)[1]
+            for at, part in enumerate(parts)
+        ]
+        if missed := int((np.max(starts, axis=0) >= lengths).sum()):
+            yield (
+                f"{name} starts after the end of {missed} of the {len(lengths)} episodes. They count in its means and "
+                "requirements all the same, which makes it look milder. Limit every episode with 'worst:METRIC<=X'."
+            )
 
 
 def _infinities(study: Study) -> Iterator[str]:

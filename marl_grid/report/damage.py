@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from marl_grid.report.cautions import hidden_failures
 from marl_grid.report.page import number
 from marl_grid.report.standing import Finding, subjects
 from marl_grid.sim.stressors import duration_text
+
+_NOTICEABLE_KWH = 1e-3
 
 
 def worst(study: Study, controller: str) -> tuple[Run, int]:
@@ -96,7 +99,7 @@ def _in_full(study: Study, name: str) -> Finding:
     elif found[BEYOND] > 0:
         how += ", to which the stressor adds nothing"
     else:
-        how = f"{main} {number(found[f'{main}_rise'], signed=True)}"
+        how = f"{main} changes by {number(found[f'{main}_rise'], signed=True)}"
     if study.requirements and not math.isnan(value := found[metric := study.criterion.metrics[0]]):
         how = f"{metric} {number(value)}; {how}"
     text += f" {'The worst found' if run.case else 'Its worst'} is {cause}, on {moment:%d %b %Y at %H:%M}: {how}."
@@ -109,7 +112,18 @@ def _in_full(study: Study, name: str) -> Finding:
     most = max(each.tried.extremes[BEYOND][1] for each in study.runs_of(name)[1:])
     if run.case and most > found[BEYOND] * 1.001:
         text += f" Another episode that was tried has {number(most)} kWh {_short(study)}."
-    return Finding(text, "bad" if harmed else "good")
+    unmet_needs = [] if harmed else list(_unmet_needs(study, name))
+    return Finding(" ".join([text, *unmet_needs]), "bad" if harmed else "plain" if unmet_needs else "good")
+
+
+def _unmet_needs(study: Study, name: str) -> Iterator[str]:
+    """What a controller leaves undone without failing an episode."""
+    needs = {"car_missed_kwh": "cars miss up to {} kWh"}
+    needs |= {} if study.scenario.floats else {"unserved_kwh": "up to {} kWh of load go unserved within the tolerance"}
+    for metric, words in needs.items():
+        most = max(run.tried.extremes.get(metric, (0.0, 0.0))[1] for run in study.runs_of(name))
+        if most > _NOTICEABLE_KWH:
+            yield f"But {words.format(number(most))} in an episode."
 
 
 def _short(study: Study) -> str:

@@ -85,7 +85,9 @@ def headline_metrics(study: Study) -> list[str]:
         tracking = [name for name in known if name.endswith("_tracking_mae_kw")]
         names = ["objective", "balance_mae_kw", "in_tolerance", *tracking][:5]
     else:
-        costs = [name for name in known if name.endswith("_cost") and not name.startswith((TAIL_PREFIX, "reward"))]
+        costs = [
+            name for name in known if name.endswith("_cost") and not name.startswith((TAIL_PREFIX, "reward", "planned"))
+        ]
         costs = [name for name in costs if any(run.means.get(name) for run in study.runs)]
         names = ["cost", *(costs if len(costs) > 1 else []), "unserved_kwh", "overload_kwh", "car_energy_share"]
         names += list(scenario.metrics)[:2]

@@ -65,11 +65,13 @@ def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:
     own, theirs = (study.run(one).means[metric] for one in (name, rival))
     figures = f"on {metric}{', unstressed' * bool(study.stressors)}: {number(own)} against {number(theirs)}"
     tied = abs(gap.value) <= 1e-6 * max(abs(own), 1)
-    figures += f" ({gap.value / abs(theirs):+.1%})" if theirs and not tied else ""
+    figures += f" ({gap.value / abs(theirs):+.1%})" if own * theirs > 0 and not tied else ""
     if less and (tied or gap.value < 0):
         return _at_a_price(study, name, rival, f"{'ties' if tied else 'is lower'} {figures}", less)
     if tied:
         return Finding(f"{name} ties with {rival} {figures}.")
+    if gap.value > 0 and not less and (excuse := serves_less(study, rival, name)):
+        return Finding(f"{name} is higher than {rival} {figures}. But {excuse}.")
     interval = _interval(gap, signed=True)
     if not gap.differs and gap.groups > 1:
         few = f"they differ in only {counted(gap.groups - gap.ties, 'episode')}, too few to rule out chance"
@@ -78,8 +80,6 @@ def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:
     else:
         certainty = f"The difference is real ({interval})." if gap.differs else "With one episode, no interval exists."
         text = f"{name} {'beats' if gap.value < 0 else 'loses to'} {rival} {figures}. {certainty}"
-    if gap.value > 0 and not less and (excuse := serves_less(study, rival, name)):
-        return Finding(f"{text} But {excuse}.")
     sure = gap.differs or gap.groups == 1
     return Finding(text, "plain" if not sure else "good" if gap.value < 0 else "bad")
 

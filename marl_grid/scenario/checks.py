@@ -30,6 +30,8 @@ def explain(error: ValidationError) -> InputError:
             message = "this field is required"
         elif item["type"] != "value_error":
             message = f"{message[0].lower()}{message[1:]}, not {str(item['input'])[:60]}"
+        if item["type"] == "value_error" and any(line.endswith(message) for line in lines.values()):
+            continue  # both ends of a range that was given as one value
         lines.setdefault(path, f"{path}: {message}" if path else message)
     return InputError("\n".join(list(lines.values())[:5]))
 

@@ -26,11 +26,13 @@ _PARAMETER = re.compile(r"\$\{([^{}]*)\}")
 def merge(base: Any, change: Any, path: tuple[str, ...] = ()) -> Any:
     """Mappings merge key by key, and null removes a key. A series with a new source drops the old source's settings.
 
-    A null that has nothing to remove stays, and is checked as in a file that extends no other.
+    A null that has nothing to remove stays, and so does a blank in place of a value. Each is then checked
+    as in a file that extends no other.
     """
     if not isinstance(base, dict) or not isinstance(change, dict) or isinstance(change, Replacement):
         return change
     removed = {key for key, value in change.items() if value is None and key in base}
+    removed -= {key for key in getattr(change, "blank", ()) if not isinstance(base.get(key), dict)}
     if len(path) == 2 and path[0] == "series" and any(key in change for key in _SOURCES):
         base = {key: value for key, value in base.items() if key in _KEPT_WITH_A_NEW_SOURCE}
     merged = base | {key: merge(base.get(key), value, (*path, key)) for key, value in change.items()}
@@ -101,8 +103,8 @@ def _plain(data: Any, what: str) -> Any:
 
 def _assignment(text: str) -> tuple[str, Any]:
     path, equals, value = text.partition("=")
-    if not equals or not path.strip():
-        raise InputError(f"cannot read the override {text!r}: write it as a.b=value")
+    if not (equals and path.strip() and value.strip()):
+        raise InputError(f"cannot read the override {text!r}: write it as a.b=value, or a.b=null to remove a.b")
     try:
         return path.strip(), parse_yaml(value)
     except InputError as error:

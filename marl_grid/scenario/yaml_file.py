@@ -16,10 +16,18 @@ MAX_BYTES = 1_000_000
 MAX_VALUES = 200_000
 """The most values that a file may hold once its aliases are expanded."""
 MAX_DEPTH = 32
+_TIMES_OF_DAY = ("arrival", "departure", "at")
+"""Once `18.30` has become a number, nothing tells it from 18.3 hours."""
 
 
 class Replacement(dict[str, Any]):
     """A mapping tagged `!replace`, which takes the place of the one it extends and is not merged into it."""
+
+
+class WithBlanks(dict[str, Any]):
+    """A mapping with keys whose value was left out. Unlike a written null, that removes no value of a base."""
+
+    blank: frozenset[str] = frozenset()
 
 
 class _Loader(yaml.SafeLoader):
@@ -53,6 +61,18 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda loader, node: int(node.v
 _Loader.add_constructor("!replace", lambda loader, node: Replacement(loader.construct_mapping(node, deep=True)))  # type: ignore[arg-type]
 
 
+def _mapping(loader: _Loader, node: Any) -> dict[Any, Any]:
+    found: Any = loader.construct_mapping(node, deep=True)
+    blank = frozenset(key.value for key, value in node.value if value.value == "" and value.tag.endswith(":null"))
+    if blank:
+        found = WithBlanks(found)
+        found.blank = blank
+    return found
+
+
+_Loader.add_constructor("tag:yaml.org,2002:map", _mapping)
+
+
 def _check(loader: _Loader, root: yaml.Node) -> None:
     """Refuse slips in keys, and aliases that expand past the limits, before anything is built."""
     stack, seen = [(root, 0)], 0
@@ -82,6 +102,11 @@ def _check_keys(loader: _Loader, mapping: yaml.MappingNode) -> None:
             if keys & (names := {key.value, loader.construct_object(key, deep=True)}):
                 raise InputError(f"{line}: the key {key.value!r} is given twice")
             keys |= names
+            for time in (value.value if isinstance(value, yaml.SequenceNode) else [value]) * (
+                key.value in _TIMES_OF_DAY
+            ):
+                if isinstance(time.value, str) and re.fullmatch(r"\d\d?\.[1-5]0", time.value):
+                    raise InputError(f"{line}: write the time {time.value} as {time.value.replace('.', ':')}")
         before = value
 
 
@@ -125,7 +150,7 @@ class _Dumper(yaml.SafeDumper):
         return True
 
 
-_Dumper.add_representer(Replacement, _Dumper.represent_dict)
+_Dumper.add_multi_representer(dict, _Dumper.represent_dict)
 _Dumper.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"^[-+]?[\d_.]+([eE][-+]?\d+)?$"), list("-+.0123456789")
 )

@@ -43,8 +43,8 @@ def _peak_kw(sim: Simulator) -> float:
 
 
 def _firm_kw(sim: Simulator) -> float:
-    """The power that the bus's order can always call on."""
-    firm, order = 0.0, sim.plant.bus.order
+    """The power that the bus's order can always call on. After an ending there is none."""
+    firm, order = 0.0, [] if getattr(sim.plant, "endings", None) else sim.plant.bus.order
     for name, part in sim.plant.components.items():
         if (name not in order and f"{name}+" not in order) or sim.stress.touches(name):
             continue

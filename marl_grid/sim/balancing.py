@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from marl_grid._base import Array
-from marl_grid.sim.command import Command, Order, component_of
-from marl_grid.sim.components.base import TINY_KW, Component, total
+from marl_grid.sim.command import Command, Order, Relays, component_of
+from marl_grid.sim.components.base import TINY_KW, total
+from marl_grid.sim.components.dispatchable import Generator
 from marl_grid.sim.plant import Plant
 
 Limits = Mapping[str, tuple[Any, Any]]
@@ -73,11 +74,11 @@ class Balancer:
         if command.shed_kw is not None:
             shed_kw = np.minimum(np.maximum(command.shed_kw, 0.0), self._demand(flows)[0])
             self._spare_storage(flows, shed_kw)
-        if command.backup_kw is not None:
-            uncovered = self._demand(flows)[1] - self._firm_kw(flows, shares)
-            if (outage := uncovered >= np.maximum(command.backup_kw, TINY_KW)).any():
+        if (relays := command.relays) is not None:
+            if np.ndim(relays.outage_kw) and (outage := self._outage(flows, relays, shares)).any():
                 self._ride_through(flows, outage)
                 shed_kw = np.where(outage, np.inf, shed_kw)
+            self._stop_needless_generators(flows)
         if anywhere(short := flows.imbalance_kw < -_NOISE_KW):
             for names in (self._grids, self._flexible, self._others):
                 self._cut(flows, names, _DRAWING, -flows.imbalance_kw * short)
@@ -156,11 +157,36 @@ class Balancer:
         critical = _sum(each[1] for each in needs)
         return _sum(each[0] for each in needs) - critical, critical + _sum(self.unyielding_kw(flows))
 
-    def _firm_kw(self, flows: Flows, shares: Mapping[str, Array]) -> Any:
-        """What the grids and generators can keep up."""
-        parts: Mapping[str, Component] = self._parts
+    def _outage(self, flows: Flows, relays: Relays, shares: Mapping[str, Array]) -> Array:
+        """Where the storage could not carry, for long enough, the critical load that grids and generators cannot."""
+        parts, zero = self._parts, np.zeros(flows.imbalance_kw.shape)
         rated = (parts[n].ranges()["power_kw"][1] * parts[n].count * shares.get(n, 1.0) for n in self._generators)
-        return sum(rated, np.zeros(flows.imbalance_kw.shape)) + sum(flows.limits[name][1] for name in self._grids)
+        generated, imported = sum(rated, zero), sum((flows.limits[name][1] for name in self._grids), zero)
+        uncovered = self._demand(flows)[1] - generated - imported
+        peak = uncovered < (imported if self._grids else generated)
+        return uncovered >= np.maximum(np.where(peak, relays.peak_kw, relays.outage_kw), TINY_KW)
+
+    def _stop_needless_generators(self, flows: Flows) -> None:
+        """Stop a generator where the others can do its work for less fuel, and with fewer units or less surplus."""
+        fleet = {name: part for name in self._generators if isinstance(part := self._parts[name], Generator)}
+
+        def burden(each: Flows) -> tuple[Array, Array]:
+            fuel = _sum(part.cost_per_hour(each.power_kw[name]) for name, part in fleet.items())
+            return fuel, _sum((each.power_kw[name] > TINY_KW) * 1.0 for name in fleet)
+
+        for name in [name for name, part in fleet.items() if part.committed and len(fleet) > 1]:
+            if not (worlds := total(flows.power_kw[name]) > TINY_KW).any():
+                continue
+            without = replace(flows, power_kw=dict(flows.power_kw))
+            self._move(without, name, -total(flows.power_kw[name]))
+            for other in (other for other in fleet if other != name):
+                self._move(without, f"{other}+", np.minimum(flows.imbalance_kw, 0.0) - without.imbalance_kw)
+            (fuel, units), (less_fuel, fewer_units) = burden(flows), burden(without)
+            leaner = (fewer_units < units) | (without.imbalance_kw < flows.imbalance_kw - TINY_KW)
+            serves = without.imbalance_kw >= np.minimum(flows.imbalance_kw, 0.0) - _NOISE_KW
+            worlds = worlds & leaner & serves & (less_fuel < fuel - 1e-9)
+            flows.power_kw |= {key: np.where(worlds, without.power_kw[key], flows.power_kw[key]) for key in fleet}
+            flows.imbalance_kw = np.where(worlds, without.imbalance_kw, flows.imbalance_kw)
 
 
 def _sum(arrays: Iterable[Array]) -> Any:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from marl_grid._base import Array
 
 Order = Sequence[str]
@@ -14,6 +16,20 @@ Order = Sequence[str]
 def component_of(entry: str) -> str:
     """The name in an entry of an `Order`."""
     return entry.rstrip("+-")
+
+
+@dataclass
+class Relays:
+    """Safeguards that act within the step, as a balancing order does.
+
+    With them, a grid takes no power at a negative price, and a generator stops if the others can do its work for less.
+    """
+
+    outage_kw: Array | float = np.inf
+    """The power that the storage could keep up through an outage, (worlds, 1). Where the critical load exceeds the
+    grids' and generators' limits by as much, the storage serves that load alone, and stores all that it can."""
+    peak_kw: Array | float = np.inf
+    """The same through a peak, in which the site's main supply still carries most of the critical load."""
 
 
 @dataclass
@@ -37,8 +53,10 @@ class Command:
     """An index into `modes`, (worlds, 1)."""
     shed_kw: Array | None = None
     """Sheddable load that the storage leaves to the grids and generators, or else unserved, (worlds, 1)."""
-    backup_kw: Array | None = None
-    """Private. The power that the storage could keep up through an outage, (worlds, 1). Where the critical load exceeds
-    the grids' and generators' limits by as much, the storage serves that load alone, and stores all that it can."""
-    exports_at_a_loss: bool = True
-    """Private. Without it, a grid takes no power in a step whose selling price is negative."""
+    relays: Relays | None = None
+    """Private: the safeguards of the built-in baselines."""
+
+    def names(self) -> set[str]:
+        """The components that it names."""
+        ordered = (component_of(entry) for order in (self.order or (), *self.modes) for entry in order)
+        return {*self.power_kw, *self.share, *self.reactive_kvar, *self.reactive_share, *self.setting, *ordered}

@@ -126,7 +126,7 @@ class Simulator:
             low, high = component.limits(own, context)
             if name in shares and not component.passive:
                 low, high = component.derate(low, high, shares[name])
-            if not command.exports_at_a_loss and isinstance(component, Grid):
+            if command.relays and isinstance(component, Grid):
                 low = low * (context.value(component.sell_price) >= 0)
             limits[name] = low, high
             wanted, cut_off = self._request(name, own, context, command)

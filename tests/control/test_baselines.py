@@ -114,3 +114,42 @@ def test_the_optimum_is_no_worse_than_the_rule_with_a_silent_battery(order, kind
         figures(site, "rule", "cost", stressor),
     )
     assert planned == approx(cost) and cost <= rule + 1e-6
+
+
+SUNNY = {"sun": {8: 12, 16: 0}, "kw": {0: 12, 1: 3}}
+ORDINARY_DAYS = {
+    "night": {"pv": source("sun"), "load": load(2, critical_share=0.5), "battery": battery(36, 10, 20)},
+    "car": {"pv": source("sun"), "load": load(2), "battery": battery(45, 10, 25), "car": car(18, 6, 5)},
+    "peak": {"load": load("kw", critical_share=0.9), "battery": battery(250, 10, 250), "grid": grid(max_import_kw=8)},
+}
+
+
+@pytest.mark.parametrize("parts", ORDINARY_DAYS.values(), ids=ORDINARY_DAYS)
+def test_the_rule_takes_no_night_or_peak_for_an_outage(parts):
+    record = trace(day(["battery"], SUNNY, {"episode": 72}, **parts), "rule")[1]
+    assert (record["unserved_kwh"], record.get("car_missed_kwh", 0)) == approx((0, 0))
+
+
+def test_the_rule_stretches_a_low_battery_to_the_morning():
+    parts = ORDINARY_DAYS["night"] | {"battery": battery(36, 10, 9)}
+    assert figures(day(["battery"], SUNNY, **parts), "rule", "critical_served") == approx([1])
+
+
+def test_the_rule_leaves_room_for_a_load_that_peaks_in_the_cheap_hours():
+    series = {"buy": {0: 0.4, 16: 0.1, 20: 0.4}, "kw": {0: 1, 16: 12, 20: 1}}
+    site = day(series=series, load=load("kw"), car=car(8, 20, 40), grid=grid("buy", max_import_kw=16))
+    assert figures(site, "rule", "car_missed_kwh") == approx([0])
+
+
+@BASELINES
+@pytest.mark.parametrize(("kw", "order", "cost"), [(5, ["grid"], 48), (35, ["grid", "small", "big"], 282)])
+def test_one_generator_of_the_right_size_carries_an_outage(controller, kw, order, cost):
+    big = {"type": "generator", "max_kw": 100, "min_kw": 30, "no_load_cost": 3, "linear_cost": 0.25}
+    small = {"type": "generator", "max_kw": 10, "min_kw": 2, "no_load_cost": 0.5, "linear_cost": 0.3}
+    site = day(order, load=load(kw), grid=grid(0.1), big=big, small=small)
+    assert figures(site, controller, "cost curtailed_kwh", "outage grid") == approx([cost, 0])
+
+
+def test_mpc_curtails_nothing_that_the_load_needs_where_no_order_balances():
+    site = day([], {"sun": {0: 0, 1: 2, 2: 0, 3: 2}}, pv=source("sun"), load=load(3))
+    assert figures(site, "mpc", "curtailed_kwh") == approx([0])

@@ -147,3 +147,10 @@ def test_a_world_without_a_seed_in_the_first_list_is_random():
 def test_a_bad_seed_or_mask_is_refused(options):
     with pytest.raises(mg.InputError, match=r"seed must be|reset_mask must hold 2"):
         mg.vector_env(site(), 2).reset(**options)
+
+
+def test_frame_skip_works():
+    env = supersuit.frame_skip_v0(mg.parallel_env("campus"), 2)
+    env.reset(seed=0)
+    ended = [all(env.step({"inverter": np.zeros(2, "f")})[2].values()) for _ in range(12)]
+    assert ended == [False] * 11 + [True]

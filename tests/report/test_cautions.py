@@ -84,3 +84,9 @@ def test_only_an_extreme_whose_mean_passes_gives_the_warning(need, warned):
 def test_an_infinite_metric_is_named():
     result = mg.evaluate(site({"metrics.m": {"signal": "1 / battery.power_kw"}}), "idle")
     assert "Warning: m is infinite in an episode of idle" in str(result)
+
+
+@pytest.mark.parametrize(("at", "warned"), [("3d", True), ("3h", False)])
+def test_an_episode_that_ends_before_its_stressor_is_pointed_out(at, warned):
+    result = mg.stress(periods([["2023-01-02", "2023-01-09"]], "7d"), "rule", f"outage grid at {at} for 2h")
+    assert ("starts after the end of 1 of the 2 episodes" in str(result)) == warned

@@ -6,7 +6,7 @@ import pytest
 import marl_grid as mg
 from marl_grid.control.actor import Actor
 from tests.resilience.hand import MODES, site
-from tests.sites import Script
+from tests.sites import Script, car, day, grid, load
 
 # Power is cheap for three hours and then dear. The rule empties the battery at once, and pays 6.2 an episode.
 TARIFF = {"series.price.values": [0.1] * 3 + [1] * 3, "splits.test.max_episodes": 8}
@@ -119,3 +119,20 @@ def test_a_users_metric_keeps_its_name_and_does_not_sway_the_verdict(mode):
     assert (row["beyond_tolerance_kwh"], row["critical_survived"], row["unmet"]) == (0, 1, [])
     assert row["intervals"]["critical_survived"] is None
     assert "idle fails in" in str(result) and "fails if it has any energy unserved" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "words"),
+    [
+        (day(car=car(8, 16, 40), grid=grid()), "cars miss up to 40.00 kWh"),
+        (day(fields={"bus.tolerance_kw": 1}, load=load(1), grid=grid()), "8.000 kWh of load go unserved"),
+    ],
+)
+def test_holding_is_not_green_while_needs_go_unmet(tones, scenario, words):
+    result = mg.stress(scenario, "rule", "outage grid at 8 for 8h")
+    assert words in str(result) and "good" not in tones(result)[:1]
+
+
+def test_the_optimum_may_come_first(tones):
+    result = mg.evaluate(site(), ["optimum", "rule"])
+    assert tones(result) and "planned_cost" not in str(result)

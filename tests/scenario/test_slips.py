@@ -6,7 +6,7 @@ from pytest import approx
 import marl_grid as mg
 from marl_grid._times import to_hours
 from marl_grid.scenario.metric_names import taken_names
-from tests.sites import day, figures, grid, load, site
+from tests.sites import Steady, day, figures, grid, load, site
 
 
 def plain(fields=None):
@@ -107,3 +107,32 @@ def test_every_figure_is_either_protected_or_gives_way(scenario):
     later = record({}).keys() - taken - scenario.metrics.keys()
     found = record({f"metrics.{name}": {"signal": "7", "reduce": "max"} for name in later | {"mine"}})
     assert {found[name] for name in later | {"mine"}} == {7}
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("components:\n  grid:\n    buy_price:\n", r"grid\.buy_price"),
+        ("components: {grid: {buy_price}}", r"grid\.buy_price"),
+        ("components: {ev: {type: car, max_kw: 3, missed_price: 1, arrival: [18.30, 19]}}", "18.30 as 18:30"),
+        ("stressors: {cut: {kind: outage, target: grid, at: 6.30}}", "6.30 as 6:30"),
+    ],
+)
+def test_a_blank_value_or_a_dotted_time_is_refused(tmp_path, text, words):
+    (tmp_path / "site.yaml").write_text(f"extends: campus\n{text}")
+    with pytest.raises(mg.InputError, match=words):
+        mg.load(tmp_path / "site.yaml")
+
+
+def test_a_written_null_and_a_blank_section_still_remove(tmp_path):
+    (tmp_path / "site.yaml").write_text("extends: campus\nstressors:\ncomponents: {grid: {buy_price: null}}")
+    scenario = mg.load(tmp_path / "site.yaml")
+    assert (scenario.stressors, scenario.components["grid"].buy_price) == ({}, 0)
+    with pytest.raises(mg.InputError, match=r"a\.b=null"):
+        mg.load("campus", ["components.grid.buy_price="])
+
+
+@pytest.mark.parametrize("controller", [Steady(gird=1), Steady({"order": ["gird+"]})])
+def test_a_command_for_an_unknown_component_is_refused(controller):
+    with pytest.raises(mg.InputError, match=r"'gird'\. Did you mean 'grid'"):
+        mg.evaluate(plain(), controller)

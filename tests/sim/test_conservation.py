@@ -152,6 +152,7 @@ def test_a_floating_bus_keeps_its_signed_imbalance(fields):
         ({}, "outage grid at 3 for 1h", "unserved_price"),
         ({"bus.order": []}, None, "unserved_price"),
         ({"bus": {"unserved_price": 5, "shed_price": 0}}, None, "shed_price"),
+        ({"endings.never": "load.demand_kw > 9"}, None, "unserved_price"),
         ({}, None, None),
         ({"components.grid.max_import_kw": 2}, None, None),
         ({"components.grid.max_import_kw": 1, "bus.unserved_price": 5}, None, None),

@@ -107,7 +107,10 @@ class Recourse:
             imbalance = imbalance + total(power[name]) * fresh.power_share.get(name, np.ones(1))[0]
         movable = [name for name, part in self._parts.items() if isinstance(part, Grid | Generator | FlexibleLoad)]
         sim.balancer.walk(Flows(power, imbalance, limits, limits), [*self._batteries, *movable])
-        self._release(power, np.ones((sim.n, 1), dtype=bool))
+        curtails = np.full((sim.n, 1), sim.plant.floats)
+        if isinstance(grid := self._parts.get(self._grid), Grid):
+            curtails = curtails | (context.value(grid.buy_price) < 0)
+        self._release(power, curtails)
 
     def _release(self, power_kw: dict[str, Array], curtails: Array) -> None:
         """Leave alone what has nothing to decide, and the sources of the worlds that do not curtail."""
