@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 from marl_grid import __version__
 from marl_grid._base import InputError
 from marl_grid._errors import FileError, WriteError
-from marl_grid._files import checked_path, write_atomically
+from marl_grid._files import checked_path, write_atomically, writing
 from marl_grid._locks import LOCK, locked_folder
 from marl_grid._records import read_json, read_record
 from marl_grid.control import run_record
@@ -77,10 +77,10 @@ class RunFolder:
     def writing(self) -> Iterator[None]:
         """Report a full disk, or any other failure to write, with what is kept."""
         try:
-            yield
-        except (OSError, WriteError) as raised:
-            error = raised if isinstance(raised, OSError) else raised.__cause__
-            if not isinstance(error, OSError):
+            with writing(self.path):
+                yield
+        except WriteError as raised:
+            if not isinstance(error := raised.__cause__, OSError):
                 raise
             cause = os.strerror(error.errno) if error.errno else error
             kept = " The last checkpoint is kept: continue with --resume." if self.checkpoints() else ""
