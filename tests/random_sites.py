@@ -82,7 +82,7 @@ def site_for(seed, one_battery=False, floating=False):
     series = {name: rng.uniform(*span, STEPS).round(2) for name, span in spans.items()}
     series["pv"] *= rng.random(STEPS) < pick(1, 0.5, 0.2)
     for name in ("pv", "load"):  # a profile may be negative now and then, but not on the whole
-        series[name] *= -1 if series[name].sum() < 0 else 1
+        series[name] = np.abs(series[name]) if series[name].sum() < 0.01 else series[name]
     source = {
         "step_minutes": 60,
         "episode": STEPS,

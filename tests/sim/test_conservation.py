@@ -167,3 +167,8 @@ def test_an_optimiser_says_once_when_unserved_load_is_free(caplog, controller, c
 def test_the_gap_admits_that_leaving_free_load_unserved_is_cheaper():
     site = day(["diesel"], fields={"bus.unserved_price": 0}, load=load(2), diesel=DIESEL)
     assert figures(site, "optimum", "cost unserved_kwh optimality_gap") == approx([48, 0, 48])
+
+
+def test_rounding_noise_above_its_ramp_keeps_no_generator_running():
+    site = day([], load=load(3), diesel=DIESEL | {"min_kw": 1, "ramp_kw": 2, "start_kw": 2 + 1e-9})
+    assert first_step(site, Steady(diesel=0), "diesel.power_kw") == [0]

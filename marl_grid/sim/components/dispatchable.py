@@ -81,7 +81,7 @@ class Generator(_Dispatchable):
         power = super().project(power_kw, low, high)
         if not self.min_kw:
             return power
-        runs = (power > (TINY_KW if balancing else self.min_kw / 2)) | (low > 0)
+        runs = (power > (TINY_KW if balancing else self.min_kw / 2)) | (low > TINY_KW)
         return np.maximum(power, self.min_kw) * (runs & (high >= self.min_kw))
 
     def take_up(self, power_kw: Array, change_kw: Array, low: Any, high: Any) -> Array:
@@ -98,7 +98,7 @@ class Generator(_Dispatchable):
         first = np.argsort(-power_kw, axis=1, kind="stable")
         before, low, high = (np.take_along_axis(kw + 0 * power_kw, first, axis=1) for kw in (power_kw, low, high))
         least, most = np.maximum(low, self.min_kw), high * (high >= self.min_kw)
-        runs = (np.cumsum(most, axis=1) - most < total_kw - TINY_KW) | (low > 0)
+        runs = (np.cumsum(most, axis=1) - most < total_kw - TINY_KW) | (low > TINY_KW)
         if self.quadratic_cost:
             runs |= (before > TINY_KW) & (np.cumsum(least, axis=1) <= total_kw)
         least, most = least * (runs & (most > 0)), most * runs
