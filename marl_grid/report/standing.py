@@ -45,17 +45,28 @@ def worse(study: Study, name: str, rival: str, metric: str, stressor: str | None
     return (theirs - own if metric in _HIGHER_IS_BETTER else own - theirs) > _ROUNDING + 1e-6 * abs(theirs)
 
 
-def serves_less(study: Study, name: str, rival: str, stressor: str | None = None) -> str | None:
-    """A clause that says how a controller supplies the site worse than its rival, if it does."""
+def serves_less(
+    study: Study, name: str, rival: str, stressor: str | None = None, *, strict: bool = False
+) -> str | None:
+    """A clause that says how a controller supplies the site worse than its rival, if it does.
+
+    On a floating bus every controller is a little out of balance. Unless `strict`, what may be chance does not count.
+    """
     own, theirs = (study.run(one, stressor).tally for one in (name, rival))
     others = ["unserved_kwh", BEYOND, "critical_served", SURVIVED, "car_missed_kwh", "completed"]
     for metric in (supply_metric(study.scenario), *others):
         if metric in own.extremes and metric in theirs.extremes and worse(study, name, rival, metric, stressor):
+            if study.scenario.floats and not strict and _may_be_chance(study, name, rival, metric, stressor):
+                continue
             balance = study.scenario.floats and metric in ("balance_mae_kw", BEYOND)
             how = f"{'keeps the balance less well' if balance else 'serves less load'} than {rival}"
             figures = f"{_WORDS.get(metric, metric)}: {number(own.mean(metric))} against {number(theirs.mean(metric))}"
             return f"{name} {how}{f' under {stressor}' if stressor else ''} ({figures})"
     return None
+
+
+def _may_be_chance(study: Study, name: str, rival: str, metric: str, stressor: str | None) -> bool:
+    return study.difference(name, rival, metric, stressor).differs is False
 
 
 def deserves_green(study: Study, name: str) -> bool:
@@ -66,7 +77,8 @@ def deserves_green(study: Study, name: str) -> bool:
     if (rule := study.rule) is None or study.mode == "search":
         return name == rule
     return not any(
-        worse(study, name, rule, main_metric(study.scenario), stressor) or serves_less(study, name, rule, stressor)
+        worse(study, name, rule, main_metric(study.scenario), stressor)
+        or serves_less(study, name, rule, stressor, strict=True)
         for stressor in (None, *study.stressors)
     )
 

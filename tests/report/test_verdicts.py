@@ -6,7 +6,7 @@ import pytest
 import marl_grid as mg
 from marl_grid.control.actor import Actor
 from tests.resilience.hand import MODES, site
-from tests.sites import Script, car, day, grid, load
+from tests.sites import Script, Steady, battery, car, day, grid, load
 
 # Power is cheap for three hours and then dear. The rule empties the battery at once, and pays 6.2 an episode.
 TARIFF = {"series.price.values": [0.1] * 3 + [1] * 3, "splits.test.max_episodes": 8}
@@ -136,3 +136,16 @@ def test_holding_is_not_green_while_needs_go_unmet(tones, scenario, words):
 def test_the_optimum_may_come_first(tones):
     result = mg.evaluate(site(), ["optimum", "rule"])
     assert tones(result) and "planned_cost" not in str(result)
+
+
+@pytest.mark.parametrize(("kw", "named"), [(4.1, False), (9, True)])
+def test_on_a_floating_bus_a_worse_balance_is_named_only_beyond_chance(kw, named):
+    """The battery's power is free, and the generator's is dear."""
+    fields = {"episode": 1, "objective": {"control": 1}, "splits.test.max_episodes": 24}
+    fields |= {"series.kw": {"values": [1, 3, 1.2, 3.2, 0.9, 2.9] * 4}}
+    scenario = day(
+        [], fields=fields, load=load("kw"), battery=battery(99, 9, 50), gas={"type": "generator", "max_kw": 1}
+    )
+    result = mg.evaluate(scenario, {"steady": Steady(battery=kw), "other": Steady(gas=0.01)})
+    steady, other = result.summary().balance_mae_kw
+    assert steady > other and ("keeps the balance less well" in str(result)) == named
