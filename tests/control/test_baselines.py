@@ -153,3 +153,9 @@ def test_one_generator_of_the_right_size_carries_an_outage(controller, kw, order
 def test_mpc_curtails_nothing_that_the_load_needs_where_no_order_balances():
     site = day([], {"sun": {0: 0, 1: 2, 2: 0, 3: 2}}, pv=source("sun"), load=load(3))
     assert figures(site, "mpc", "curtailed_kwh") == approx([0])
+
+
+def test_the_optimum_sheds_as_planned_beside_a_silent_generator():
+    diesel = {"type": "generator", "max_kw": 4, "linear_cost": 1}
+    site = day(["diesel"], fields={"bus.shed_price": 0.1}, load=load(2, critical_share=0), diesel=diesel)
+    assert figures(site, "optimum", "cost", "fallback diesel at 6 for 3h") == approx([4.8])

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from marl_grid._base import Array
-from marl_grid.control.base import Controller
+from marl_grid.control.base import Controller, expected_step
 from marl_grid.control.optimise.window import Plan, Setpoints, best_settings
 from marl_grid.control.rules import backup_order
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.components.base import TINY_KW
+from marl_grid.sim.components.base import TINY_KW, total
 from marl_grid.sim.simulator import Simulator
 
 
@@ -39,7 +39,8 @@ class Replay(Controller):
         command.shed_kw = np.maximum(-imbalance, 0.0)
         # The order takes up rounding errors, and what a silenced component fails to do, but no imbalance that is meant.
         # It still reaches a silent component of the bus's own order. Put first, that takes what the plan left to it.
-        meant, silent = np.abs(imbalance) > TINY_KW, [self._silent(name, sim) for name in self._reached]
+        meant = np.abs(imbalance) > TINY_KW
+        silent = [self._must_move(name, command.power_kw.get(name, np.inf), sim) for name in self._reached]
         if not silent:
             command.modes, command.mode = (self._order, ()), meant.astype(int)
             return command
@@ -52,5 +53,10 @@ class Replay(Controller):
         return command
 
     @staticmethod
-    def _silent(name: str, sim: Simulator) -> Array:
-        return np.any([steps for steps, _ in sim.stress.silences(name, sim.t)], axis=0)
+    def _must_move(name: str, planned_kw: Array | float, sim: Simulator) -> Array:
+        """Where a component is silent, and would not go to its planned power by itself."""
+        own, power = sim.signals[name], planned_kw
+        default = sim.plant.components[name].request(own, expected_step(sim, sim.signals["now"]), None)
+        for silent, holds in sim.stress.silences(name, sim.t):
+            power = np.where(silent, own["setpoint_kw"] if holds else default, power)
+        return total(1.0 - np.isclose(power, planned_kw, rtol=0, atol=TINY_KW)) > 0
