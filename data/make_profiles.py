@@ -10,8 +10,8 @@ from zipfile import ZipFile
 import numpy as np
 import pandas as pd
 
-from marl_grid._base import Array
-from marl_grid._random import normal
+from marl_grid.core.base import Array
+from marl_grid.core.draws import normal
 
 HERE = Path(__file__).parent
 PACKAGE_DATA = HERE.parent / "marl_grid" / "profiles" / "data"

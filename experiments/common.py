@@ -13,8 +13,8 @@ from typing import Any
 import pandas as pd
 
 import marl_grid as mg
-from marl_grid.training.folder import RunFolder
-from marl_grid.training.resuming import differences
+from marl_grid.runs.folder import RunFolder
+from marl_grid.runs.resuming import differences
 
 
 @dataclass(frozen=True)

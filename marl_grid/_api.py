@@ -6,8 +6,8 @@ import logging
 import os
 from collections.abc import Sequence
 
-from marl_grid._base import InputError
 from marl_grid.control.policy import Policy
+from marl_grid.core.base import InputError
 from marl_grid.evaluation.resilience.bounds import Mode
 from marl_grid.evaluation.resilience.plan import Controllers
 from marl_grid.evaluation.study import Study, run_study

@@ -2,8 +2,8 @@
 
 import pytest
 
-from marl_grid._errors import InputError
-from marl_grid._files import replacing, write_atomically
+from marl_grid.core.errors import InputError
+from marl_grid.core.files import replacing, write_atomically
 
 
 def test_an_interrupted_write_leaves_only_the_old_file(tmp_path):

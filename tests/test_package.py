@@ -20,7 +20,7 @@ PUBLIC = [
 
 
 def test_the_public_names_exist_and_are_documented():
-    assert mg.__all__ == PUBLIC
+    assert sorted(mg.__all__) == sorted([*PUBLIC, "components", "control", "rl"])
     manual = (ROOT / "docs" / "python.md").read_text()
     for name in PUBLIC:
         assert getattr(mg, name).__doc__

@@ -8,8 +8,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from marl_grid._base import Array
-from marl_grid.envs.batch import Group, Step
+from marl_grid.core.base import Array
+from marl_grid.envs.vector import Group, Step
 
 
 class GymBatch:

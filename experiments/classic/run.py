@@ -14,11 +14,11 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from experiments.classic.gym_batch import GymBatch
 from experiments.common import Experiment
-from marl_grid._base import Array
+from marl_grid.bench.sb3 import sb3_model
+from marl_grid.core.base import Array
+from marl_grid.rl.problem import Problem
+from marl_grid.rl.registry import build
 from marl_grid.scenario.training import TrainingSpec
-from marl_grid.training.bench.sb3 import sb3_model
-from marl_grid.training.problem import Problem
-from marl_grid.training.registry import build
 
 SHARED = {"hidden": (64, 64), "batch_size": 128, "lr": 3e-3, "warmup_steps": 1024, "worlds": 8}
 PENDULUM = SHARED | {"gamma": 0.98, "updates_per_step": 0.5, "rollout_steps": 16}

@@ -8,9 +8,9 @@ from statistics import median
 from typing import Any
 
 import marl_grid as mg
-from marl_grid.training.bench.measure import memory_mb
-from marl_grid.training.problem import Problem
-from marl_grid.training.registry import build, configure
+from marl_grid.bench.measure import memory_mb
+from marl_grid.rl.problem import Problem
+from marl_grid.rl.registry import build, configure
 
 # A replay that is limited by its rows, and not by its megabytes, grows with the households as everything else does.
 _REPLAY = {"warmup_steps": 0, "replay_steps": 2048, "rollout_steps": 8}

@@ -17,7 +17,7 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 
 import marl_grid as mg
 from experiments.common import Experiment
-from marl_grid.training.bench.race import RACES, Lap, race
+from marl_grid.bench.race import RACES, Lap, race
 
 SIDES = ("sb3", "ours")
 TRIALS, FINALISTS = 40, 3

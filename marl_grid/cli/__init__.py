@@ -9,10 +9,10 @@ from typing import Annotated
 
 import typer
 
-from marl_grid._errors import InputError
 from marl_grid._version import __version__
 from marl_grid.cli import bench, demo, evaluate, export, init, inspect, profiles, scenarios, train, tune
 from marl_grid.cli.streams import guarded_errors, guarded_output
+from marl_grid.core.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 data = typer.Typer(

@@ -28,9 +28,9 @@ def bench(
     as_json: JsonOption = False,
 ) -> None:
     """Measure speed beside the baselines, in one run."""
-    from marl_grid._base import unknown
-    from marl_grid.training.bench import BENCHMARKS, PEERS, Absent
-    from marl_grid.training.bench.measure import measure
+    from marl_grid.bench import BENCHMARKS, PEERS, Absent
+    from marl_grid.bench.measure import measure
+    from marl_grid.core.base import unknown
 
     for name in only or []:
         if name not in BENCHMARKS:

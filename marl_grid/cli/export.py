@@ -14,7 +14,7 @@ def export(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier export.")] = False,
 ) -> None:
     """Write one ONNX file for each agent, a manifest, and a runtime that needs only NumPy and onnxruntime."""
-    from marl_grid.training.export.folder import export_run
+    from marl_grid.deploy.folder import export_run
 
     for path in export_run(run, out, overwrite):
         typer.echo(path)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from marl_grid._errors import FileError, InputError
-from marl_grid._files import checked_path, write_atomically
-from marl_grid._locks import locked_file
-from marl_grid._text import printable
 from marl_grid.cli.reading import Reading, read_options, with_reading_flags
+from marl_grid.core.errors import FileError, InputError
+from marl_grid.core.files import checked_path, write_atomically
+from marl_grid.core.locks import locked_file
+from marl_grid.core.text import printable
 
 if TYPE_CHECKING:
     from marl_grid.scenario.init.draft import Draft

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from marl_grid._errors import InputError, WriteError
-from marl_grid._files import checked_path, write_atomically
-from marl_grid._locks import locked_file, locked_folder
-from marl_grid._text import printable
 from marl_grid.cli.options import JsonOption
 from marl_grid.cli.reading import Reading, read_options, with_reading_flags
+from marl_grid.core.errors import InputError, WriteError
+from marl_grid.core.files import checked_path, write_atomically
+from marl_grid.core.locks import locked_file, locked_folder
+from marl_grid.core.text import printable
 
 if TYPE_CHECKING:
-    from marl_grid.profiles.meter import Roles, Table
+    from marl_grid.meters import Roles, Table
 
 
 @with_reading_flags
@@ -32,7 +32,7 @@ def inspect(
     ] = None,
 ) -> None:
     """Say what a meter export holds, and each assumption made in reading it."""
-    from marl_grid.profiles.meter import find_roles, read_table
+    from marl_grid.meters import find_roles, read_table
 
     file = checked_path(file)
     with nullcontext() if out is None else _locked_page(out, file) as page:

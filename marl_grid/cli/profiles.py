@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from marl_grid._errors import InputError
-from marl_grid._files import checked_path, replacing, write_atomically
-from marl_grid._locks import locked_file
-from marl_grid._text import printable
 from marl_grid.cli.reading import Reading, read_options, with_reading_flags
+from marl_grid.core.errors import InputError
+from marl_grid.core.files import checked_path, replacing, write_atomically
+from marl_grid.core.locks import locked_file
+from marl_grid.core.text import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,7 +102,7 @@ def generate(
 
 def _read(file: Path, reading: Reading, chosen: dict[str, str | None]) -> tuple[dict[Any, pd.Series], list[str]]:
     """The export's PV and consumption, as far as it has them, and what was assumed."""
-    from marl_grid.profiles.meter import find_roles, read_table
+    from marl_grid.meters import find_roles, read_table
 
     table = read_table(file, read_options(reading))
     roles = find_roles(table)

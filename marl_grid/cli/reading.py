@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from marl_grid._errors import InputError
+from marl_grid.core.errors import InputError
 
 if TYPE_CHECKING:
-    from marl_grid.profiles.meter import ReadOptions
+    from marl_grid.meters import ReadOptions
 
 Reading = dict[str, Any]
 """The flags that were given, by their field of `ReadOptions`."""
@@ -63,7 +63,7 @@ def read_options(reading: Reading) -> ReadOptions:
     """The flags, checked."""
     from pydantic import ValidationError
 
-    from marl_grid.profiles.meter import ReadOptions
+    from marl_grid.meters import ReadOptions
 
     given = dict(reading)
     if given.get("separator") in ("tab", r"\t"):

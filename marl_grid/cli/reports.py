@@ -9,9 +9,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from marl_grid._errors import WriteError
-from marl_grid._files import staging, write_atomically, writing
-from marl_grid._locks import locked_folder
+from marl_grid.core.errors import WriteError
+from marl_grid.core.files import staging, write_atomically, writing
+from marl_grid.core.locks import locked_folder
 
 if TYPE_CHECKING:
     from marl_grid.report.result import Result
@@ -29,7 +29,7 @@ def report_folder(out: Path) -> Iterator[Path]:
         if (folder / "search.json").exists():
             raise WriteError(f"{folder} holds a search, whose report.html would be replaced. Choose another --out.")
         if (folder / "run.json").exists():
-            from marl_grid.training.folder import RunFolder
+            from marl_grid.runs.folder import RunFolder
 
             if "episodes.csv" in RunFolder(folder).tables():
                 raise WriteError(f"{folder} holds a run, whose episodes.csv would be replaced. Choose another --out.")

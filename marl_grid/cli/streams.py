@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any, TextIO
 
-from marl_grid._errors import WriteError
+from marl_grid.core.errors import WriteError
 
 _CLOSED_PIPE = 141
 """The status that a shell gives a command which SIGPIPE ended."""

@@ -37,9 +37,9 @@ def train(
 ) -> None:
     """Train a scenario's agents, and keep the policy that scores best on validation."""
     started = time.monotonic() - min(time.process_time(), 1.0)  # Python's own start counts too.
+    from marl_grid.runs.train import train_with_record
     from marl_grid.scenario.loader import load
-    from marl_grid.training.seeds import train_seeds
-    from marl_grid.training.train import train_with_record
+    from marl_grid.studies.seeds import train_seeds
 
     site = load(scenario, overrides or [])
     sets_budget = any(change.startswith(("training.steps=", "training.minutes=")) for change in overrides or [])

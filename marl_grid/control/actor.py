@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 
 @dataclass(frozen=True, eq=False)

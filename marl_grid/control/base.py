@@ -7,10 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import Context
+from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import Context
 from marl_grid.sim.simulator import Simulator
 
 Foresight = Literal["none", "present", "forecast", "full"]

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import UNLIMITED_KW, total
+from marl_grid.components.car import Car
+from marl_grid.components.grid import Grid
+from marl_grid.components.profiled import Load
 from marl_grid.control.base import Controller, expected_step
+from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import UNLIMITED_KW, total
-from marl_grid.sim.components.car import Car
-from marl_grid.sim.components.grid import Grid
-from marl_grid.sim.components.profiled import Load
 from marl_grid.sim.simulator import Simulator
 
 PLANNED_SHARE = 0.8

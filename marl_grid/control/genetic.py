@@ -11,16 +11,16 @@ from pymoo.core.infill import InfillCriterion
 from pymoo.core.population import Population
 from pymoo.core.problem import Problem
 
-from marl_grid import _random
-from marl_grid._base import Array, InputError
+from marl_grid.components.base import total
 from marl_grid.control.base import Controller
+from marl_grid.core import draws
+from marl_grid.core.base import Array, InputError
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.adequacy import warn_if_loss_is_free
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import total
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.agents import Agent, decode
+from marl_grid.task.agent import Agent, decode
 from marl_grid.task.rewards import Judge
 
 MAX_GENES = 500
@@ -52,7 +52,7 @@ class Genetic(Controller):
         self._plans, self._rewards = np.zeros((sim.n, sim.length.max() + 1, _width(scenario))), np.zeros(sim.n)
         for world in range(sim.n):
             problem = _Episode(scenario, sim.replicas(world, self._population))
-            best = self._search(problem, int(_random.derive(sim.seeds[world, 0], "genetic")))
+            best = self._search(problem, int(draws.derive(sim.seeds[world, 0], "genetic")))
             self._plans[world, : problem.steps], self._rewards[world] = best.X.reshape(problem.steps, -1), -best.F[0]
 
     def _search(self, problem: _Episode, seed: int) -> Any:

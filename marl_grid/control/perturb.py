@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from marl_grid.components.base import TINY_KW
 from marl_grid.control.base import Controller
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import TINY_KW
 from marl_grid.sim.simulator import Simulator
 
 STEP = 0.0025

@@ -16,19 +16,19 @@ import safetensors
 import safetensors.numpy
 from pydantic import Field, NonNegativeInt, PositiveInt
 
-from marl_grid._base import Array, InputError, unknown
-from marl_grid._errors import FileError, WriteError
-from marl_grid._files import checked_path, write_atomically
-from marl_grid._records import Record, damaged, read_record
 from marl_grid.control import run_record
 from marl_grid.control.actor import Actor
 from marl_grid.control.base import Controller, Foresight
+from marl_grid.core.base import Array, InputError, unknown
+from marl_grid.core.errors import FileError, WriteError
+from marl_grid.core.files import checked_path, write_atomically
+from marl_grid.core.records import Record, damaged, read_record
 from marl_grid.envs.encoding import from_parts
 from marl_grid.scenario.checks import check_observations
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator, example_signals
-from marl_grid.task.agents import Agent, decode
+from marl_grid.task.agent import Agent, decode
 from marl_grid.task.observations import Observer
 
 FORMAT = 1

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 import re
 
-from marl_grid._base import InputError, unknown
-from marl_grid._errors import FileError
-from marl_grid._files import checked_path
-from marl_grid._plugins import IMPORT_PATH, resolve
 from marl_grid.control.base import Controller
 from marl_grid.control.policy import Policy
 from marl_grid.control.rules import Share, rule_for
+from marl_grid.core.base import InputError, unknown
+from marl_grid.core.errors import FileError
+from marl_grid.core.files import checked_path
+from marl_grid.core.plugins import IMPORT_PATH, resolve
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 

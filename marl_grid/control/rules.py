@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid._base import Array, InputError
+from marl_grid.components.base import TINY_KW, total
+from marl_grid.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.components.grid import Grid
+from marl_grid.components.profiled import Follower
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.control.charging import OffPeak, cars_of
 from marl_grid.control.perturb import PerturbAndObserve, settable
 from marl_grid.control.safeguards import Safeguards
+from marl_grid.core.base import Array, InputError
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.components.base import TINY_KW, total
-from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
-from marl_grid.sim.components.grid import Grid
-from marl_grid.sim.components.profiled import Follower
 from marl_grid.sim.simulator import Simulator
 
 

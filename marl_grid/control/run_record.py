@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from marl_grid._records import Record
+from marl_grid.core.records import Record
 from marl_grid.scenario.training import Algo
 
 FILE, FORMAT, VERSION = "run.json", "marl-grid run", 1

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from marl_grid.components.base import UNLIMITED_KW, total
+from marl_grid.components.battery import Battery
+from marl_grid.components.car import Car
+from marl_grid.components.grid import Grid
+from marl_grid.components.profiled import Load, Source
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, Relays
-from marl_grid.sim.components.base import UNLIMITED_KW, total
-from marl_grid.sim.components.battery import Battery
-from marl_grid.sim.components.car import Car
-from marl_grid.sim.components.grid import Grid
-from marl_grid.sim.components.profiled import Load, Source
 from marl_grid.sim.simulator import Simulator
 
 OUTAGE_HOURS = 72

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid import _random
-from marl_grid._base import Array, InputError
 from marl_grid.control.base import Controller
 from marl_grid.control.policy import foresight_of
-from marl_grid.envs.worlds import Worlds
+from marl_grid.core import draws
+from marl_grid.core.base import Array, InputError
+from marl_grid.envs.scenario_env import Worlds
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.agents import decode
+from marl_grid.task.agent import decode
 from marl_grid.task.observations import Observer
 
 MAX_OBSERVED = 4
@@ -77,7 +77,7 @@ def _explore(scenario: Scenario) -> list[Array]:
     rows = []
     for t in range(STEPS):
         if t % worlds.sim.timeline.steps == 0:
-            obs = worlds.reset(_random.derive(t, "tree", np.arange(WORLDS)))[name][:, 0]
+            obs = worlds.reset(draws.derive(t, "tree", np.arange(WORLDS)))[name][:, 0]
         action = random.integers(choices, size=WORLDS)
         observed, rewards, terminated, _ = worlds.step({name: action[:, None, None]})
         next_obs = observed[name][:, 0]

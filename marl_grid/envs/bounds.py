@@ -15,11 +15,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from marl_grid._base import Array, InputError
+from marl_grid.core.base import Array, InputError
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.agents import decode
+from marl_grid.task.agent import decode
 from marl_grid.task.terms import Observation
 
 _WORLDS, _STEPS = 32, 192

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid import _random
-from marl_grid._base import Array, InputError
+from marl_grid.core import draws
+from marl_grid.core.base import Array, InputError
 
 
 def agent_names(group: str, count: int) -> list[str]:
@@ -76,6 +76,6 @@ class Seeds:
 
     def next(self, mask: Array | None = None) -> Array:
         """Seeds for all worlds, which use up those of the masked ones."""
-        seeds = _random.derive(self._base, "reset", self._episode)
+        seeds = draws.derive(self._base, "reset", self._episode)
         self._episode += 1 if mask is None else mask
         return np.where(self._seeded, seeds, np.frombuffer(os.urandom(seeds.nbytes), np.uint64))

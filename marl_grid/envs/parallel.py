@@ -8,11 +8,11 @@ import numpy as np
 from gymnasium import Space
 from pettingzoo import ParallelEnv
 
-from marl_grid._base import Array, InputError, unknown
+from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.envs import spaces
 from marl_grid.envs.bounds import Bounds, observation_bounds
 from marl_grid.envs.encoding import Seeds, agent_names, to_parts
-from marl_grid.envs.worlds import Worlds
+from marl_grid.envs.scenario_env import Worlds
 from marl_grid.scenario.loader import ScenarioLike, load
 
 

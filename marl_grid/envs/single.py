@@ -10,11 +10,11 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from marl_grid._base import Array, InputError
+from marl_grid.core.base import Array, InputError
 from marl_grid.envs import spaces
 from marl_grid.envs.bounds import Bounds, observation_bounds
 from marl_grid.envs.encoding import Seeds, to_parts
-from marl_grid.envs.worlds import Worlds
+from marl_grid.envs.scenario_env import Worlds
 from marl_grid.scenario.loader import ScenarioLike, load
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 _ON_FLOATS: dict[Any, str] = {
     **{np.add: "{} + {}", np.subtract: "{} - {}", np.multiply: "{} * {}", np.divide: "{} / {}"},

@@ -6,12 +6,12 @@ from collections import defaultdict
 
 import numpy as np
 
-from marl_grid._base import Array
-from marl_grid._expression import parse
+from marl_grid.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.components.profiled import Follower
+from marl_grid.core.base import Array
+from marl_grid.core.expression import parse
 from marl_grid.evaluation.trace import ADDITIVE, Trace
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
-from marl_grid.sim.components.profiled import Follower
 
 SMOOTHING_STEPS = 5
 

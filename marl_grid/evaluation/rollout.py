@@ -6,14 +6,14 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from marl_grid._base import Array, InputError, unknown
+from marl_grid.components.base import Signals
+from marl_grid.components.car import Car
 from marl_grid.control.base import Controller
+from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.evaluation.trace import ADDITIVE, Trace
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.bus import unserved_cost_of
-from marl_grid.sim.components.base import Signals
-from marl_grid.sim.components.car import Car
 from marl_grid.sim.stressors import Stressor
 from marl_grid.task.rewards import Judge
 

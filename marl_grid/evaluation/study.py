@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marl_grid._base import Array, unknown
+from marl_grid.core.base import Array, unknown
 from marl_grid.evaluation.resilience import sampling
 from marl_grid.evaluation.resilience.bounds import Mode, line, pin
 from marl_grid.evaluation.resilience.plan import Controllers, Plan, make_plan

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 

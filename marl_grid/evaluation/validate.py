@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid._base import InputError, unknown
-from marl_grid._expression import parse
 from marl_grid.control.base import Controller
+from marl_grid.core.base import InputError, unknown
+from marl_grid.core.expression import parse
 from marl_grid.evaluation.metrics import join, means, metrics
 from marl_grid.evaluation.rollout import rollouts
 from marl_grid.scenario.schema import Scenario

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 _FILM_SHARE, _FILM_RATE = 0.0575, 121.0
 """The share of the capacity that is lost early, to the film on the anode, and how much faster that goes."""

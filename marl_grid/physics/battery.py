@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 
 class Losses(NamedTuple):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 
 def mean_equivalent(

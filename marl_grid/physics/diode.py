@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 _BOLTZMANN_EV = 8.617333262e-5
 _BAND_GAP_EV, _BAND_GAP_PER_K = 1.121, -0.0002677  # Silicon.

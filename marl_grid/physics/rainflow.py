@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 DEPTH = 32
 """The open turning points that are remembered. An older one stays a half cycle for good."""

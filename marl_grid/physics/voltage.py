@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 
 def kvar_per_kw(power_factor: float) -> float:

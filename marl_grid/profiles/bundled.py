@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marl_grid._base import unknown
+from marl_grid.core.base import unknown
 
 _FOLDER = Path(__file__).with_name("data")
 

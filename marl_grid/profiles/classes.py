@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from marl_grid._base import Array, InputError
+from marl_grid.core.base import Array, InputError
 from marl_grid.profiles.synthetic import STEPS, resample_days
 
 PV_CLASSES = ("clear", "hazy", "cloudy")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 CLOCK = ("hour", "weekday", "weekend", "day_of_year", "day", "month", "day_sin", "day_cos", "year_sin", "year_cos")
 CHANGES = ("_change_in_hours", "_change_by_hours")

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marl_grid._base import InputError, unknown
-from marl_grid._errors import FileError, WriteError
-from marl_grid._files import checked_path
+from marl_grid.core.base import InputError, unknown
+from marl_grid.core.errors import FileError, WriteError
+from marl_grid.core.files import checked_path
 
 DATASETS: dict[str, dict[str, Any]] = json.loads(
     (Path(__file__).with_name("data") / "datasets.json").read_text(encoding="utf-8")

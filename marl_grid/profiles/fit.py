@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from marl_grid._base import Array, InputError
-from marl_grid._random import derive
+from marl_grid.core.base import Array, InputError
+from marl_grid.core.draws import derive
 from marl_grid.profiles.classes import LOAD_CLASSES, PV_CLASSES, classify_load, classify_pv
 from marl_grid.profiles.synthetic import STEPS, LoadModel, PvModel, bell, monthly, resample_days
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
-from marl_grid._base import Array, InputError, Spec
-from marl_grid._errors import FileError
-from marl_grid._times import Hours, to_hours
+from marl_grid.core.base import Array, InputError, Spec
+from marl_grid.core.errors import FileError
+from marl_grid.core.times import Hours, to_hours
+from marl_grid.meters import ReadOptions, Table, read_table, resample
 from marl_grid.profiles import bundled, datasets
-from marl_grid.profiles.meter import ReadOptions, Table, read_table, resample
 from marl_grid.profiles.synthetic import LoadModel, PvModel
 
 _log = logging.getLogger("marl_grid.profiles")

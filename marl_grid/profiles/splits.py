@@ -9,8 +9,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
-from marl_grid._base import Array, InputError, Spec
-from marl_grid._times import Hours
+from marl_grid.core.base import Array, InputError, Spec
+from marl_grid.core.times import Hours
 
 SPLITS = ("train", "validation", "test")
 MAX_DAYS = 20 * 366

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from marl_grid._base import Array, InputError, Spec
-from marl_grid._random import normal, uniform
+from marl_grid.core.base import Array, InputError, Spec
+from marl_grid.core.draws import normal, uniform
 
 STEPS = 96
 HOURS = (np.arange(STEPS) + 0.5) / 4

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from marl_grid import _random
-from marl_grid._base import Array, InputError
+from marl_grid.core import draws
+from marl_grid.core.base import Array, InputError
 from marl_grid.profiles.clock import CLOCK, clock_table
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.splits import SPLITS, Episodes, Splits
@@ -116,7 +116,7 @@ class Timeline:
             if max(self.split.only) >= len(index):
                 raise InputError(f"splits.{self.name}.only: the episodes are numbered 0 to {len(index) - 1}")
             index = index[self.split.only]
-        seeds = _random.derive(seed + self.split.seed, "episode", index)
+        seeds = draws.derive(seed + self.split.seed, "episode", index)
         which = index % len(start)
         found = Episodes(
             seeds, np.array(start)[which], np.array(length)[which], index // len(start), self._synthetic(seeds)
@@ -140,8 +140,8 @@ class Timeline:
     def draw(self, seeds: Array) -> Episodes:
         """One random full episode for each seed."""
         seeds = np.asarray(seeds).astype(np.uint64)
-        start = self._starts[(_random.uniform(seeds, "start") * len(self._starts)).astype(int)]
-        variant = (_random.uniform(seeds, "variant") * self.variants).astype(int)
+        start = self._starts[(draws.uniform(seeds, "start") * len(self._starts)).astype(int)]
+        variant = (draws.uniform(seeds, "variant") * self.variants).astype(int)
         return Episodes(seeds, start, np.full(len(seeds), self.steps), variant, self._synthetic(seeds))
 
     def _cuts(self, first: int, end: int) -> list[int]:
@@ -154,7 +154,7 @@ class Timeline:
         return [*midnights[:: self.steps // self.day], end]
 
     def _synthetic(self, seeds: Array) -> Array:
-        return _random.uniform(seeds, "synthetic") < self.split.synthetic
+        return draws.uniform(seeds, "synthetic") < self.split.synthetic
 
     def _default_periods(self, frames: Mapping[str, pd.DataFrame]) -> dict[str, Periods]:
         spans = [_span(frame) for name, frame in frames.items() if not self.series[name].repeat]

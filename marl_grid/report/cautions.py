@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from marl_grid._text import printable
 from marl_grid.control.policy import Policy
+from marl_grid.core.text import printable
 from marl_grid.evaluation.metrics import definitions
 from marl_grid.evaluation.resilience.scores import EXTREMES
 from marl_grid.evaluation.study import Study

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from marl_grid._text import counted
+from marl_grid.core.text import counted
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import BEYOND, breaking_kwh, main_metric
 from marl_grid.evaluation.study import Run, Study

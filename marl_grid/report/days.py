@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
+from marl_grid.meters import Roles, Table, resample
 from marl_grid.profiles.classes import LOAD_CLASSES, PV_CLASSES, classify_load, classify_pv
-from marl_grid.profiles.meter import Roles, Table, resample
 from marl_grid.report.page import render
 
 _MOST_VALUES = 4_000_000  # about 20 MB of page

@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from marl_grid._base import InputError
-from marl_grid._files import write_atomically
-from marl_grid._text import counted
+from marl_grid.core.base import InputError
+from marl_grid.core.files import write_atomically
+from marl_grid.core.text import counted
 from marl_grid.evaluation.resilience.scores import main_metric
 from marl_grid.evaluation.resilience.trial import pieces
 from marl_grid.evaluation.study import Study

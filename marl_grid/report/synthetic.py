@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 from marl_grid.profiles.fit import compare, describe, draw, fit_load, fit_pv, whole_days
 from marl_grid.profiles.synthetic import STEPS, LoadModel, PvModel, resample_days
 from marl_grid.report.page import render

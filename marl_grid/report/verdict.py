@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from marl_grid._text import counted
+from marl_grid.core.text import counted
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
 from marl_grid.evaluation.resilience.scores import BEYOND, main_metric, supply_metric
 from marl_grid.evaluation.resilience.tally import Estimate

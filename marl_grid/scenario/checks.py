@@ -8,13 +8,13 @@ from contextlib import contextmanager
 import numpy as np
 from pydantic import ValidationError
 
-from marl_grid._base import InputError, unknown
-from marl_grid._expression import parse
+from marl_grid.components.base import Signals
+from marl_grid.core.base import InputError, unknown
+from marl_grid.core.expression import parse
 from marl_grid.profiles.timeline import Timeline
-from marl_grid.sim.components.base import Signals
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.simulator import example_signals
-from marl_grid.task.agents import Agent
+from marl_grid.task.agent import Agent
 from marl_grid.task.terms import Metric, Term
 
 

@@ -10,9 +10,9 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
-from marl_grid._base import InputError, unknown
-from marl_grid._expression import parse
-from marl_grid._files import checked_path
+from marl_grid.core.base import InputError, unknown
+from marl_grid.core.expression import parse
+from marl_grid.core.files import checked_path
 from marl_grid.scenario.yaml_file import Replacement, parse_yaml
 
 Overrides = Mapping[str, Any] | Iterable[str]

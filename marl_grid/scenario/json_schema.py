@@ -20,18 +20,18 @@ from pydantic import BaseModel, BeforeValidator
 from pydantic.fields import FieldInfo
 from pydantic_core import PydanticUndefined, to_jsonable_python
 
-from marl_grid._expression import Formula
-from marl_grid._plugins import IMPORT_PATH
-from marl_grid._times import FORMS, Hours
-from marl_grid.profiles.meter import ReadOptions
+from marl_grid.components import TYPES, component_class
+from marl_grid.components.base import Component
+from marl_grid.core.expression import Formula
+from marl_grid.core.plugins import IMPORT_PATH
+from marl_grid.core.times import FORMS, Hours
+from marl_grid.meters import ReadOptions
 from marl_grid.profiles.splits import SplitSpec
 from marl_grid.scenario.reference import EXTENDS
 from marl_grid.scenario.schema import FORMAT, Scenario
-from marl_grid.sim.components import TYPES, component_class
-from marl_grid.sim.components.base import Component
 from marl_grid.sim.plant import Name
 from marl_grid.sim.stressors import Combination, Kind, Stressor, Times, Values
-from marl_grid.task.agents import Agent
+from marl_grid.task.agent import Agent
 from marl_grid.task.terms import Term
 
 Schema = dict[str, Any]

@@ -9,10 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from marl_grid import _plugins
-from marl_grid._base import InputError, unknown
-from marl_grid._errors import FileError
-from marl_grid._files import checked_path
+from marl_grid.core import plugins
+from marl_grid.core.base import InputError, unknown
+from marl_grid.core.errors import FileError
+from marl_grid.core.files import checked_path
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario import editing
 from marl_grid.scenario.builtins import builtins
@@ -92,7 +92,7 @@ def _read(path: Path, files: list[Path]) -> dict[str, Any]:
             raise InputError("a scenario is a YAML mapping of fields. `marl-grid show factory` prints an example")
         editing.anchor_files(source, path.parent)
         if path not in builtins().values():
-            _plugins.search_in(path.parent)
+            plugins.search_in(path.parent)
         if (parent := source.pop("extends", None)) is None:
             return source
         with at("extends"):

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 
-from marl_grid.sim.components.profiled import Follower
+from marl_grid.components.profiled import Follower
 from marl_grid.sim.plant import Plant
-from marl_grid.task.agents import Agent
+from marl_grid.task.agent import Agent
 
 _EVERYWHERE = """
     cost unserved_kwh curtailed_kwh completed balance_mae_kw balance_rmse_kw balance_spikiness

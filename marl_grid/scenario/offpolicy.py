@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from marl_grid._base import Spec
+from marl_grid.core.base import Spec
 
 Share = Annotated[float, Field(ge=0, le=1)]
 

@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from marl_grid import _random
+from marl_grid.core import draws
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.agents import Agent, decode
+from marl_grid.task.agent import Agent, decode
 from marl_grid.task.terms import Observation
 
 _WORLDS, _STEPS = 48, 192
@@ -42,7 +42,7 @@ def _probe(
     """The mean and spread of each term over short stretches from all through the split, under random actions."""
     episodes = sim.timeline.draw(np.arange(sim.n))
     steps = min(_STEPS, sim.timeline.steps)
-    skipped = (_random.uniform(episodes.seed, "probe") * (episodes.length - steps + 1)).astype(int)
+    skipped = (draws.uniform(episodes.seed, "probe") * (episodes.length - steps + 1)).astype(int)
     sim.reset(dataclasses.replace(episodes, start=episodes.start + skipped, length=np.full(sim.n, steps)))
     random = np.random.default_rng(0)
     functions = {source: term.compile() for source, term in terms.items()}

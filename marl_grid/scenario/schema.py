@@ -9,9 +9,9 @@ from typing import Any, Self
 
 from pydantic import Field, PrivateAttr, TypeAdapter, ValidationError, model_validator
 
-from marl_grid._base import InputError, Spec, unknown
-from marl_grid._expression import Formula
-from marl_grid._times import Hours
+from marl_grid.core.base import InputError, Spec, unknown
+from marl_grid.core.expression import Formula
+from marl_grid.core.times import Hours
 from marl_grid.profiles.splits import SPLITS, Splits
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.scenario import checks, editing
@@ -24,7 +24,7 @@ from marl_grid.scenario.yaml_file import dump_yaml
 from marl_grid.sim.plant import Name, Plant
 from marl_grid.sim.simulator import Simulator
 from marl_grid.sim.stressors import Combination, Stressor, parts_of
-from marl_grid.task.agents import Agent
+from marl_grid.task.agent import Agent
 from marl_grid.task.terms import Metric, Term
 
 FORMAT = 1

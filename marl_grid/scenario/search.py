@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from marl_grid._base import InputError, Spec
+from marl_grid.core.base import InputError, Spec
 
 
 class Choice(Spec):

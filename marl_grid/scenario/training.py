@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from marl_grid._base import Spec
+from marl_grid.core.base import Spec
 from marl_grid.scenario.offpolicy import DqnSpec, SacSpec, Td3Spec
 
 Algo = Literal["mappo", "ppo", "td3", "sac", "dqn"]

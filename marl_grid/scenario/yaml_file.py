@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
-from marl_grid._base import InputError
-from marl_grid._errors import FileError
+from marl_grid.core.base import InputError
+from marl_grid.core.errors import FileError
 
 MAX_BYTES = 1_000_000
 MAX_VALUES = 200_000

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from marl_grid._base import Array
-from marl_grid.sim.components.base import Component, Signals, total
+from marl_grid.components.base import Component, Signals, total
+from marl_grid.core.base import Array
 from marl_grid.sim.plant import Plant
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 Order = Sequence[str]
 """Components that take the imbalance in turn. With `name+` one may only raise its power, with `name-` only lower it."""

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid import _random
-from marl_grid._base import Array
+from marl_grid.core import draws
+from marl_grid.core.base import Array
 from marl_grid.profiles.clock import CHANGES, CLOCK
 from marl_grid.profiles.splits import Episodes
 from marl_grid.profiles.timeline import Timeline
@@ -53,10 +53,10 @@ class Feed:
                 latest = np.minimum(
                     spec.spread.days, (line.run_end[run] - start - episodes.length[:, None]) // line.day
                 )
-                shift = earliest + (_random.uniform(seed, f"{name}/shift", unit) * (latest - earliest + 1)).astype(int)
-                column = (_random.uniform(seed, f"{name}/column", unit) * columns).astype(int)
+                shift = earliest + (draws.uniform(seed, f"{name}/shift", unit) * (latest - earliest + 1)).astype(int)
+                column = (draws.uniform(seed, f"{name}/column", unit) * columns).astype(int)
                 row = start + shift * line.day
-                self._size[name][worlds] = 1 + spec.spread.size * (2 * _random.uniform(seed, f"{name}/size", unit) - 1)
+                self._size[name][worlds] = 1 + spec.spread.size * (2 * draws.uniform(seed, f"{name}/size", unit) - 1)
             self._offset[name][worlds] = column * rows + row
             self._end[name][worlds] = column * rows + line.run_end[run]
             if name in line.models and (made := episodes.synthetic | spec.generated).any():
@@ -69,7 +69,7 @@ class Feed:
         )
         day = np.arange(self._days)
         days = line.models[name].days(
-            _random.derive(episodes.seed[:, None], f"{name}/day", day).ravel(),
+            draws.derive(episodes.seed[:, None], f"{name}/day", day).ravel(),
             line.day,
             day_of_year=((day_of_year[:, None] + day - 1) % 365 + 1).astype(int).ravel(),
             weekday=((weekday[:, None] + day) % 7).astype(int).ravel(),

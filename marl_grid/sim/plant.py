@@ -7,11 +7,11 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from marl_grid._base import InputError, Spec, unknown
+from marl_grid.components import AnyComponent
+from marl_grid.components.base import MAX_COUNT, Component
+from marl_grid.core.base import InputError, Spec, unknown
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.sim.command import Order, component_of
-from marl_grid.sim.components import AnyComponent
-from marl_grid.sim.components.base import MAX_COUNT, Component
 
 RESERVED = ("bus", "clock", "series", "now", "ending", "reward")
 MAX_COMPONENTS = 200

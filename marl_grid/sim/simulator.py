@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid._base import Array, InputError
+from marl_grid.components.base import Component, Context, Signals, total
+from marl_grid.components.grid import Grid
+from marl_grid.core.base import Array, InputError
 from marl_grid.profiles.clock import CLOCK
 from marl_grid.profiles.splits import Episodes
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.sim.balancing import Balancer, Flows
 from marl_grid.sim.bus import bus_signals
 from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.components.base import Component, Context, Signals, total
-from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.feed import Feed
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.stress import Stress

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid import _random
-from marl_grid._base import Array
-from marl_grid._plugins import resolve
+from marl_grid.components.base import Signals
+from marl_grid.core import draws
+from marl_grid.core.base import Array
+from marl_grid.core.plugins import resolve
 from marl_grid.profiles.splits import Episodes
-from marl_grid.sim.components.base import Signals
 from marl_grid.sim.feed import Feed
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.stressors import Stressor
@@ -59,10 +59,8 @@ class Stress:
         """Place the stressors of new episodes."""
         if not self.stressors:
             return
-        choice = (_random.uniform(episodes.seed, "stress/choice") * self._choices).astype(int)
-        self.choice[worlds] = choice = np.where(
-            _random.uniform(episodes.seed, "stress/share") < self._share, choice, -1
-        )
+        choice = (draws.uniform(episodes.seed, "stress/choice") * self._choices).astype(int)
+        self.choice[worlds] = choice = np.where(draws.uniform(episodes.seed, "stress/share") < self._share, choice, -1)
         for at, stressor in enumerate(self.stressors):
             value, start, steps = stressor.place(stressor.knobs(episodes, at), self._hours, episodes.length)
             self.value[at, worlds, 0], self.start[at, worlds, 0] = value, start
@@ -142,7 +140,7 @@ class Stress:
             return reading + value * active
         if stressor.kind == "noise":
             counter = t * reading.shape[1] + np.arange(reading.shape[1])
-            return reading + value * active * _random.normal(seeds, f"noise/{stressor.target}", counter)
+            return reading + value * active * draws.normal(seeds, f"noise/{stressor.target}", counter)
         # The past readings, newest first. A frozen sensor keeps one: the last it gave.
         depth = round(stressor.value[1]) + 1 if stressor.value else 1
         past = self._readings.get(str(at), np.zeros((depth, *reading.shape)))

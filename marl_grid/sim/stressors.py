@@ -9,14 +9,14 @@ from typing import Annotated, Any, Literal, Self, get_args
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from marl_grid import _random
-from marl_grid._base import Array, InputError, Spec, unknown
-from marl_grid._plugins import resolve
-from marl_grid._times import Hours, clock_text
+from marl_grid.components.base import UNLIMITED_KW
+from marl_grid.components.grid import Grid
+from marl_grid.components.profiled import Follower
+from marl_grid.core import draws
+from marl_grid.core.base import Array, InputError, Spec, unknown
+from marl_grid.core.plugins import resolve
+from marl_grid.core.times import Hours, clock_text
 from marl_grid.profiles.splits import MAX_DAYS, Episodes
-from marl_grid.sim.components.base import UNLIMITED_KW
-from marl_grid.sim.components.grid import Grid
-from marl_grid.sim.components.profiled import Follower
 from marl_grid.sim.plant import Plant
 
 Kind = Literal[
@@ -244,7 +244,7 @@ class Stressor(Spec):
     def knobs(episodes: Episodes, at: int) -> Array:
         """Where the stressor in a place of its combination falls within its three ranges, in each episode."""
         if episodes.knobs is None:
-            return _random.uniform(episodes.seed[:, None], f"stress/{at}", np.arange(3))
+            return draws.uniform(episodes.seed[:, None], f"stress/{at}", np.arange(3))
         return episodes.knobs[:, at]
 
     def place(self, knobs: Array, step_hours: float, length: Array) -> tuple[Array, Array, Array]:

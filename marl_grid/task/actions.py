@@ -8,9 +8,9 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from marl_grid._base import Array, InputError, Spec, unknown
+from marl_grid.components.base import UNLIMITED_KW, Signals
+from marl_grid.core.base import Array, InputError, Spec, unknown
 from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.components.base import UNLIMITED_KW, Signals
 from marl_grid.sim.plant import Plant
 
 

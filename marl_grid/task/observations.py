@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid import _random
-from marl_grid._base import Array
-from marl_grid.sim.components.base import Signals
+from marl_grid.components.base import Signals
+from marl_grid.core import draws
+from marl_grid.core.base import Array
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.agents import Agent
+from marl_grid.task.agent import Agent
 from marl_grid.task.terms import MAX_HISTORY, Observation
 
 
@@ -113,7 +113,7 @@ class Observer:
         values = values.reshape(term.window, term.block, *values.shape[1:]).sum(axis=1) / term.block
         if term.method == "noisy":
             draw = (sim.t * MAX_HISTORY + ahead[:: term.block]) * values.shape[2] + np.arange(values.shape[2])
-            values = values * (1 + term.noise * _random.normal(sim.seeds, f"forecast/{term.forecast}", draw))
+            values = values * (1 + term.noise * draws.normal(sim.seeds, f"forecast/{term.forecast}", draw))
         return values
 
     def get_state(self) -> Any:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import Signals, total
+from marl_grid.core.base import Array
 from marl_grid.sim.balancing import anywhere
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import Signals, total
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.agents import Agent
+from marl_grid.task.agent import Agent
 from marl_grid.task.terms import Term
 
 

@@ -7,10 +7,10 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from marl_grid._base import InputError, Spec
-from marl_grid._expression import Formula, parse
-from marl_grid._plugins import resolve
-from marl_grid.sim.components.base import Signals
+from marl_grid.components.base import Signals
+from marl_grid.core.base import InputError, Spec
+from marl_grid.core.expression import Formula, parse
+from marl_grid.core.plugins import resolve
 
 MAX_HISTORY = 10_000
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.envs.worlds import Worlds
+from marl_grid.envs.scenario_env import Worlds
 
 EXPERIMENT = Path(__file__).parents[2] / "experiments" / "household"
 WEEK = {"splits.test.periods": ["2016-06-03", "2016-06-09"]}

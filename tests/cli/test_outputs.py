@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import marl_grid as mg
-from marl_grid._locks import locked_file, locked_folder
-from marl_grid.profiles.meter import read_table
+from marl_grid.core.locks import locked_file, locked_folder
+from marl_grid.meters import read_table
 from tests.sites import random_policy, site
 
 STORED = Path(__file__).parents[1] / "stored" / "format-1"

@@ -7,8 +7,8 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from marl_grid._base import InputError
 from marl_grid.cli.profiles import fetch, generate
+from marl_grid.core.base import InputError
 from marl_grid.profiles.bundled import bundled
 from marl_grid.profiles.synthetic import PvModel
 

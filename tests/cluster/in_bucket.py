@@ -11,9 +11,9 @@ import pytest
 from pyarrow import fs
 
 import marl_grid as mg
-from marl_grid.training import bucket
-from marl_grid.training.bucket import Bucket, BucketFolder, opened
-from marl_grid.training.ppo.algorithm import Ppo
+from marl_grid.rl.algorithms.ppo.algorithm import Ppo
+from marl_grid.runs import bucket
+from marl_grid.runs.bucket import Bucket, BucketFolder, opened
 from tests.training.toys import small_factory
 
 

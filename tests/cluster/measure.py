@@ -46,8 +46,8 @@ def per_iteration(algo, iteration, spent):
 
 
 def measure(label, site, **training):
-    from marl_grid.training.problem import Problem
-    from marl_grid.training.registry import build
+    from marl_grid.rl.problem import Problem
+    from marl_grid.rl.registry import build
 
     algo, spent = build(Problem.of(site.override({f"training.{k}": v for k, v in training.items()}))), Counter()
 
@@ -71,7 +71,7 @@ def measure(label, site, **training):
 
 def on_head():
     import marl_grid as mg
-    from marl_grid.training.cluster import cluster
+    from marl_grid.cluster.connect import cluster
 
     site = mg.load("factory")
     measure("island, one process", mg.load("island"))

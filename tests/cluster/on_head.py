@@ -12,10 +12,10 @@ import numpy as np
 import ray
 
 import marl_grid as mg
-from marl_grid.training.cluster import cluster
-from marl_grid.training.problem import Problem
-from marl_grid.training.registry import build, configure
-from marl_grid.training.runner import ColumnRunner
+from marl_grid.cluster.connect import cluster
+from marl_grid.rl.problem import Problem
+from marl_grid.rl.registry import build, configure
+from marl_grid.rl.runner import ColumnRunner
 from tests.cluster.hosts import ADDRESS, IPS
 from tests.cluster.tiny import STEPS
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
+from marl_grid.components.battery import Battery
+from marl_grid.components.profiled import Load
 from marl_grid.control.optimise import model
 from marl_grid.control.optimise.optimum import Optimum
 from marl_grid.evaluation.study import run_study
-from marl_grid.sim.components.battery import Battery
-from marl_grid.sim.components.profiled import Load
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 BATTERY = {"type": "battery", "capacity_kwh": 10, "max_kw": 10, "start_kwh": 0}

@@ -60,7 +60,7 @@ def _marl_grid(words):
     if command.name == "fetch":
         assert given["name"] in DATASETS
     if command.name == "bench":
-        from marl_grid.training.bench import BENCHMARKS
+        from marl_grid.bench import BENCHMARKS
 
         assert set(given["only"] or ()) <= set(BENCHMARKS)
 

@@ -9,7 +9,7 @@ import pytest
 import supersuit
 
 import marl_grid as mg
-from marl_grid.envs.worlds import Worlds
+from marl_grid.envs.scenario_env import Worlds
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario.builtins import builtins
 from tests.sites import everything, random_actions, site

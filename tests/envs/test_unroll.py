@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid._expression import FUNCTIONS, parse
+from marl_grid.core.expression import FUNCTIONS, parse
+from marl_grid.envs.scenario_env import Worlds
 from marl_grid.envs.unroll import Unrolled
-from marl_grid.envs.worlds import Worlds
 from marl_grid.scenario.builtins import builtins
 from tests.sites import everything, random_actions, site
 

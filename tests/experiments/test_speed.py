@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from experiments.speed import run
-from marl_grid.training.bench.race import RACES
+from marl_grid.bench.race import RACES
 
 
 def test_the_quick_search_gives_both_sides_trials_and_finals(tmp_path):

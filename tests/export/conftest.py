@@ -1,6 +1,6 @@
 import pytest
 
-from marl_grid.training.export.folder import export_run
+from marl_grid.deploy.folder import export_run
 from tests.sites import random_policy
 
 

@@ -14,10 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import marl_grid as mg
+from marl_grid.deploy.runtime import Agent, onnxruntime
 from marl_grid.scenario.builtins import builtins
-from marl_grid.task.agents import decode
+from marl_grid.task.agent import decode
 from marl_grid.task.observations import Observer
-from marl_grid.training.export.runtime import Agent, onnxruntime
 from tests.sites import everything, random_policy
 
 NOON = datetime(2024, 6, 1, 12)

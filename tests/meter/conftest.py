@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from marl_grid.profiles.meter import ReadOptions, read_table
+from marl_grid.meters import ReadOptions, read_table
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from marl_grid._base import InputError
-from marl_grid.profiles.meter import ReadOptions, find_roles, read_table
+from marl_grid.core.base import InputError
+from marl_grid.meters import ReadOptions, find_roles, read_table
 
 INDEX = pd.date_range("2024-05-01", periods=96 * 4, freq="15min")
 HOUR = (INDEX.hour + INDEX.minute / 60).to_numpy()

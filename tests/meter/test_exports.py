@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from marl_grid.profiles.meter import ReadOptions, find_roles, read_table
+from marl_grid.meters import ReadOptions, find_roles, read_table
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 import scipy.io
 
-from marl_grid._base import InputError
-from marl_grid.profiles.meter import ReadOptions, limits, read_table
+from marl_grid.core.base import InputError
+from marl_grid.meters import ReadOptions, limits, read_table
 
 INDEX = pd.date_range("2024-01-13", periods=48, freq="h")
 KW = np.random.default_rng(0).uniform(1, 9, 48).round(3)

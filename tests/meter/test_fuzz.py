@@ -6,8 +6,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from marl_grid._base import InputError
-from marl_grid.profiles.meter import find_roles
+from marl_grid.core.base import InputError
+from marl_grid.meters import find_roles
 
 pytestmark = pytest.mark.filterwarnings("error")
 fuzz = settings(

@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from marl_grid.profiles.meter import read_table
+from marl_grid.meters import read_table
 
 HOSTILE = ["</script><script>window.hacked=1</script>", "=cmd()", "[/bold]<img src=x onerror=hacked=1>\x1b[2J"]
 INDEX = pd.date_range("2023-10-27", "2023-11-03", freq="15min", tz="Europe/Berlin", inclusive="left")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from marl_grid._base import InputError
+from marl_grid.core.base import InputError
 
 INDEX = pd.date_range("2024-01-13", periods=72, freq="h")
 HOUR, SECOND = pd.Timedelta(hours=1), pd.Timedelta(seconds=1)

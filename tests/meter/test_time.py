@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from marl_grid._base import InputError
-from marl_grid.profiles.meter import resample
+from marl_grid.core.base import InputError
+from marl_grid.meters import resample
 
 
 def around(day, zone, freq="15min"):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from marl_grid._base import InputError
+from marl_grid.core.base import InputError
 from marl_grid.profiles.bundled import bundled, names
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from marl_grid._base import InputError
+from marl_grid.core.base import InputError
 from marl_grid.profiles.bundled import bundled
 from marl_grid.profiles.classes import LOAD_CLASSES, PV_CLASSES, classify_load, classify_pv
 from marl_grid.profiles.synthetic import HOURS, LoadModel, PvModel, bell

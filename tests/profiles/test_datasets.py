@@ -11,7 +11,7 @@ import pandas as pd
 import pooch
 import pytest
 
-from marl_grid._base import InputError
+from marl_grid.core.base import InputError
 from marl_grid.profiles.datasets import DATASETS, dataset_file, dataset_series, fetch
 
 CONTENT = b"time,kW\n"

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from marl_grid._base import InputError
+from marl_grid.core.base import InputError
 from marl_grid.profiles.bundled import bundled
 from marl_grid.profiles.fit import compare, draw, fit_load, fit_pv, whole_days
 from marl_grid.profiles.synthetic import LoadModel, PvModel

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.envs.worlds import Worlds
+from marl_grid.envs.scenario_env import Worlds
 from tests.resilience.hand import Reader, proportional, run, site
 from tests.sites import Script, everything, random_policy
 

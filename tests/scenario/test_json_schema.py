@@ -8,10 +8,10 @@ import pytest
 from jsonschema import Draft7Validator
 
 import marl_grid as mg
+from marl_grid.components import TYPES, component_class
 from marl_grid.scenario.builtins import builtins
 from marl_grid.scenario.json_schema import json_schema
 from marl_grid.scenario.yaml_file import parse_yaml
-from marl_grid.sim.components import TYPES, component_class
 
 ROOT = Path(__file__).parents[2]
 FILES = sorted(

@@ -1,7 +1,7 @@
 import pytest
 
 import marl_grid as mg
-from marl_grid._expression import parse
+from marl_grid.core.expression import parse
 from marl_grid.scenario.builtins import builtins
 from tests.sites import site, trace
 

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 import marl_grid as mg
-from marl_grid._times import to_hours
+from marl_grid.core.times import to_hours
 from marl_grid.scenario.metric_names import taken_names
 from tests.sites import Steady, day, figures, grid, load, site
 

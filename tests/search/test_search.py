@@ -10,8 +10,8 @@ import pytest
 
 import marl_grid as mg
 from examples.own_tuner import main as own_tuner
-from marl_grid.training.search.ledger import Ledger, Trial
-from marl_grid.training.search.space import space_of
+from marl_grid.studies.search.ledger import Ledger, Trial
+from marl_grid.studies.search.space import space_of
 from tests.sites import site
 
 SMALL = {

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import marl_grid as mg
-from marl_grid.envs.worlds import Worlds
+from marl_grid.envs.scenario_env import Worlds
 from tests.sites import everything, random_actions, site, trace
 
 SITES = {"everything": everything(), "factory": mg.load("factory")}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.envs.worlds import Worlds
+from marl_grid.envs.scenario_env import Worlds
 from tests.sites import everything, random_actions, random_policy, site
 
 RAMP = {"series.pv.values": list(range(10, 58)), "episode": 48}

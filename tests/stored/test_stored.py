@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import marl_grid as mg
-from marl_grid.training.export.runtime import Agent
+from marl_grid.deploy.runtime import Agent
 
 FIRST = Path(__file__).with_name("format-1")
 

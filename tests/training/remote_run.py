@@ -5,8 +5,8 @@ import json
 import numpy as np
 import ray
 
-from marl_grid.training.registry import build
-from marl_grid.training.runner import ColumnRunner
+from marl_grid.rl.registry import build
+from marl_grid.rl.runner import ColumnRunner
 from tests.training.toys import toy
 
 

@@ -7,12 +7,12 @@ import pytest
 import ray
 import torch
 
-from marl_grid._base import InputError
+from marl_grid.core.base import InputError
+from marl_grid.rl import budget
+from marl_grid.rl.problem import Problem
+from marl_grid.rl.registry import ALGORITHMS, build, configure
+from marl_grid.rl.runner import Rollout
 from marl_grid.scenario.training import TrainingSpec
-from marl_grid.training import budget
-from marl_grid.training.problem import Problem
-from marl_grid.training.registry import ALGORITHMS, build, configure
-from marl_grid.training.runner import Rollout
 from tests.training.toys import CONTINUOUS, DISCRETE, MIXED, finish, small_factory, toy, weights
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
+from marl_grid.bench.plain_ppo import PlainPpo
 from marl_grid.cli import main
-from marl_grid.training.bench.plain_ppo import PlainPpo
 from tests.training.toys import small_factory
 
 

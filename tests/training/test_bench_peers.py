@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.training.bench import PEERS, simulators
-from marl_grid.training.bench.race import RACES, Lap, race
-from marl_grid.training.bench.sb3 import sb3_actor, sb3_model
+from marl_grid.bench import PEERS, simulators
+from marl_grid.bench.race import RACES, Lap, race
+from marl_grid.bench.sb3 import sb3_actor, sb3_model
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from marl_grid.training.adam import Adam
-from marl_grid.training.layers import StackedMLP, stacks
+from marl_grid.rl.adam import Adam
+from marl_grid.rl.models.stacked import StackedMLP, stacks
 from tests.training.toys import MIXED
 
 

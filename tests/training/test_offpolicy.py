@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import torch
 
-from marl_grid._base import InputError
-from marl_grid.envs.batch import Group, Step
+from marl_grid.core.base import InputError
+from marl_grid.envs.vector import Group, Step
+from marl_grid.rl.problem import Problem
+from marl_grid.rl.registry import build
 from marl_grid.scenario.training import TrainingSpec
-from marl_grid.training.problem import Problem
-from marl_grid.training.registry import build
 from tests.training.toys import CONTINUOUS, DISCRETE, MIXED, toy
 
 ALGOS = ["td3", "sac", "dqn"]

@@ -5,7 +5,7 @@ import sys
 import pandas as pd
 import pytest
 
-from marl_grid.training.bench import Absent, offpolicy
+from marl_grid.bench import Absent, offpolicy
 
 
 def test_the_quick_experiment_scores_both_libraries(tmp_path):

@@ -5,11 +5,11 @@ import pytest
 import torch
 from torch.distributions import Normal, TanhTransform, TransformedDistribution
 
-from marl_grid.envs.batch import Group
-from marl_grid.training.offpolicy.episodes import Episodes
-from marl_grid.training.offpolicy.networks import Critics
-from marl_grid.training.offpolicy.replay import Replay, ValueScale, n_step
-from marl_grid.training.offpolicy.sac import squashed_gaussian
+from marl_grid.envs.vector import Group
+from marl_grid.rl.algorithms.offpolicy.episodes import Episodes
+from marl_grid.rl.algorithms.offpolicy.networks import Critics
+from marl_grid.rl.algorithms.offpolicy.replay import Replay, ValueScale, n_step
+from marl_grid.rl.algorithms.offpolicy.sac import squashed_gaussian
 
 
 @pytest.mark.parametrize("n", [1, 3, 50])

@@ -6,10 +6,10 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from marl_grid._base import InputError
-from marl_grid.envs.batch import Group
-from marl_grid.training.ppo import learner
-from marl_grid.training.registry import build
+from marl_grid.core.base import InputError
+from marl_grid.envs.vector import Group
+from marl_grid.rl.algorithms.ppo import learner
+from marl_grid.rl.registry import build
 from tests.training.toys import CONTINUOUS, DISCRETE, MIXED, Copycat, finish, toy, weights
 
 CRITICS = ["shared", "paper", "independent"]

@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 import ray
 
-from marl_grid.training.bench.measure import stock_algorithm
-from marl_grid.training.bench.stock_ppo import stock_config
-from marl_grid.training.quiet import local_ray
+from marl_grid.bench.measure import stock_algorithm
+from marl_grid.bench.stock_ppo import stock_config
+from marl_grid.cluster.local import local_ray
 from tests.training.toys import small_factory
 
 

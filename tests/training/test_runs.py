@@ -8,8 +8,8 @@ import pytest
 
 import marl_grid as mg
 from experiments.common import Experiment
-from marl_grid.training import memory
-from marl_grid.training.ppo.algorithm import Ppo
+from marl_grid.rl import memory
+from marl_grid.rl.algorithms.ppo.algorithm import Ppo
 from tests.sites import site
 
 STORED = Path(__file__).parents[1] / "stored" / "format-1" / "run"

@@ -11,11 +11,11 @@ import time
 import numpy as np
 import pytest
 
-from marl_grid._base import InputError
 from marl_grid.control.policy import Policy
-from marl_grid.training.folder import RunFolder
-from marl_grid.training.ppo.algorithm import Ppo
-from marl_grid.training.train import train
+from marl_grid.core.base import InputError
+from marl_grid.rl.algorithms.ppo.algorithm import Ppo
+from marl_grid.runs.folder import RunFolder
+from marl_grid.runs.train import train
 from tests.training.toys import small_factory
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
@@ -73,7 +73,7 @@ def test_ctrl_c_and_sigterm_save_and_the_resumed_run_equals_the_unbroken_one(tmp
 
 def test_twenty_kills_lose_nothing(tmp_path, unbroken):
     context = multiprocessing.get_context("forkserver")  # Imports are paid for once.
-    context.set_forkserver_preload(["marl_grid.training.train", "marl_grid.training.ppo.algorithm", "tensorboardX"])
+    context.set_forkserver_preload(["marl_grid.runs.train", "marl_grid.rl.algorithms.ppo.algorithm", "tensorboardX"])
     scenario, rng = small_factory(validations=5, checkpoint_seconds=0), random.Random(0)
     arguments = {"out": tmp_path, "steps": STEPS, "resume": True, "progress": False}
     partial, during_saves = tmp_path / "checkpoints" / ".partial", 0

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import marl_grid as mg
-from marl_grid.training.seeds import summarise
+from marl_grid.studies.seeds import summarise
 from tests.training.toys import small_factory
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from marl_grid.training.offpolicy import base
-from marl_grid.training.offpolicy.tape import Tape
-from marl_grid.training.registry import build
+from marl_grid.rl.algorithms.offpolicy import base
+from marl_grid.rl.algorithms.offpolicy.tape import Tape
+from marl_grid.rl.registry import build
 from tests.training.test_offpolicy import ALGOS, crowd, finish, problem
 
 

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from tensorboardX.proto.event_pb2 import Event
 
-from marl_grid._base import InputError
 from marl_grid.control.policy import Policy
+from marl_grid.core.base import InputError
 from marl_grid.evaluation.validate import validate
+from marl_grid.runs.folder import RunFolder
+from marl_grid.runs.train import train
 from marl_grid.scenario.loader import load
-from marl_grid.training.folder import RunFolder
-from marl_grid.training.train import train
 from tests.training.toys import small_factory
 
 
@@ -72,9 +72,9 @@ def test_a_fresh_process_acts_and_refuses_bad_input_without_ray_or_torch(learned
     script = """
 import json, sys
 sys.modules["ray"] = sys.modules["torch"] = None
-from marl_grid._base import InputError
+from marl_grid.core.base import InputError
 from marl_grid.control.policy import Policy
-from marl_grid.training.train import train
+from marl_grid.runs.train import train
 
 for bad in {"out": sys.argv[1]}, {"algo": "td3"}, {"steps": 0}:
     try:

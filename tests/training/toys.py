@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from marl_grid._random import uniform
-from marl_grid.envs.batch import Group, Step
+from marl_grid.core.draws import uniform
+from marl_grid.envs.vector import Group, Step
+from marl_grid.rl.problem import Problem
+from marl_grid.rl.registry import build
 from marl_grid.scenario.loader import load
 from marl_grid.scenario.training import TrainingSpec
-from marl_grid.training.problem import Problem
-from marl_grid.training.registry import build
 
 MIXED = (
     Group("dial", 1, 3, (0,), "dial"),

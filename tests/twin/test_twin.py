@@ -5,9 +5,9 @@ import pytest
 import rainflow
 
 import marl_grid as mg
+from marl_grid.components.battery import Battery
 from marl_grid.physics import ageing
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.battery import Battery
 
 
 def site(minutes=60, series=None, **battery):

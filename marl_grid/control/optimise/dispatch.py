@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import TINY_KW, Component
+from marl_grid.components.dispatchable import Generator
+from marl_grid.components.grid import Grid
+from marl_grid.components.profiled import Source
 from marl_grid.control.optimise.prices import UNPRICED_LOSS, buy_price
 from marl_grid.control.optimise.window import Plan, Window
-from marl_grid.sim.components.base import TINY_KW, Component
-from marl_grid.sim.components.dispatchable import Generator
-from marl_grid.sim.components.grid import Grid
-from marl_grid.sim.components.profiled import Source
+from marl_grid.core.base import Array
 
 _FLATTEST = 1e-9
 """The least slope of a marginal cost, which makes the output at a price unique."""

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.battery import Battery
 from marl_grid.control.optimise.dispatch import Dispatch
 from marl_grid.control.optimise.prices import stored_value
 from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.core.base import Array
 from marl_grid.physics.battery import Losses, charge_kw, discharge_kw, storing_kw
-from marl_grid.sim.components.battery import Battery
 
 FINE, COARSE, ROUGH = (161, 32), (81, 16), (41, 12)
 """Levels of charge, and the powers tried over the battery's range and again over the generators'."""

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import Component
+from marl_grid.components.battery import Battery
+from marl_grid.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.components.grid import Grid
+from marl_grid.components.profiled import Follower, Load, Source
 from marl_grid.control.optimise.linear import Linear
 from marl_grid.control.optimise.model import Model, family
 from marl_grid.control.optimise.prices import buy_price, grid_must_serve, stored_value
-from marl_grid.sim.components.base import Component
-from marl_grid.sim.components.battery import Battery
-from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
-from marl_grid.sim.components.grid import Grid
-from marl_grid.sim.components.profiled import Follower, Load, Source
+from marl_grid.core.base import Array
 
 
 @family(Component)

@@ -6,8 +6,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from marl_grid._base import Array
-from marl_grid.sim.components.base import TINY_KW, total
+from marl_grid.components.base import TINY_KW, total
+from marl_grid.core.base import Array
 from marl_grid.sim.simulator import Outlook, Simulator
 
 ERROR_HALF_LIFE_HOURS = 2.0

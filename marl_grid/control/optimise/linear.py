@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 
 class Linear:

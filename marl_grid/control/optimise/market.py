@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.market import Market
+from marl_grid.components.profiled import Source
 from marl_grid.control.optimise.families import grid
 from marl_grid.control.optimise.linear import Linear
 from marl_grid.control.optimise.model import Model, family
 from marl_grid.control.optimise.prices import buy_price
-from marl_grid.sim.components.market import Market
-from marl_grid.sim.components.profiled import Source
+from marl_grid.core.base import Array
 
 FORECAST_MARGIN = 0.15
 """The share of a transformer's rating that a plan on a forecast tries to keep free for its errors."""

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from marl_grid._base import InputError
+from marl_grid.components.base import Component
+from marl_grid.components.battery import Battery
+from marl_grid.components.dispatchable import Generator
+from marl_grid.components.grid import Grid
+from marl_grid.components.profiled import Load, Source
 from marl_grid.control.optimise.dispatch import commitment_count, generators
 from marl_grid.control.optimise.model import families
 from marl_grid.control.optimise.prices import grid_must_serve
 from marl_grid.control.rules import modes_of
+from marl_grid.core.base import InputError
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.components.base import Component
-from marl_grid.sim.components.battery import Battery
-from marl_grid.sim.components.dispatchable import Generator
-from marl_grid.sim.components.grid import Grid
-from marl_grid.sim.components.profiled import Load, Source
 
 _MAX_COMMITMENTS = 16
 _INSTEAD = "Use mpc-perfect, which plans on an approximation"

@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import Component
+from marl_grid.components.grid import Grid
 from marl_grid.control.optimise.linear import Linear
 from marl_grid.control.optimise.prices import UNPRICED_LOSS
 from marl_grid.control.optimise.programme import Programme, Role
 from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Objective
-from marl_grid.sim.components.base import Component
-from marl_grid.sim.components.grid import Grid
 
 MODULES = ("families", "car", "market")
 """The modules of this package that define families."""

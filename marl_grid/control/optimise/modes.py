@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marl_grid._base import Array
 from marl_grid.control.optimise.prices import step_score
 from marl_grid.control.rules import batteries_of, modes_of
+from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.bus import unserved_cost_of
 from marl_grid.sim.command import Command

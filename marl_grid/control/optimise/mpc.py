@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid._base import InputError
+from marl_grid.components.base import TINY_KW
 from marl_grid.control.base import Controller
 from marl_grid.control.optimise import dynamic
 from marl_grid.control.optimise.forecast import Forecaster
@@ -16,11 +16,11 @@ from marl_grid.control.optimise.recourse import Recourse
 from marl_grid.control.optimise.solver import new_solver
 from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name
 from marl_grid.control.safeguards import Safeguards, has_sheddable_load
+from marl_grid.core.base import InputError
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.adequacy import warn_if_loss_is_free
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import TINY_KW
 from marl_grid.sim.simulator import Simulator
 
 _SECONDS = 300.0

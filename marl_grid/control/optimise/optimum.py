@@ -6,8 +6,6 @@ import logging
 
 import numpy as np
 
-from marl_grid._base import Array
-from marl_grid._errors import SolverError
 from marl_grid.control.base import Controller
 from marl_grid.control.optimise import dynamic
 from marl_grid.control.optimise.methods import check_exact, needs_dynamic
@@ -19,6 +17,8 @@ from marl_grid.control.optimise.replay import Replay
 from marl_grid.control.optimise.silences import around_silences
 from marl_grid.control.optimise.window import Plan, Window, episode_name
 from marl_grid.control.rules import modes_of
+from marl_grid.core.base import Array
+from marl_grid.core.errors import SolverError
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.adequacy import warn_if_loss_is_free

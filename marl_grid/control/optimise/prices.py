@@ -6,14 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import Signals, total
+from marl_grid.components.battery import Battery
+from marl_grid.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.components.grid import Grid
+from marl_grid.components.profiled import Follower
 from marl_grid.control.optimise.window import Window
+from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.components.base import Signals, total
-from marl_grid.sim.components.battery import Battery
-from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
-from marl_grid.sim.components.grid import Grid
-from marl_grid.sim.components.profiled import Follower
 
 UNPRICED_LOSS = 1e3
 """Steers a plan, for each kWh unserved, where the scenario puts no price on that."""

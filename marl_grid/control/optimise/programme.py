@@ -9,9 +9,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from marl_grid._base import Array
 from marl_grid.control.optimise.linear import Linear
 from marl_grid.control.optimise.solver import new_solver, pass_model, run
+from marl_grid.core.base import Array
 
 Role = Literal["counted", "steering", "tie"]
 """What a price is for. `counted` is part of the score. `steering` is minimised with it, but is no part of it.

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import Component
+from marl_grid.components.grid import Grid
 from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.core.base import Array
 from marl_grid.physics.voltage import kvar_per_kw, voltage_pu
-from marl_grid.sim.components.base import Component
-from marl_grid.sim.components.grid import Grid
 
 _INSIDE = 1 - 1e-6
 

@@ -6,18 +6,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import TINY_KW, UNLIMITED_KW, Component, total
+from marl_grid.components.battery import Battery
+from marl_grid.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.components.grid import Grid
+from marl_grid.components.profiled import Follower, Source
 from marl_grid.control.base import expected_step
 from marl_grid.control.optimise.window import Setpoints
 from marl_grid.control.rules import backup_order
+from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.balancing import Flows
 from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.components.base import TINY_KW, UNLIMITED_KW, Component, total
-from marl_grid.sim.components.battery import Battery
-from marl_grid.sim.components.dispatchable import FlexibleLoad, Generator
-from marl_grid.sim.components.grid import Grid
-from marl_grid.sim.components.profiled import Follower, Source
 from marl_grid.sim.simulator import Outlook, Simulator
 
 _ANY, _SURPLUS, _DEFICIT, _NEITHER = range(4)

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import TINY_KW, total
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.control.optimise.window import Plan, Setpoints, best_settings
 from marl_grid.control.rules import backup_order
+from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.components.base import TINY_KW, total
 from marl_grid.sim.simulator import Simulator
 
 

@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from marl_grid._base import Array
 from marl_grid.control.base import Controller
 from marl_grid.control.optimise.methods import needs_dynamic
 from marl_grid.control.optimise.model import Model
@@ -19,6 +18,7 @@ from marl_grid.control.optimise.prices import step_score
 from marl_grid.control.optimise.replay import Replay
 from marl_grid.control.optimise.window import Plan, Window
 from marl_grid.control.rules import rule_for
+from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import component_of
 from marl_grid.sim.simulator import Simulator

@@ -9,8 +9,8 @@ from typing import Any
 import highspy
 import numpy as np
 
-from marl_grid._base import Array
-from marl_grid._errors import SolverError, SolverTimeoutError
+from marl_grid.core.base import Array
+from marl_grid.core.errors import SolverError, SolverTimeoutError
 
 _Status = highspy.HighsModelStatus
 _OTHER_METHODS = ({"presolve": "on"}, {"presolve": "on", "solver": "ipm"})

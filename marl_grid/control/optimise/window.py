@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import Component, Context, Signals
+from marl_grid.components.profiled import Load
+from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
-from marl_grid.sim.components.base import Component, Context, Signals
-from marl_grid.sim.components.profiled import Load
 from marl_grid.sim.simulator import Outlook, Simulator
 
 

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 from marl_grid.sim.stressors import MOST, NEUTRAL, Stressor, varies
 
 Mode = Literal["plain", "samples", "sweep", "search"]

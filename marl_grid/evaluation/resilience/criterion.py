@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 from marl_grid.evaluation.metrics import definitions
 from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.evaluation.resilience.scores import BEYOND, SURVIVED, breaking_kwh, main_metric

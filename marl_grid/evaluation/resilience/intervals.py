@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 
 NO_INTERVAL = (math.nan, math.nan)
 FEWEST_FOR_A_VERDICT = 6

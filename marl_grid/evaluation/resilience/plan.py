@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marl_grid._base import InputError
-from marl_grid._text import counted
 from marl_grid.control.base import Controller
 from marl_grid.control.registry import ControllerLike, controller_for
+from marl_grid.core.base import InputError
+from marl_grid.core.text import counted
 from marl_grid.evaluation.resilience import effects
 from marl_grid.evaluation.resilience.bounds import Bounds, Mode, cut_days, line
 from marl_grid.evaluation.resilience.criterion import Criterion

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from marl_grid._base import InputError, unknown
+from marl_grid.core.base import InputError, unknown
 from marl_grid.evaluation.resilience.tally import TAILS, Tally
 
 _TEXT = re.compile(

@@ -6,9 +6,9 @@ import dataclasses
 
 import numpy as np
 
-from marl_grid import _random
-from marl_grid._base import Array
 from marl_grid.control.base import Controller
+from marl_grid.core import draws
+from marl_grid.core.base import Array
 from marl_grid.evaluation.metrics import join
 from marl_grid.evaluation.resilience.plan import Plan
 from marl_grid.evaluation.resilience.tally import Tally
@@ -36,14 +36,14 @@ def draw(plan: Plan) -> dict[str | None, tuple[Episodes, Array]]:
 
 def _deal(plan: Plan, stressor: str, index: Array) -> tuple[Episodes, Array]:
     starts, bounds = plan.slots[stressor], plan.bounds[stressor]
-    pool, seeds = starts.episodes, _random.derive(plan.seed, "sample", index)
-    points = _random.uniform(seeds[:, None], "sample/place", np.arange(len(bounds.axes)))
+    pool, seeds = starts.episodes, draws.derive(plan.seed, "sample", index)
+    points = draws.uniform(seeds[:, None], "sample/place", np.arange(len(bounds.axes)))
     turns = np.arange(len(index)) % len(pool) + (0.5 if bounds.roaming is None else points[:, bounds.roaming])
-    order = np.argsort(_random.uniform(pool.seed, "sample/order", starts.shift), kind="stable")
+    order = np.argsort(draws.uniform(pool.seed, "sample/order", starts.shift), kind="stable")
     slots, within = starts.pick(turns / len(pool), bounds.room(points, pool.length[:1])[0], order)
     if bounds.roaming is not None:
         points[:, bounds.roaming] = within
-    synthetic = _random.uniform(seeds, "synthetic") < plan.scenario.timeline(plan.split).split.synthetic
+    synthetic = draws.uniform(seeds, "synthetic") < plan.scenario.timeline(plan.split).split.synthetic
     episodes = dataclasses.replace(pool[slots], seed=seeds, synthetic=synthetic)
     alone = synthetic | (len(plan.episodes) + plan.remainders == 1)
     groups = np.where(alone, -1 - index, starts.source[slots])

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.components.base import TINY_KW
+from marl_grid.components.grid import Grid
+from marl_grid.core.base import Array
 from marl_grid.evaluation.metrics import ratio
 from marl_grid.evaluation.trace import Trace
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.components.base import TINY_KW
-from marl_grid.sim.components.grid import Grid
 from marl_grid.sim.stressors import Stressor
 
 GRACE_HOURS = 4

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid._base import Array
+from marl_grid.core.base import Array
 from marl_grid.evaluation.metrics import join
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.criterion import Criterion

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid._base import Array, InputError
+from marl_grid.core.base import Array, InputError
 from marl_grid.evaluation.resilience.bounds import Bounds, line
 from marl_grid.profiles.splits import Episodes
 from marl_grid.profiles.timeline import Timeline

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid._base import Array
-from marl_grid._times import clock_text
+from marl_grid.core.base import Array
+from marl_grid.core.times import clock_text
 from marl_grid.evaluation.resilience.bounds import DURATION, START, VALUE, Bounds, line
 from marl_grid.evaluation.resilience.criterion import Criterion
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marl_grid._base import Array, unknown
+from marl_grid.core.base import Array, unknown
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT, NO_INTERVAL, bounded_interval, mean_interval
 from marl_grid.evaluation.resilience.scores import SHARES
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from marl_grid._base import Array
 from marl_grid.control.base import Controller
 from marl_grid.control.rules import Idle
+from marl_grid.core.base import Array
 from marl_grid.evaluation.metrics import join, metrics
 from marl_grid.evaluation.resilience import scores
 from marl_grid.evaluation.resilience.tally import Tally

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from marl_grid._base import Array, InputError
+from marl_grid.core.base import Array, InputError
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.splits import MAX_DAYS, SPLITS, Splits
 from marl_grid.profiles.timeline import NoCompleteDay, Periods, Timeline

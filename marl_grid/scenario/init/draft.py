@@ -12,9 +12,9 @@ from typing import SupportsFloat
 
 import pandas as pd
 
-from marl_grid._base import InputError
-from marl_grid._times import clock_text, to_hours
-from marl_grid.profiles.meter import ReadOptions
+from marl_grid.core.base import InputError
+from marl_grid.core.times import clock_text, to_hours
+from marl_grid.meters import ReadOptions
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario import editing

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from marl_grid._base import InputError, unknown
-from marl_grid.profiles.meter import ReadOptions, Roles, Table, find_roles
+from marl_grid.core.base import InputError, unknown
+from marl_grid.meters import ReadOptions, Roles, Table, find_roles
 from marl_grid.profiles.series import cached_table
 
 Series = dict[str, Any]

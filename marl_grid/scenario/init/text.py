@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from marl_grid._text import printable
+from marl_grid.core.text import printable
 
 _WIDTH = 120
 _PLAIN = re.compile(r"(?!(true|false|null|yes|no|on|off|y|n)$)([a-z_][\w./-]*|\d+d)", re.ASCII | re.IGNORECASE)

@@ -1,0 +1,137 @@
+"""Connect to a Ray cluster: check it first, and send it the user's own modules. Nothing here imports torch."""
+
+from __future__ import annotations
+
+import json
+import logging
+import os
+import site
+import socket
+import subprocess
+import sys
+import sysconfig
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from unittest.mock import patch
+from urllib.parse import urlsplit
+
+from marl_grid.cluster.local import local_ray
+from marl_grid.core.base import InputError
+
+JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
+"""Set in a command that `ray job submit` started."""
+_CONNECT_SECONDS, _PROBE_SECONDS, _BUSY_SECONDS = 5, 15, 8
+
+
+@contextmanager
+def cluster(address: str | None, modules: Iterable[str] = (), cpus: int | None = None) -> Iterator[None]:
+    """Be connected to a Ray for the length of the block. A cluster that cannot be used raises `InputError`.
+
+    Args:
+        address: `HOST:PORT` of the head, or `auto` for the cluster that this machine belongs to. With None, it is the
+            Ray that this process is connected to, or the one whose job it is, or else a private one.
+        modules: Names of the user's own modules, as from `Scenario.modules`. The workers get them.
+        cpus: The CPUs that must be free, and those that a private Ray gets.
+    """
+    import ray
+
+    if address is not None and ray.is_initialized():
+        raise InputError("this program is already connected to a Ray: leave out the address to use that one")
+    if address is None and (ray.is_initialized() or JOB not in os.environ):
+        with local_ray(cpus):
+            yield
+        return
+    address = _checked("auto" if address is None else address)
+    job = json.loads(os.environ.get(JOB, "{}")).get("runtime_env", {})
+    files = [] if "py_modules" in job else own_files(modules)  # Ray refuses to merge two lists.
+    try:
+        # The node tells this process its address. Left to itself, Ray would look for a route to a public name server.
+        with patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False):
+            try:
+                shipped = {"py_modules": files} if files else None
+                ray.init(address, runtime_env=shipped, logging_level=logging.ERROR, log_to_driver=False)
+            except (ConnectionError, ray.exceptions.RayError) as error:
+                raise InputError(f"cannot use the Ray cluster at {address}: {last_line(error)}") from None
+        require_cpus(cpus or 0)
+        yield
+    finally:
+        ray.shutdown()
+
+
+def _checked(address: str) -> str:
+    """The head's `HOST:PORT`, once it has answered and will take this process."""
+    if address == "auto":
+        from ray._private.services import get_ray_address_from_environment
+
+        try:
+            address = get_ray_address_from_environment("auto", None)
+        except ConnectionError:
+            raise InputError("--address auto: no Ray runs on this machine. Start one, or give HOST:PORT.") from None
+    try:
+        parts = urlsplit(f"//{address}")
+        host, port = parts.hostname, parts.port
+    except ValueError:
+        host = port = None
+    if not host or not port or "/" in address:
+        raise InputError(
+            f"--address must be auto or the head's HOST:PORT (Ray's port is usually 6379), not {address!r}. "
+            "From outside the cluster, use `ray job submit`."
+        )
+    try:
+        socket.create_connection((host, port), _CONNECT_SECONDS).close()
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"cannot reach a Ray cluster at {address}: {getattr(error, 'strerror', 0) or error}") from None
+    command = [sys.executable, "-P", str(Path(__file__).with_name("probe.py")), address, str(_PROBE_SECONDS)]
+    probe = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    _, answered, objection = probe.stdout.partition("\nobjection:")
+    objection = objection.partition("\n")[0]
+    if not answered:
+        cause = f"in {_PROBE_SECONDS} s" if "Timeout (" in probe.stderr else f"({last_line(probe.stderr)})"
+        objection = f"the port is open, but no Ray head answered {cause}. Ray's port is usually 6379"
+    if objection:
+        raise InputError(f"cannot use the Ray cluster at {address}: {objection}.")
+    return address
+
+
+def require_cpus(cpus: int, together: Iterable[int] = ()) -> None:
+    """Refuse work that Ray would queue for ever. `together` are equal shares of `cpus` that each need one node."""
+    import ray
+
+    shares = list(together)
+    if cpus > (total := ray.cluster_resources().get("CPU", 0)):
+        raise InputError(f"this needs {cpus} CPUs, and the cluster has {total:g}. Use fewer runners or learners.")
+    deadline = time.monotonic() + _BUSY_SECONDS  # A job that has just ended takes a moment to give its CPUs back.
+    while True:
+        free = [int(node.get("CPU", 0)) for node in ray._private.state.available_resources_per_node().values()]
+        if sum(free) >= cpus and (not shares or sum(count // shares[0] for count in free) >= len(shares)):
+            return
+        if time.monotonic() > deadline:
+            break
+        time.sleep(0.25)
+    if sum(free) < cpus:
+        raise InputError(f"this needs {cpus} CPUs, and other work leaves {sum(free)} of the cluster's {total:g} free")
+    raise InputError(f"training.threads: too few nodes have {shares[0]} CPUs free for {len(shares)} learners")
+
+
+def own_files(modules: Iterable[str]) -> list[str]:
+    """The files and packages of those modules that are not installed, and of the neighbours that they imported."""
+    installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+
+    def places(name: str) -> list[Path]:
+        spec = getattr(sys.modules.get(name), "__spec__", None)
+        if spec is None or name in ("marl_grid", "__main__") or "." in name:
+            return []
+        found = spec.submodule_search_locations or ([spec.origin] if str(spec.origin).endswith(".py") else [])
+        return [Path(place) for place in found if not any(map(Path(place).is_relative_to, installed))]
+
+    tops = {import_module(name).__name__.partition(".")[0] for name in modules}
+    folders = {place.parent for name in tops for place in places(name)}
+    return sorted({str(place) for name in list(sys.modules) for place in places(name) if place.parent in folders})
+
+
+def last_line(error: object) -> str:
+    """The end of one of Ray's long messages, where the cause stands."""
+    return str(error).strip().rpartition("\n")[2].strip()[:300]

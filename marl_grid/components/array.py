@@ -1,0 +1,125 @@
+"""A PV array whose power depends on the duty cycle of its converter."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from marl_grid.components.base import Component, Context, Input, Signals
+from marl_grid.core.base import Array, InputError, Spec
+from marl_grid.physics import diode
+
+MAX_DUTY = 0.95
+
+
+class Module(Spec):
+    """A module's single-diode parameters at 1000 W/m² and 25 °C. The defaults are a generic 450 W module."""
+
+    light_a: float = Field(11.4, gt=0)
+    """The light current (`I_L_ref` in the CEC's module list)."""
+    dark_a: float = Field(1.6e-11, gt=0, lt=1e-3)
+    """The diode's saturation current (`I_o_ref`)."""
+    series_ohm: float = Field(0.18, gt=0)
+    """The series resistance (`R_s`)."""
+    shunt_ohm: float = Field(600, gt=0)
+    """The shunt resistance (`R_sh_ref`)."""
+    thermal_v: float = Field(1.8, gt=0)
+    """The modified ideality factor (`a_ref`)."""
+    light_a_per_k: float = 0.004
+    """The rise of the light current with temperature (`alpha_sc`)."""
+    noct_c: float = Field(45, ge=20, le=100)
+    """The cells' temperature at 800 W/m² in air of 20 °C (`T_NOCT`)."""
+
+
+class PvArray(Component):
+    """Strings of like modules behind an ideal boost converter.
+
+    Its `setting` is the duty cycle D, which holds the array at (1 - D) times `bus_v`. Without a command D stays.
+    """
+
+    irradiance: Input
+    """The sun on the modules in W/m², or its series."""
+    temperature: Input = 20
+    """The air's temperature in °C, or its series."""
+    module: Module = Module()
+    """One module."""
+    modules_per_string: int = Field(12, ge=1)
+    """Modules in series."""
+    strings: int = Field(1, ge=1)
+    """Strings in parallel."""
+    bus_v: float = Field(800, gt=0)
+    """The converter's output voltage."""
+    start_duty: float | None = Field(None, ge=0, le=MAX_DUTY)
+    """The duty cycle at the start. The default is the best one at 800 W/m² in air of 20 °C."""
+    missed_price: float = Field(0, ge=0)
+    """Cost per kWh that the best duty cycle would have added. Leave it at 0 where a bill already counts that."""
+
+    series_fields: ClassVar[tuple[str, ...]] = ("irradiance", "temperature")
+    passive: ClassVar[bool] = True
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {"setting": (0.0, MAX_DUTY)}
+
+    def best_setting(self, own: Signals, context: Context) -> Array:
+        """The duty cycle that gives the most power in this step."""
+        return self._best_duty(self._diode(*self._weather(context)))
+
+    def start(self, context: Context) -> Signals:
+        nominal = self._best_duty(self._diode(800.0, self.module.noct_c))
+        idle = dict.fromkeys(("voltage_v", "current_a", "available_kw", "missed_kw", "missed_cost"), 0.0)
+        duty = nominal if self.start_duty is None else self.start_duty
+        return idle | {"setting": duty, "cell_c": self._weather(context)[1]}
+
+    def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
+        module = self._diode(*self._weather(context))
+        return 0.0, self._power_kw(self._best_duty(module), module)
+
+    def request(self, own: Signals, context: Context, setting: Array | None) -> Any:
+        return self._power_kw(own["setting"] if setting is None else setting, self._diode(*self._weather(context)))
+
+    def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
+        sun, cell_c = self._weather(context)
+        open_circuit = diode.open_circuit_v(self._diode(sun, cell_c)) * self.modules_per_string
+        volts = np.minimum((1 - own["setting"]) * self.bus_v, open_circuit)
+        available = self.limits(own, context)[1] + np.zeros_like(volts)
+        missed = np.maximum(available - own["setpoint_kw"], 0.0)
+        return {
+            "voltage_v": volts,
+            "current_a": 1e3 * power_kw / np.maximum(volts, 1e-9),
+            "cell_c": cell_c + np.zeros_like(volts),
+            "available_kw": available,
+            "missed_kw": missed,
+            "missed_cost": missed * (self.missed_price * context.hours),
+        }
+
+    def metrics(self, name: str) -> dict[str, tuple[str, str]]:
+        return {"available_kwh": (f"{name}.available_kw", "energy"), "missed_kwh": (f"{name}.missed_kw", "energy")}
+
+    def check(self, series: Mapping[str, Array], currency: str) -> None:
+        brightest = np.max(series.get("irradiance", self.irradiance))
+        if 0 < brightest < 2 or brightest > 2000:
+            raise InputError(f"irradiance peaks at {brightest:.4g}, but must be in W/m², where full sun is 1000")
+        air = np.asarray(series.get("temperature", self.temperature))
+        if air.max() > 65 or air.min() < -90:
+            raise InputError(f"temperature runs from {air.min():.4g} to {air.max():.4g}, but must be the air's in °C")
+
+    def _weather(self, context: Context) -> tuple[Array, Array]:
+        """The irradiance and the cells' temperature."""
+        sun = np.maximum(context.value(self.irradiance), 0.0)
+        return sun, diode.cell_temperature_c(context.value(self.temperature), sun, self.module.noct_c)
+
+    def _diode(self, irradiance_w_m2: Any, cell_c: Any) -> diode.Diode:
+        m = self.module
+        rated = diode.Diode(m.light_a, m.dark_a, m.series_ohm, 1 / m.shunt_ohm, m.thermal_v)
+        return diode.at_conditions(rated, m.light_a_per_k, irradiance_w_m2, cell_c)
+
+    def _best_duty(self, module: diode.Diode) -> Array:
+        return np.clip(1 - diode.best_voltage_v(module) * (self.modules_per_string / self.bus_v), 0.0, MAX_DUTY)
+
+    def _power_kw(self, duty: Array, module: diode.Diode) -> Array:
+        """The converter lets no current flow back."""
+        volts = (1 - duty) * self.bus_v
+        return volts * np.maximum(diode.current_a(volts / self.modules_per_string, module), 0.0) * (self.strings / 1e3)

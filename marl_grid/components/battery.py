@@ -1,0 +1,162 @@
+"""A battery with constant efficiencies, or with losses that depend on its power and charge."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from marl_grid.components.base import Component, Context, Signals
+from marl_grid.core import draws
+from marl_grid.core.base import Array, InputError, Spec
+from marl_grid.physics import battery as physics
+
+
+class Polarisation(Spec):
+    """Nonlinear losses from the cells' resistance and polarisation. They replace the constant efficiencies."""
+
+    cells: int = Field(1, ge=1)
+    """Cells that share the power equally."""
+    resistance_ohm: float = Field(0.01, ge=0)
+    """A cell's internal resistance."""
+    polarisation_ohm: float = Field(0.06, ge=0)
+    """A cell's polarisation constant."""
+    volts: float = Field(51.8, gt=0)
+    """A cell's nominal voltage."""
+    linear_term: bool = True
+    """Keeps the loss that is linear in power and grows as the battery empties."""
+
+
+class Battery(Component):
+    """Storage. A request is cut to what its power rating and its charge allow."""
+
+    capacity_kwh: float = Field(gt=0)
+    """The most it stores."""
+    max_kw: float = Field(gt=0)
+    """The most it delivers, and takes unless `max_charge_kw` is given."""
+    max_charge_kw: float | None = Field(None, gt=0)
+    """The most it takes."""
+    min_kwh: float = Field(0, ge=0)
+    """The least it stores."""
+    start_kwh: float | None = Field(None, ge=0)
+    """What it stores at the start. The default is halfway between `min_kwh` and full."""
+    random_start: bool = False
+    """Starts each episode at a random charge, which helps in training."""
+    charge_efficiency: float = Field(1, gt=0, le=1)
+    """The share of the power taken that is stored."""
+    discharge_efficiency: float = Field(1, gt=0, le=1)
+    """The share of the energy drained that is delivered."""
+    nonlinear: Polarisation | None = None
+    """Losses that depend on power and charge."""
+    wear_price: float = Field(0, ge=0)
+    """Cost per kWh taken or delivered."""
+    end_kwh: float | None = Field(None, ge=0)
+    """What it should store at the end of an episode."""
+    shortfall_price: float = Field(0, ge=0)
+    """Cost per kWh that it ends below `end_kwh`."""
+    inverter_kva: float | None = Field(None, gt=0)
+    """With this it also gives reactive power, within P² + Q² ≤ S². Active power comes first."""
+
+    storage: ClassVar[bool] = True
+
+    @model_validator(mode="after")
+    def _sizes_fit(self) -> Self:
+        if self.min_kwh >= self.capacity_kwh:
+            raise InputError(f"min_kwh ({self.min_kwh:g}) must be below capacity_kwh ({self.capacity_kwh:g})")
+        for key in ("start_kwh", "end_kwh"):
+            if (value := getattr(self, key)) is not None and not self.min_kwh <= value <= self.capacity_kwh:
+                raise InputError(
+                    f"{key} ({value:g}) must lie between min_kwh ({self.min_kwh:g}) "
+                    f"and capacity_kwh ({self.capacity_kwh:g})"
+                )
+        if self.inverter_kva is not None and self.inverter_kva < max(self.max_kw, self.max_charge_kw or 0):
+            raise InputError(f"inverter_kva ({self.inverter_kva:g}) is below the battery's power rating")
+        return self
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        reactive = {"reactive_kvar": (-self.inverter_kva, self.inverter_kva)} if self.inverter_kva else {}
+        return {"power_kw": (-(self.max_charge_kw or self.max_kw), self.max_kw), **reactive}
+
+    def losses(self, stored_kwh: Array) -> physics.Losses:
+        """The loss coefficients at a charge."""
+        if (cell := self.nonlinear) is None:
+            return physics.Losses(self.charge_efficiency, 0.0, 1 / self.discharge_efficiency, 0.0)
+        return physics.polarisation_losses(
+            stored_kwh / self.capacity_kwh,
+            *(self.capacity_kwh, cell.cells, cell.resistance_ohm, cell.polarisation_ohm, cell.volts, cell.linear_term),
+        )
+
+    def ceiling_kwh(self, capacity_share: Any) -> Any:
+        """The most it stores when a stressor leaves only a share of its usable capacity."""
+        return self.min_kwh + (self.capacity_kwh - self.min_kwh) * capacity_share
+
+    def start(self, context: Context) -> Signals:
+        stored: Any = self.ceiling_kwh(0.5) if self.start_kwh is None else self.start_kwh
+        if self.random_start:
+            stored = self.ceiling_kwh(draws.uniform(context.seeds, f"charge{context.stream}", np.arange(self.count)))
+        costs = {"wear_cost": 0.0} if self.wear_price else {}
+        costs |= {} if self.end_kwh is None else {"shortfall_cost": 0.0}
+        flows = {"storing_kw": 0.0, "loss_kw": 0.0} | ({"throughput_kw": 0.0} if self.count > 1 else {})
+        return {"stored_kwh": stored, "soc": stored / self.capacity_kwh, **flows, **costs}
+
+    def merit_price(self) -> float:
+        return self.wear_price
+
+    def _held(self, own: Signals) -> tuple[Array, Any]:
+        """The stored energy and its ceiling. Energy above a lowered ceiling is lost."""
+        if "_capacity_share" not in own:
+            return own["stored_kwh"], self.capacity_kwh
+        ceiling = self.ceiling_kwh(own["_capacity_share"])
+        return np.minimum(own["stored_kwh"], ceiling), ceiling
+
+    def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
+        stored, ceiling = self._held(own)
+        if self.nonlinear is None:
+            charge = (ceiling - stored) / (context.hours * self.charge_efficiency)
+            discharge = (stored - self.min_kwh) * (self.discharge_efficiency / context.hours)
+        else:
+            losses = self.losses(stored)
+            charge = physics.charge_kw((ceiling - stored) / context.hours, losses)
+            discharge = physics.discharge_kw((stored - self.min_kwh) / context.hours, losses)
+        return -np.minimum(charge, self.max_charge_kw or self.max_kw), np.minimum(discharge, self.max_kw)
+
+    def reactive(self, power_kw: Array, asked_kvar: Array | None) -> Array | None:
+        if self.inverter_kva is None:
+            return None
+        room = np.sqrt(np.maximum(self.inverter_kva**2 - power_kw**2, 0.0))
+        return np.minimum(np.maximum(0.0 if asked_kvar is None else asked_kvar, -room), room)
+
+    def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
+        held, ceiling = self._held(own)
+        stored = held + physics.storing_kw(power_kw, self.losses(held)) * context.hours
+        return self._account(own, context, power_kw, np.minimum(np.maximum(stored, self.min_kwh), ceiling))
+
+    def _account(
+        self, own: Signals, context: Context, power_kw: Array, stored_kwh: Array, health: Any = 1.0
+    ) -> Signals:
+        """The signals that follow from the new stored energy. `end_kwh` shrinks with `health`."""
+        storing = (stored_kwh - own["stored_kwh"]) / context.hours
+        signals = {
+            "stored_kwh": stored_kwh,
+            "soc": stored_kwh / self.capacity_kwh,
+            "storing_kw": storing,
+            "loss_kw": -power_kw - storing,
+        }
+        if self.count > 1:  # in a trace, the power of one unit may cancel that of another
+            signals["throughput_kw"] = np.abs(power_kw)
+        if self.wear_price:
+            signals["wear_cost"] = np.abs(power_kw) * (self.wear_price * context.hours)
+        if self.end_kwh is not None:
+            shortfall = np.maximum(self.end_kwh * health - stored_kwh, 0.0)
+            signals["shortfall_cost"] = shortfall * context.last * self.shortfall_price
+        return signals
+
+    def metrics(self, name: str) -> dict[str, tuple[str, str]]:
+        return {
+            "battery_loss_kwh": (f"{name}.loss_kw", "energy"),
+            "battery_throughput_kwh": (
+                f"{name}.throughput_kw" if self.count > 1 else f"abs({name}.power_kw)",
+                "energy",
+            ),
+        }

@@ -1,0 +1,152 @@
+"""The connection to the public grid: prices, limits, emissions and voltage."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from marl_grid.components.base import UNLIMITED_KW, Component, Context, Input, Signals
+from marl_grid.core.base import Array, InputError, Spec
+from marl_grid.physics.voltage import kvar_per_kw, voltage_pu
+
+_Limit = Annotated[Annotated[float, Field(ge=0)] | str, Field(union_mode="left_to_right")]
+_CURRENCIES_NEAR_A_EURO = ("EUR", "USD", "GBP", "CHF", "CAD", "AUD", "NZD")
+
+
+class Line(Spec):
+    """The line to a stiff point of the grid, which sets the voltage."""
+
+    base_kva: float = Field(gt=0)
+    """The power that counts as 1 pu."""
+    resistance_pu: float = Field(ge=0)
+    """The voltage drop at 1 pu of imported active power."""
+    reactance_pu: float = Field(ge=0)
+    """The voltage drop at 1 pu of imported reactive power."""
+    dead_band_pu: float = Field(0.05, gt=0)
+    """The voltage may be this far from 1 pu."""
+
+
+class Grid(Component):
+    """A grid connection. Its power is the import. It supplies all reactive power that the site does not."""
+
+    count: Literal[1] = 1
+    """A connection is always one unit."""
+    buy_price: Input = 0.0
+    """Cost per kWh imported, or its series. It may be negative."""
+    sell_price: Input = 0.0
+    """Revenue per kWh exported, or its series. It may be negative."""
+    max_import_kw: _Limit = UNLIMITED_KW
+    """The import limit, or its series."""
+    max_export_kw: _Limit = UNLIMITED_KW
+    """The export limit, or its series."""
+    peak_price: float = Field(0, ge=0)
+    """Cost per kW of the highest import in each `peak_period`. A period that an episode only touches counts in full."""
+    peak_period: Literal["day", "month", "episode"] = "month"
+    """The billing period of the peak charge."""
+    co2_kg_per_kwh: _Limit = 0.0
+    """Emissions per kWh imported, or their series."""
+    co2_price: float = Field(0, ge=0)
+    """Cost per kg of those emissions."""
+    min_power_factor: float | None = Field(None, gt=0, le=1)
+    """Reactive power beyond this power factor counts as `excess_kvar`."""
+    line: Line | None = None
+    """Gives the connection a voltage."""
+
+    series_fields: ClassVar[tuple[str, ...]] = (
+        "buy_price",
+        "sell_price",
+        "max_import_kw",
+        "max_export_kw",
+        "co2_kg_per_kwh",
+    )
+    bus_role: ClassVar[Literal["grid"]] = "grid"
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        export, import_ = (UNLIMITED_KW if isinstance(v, str) else v for v in (self.max_export_kw, self.max_import_kw))
+        return {"power_kw": (-export, import_)}
+
+    def period(self, clock: Mapping[str, Array]) -> Any:
+        """A number that changes when the peak charge starts anew."""
+        return 0.0 if self.peak_period == "episode" else clock[self.peak_period]
+
+    def start(self, context: Context) -> Signals:
+        return self.advance({"peak_kw": 0.0, "_period": -1.0, "voltage_pu": 1.0}, context, np.zeros((1, 1)))
+
+    def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
+        low, high = (
+            np.maximum(context.inputs[v], 0.0) if isinstance(v, str) else v
+            for v in (self.max_export_kw, self.max_import_kw)
+        )
+        return -low, high
+
+    def derate(self, low: Any, high: Any, share: Array) -> tuple[Any, Any]:
+        return low * share, high * share
+
+    def cut_back(self, power_kw: Array, low: Any, high: Any) -> Any:
+        return 0.0
+
+    def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
+        bought = np.maximum(power_kw, 0.0)
+        sold = bought - power_kw
+        bill = bought * context.value(self.buy_price) - sold * context.value(self.sell_price)
+        signals = {"import_kw": bought, "export_kw": sold, "trading_cost": bill * context.hours}
+        if self.peak_price:
+            period = self.period(context.clock)
+            before = own["peak_kw"] * (own["_period"] == period)
+            peak = np.maximum(before, bought)
+            signals |= {"peak_kw": peak, "peak_cost": (peak - before) * self.peak_price, "_period": period}
+        if self.co2_kg_per_kwh:
+            signals["co2_kg"] = bought * context.value(self.co2_kg_per_kwh) * context.hours
+            signals["co2_cost"] = signals["co2_kg"] * self.co2_price
+        if self.line or self.min_power_factor:
+            signals |= self._reactive(own, context, power_kw)
+        return signals
+
+    def _reactive(self, own: Signals, context: Context, power_kw: Array) -> Signals:
+        kvar = -sum((q.sum(axis=1, keepdims=True) for q in context.reactive_kvar.values()), np.zeros_like(power_kw))
+        signals = {"reactive_kvar": kvar}
+        if self.min_power_factor:
+            signals["excess_kvar"] = np.maximum(
+                np.abs(kvar) - kvar_per_kw(self.min_power_factor) * np.abs(power_kw), 0.0
+            )
+        if line := self.line:
+            volts = voltage_pu(power_kw, kvar, line.resistance_pu, line.reactance_pu, line.base_kva)
+            signals["voltage_pu"] = volts
+            signals["voltage_step_pu"] = volts - own["voltage_pu"]
+            signals["voltage_excess_pu"] = np.maximum(np.abs(volts - 1) - line.dead_band_pu, 0.0)
+        return signals
+
+    def metrics(self, name: str) -> dict[str, tuple[str, str]]:
+        metrics = {
+            "import_kwh": (f"{name}.import_kw", "energy"),
+            "export_kwh": (f"{name}.export_kw", "energy"),
+            "peak_import_kw": (f"{name}.import_kw", "max"),
+        }
+        if self.co2_kg_per_kwh:
+            metrics["co2_kg"] = (f"{name}.co2_kg", "sum")
+        if self.min_power_factor:
+            metrics["excess_kvarh"] = (f"{name}.excess_kvar", "energy")
+            metrics["power_factor_violation_hours"] = (f"{name}.excess_kvar > 1e-6", "energy")
+        if self.line:
+            metrics["voltage_violation_hours"] = (f"{name}.voltage_excess_pu > 1e-9", "energy")
+            metrics["max_voltage_deviation_pu"] = (f"abs({name}.voltage_pu - 1)", "max")
+        return metrics
+
+    def check(self, series: Mapping[str, Array], currency: str) -> None:
+        for key in ("buy_price", "sell_price") if currency in _CURRENCIES_NEAR_A_EURO else ():
+            typical = float(np.median(np.abs(series.get(key, getattr(self, key)))))
+            if typical > 5:
+                raise InputError(
+                    f"{key} is typically {typical:.4g} {currency} a kWh, which looks like a price per MWh or in cents. "
+                    "Scale it by 0.001 or 0.01, or name the scenario's currency"
+                )
+            if 0 < typical < 1e-3:
+                raise InputError(
+                    f"{key} is typically {typical:.3g} {currency} a kWh, which looks like a price per Wh. "
+                    "Scale it by 1000"
+                )
+        if np.median(np.asarray(series.get("co2_kg_per_kwh", self.co2_kg_per_kwh))) > 5:
+            raise InputError("co2_kg_per_kwh is above 5, which looks like grams. Scale it by 0.001")

@@ -1,0 +1,202 @@
+"""The pack that a battery twin is built of, and its look-up tables."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from marl_grid.core.base import Array, InputError, Spec
+from marl_grid.core.errors import FileError
+from marl_grid.meters import ReadOptions
+
+_GYM4REAL = {"ocv": "voc_pack.csv", "r0": "r0_pack.csv", "r1": "r1_pack.csv", "c1": "c_pack.csv"}
+_KWH, _VOLTS = 21.024, 350.4
+_MAX_POINTS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """Values on a grid of temperature and state of charge. Beyond its edges they stay as at the edge."""
+
+    temperature_c: Array
+    soc: Array
+    values: Array
+    """(quantities, temperatures, states of charge)."""
+
+    def __call__(self, temperature_c: Array, soc: Array) -> Array:
+        """Each quantity, by bilinear interpolation: (quantities, ...)."""
+        (row, down), (column, right) = _place(temperature_c, self.temperature_c), _place(soc, self.soc)
+        flat, width = self.values.reshape(len(self.values), -1), len(self.soc)
+        corners = np.add.outer([0, 1, width, width + 1], row * width + column)
+        found = flat.take(corners, axis=1, mode="clip")  # a corner past the edge has no weight
+        rows = found[:, ::2] + (found[:, 1::2] - found[:, ::2]) * right
+        return rows[:, 0] + (rows[:, 1] - rows[:, 0]) * down
+
+
+def _place(x: Array, axis: Array) -> tuple[Array, Array]:
+    """The point of the axis at or below each value, and the share of the way from there to the next."""
+    position = np.interp(x, axis, np.arange(len(axis), dtype=float))
+    index = position.astype(int)
+    return index, position - index
+
+
+class TableFile(Spec):
+    """A look-up table with a row for each point: temperature in °C (optional), state of charge, and the value."""
+
+    file: Path
+    """A CSV, Excel or Parquet file, relative to the scenario file."""
+
+
+class Pack(Spec):
+    """One pack. A twin is as many of them in parallel, fractions included, as make up its capacity.
+
+    A table that is not given is a generic NMC curve, scaled to the pack.
+    """
+
+    kwh: float = Field(_KWH, gt=0)
+    """The capacity of the pack that the tables and the thermal values describe."""
+    volts: float = Field(_VOLTS, gt=0)
+    """Its nominal voltage."""
+    min_volts: float | None = Field(None, gt=0)
+    """Discharging keeps the voltage above this. The default is 3 V for each 3.65 V of `volts`."""
+    max_volts: float | None = Field(None, gt=0)
+    """Charging keeps the voltage below this. The default is 4.15 V for each 3.65 V of `volts`."""
+    heat_capacity_j_per_k: float | None = Field(None, gt=0)
+    """The heat that warms it by 1 K. The default is 138,240 for 21.024 kWh, and grows with `kwh`."""
+    thermal_resistance_k_per_w: float | None = Field(None, gt=0)
+    """From the cells to the air. The default is 0.2055 for 21.024 kWh, and falls with `kwh`."""
+    dataset: Literal["gym4real"] | None = None
+    """Takes the tables from this public data set. They describe the default pack."""
+    ocv: TableFile | None = None
+    """The open-circuit voltage in V."""
+    r0: TableFile | None = None
+    """The series resistance in ohm."""
+    r1: TableFile | None = None
+    """The resistance of the RC branch in ohm."""
+    c1: TableFile | None = None
+    """The capacitance of the RC branch in F."""
+
+    @model_validator(mode="after")
+    def _voltages_are_ordered(self) -> Self:
+        low, high = self.voltage_limits
+        if not low < self.volts < high:
+            raise InputError(f"volts ({self.volts:g}) must lie between min_volts ({low:g}) and max_volts ({high:g})")
+        return self
+
+    @property
+    def voltage_limits(self) -> tuple[float, float]:
+        """The lowest and highest terminal voltage."""
+        return self.min_volts or self.volts * 3.0 / 3.65, self.max_volts or self.volts * 4.15 / 3.65
+
+    @property
+    def thermal(self) -> tuple[float, float]:
+        """The heat capacity and the thermal resistance."""
+        size = self.kwh / _KWH
+        return self.heat_capacity_j_per_k or 138_240 * size, self.thermal_resistance_k_per_w or 0.2055 / size
+
+    @functools.cached_property
+    def lookup(self) -> Lookup:
+        """OCV, R0, R1 and C1 on one grid. They are read at first use, and then travel with the pack."""
+        tables = self._generic()
+        for key in tables:
+            if (path := self._path(key)) is not None:
+                try:
+                    tables[key] = read_lookup(path)
+                except InputError as error:
+                    raise FileError(f"pack.{key}: {path}: {error}") from None
+        self._check_units(*(float(np.median(tables[key].values)) for key in ("ocv", "r0", "r1")))
+        temperatures = np.unique(np.concatenate([table.temperature_c for table in tables.values()]))
+        socs = np.unique(np.concatenate([table.soc for table in tables.values()]))
+        if len(temperatures) * len(socs) > _MAX_POINTS:
+            raise InputError(f"pack: together the tables span more than the limit of {_MAX_POINTS:,} points")
+        grid = np.meshgrid(temperatures, socs, indexing="ij")
+        return Lookup(temperatures, socs, np.concatenate([table(*grid) for table in tables.values()]))
+
+    def _path(self, key: str) -> Path | None:
+        from marl_grid.profiles.datasets import dataset_file
+
+        if given := getattr(self, key):
+            return given.file
+        return dataset_file(self.dataset, _GYM4REAL[key]) if self.dataset else None
+
+    def _generic(self) -> dict[str, Lookup]:
+        """Typical of NMC cells: resistance doubles for about 20 K of cooling, and rises toward empty."""
+        temperature, soc = np.arange(-20.0, 61, 10), np.array([0, 0.05, *np.arange(1, 11) / 10])
+        cell_v = np.array([3.30, 3.45, 3.52, 3.59, 3.64, 3.68, 3.74, 3.83, 3.91, 3.99, 4.06, 4.13])
+        cold = np.exp(2600 * (1 / (temperature[:, None] + 273.15) - 1 / 298.15))
+        r0 = 0.09 * cold * (self.volts / _VOLTS) ** 2 * _KWH / self.kwh + 0 * soc
+        r1 = r0 * (1.1 + 2 * np.exp(-10 * soc))
+        values = {"ocv": cell_v * self.volts / 3.65 + 0 * cold, "r0": r0, "r1": r1, "c1": 45 / r1}
+        return {key: Lookup(temperature, soc, value[None]) for key, value in values.items()}
+
+    def _check_units(self, ocv_v: float, r0_ohm: float, r1_ohm: float) -> None:
+        low, high = self.voltage_limits
+        if not low < ocv_v < high:
+            raise InputError(
+                f"pack.ocv is typically {ocv_v:.4g} V, outside the pack's {low:.4g} to {high:.4g} V. "
+                "Give the table in V, and set pack.volts and pack.kwh to the cell or pack that it describes"
+            )
+        for key, ohm in ("r0", r0_ohm), ("r1", r1_ohm):
+            if ohm * self.kwh * 1e3 / self.volts > self.volts:
+                raise InputError(
+                    f"pack.{key} is typically {ohm:.4g} ohm, too much to empty the pack in an hour. "
+                    "It looks like milliohm: give it in ohm, and check pack.volts and pack.kwh"
+                )
+
+
+def read_lookup(path: Path) -> Lookup:
+    """One quantity from a file. Its rows may be in any order, but must fill the grid."""
+    temperature, soc, value = _columns(path)
+    if temperature.min() > 150 or temperature.max() > 90:
+        unit = "kelvin" if temperature.min() > 150 else "Fahrenheit"
+        raise InputError(f"its temperatures reach {temperature.max():g}, which looks like {unit}. Give them in °C")
+    if soc.min() < 0 or soc.max() > 100:
+        raise InputError(f"its state of charge runs from {soc.min():g} to {soc.max():g}, not 0 to 1 or 0 to 100%")
+    (temperatures, rows), (socs, columns) = (np.unique(axis, return_inverse=True) for axis in (temperature, soc))
+
+    def point(row: int, column: int) -> str:
+        return f"{temperatures[row]:g} °C and " * (len(temperatures) > 1) + f"state of charge {socs[column]:g}"
+
+    if len(temperatures) * len(socs) > _MAX_POINTS:
+        raise InputError(f"its points lie on no grid, or on one of more than {_MAX_POINTS:,} points")
+    values = np.full((len(temperatures), len(socs)), np.nan)
+    values[rows, columns] = value
+    if len(holes := np.argwhere(~np.isfinite(values))):
+        raise InputError(
+            f"the table has holes: no value at {len(holes)} of its {values.size} points, first at {point(*holes[0])}"
+        )
+    for wrong, problem in (values[rows, columns] != value, "two different values"), (value <= 0, "no positive value"):
+        if wrong.any():
+            raise InputError(f"it has {problem} at {point(rows[wrong][0], columns[wrong][0])}")
+    return Lookup(temperatures, socs / 100 if socs[-1] > 2 else socs, values[None])
+
+
+def _columns(path: Path) -> Array:
+    """Temperature, state of charge and value: by the names `temp` and `soc` where they occur, or else in that order."""
+    from marl_grid.meters.numerals import quick_numbers
+    from marl_grid.meters.sources import open_file
+
+    columns = [(c.name.lower(), quick_numbers(c.cells)) for c in open_file(path, ReadOptions(), []).columns]
+    rows = len(columns[0][1])
+    if len(columns) > 2 and np.array_equal(columns[0][1] - columns[0][1][0], np.arange(rows)):  # row numbers
+        del columns[0]
+    if len(columns) not in (2, 3):
+        raise InputError(
+            f"it has {len(columns)} columns. Give a row for each point: temperature (optional), state of charge, value"
+        )
+    if len(columns) == 2:
+        if any("temp" in name for name, _ in columns):
+            raise InputError("it has no column for the state of charge")
+        columns.insert(0, ("temp", np.full(rows, 25.0)))
+    for place, word in enumerate(("temp", "soc")):
+        named = next((at for at, (name, _) in enumerate(columns) if word in name), place)
+        columns.insert(place, columns.pop(named))
+    table = np.array([values for _, values in columns])
+    if len(unplaced := np.flatnonzero(~np.isfinite(table[:2]).all(axis=0))):
+        raise InputError(f"the table has holes: data row {unplaced[0] + 1} lacks its temperature or state of charge")
+    return table

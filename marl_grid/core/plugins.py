@@ -1,0 +1,36 @@
+"""Finding a class or function by its import path, `module:name`. This is the one place where a scenario runs code."""
+
+from __future__ import annotations
+
+import importlib
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from marl_grid.core.base import InputError, unknown
+
+IMPORT_PATH = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")
+
+
+def search_in(folder: Path) -> None:
+    """Let import paths find the modules in a folder, after the installed ones."""
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+
+
+def resolve(path: str) -> Any:
+    """The object at an import path. Modules in the working directory are found too."""
+    if not IMPORT_PATH.fullmatch(path):
+        raise InputError(f"{path!r} is not an import path: write it as module:name")
+    module_name, name = path.split(":")
+    if module_name not in sys.modules and not module_name.startswith("marl_grid."):
+        search_in(Path.cwd())
+        importlib.invalidate_caches()
+    try:
+        module = importlib.import_module(module_name)
+    except ImportError as error:
+        raise InputError(f"cannot import {path}: {error}") from None
+    if not hasattr(module, name):
+        raise unknown(f"name in module {module_name}:", name, (key for key in vars(module) if key[0] != "_"))
+    return getattr(module, name)

@@ -1,0 +1,51 @@
+"""Writing an export folder."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+from marl_grid.control.policy import Policy
+from marl_grid.core.base import InputError
+from marl_grid.core.files import staging, write_atomically, writing
+from marl_grid.core.locks import locked_folder
+from marl_grid.deploy.graph import to_onnx
+from marl_grid.deploy.manifest import manifest
+from marl_grid.scenario.loader import load
+
+
+def export_run(run: Path, out: Path, overwrite: bool = False) -> list[Path]:
+    """Export the best policy of a run folder, and return the files. It needs none of the scenario's data."""
+    with locked_folder(out) as out:
+        files = _files(run)
+        if not overwrite and (taken := [name for name in files if (out / name).exists()]):
+            raise InputError(f"{out} already holds {taken[-1]}. Choose another folder, or use --overwrite.")
+        stale = [path for path in _earlier_graphs(out) if path.name not in files]
+        with staging(out) as stage:
+            for name, content in files.items():
+                write_atomically(stage / name, content)
+        with writing(out):
+            for path in stale:
+                path.unlink()
+    return [out / name for name in files]
+
+
+def _files(run: Path) -> dict[str, str | bytes]:
+    policy = Policy.load(run)
+    scenario = load(run / "scenario.yaml").for_split("test")
+    policy.check(scenario)
+    files: dict[str, str | bytes] = {
+        f"{name}.onnx": to_onnx(name, agent, policy.actor(name)) for name, agent in policy.agents.items()
+    }
+    files["marl_grid_runtime.py"] = Path(__file__).with_name("runtime.py").read_bytes()
+    files["manifest.json"] = json.dumps(manifest(scenario, policy), indent=1) + "\n"
+    return files
+
+
+def _earlier_graphs(out: Path) -> list[Path]:
+    """The ONNX files that the folder's manifest lists. Without a readable one, no file is known to be an export's."""
+    try:
+        listed = {agent["file"] for agent in json.loads((out / "manifest.json").read_bytes())["agents"].values()}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        return []
+    return [path for path in out.glob("*.onnx") if path.name in listed]

@@ -1,0 +1,90 @@
+"""A scenario as a batch of worlds: the simulator with its agents' actions, observations and rewards."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from marl_grid.components.base import Signals
+from marl_grid.core.base import Array
+from marl_grid.envs.unroll import Unrolled
+from marl_grid.envs.vector import Group, Step
+from marl_grid.scenario.schema import Scenario
+from marl_grid.task.agent import Parts, command_of, take_apart
+from marl_grid.task.observations import Observer
+from marl_grid.task.rewards import Judge, blend
+
+
+def groups_of(scenario: Scenario) -> tuple[Group, ...]:
+    """The scenario's agents, as learners see them."""
+    agents = scenario.resolved_agents()
+    features: dict[str, Array | None] = {}
+    return tuple(
+        Group(
+            name,
+            agent.count(scenario),
+            agent.obs_size,
+            agent.levels,
+            policy,
+            features.setdefault(policy, agent.features()),
+        )
+        for name, agent in agents.items()
+        for policy in [agent.policy or name]
+    )
+
+
+class Worlds:
+    """`n` worlds that draw random episodes from a split. It is a `Batch`."""
+
+    def __init__(self, scenario: Scenario, n: int, split: str = "train") -> None:
+        self._arguments, own = (scenario, n, split), scenario.for_split(split)
+        days = getattr(own.splits, split)
+        self.n, self.groups = n, groups_of(scenario)
+        self.sim = scenario.simulator(split, n, [own.stressor(text) for text in days.stressors], days.stressed)
+        self._agents, self._sharing, self._finite = scenario.resolved_agents(), own.reward_sharing, own.finite
+        self._observer = Observer(self._agents, self.sim)
+        self._judge = Judge(own.agents, own.endings, self.sim)
+        self._outcome: Callable[..., Any] = self._play
+        # Stressors on components keep state of their own, and so may a user's code.
+        if n == 1 and not self.sim.stress.hits_components and not own.import_paths():
+            self._outcome = Unrolled(self._play)
+
+    @property
+    def t(self) -> Array:
+        return self.sim.t[:, 0].copy()
+
+    def reset(self, seeds: Array, mask: Array | None = None) -> dict[str, Array]:
+        seeds = np.asarray(seeds)
+        self.sim.reset(self.sim.timeline.draw(seeds if mask is None else seeds[mask]), mask)
+        return self._observer.reset(mask)
+
+    def step(self, actions: dict[str, Array]) -> Step:
+        sim = self.sim
+        t, upcoming = sim.following()
+        signals, *results = self._outcome(take_apart(actions), sim.signals, upcoming, sim.seeds, sim.length - sim.t)
+        sim.enter(t, signals)
+        return Step(self._observer.step(), *results)
+
+    def _play(
+        self, actions: Parts, before: dict[str, Signals], upcoming: Signals, seeds: Array, steps: Array
+    ) -> tuple[dict[str, Signals], dict[str, Array], Array, Array]:
+        """What actions lead to: the signals, the rewards, and which worlds are terminated and truncated."""
+        command, over = command_of(self._agents, actions, before), steps[:, 0] <= 1
+        signals, verdict = self._judge.outcome(command, before, upcoming, seeds, steps)
+        terminated = verdict.failed[:, 0] | (over & self._finite)
+        return signals, blend(verdict.parts, self._sharing), terminated, over & ~terminated
+
+    def get_state(self) -> dict[str, Any]:
+        return {"sim": self.sim.get_state(), "observer": self._observer.get_state()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.sim.set_state(state["sim"])
+        self._observer.set_state(state["observer"])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled expressions cannot be pickled, so a copy is built anew and then given this one's state."""
+        return Worlds, self._arguments, self.get_state()
+
+    __setstate__ = set_state

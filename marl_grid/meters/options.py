@@ -1,0 +1,58 @@
+"""The options that settle what a file leaves open."""
+
+from __future__ import annotations
+
+import datetime as dt
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from marl_grid.core.base import Spec
+
+
+class ReadOptions(Spec):
+    """How to read a file. Whatever is left out is found from the file, and each finding is reported."""
+
+    sheet: str | None = None
+    """The sheet of a workbook, or the variable of a MATLAB file. Default: the one with the most data."""
+    encoding: str | None = None
+    """The encoding of a text file, such as `cp1250`."""
+    separator: str | None = Field(None, min_length=1, max_length=1)
+    """The character between the cells of a text file."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. The other of the two then separates thousands."""
+    time_column: str | None = None
+    """The column that holds the stamps, or their dates."""
+    day_first: bool | None = None
+    """Whether 01/02/2024 is 1 February (true) or 2 January (false)."""
+    timezone: str | None = None
+    """The site's time zone, such as `Europe/Vienna`. Stamps with an offset are converted to it; others are in it."""
+    stamps: Literal["start", "end"] | None = None
+    """Whether a stamp marks the start or the end of its interval."""
+    units: dict[str, str] = Field(default_factory=dict)
+    """Units by column, such as `W`, `kWh`, `kWh total` (a running total), `kWh interval`, `EUR/MWh` or `K`.
+    The key `*` stands for every column that names no unit."""
+    step_minutes: float | None = Field(None, ge=1 / 60, le=44640)
+    """The time between rows, for a file without stamps or with irregular ones."""
+    start: str | None = None
+    """When a file without stamps begins, such as `2024-01-01`. It also gives the year to stamps that have none."""
+    max_gap_minutes: float = Field(120, ge=0)
+    """The longest gap to fill. A day with a longer one is left out."""
+
+    @field_validator("start", "sheet", "time_column", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        """YAML turns an unquoted 2024-01-01 into a date, and 2024 into a number."""
+        return str(value) if isinstance(value, dt.date | int) else value
+
+    @field_validator("units", mode="before")
+    @classmethod
+    def _keys_as_text(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return {"*": value}
+        return {str(key): unit for key, unit in value.items()} if isinstance(value, dict) else value
+
+
+def option(name: str, flag: str | None = None) -> str:
+    """How a message names an option, for both the command line and a scenario file."""
+    return f"{flag or '--' + name.replace('_', '-')} (read option `{name}`)"

@@ -1,0 +1,128 @@
+"""Time zones: which one the offsets or the clock changes point to, and the offset of each local stamp."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+import zoneinfo
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from marl_grid.core.base import Array, InputError, unknown
+from marl_grid.meters.dates import DAY, offset_seconds
+
+HOUR = 3600
+EMPTY, ZEROS, READINGS = range(3)
+"""The content of a row: no value, only zeros, or any other value. A skipped hour may be padded with the first two."""
+# One zone for each common rule of changing the clock, then the others that share these rules.
+RULES = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+)
+_COMMON = (*RULES, "America/Chicago", "America/Denver", "America/Los_Angeles", "America/Halifax", "Australia/Adelaide")
+
+
+def named_zone(name: str) -> dt.tzinfo:
+    """The zone called `Europe/Vienna`, `UTC` or `+01:00`."""
+    if match := re.fullmatch(r"(?:UTC|GMT)?([+-])([01]?[0-9])(?::?([0-5][0-9]))?", name):
+        return dt.timezone(dt.timedelta(seconds=offset_seconds(*match.groups())))
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise unknown("time zone", name, zoneinfo.available_timezones()) from None
+
+
+def as_index(seconds: Array, zone: dt.tzinfo | None) -> pd.DatetimeIndex:
+    """Whole seconds since 1970 as stamps: UTC shown in a zone, or a plain clock."""
+    index = pd.DatetimeIndex(np.asarray(seconds).astype(np.int64).astype("M8[s]").astype("M8[us]"), name="time")
+    return index.tz_localize("UTC").tz_convert(zone) if zone else index
+
+
+def offsets_at(utc: Array, zone: dt.tzinfo) -> Array:
+    """A zone's offset at moments in UTC."""
+    return as_index(utc, zone).tz_localize(None).to_numpy("M8[s]").astype(np.int64) - np.asarray(utc).astype(np.int64)
+
+
+def zone_of_offsets(utc: Array, offset: Array) -> dt.tzinfo | None:
+    """A zone that has these offsets at these moments."""
+    if np.ptp(offset) == 0:
+        if abs(offset[0]) >= DAY:
+            raise InputError("the stamps have an impossible offset from UTC")
+        return dt.timezone(dt.timedelta(seconds=float(offset[0])))
+    order = np.argsort(utc, kind="stable")
+    changes = np.flatnonzero(np.diff(offset[order]))[:50]
+    # The stamp at the change itself may carry either offset, so the test keeps a few rows away from it.
+    probes = order[np.clip(np.concatenate([changes - 1, changes + 2]), 0, len(utc) - 1)]
+    moments = [(dt.datetime.fromtimestamp(0, dt.UTC) + dt.timedelta(seconds=utc[i]), offset[i]) for i in probes]
+
+    def names() -> Iterator[str]:
+        yield from _COMMON
+        yield from sorted(zoneinfo.available_timezones())
+
+    for zone in map(zoneinfo.ZoneInfo, names()):
+        if all(moment.astimezone(zone).utcoffset() == dt.timedelta(seconds=ahead) for moment, ahead in moments):
+            return zone
+    return None
+
+
+def changes(zone: dt.tzinfo, wall: Array) -> list[tuple[float, float, float]]:
+    """The clock changes around some stamps: when (on the old clock), the offset before, and the offset after."""
+    days = np.arange(wall.min() // DAY - 2, wall.max() // DAY + 3) * DAY
+    found = []
+    for day in days[np.flatnonzero(np.diff(offsets_at(days, zone)))]:
+        moments = day + np.arange(97) * 900
+        ahead = offsets_at(moments, zone)
+        i = int(np.argmax(ahead != ahead[0]))
+        found.append((float(moments[i] + ahead[0]), float(ahead[0]), float(ahead[i])))
+    return found
+
+
+def _again(wall: Array, series: Array) -> Array:
+    """Rows, in file order, whose series has already been at or past their stamp."""
+    reached = pd.Series(wall).groupby(series).cummax().groupby(series).shift()
+    return wall <= reached.to_numpy()
+
+
+def evidence(zone: dt.tzinfo, wall: Array, series: Array, content: Array) -> float:
+    """How many of a zone's clock changes show as a skipped or a repeated hour; -1 if a skipped hour has readings."""
+    score = 0.0
+    for moment, before, after in changes(zone, wall):
+        low, high = sorted((moment, moment + after - before))
+        near = np.flatnonzero((wall >= low - HOUR) & (wall < high + HOUR))
+        at, inside = wall[near], (wall[near] >= low) & (wall[near] < high)
+        if after > before:
+            if (content[near][inside] == READINGS).any():
+                return -1
+            valued = at[content[near] != EMPTY]
+            if (valued < low).any() and (valued >= high).any() and (content[near][inside] == EMPTY).all():
+                score += HOUR / max(HOUR, valued[valued >= high].min() - valued[valued < low].max()) + 0.5
+        elif inside.any():
+            again = _again(at, series[near])
+            score += max(0, 2 * again[inside].mean() - 4 * (again[~inside].mean() if (~inside).any() else 0))
+    return round(score, 2)
+
+
+def evidence_of_day_lengths(zone: dt.tzinfo, wall: Array, midnight: Array, step: float) -> float:
+    """How many of a zone's clock changes fall on days that have 23 or 25 hours of numbered periods."""
+    score = 0
+    for moment, before, after in changes(zone, wall):
+        day = wall[midnight == moment - moment % DAY]
+        score += bool(len(day)) and day.max() + step - (moment - moment % DAY) == DAY + before - after
+    return score
+
+
+def local_offsets(zone: dt.tzinfo, wall: Array, series: Array) -> Array:
+    """The offset of each local stamp: NaN in a skipped hour, and by the order of the rows in a repeated one."""
+    offset = np.full(len(wall), float(offsets_at(np.array([(wall.min() // DAY - 2) * DAY]), zone)[0]))
+    for moment, before, after in changes(zone, wall):
+        low, high = sorted((moment, moment + after - before))
+        offset[wall >= high] = after
+        inside = np.flatnonzero((wall >= low) & (wall < high))
+        offset[inside] = np.nan if after > before else np.where(_again(wall[inside], series[inside]), after, before)
+    return offset

@@ -1,0 +1,1 @@
+"""Algorithms, models and sampling on RLlib."""

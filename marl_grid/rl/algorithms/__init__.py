@@ -1,0 +1,1 @@
+"""PPO, TD3, SAC and DQN."""

@@ -1,0 +1,174 @@
+"""What TD3, SAC and DQN share: sample, store in replay, and make many updates in one call to the learners."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from marl_grid.control.actor import Actor
+from marl_grid.core.base import Array, InputError
+from marl_grid.rl.algorithm import ColumnAlgorithm
+from marl_grid.rl.algorithms.offpolicy.networks import Policies
+from marl_grid.rl.algorithms.offpolicy.replay import Replay, ValueScale
+from marl_grid.rl.algorithms.offpolicy.tape import Tape
+from marl_grid.rl.algorithms.offpolicy.transitions import Layout, Transitions
+from marl_grid.rl.learner import ColumnLearner
+from marl_grid.rl.module import ColumnModule, Explorer
+from marl_grid.rl.runner import Rollout
+
+BYTES_PER_CALL = 32e6
+"""A round's batches go to the learners in pieces of about this size at most."""
+TAPED_STEPS = 4096
+"""The most agent steps in a batch whose update is taped. A tape keeps every intermediate, and gains little on more."""
+
+
+class Follower:
+    """Moves target networks a share `tau` of the way to their networks, each time it is called."""
+
+    def __init__(self, tau: float, *pairs: tuple[nn.Module, nn.Module]) -> None:
+        self.tau = tau
+        self.targets = [p.data for target, _ in pairs for p in target.parameters()]
+        self.sources = [p.data for _, source in pairs for p in source.parameters()]
+
+    def __call__(self) -> None:
+        torch._foreach_lerp_(self.targets, self.sources, self.tau)
+
+
+class ContinuousModule(ColumnModule):
+    """The networks of TD3 and SAC. A subclass builds `actor`, and says how it explores."""
+
+    actor: Policies
+
+    def explore(self, outputs: Array, rng: np.random.Generator, **context: Any) -> Array:
+        """The actions to try for the actor's outputs."""
+        raise NotImplementedError
+
+    def explorer(self, *, warming_up: bool = False, **context: Any) -> Explorer:
+        actor = self.actor.frozen()
+
+        def act(obs: dict[str, Array], t: Array, rng: np.random.Generator) -> tuple[dict[str, Array], dict]:
+            if warming_up:
+                return {g.name: rng.uniform(-1, 1, (len(t), g.count, len(g.levels))) for g in self.groups}, {}
+            return {name: self.explore(x, rng, **context) for name, x in actor(obs).items()}, {}
+
+        return act
+
+    def actors(self) -> dict[str, Actor]:
+        return self.actor.actors()
+
+
+class OffPolicyLearner(ColumnLearner):
+    """Makes one update for each batch that it is sent."""
+
+    delay = 1
+    """One update in so many is whole: it includes the parts that the algorithm delays."""
+
+    def build(self) -> None:
+        super().build()
+        self._layout = Layout(self.net.groups)
+        self._rows: Tensor | None = None
+        self._tapes: dict[bool, Tape[dict[str, Tensor]]] = {}
+
+    def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
+        """Make one update, move the targets, and return what to log. It must be fit for a `Tape`."""
+        raise NotImplementedError
+
+    def after_update(self, number: int) -> None:
+        """Work that depends on the update's number, and so cannot be taped."""
+
+    def learn(self, columns: dict[str, Tensor], *, first: int, lr: float) -> dict[str, float]:  # type: ignore[override]
+        for optimizer in self._named_optimizers.values():
+            optimizer.lr.fill_(lr)
+        rows = columns["rows"]
+        taped = rows.is_cpu and not self.distributed and rows.shape[1] * self._layout.agents <= TAPED_STEPS
+        logged: dict[str, Tensor] = {}
+        for number, batch in enumerate(rows, first):
+            whole = (number + 1) % self.delay == 0
+            logged |= self._play(batch, whole) if taped else self.update_once(self._layout.batch(batch), whole)
+            self.after_update(number)
+        return {name: value.detach().mean().item() for name, value in logged.items()}
+
+    def _play(self, rows: Tensor, whole: bool) -> dict[str, Tensor]:
+        self._rows = rows.clone() if self._rows is None else self._rows.copy_(rows)
+        if whole not in self._tapes:
+            self._tapes[whole] = Tape(partial(self.update_once, self._layout.batch(self._rows), whole))
+        return self._tapes[whole]()
+
+    def noise_like(self, x: Tensor) -> Tensor:
+        return torch.randn(x.shape, generator=self.generator, device=x.device)
+
+
+class OffPolicyAlgorithm(ColumnAlgorithm):
+    """A training step is one rollout, and then the updates that its steps have earned."""
+
+    def setup(self, config: Any) -> None:
+        super().setup(config)
+        settings = self.settings
+        self.layout = Layout(self.groups)
+        try:
+            self.replay = Replay(self.layout.width, settings.replay_steps, settings.replay_mb * 1e6)
+        except (MemoryError, ValueError):
+            raise InputError(f"replay_mb: {settings.replay_mb:,.0f} MB of replay do not fit in memory") from None
+        if len(self.replay.rows) < settings.batch_size:
+            raise InputError(
+                f"replay holds {len(self.replay.rows)} transitions of {4 * self.layout.width:,} bytes, fewer than one "
+                f"batch of {settings.batch_size}. Raise replay_mb or replay_steps, or lower batch_size."
+            )
+        self.scales = [ValueScale() for _ in self.groups]
+        self.updates = 0
+        self.owed = 0.0
+
+    def collect(self, warming_up: bool) -> Rollout:
+        """One rollout with the exploration that is due."""
+        return self.sample(self.settings.rollout_steps, warming_up=warming_up)
+
+    def draw(self, batches: int, newest: Array) -> Array:
+        """The rows (batches, batch_size) of replay to learn from, after the rows `newest` were added."""
+        return self.replay.draw(self.rng, batches, self.settings.batch_size)
+
+    def schedule(self, start: float, end: float, share: float = 1.0) -> float:
+        """Go linearly from `start` to `end` over the first `share` of the budget."""
+        return start + (end - start) * min(self.progress / share, 1.0)
+
+    def training_step(self) -> None:
+        settings = self.settings
+        warmup = min(settings.warmup_steps, (self.spec.steps or np.inf) / 2)
+        rows = self.layout.pack(self.collect(self.steps < warmup), settings.gamma, settings.n_step)
+        newest = self.replay.add(rows)
+        returns, discount = self.layout.outcomes(rows)
+        for scale, of_group in zip(self.scales, returns, strict=True):
+            scale.observe(of_group, discount)
+        if self.steps >= warmup:
+            due, self.owed = divmod(self.owed + len(rows) * settings.updates_per_step, 1)
+            if due:
+                self._learn_from(self.draw(int(due), newest))
+
+    def _learn_from(self, drawn: Array) -> None:
+        lr = self.schedule(self.settings.lr, self.settings.lr * self.settings.lr_end_share)
+        batches = max(int(BYTES_PER_CALL / (4 * self.layout.width * drawn.shape[1])), 1)
+        for at in range(0, len(drawn), batches):
+            rows = np.take(self.replay.rows, drawn[at : at + batches], axis=0)
+            returns, discount = self.layout.outcomes(rows)
+            for scale, of_group in zip(self.scales, returns, strict=True):
+                of_group[:] = scale.normalise(of_group, discount)
+            self.update({"rows": rows}, first=self.updates, lr=lr)
+            self.updates += len(rows)
+        self.log(updates=self.updates)
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return super().get_state(*args, **kwargs) | {
+            "replay": self.replay.get_state(),
+            "scales": [scale.sums.copy() for scale in self.scales],
+            "updates": (self.updates, self.owed),
+        }
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self.replay.set_state(state["replay"])
+        for scale, sums in zip(self.scales, state["scales"], strict=True):
+            scale.sums[:] = sums
+        self.updates, self.owed = state["updates"]

@@ -1,0 +1,124 @@
+"""The base of every algorithm's update: an RLlib Learner that takes columns of arrays."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import platform
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.core.learner.torch.torch_learner import TorchLearner
+from ray.rllib.core.learner.training_data import TrainingData
+from torch import Tensor
+
+from marl_grid.core.base import Array, InputError
+from marl_grid.rl.adam import Adam
+
+
+@dataclass
+class Columns(TrainingData):
+    """Named arrays for one update. Several learners split them along axis 1."""
+
+    arrays: dict[str, Array] = field(default_factory=dict)
+
+    def validate(self) -> None:
+        """Any arrays will do."""
+
+    def shard(self, num_shards: int, **kwargs: Any) -> list[Columns]:
+        rows = min(array.shape[1] for array in self.arrays.values())
+        if rows < num_shards:
+            raise InputError(f"training.learners: {num_shards} learners cannot share a batch of {rows} worlds or rows")
+        pieces = {name: np.array_split(array, num_shards, axis=1) for name, array in self.arrays.items()}
+        return [Columns(arrays={name: piece[i] for name, piece in pieces.items()}) for i in range(num_shards)]
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse freed memory. Giving it back after each gradient step, only to fault it in again, is slow."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt(trim_threshold, 256 << 20)
+        mallopt(mmap_threshold, 32 << 20)
+
+
+class ColumnLearner(TorchLearner):
+    """A subclass makes its optimisers in `configure_optimizers` and writes `learn`.
+
+    `generator` (torch) and `rng` (NumPy) are seeded anew for each update from the seed, the learner's index and the
+    count of updates, so there is no random state to save.
+    """
+
+    def build(self) -> None:
+        self.spec = self.config.problem.spec
+        self.settings = self.spec.settings
+        inherited = os.environ.get("OMP_NUM_THREADS", "")
+        torch.set_num_threads(self.spec.threads or (int(inherited) if inherited.isdecimal() else 0) or 1)
+        _keep_freed_memory()
+        super().build()
+        self.generator = torch.Generator(self.device)
+
+    @property
+    def net(self) -> Any:
+        """The `ColumnModule`."""
+        return self.module[DEFAULT_MODULE_ID]
+
+    def learn(self, columns: dict[str, Tensor], **context: Any) -> dict[str, float]:
+        """Take any number of gradient steps, and return figures for the curves."""
+        raise NotImplementedError
+
+    def update(self, *, training_data: Columns, context: dict[str, Any], **kwargs: Any) -> dict[str, float]:
+        self._weights_seq_no += 1
+        self.rng = np.random.default_rng([self.config.run_seed, 2, self._learner_index, self._weights_seq_no])
+        self.generator.manual_seed(int(self.rng.integers(2**63)))
+        # Arrays from Ray's object store are read-only, which torch does not support.
+        arrays = {name: np.require(array, requirements="W") for name, array in training_data.arrays.items()}
+        return self.learn({name: torch.from_numpy(array).to(self.device) for name, array in arrays.items()}, **context)
+
+    def adam(self, name: str, params: Iterable[Tensor], lr: float) -> Adam:
+        """A fused Adam that RLlib checkpoints."""
+        adam = Adam(params, lr)
+        self.register_optimizer(module_id=DEFAULT_MODULE_ID, optimizer_name=name, optimizer=adam, params=adam.params)
+        return adam
+
+    def descend(self, loss: Tensor, *optimizers: Adam, max_norm: float | None = None, lr: float | None = None) -> None:
+        """One gradient step on `loss`, for the parameters of `optimizers` alone."""
+        self.take_step(self.gradients(loss, *optimizers), *optimizers, max_norm=max_norm, lr=lr)
+
+    def gradients(self, loss: Tensor, *optimizers: Adam) -> Sequence[Tensor]:
+        """The gradient for each parameter of `optimizers`, in order."""
+        return torch.autograd.grad(loss, [p for adam in optimizers for p in adam.params], materialize_grads=True)
+
+    def take_step(
+        self, grads: Sequence[Tensor], *optimizers: Adam, max_norm: float | None = None, lr: float | None = None
+    ) -> None:
+        """Average `grads` over learners, clip each optimiser's share, and apply it."""
+        if self.distributed:
+            means = self.average(torch.cat([grad.flatten() for grad in grads])).split([g.numel() for g in grads])
+            grads = [mean.view(grad.shape) for mean, grad in zip(means, grads, strict=True)]
+        for adam in optimizers:
+            if lr is not None:
+                adam.lr.fill_(lr)
+            adam.apply(grads[: len(adam.params)], max_norm)
+            grads = grads[len(adam.params) :]
+
+    def average(self, tensor: Tensor) -> Tensor:
+        """The mean over learners, in place."""
+        if self.distributed:
+            torch.distributed.all_reduce(tensor)
+            tensor /= self.config.num_learners
+        return tensor
+
+    def compute_loss_for_module(self, **kwargs: Any) -> Tensor:
+        raise NotImplementedError("RLlib's loop over minibatches is not used: the losses are in `learn`")
+
+    def _make_modules_ddp_if_necessary(self) -> None:
+        """No wrapper: learners start from one seed, and `take_step` keeps them in step for any number of losses."""
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._weights_seq_no = -1  # RLlib would ignore weights that are not newer than the current ones.
+        super().set_state(state)
+        self._weights_seq_no = state.get("weights_seq_no", 0)

@@ -1,0 +1,123 @@
+"""Sampling: an RLlib EnvRunner that steps a `Batch` and returns columns."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import ray
+from ray.rllib.env.env_runner import EnvRunner
+from ray.rllib.utils.checkpoints import Checkpointable
+
+from marl_grid.core.base import Array
+
+
+class Rollout(NamedTuple):
+    """T steps of some worlds, time first. Dictionaries are by group, but for `extras`."""
+
+    obs: dict[str, Array]
+    """(T + 1, worlds, count, obs_size). After an episode's end comes the next episode's first observation."""
+    actions: dict[str, Array]
+    rewards: dict[str, Array]
+    extras: dict[str, Array]
+    """What the explorer added."""
+    terminated: Array
+    truncated: Array
+    t: Array
+    """The steps taken in the episode before this one."""
+    final: dict[str, Array]
+    """The last observation of each finished episode, (ends, count, obs_size), by world and then by time."""
+
+    def next_obs(self) -> dict[str, Array]:
+        """What each step led to, (T, worlds, count, obs_size), before any reset."""
+        worlds, times = np.nonzero((self.terminated | self.truncated).T)
+        following = {name: obs[1:].copy() for name, obs in self.obs.items()}
+        for name, obs in following.items():
+            obs[times, worlds] = self.final[name]
+        return following
+
+    @classmethod
+    def join(cls, rollouts: Sequence[Rollout]) -> Rollout:
+        """Several runners' worlds, side by side."""
+
+        def join(parts: Sequence[Any], axis: int) -> Any:
+            if isinstance(parts[0], dict):
+                return {name: join([part[name] for part in parts], axis) for name in parts[0]}
+            return np.concatenate(parts, axis)
+
+        return cls(*(join([getattr(r, name) for r in rollouts], int(name != "final")) for name in cls._fields))
+
+
+def _over_time(steps: Sequence[dict[str, Array]], dtype: Any = None) -> dict[str, Array]:
+    return {name: np.array([step[name] for step in steps], dtype) for name in steps[0]}
+
+
+class ColumnRunner(EnvRunner, Checkpointable):
+    """Steps its worlds with the module's explorer, and resets those that finish.
+
+    Its random numbers depend on the seed, its index and the call's `turn` alone. So runners draw distinct and
+    repeatable streams, and one that was restarted does not repeat itself.
+    """
+
+    def __init__(self, *, config: Any, module: Any = None, **kwargs: Any) -> None:
+        super().__init__(config=config, **kwargs)
+        self.env = config.problem.batch(config.problem.spec.settings.worlds)
+        self.module = config.rl_module_spec.build() if module is None else module
+        self._obs: dict[str, Array] | None = None
+
+    def sample(self, *, horizon: int, turn: int, weights: Any = None, context: Any = None) -> Rollout:
+        """Take `horizon` steps in every world. The weights come with the call, so they are never stale."""
+        if weights is not None:
+            self.module.set_state(weights)
+        rng = np.random.default_rng([self.config.run_seed, 1, self.worker_index or 0, turn])
+        explore, env = self.module.explorer(**context or {}), self.env
+        obs = self._obs or env.reset(rng.integers(2**62, size=env.n))
+        rows, ended = [], []
+        finals = [{name: array[:0] for name, array in obs.items()}]
+        for _ in range(horizon):
+            t = env.t.copy()
+            actions, extras = explore(obs, t, rng)
+            step = env.step(actions)
+            rows.append((obs, actions, step.rewards, extras, step.terminated, step.truncated, t))
+            obs, done = step.obs, step.terminated | step.truncated
+            if done.any():
+                ended += np.flatnonzero(done).tolist()
+                finals.append({name: array[done] for name, array in obs.items()})
+                obs = env.reset(rng.integers(2**62, size=env.n), done)
+        self._obs = obs
+        seen, acted, rewards, added, terminated, truncated, times = zip(*rows, strict=True)
+        order = np.argsort(ended, kind="stable")
+        return Rollout(
+            obs=_over_time([*seen, obs]),
+            actions=_over_time(acted),
+            rewards=_over_time(rewards, np.float32),
+            extras=_over_time(added),
+            terminated=np.array(terminated),
+            truncated=np.array(truncated),
+            t=np.array(times),
+            final={name: np.concatenate([final[name] for final in finals])[order] for name in obs},
+        )
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return {"obs": copy.deepcopy(self._obs), "worlds": self.env.get_state() if self._obs else None}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self._obs = copy.deepcopy(state["obs"])
+        if self._obs:
+            self.env.set_state(copy.deepcopy(state["worlds"]))
+
+    def get_ctor_args_and_kwargs(self) -> tuple[tuple[()], dict[str, Any]]:
+        return (), {"config": self.config}
+
+    def get_spaces(self) -> dict[str, Any]:
+        """None: the module takes its shapes from the groups."""
+        return {}
+
+    def host(self) -> str:
+        """The address of the node that a remote runner is on."""
+        return ray.util.get_node_ip_address()
+
+    def assert_healthy(self) -> None:
+        assert self.env is not None and self.module is not None

@@ -1,0 +1,68 @@
+"""Whether a run folder may be written, and whether its run is the one that is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+from marl_grid.core.base import InputError
+from marl_grid.core.errors import FileError
+from marl_grid.control.policy import FILE
+from marl_grid.control.run_record import RunRecord
+from marl_grid.scenario.schema import Scenario
+from marl_grid.scenario.yaml_file import parse_yaml, read_text
+from marl_grid.runs.folder import RunFolder
+
+_FREE_ON_RESUME = ("steps", "minutes", "patience", "checkpoint_seconds", "threads", "runners", "learners")
+
+
+def earlier_run(folder: RunFolder, resume: bool, overwrite: bool) -> RunRecord | None:
+    """The record of the run to continue. None for a new run."""
+    if not folder.holds_run() or overwrite:
+        return None
+    if not resume:
+        raise InputError(f"{folder.name} already holds a run. Continue it with --resume, or use --overwrite.")
+    record = folder.record()
+    trained = record.best.steps or (record.ended_by and record.steps)
+    if trained and not folder.checkpoints() and (folder.path / FILE).exists():
+        raise FileError(
+            f"cannot resume {folder.name}: its checkpoints are missing, and starting again would replace the policy of "
+            f"its {record.steps:,} steps. Put the checkpoints back, choose another --out, or use --overwrite."
+        )
+    return record
+
+
+def check_same_run(folder: RunFolder, scenario: Scenario, seed: int, earlier: RunRecord) -> None:
+    """Refuse to continue from a checkpoint with other settings."""
+    free = [f"training.{key}" for key in _FREE_ON_RESUME]
+    if folder.checkpoints() and (found := differences(folder, scenario, seed, earlier, free)):
+        raise InputError(f"cannot resume {folder.name}: {found[0]}")
+
+
+def differences(
+    folder: RunFolder, scenario: Scenario, seed: int, earlier: RunRecord, free: Collection[str]
+) -> list[str]:
+    """A clause for the seed, and for each field that is not `free`, where the stored run differs."""
+    path = folder.path / "scenario.yaml"
+    try:
+        before = fields_of(read_text(path)) | {"seed": earlier.seed}
+    except InputError:
+        raise FileError(f"{folder.name}/{path.name} is missing or damaged") from None
+    now = fields_of(scenario.to_yaml()) | {"seed": seed}
+    clauses = []
+    for field in now | before:
+        if field not in free and before.get(field) != now.get(field):
+            was, given = (repr(fields[field]) if field in fields else "not set" for fields in (before, now))
+            clauses.append(f"its {field} is {was:.80}, but here it is {given:.80}")
+    return clauses
+
+
+def fields_of(text: str) -> dict[str, Any]:
+    """The settings in a scenario's text, in order and by dotted path. A null counts as not set."""
+    return {field: value for field, value in _fields(parse_yaml(text)).items() if value is not None}
+
+
+def _fields(data: Any, path: str = "") -> dict[str, Any]:
+    if not isinstance(data, dict):
+        return {path[:-1]: data}
+    return {field: value for key, inner in data.items() for field, value in _fields(inner, f"{path}{key}.").items()}

@@ -1,0 +1,165 @@
+"""Train a scenario's agents. Everything that can be checked without ray and torch is checked first."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+import time
+from contextlib import ExitStack
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from marl_grid.core.base import InputError, unknown
+from marl_grid.control.policy import Policy
+from marl_grid.control.run_record import RunRecord
+from marl_grid.scenario.loader import ScenarioLike, load
+from marl_grid.scenario.schema import Scenario
+from marl_grid.runs import interrupts
+from marl_grid.runs.bucket import opened
+from marl_grid.cluster.connect import cluster
+from marl_grid.runs.folder import best_policy
+from marl_grid.rl.memory import check_memory
+from marl_grid.rl.problem import Problem
+from marl_grid.rl.registry import ALGORITHMS, build, check_fit
+from marl_grid.runs.resuming import check_same_run, earlier_run
+from marl_grid.runs.session import Session
+
+_REMOTE = ("runners", "learners")
+
+
+def train(
+    scenario: ScenarioLike,
+    algo: str | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    steps: int | None = None,
+    minutes: float | None = None,
+    seed: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    address: str | None = None,
+    runners: int | None = None,
+    learners: int | None = None,
+    progress: bool = True,
+    started: float | None = None,
+) -> Policy:
+    """Train the scenario's agents, and return the policy that scored best on the validation split.
+
+    Args:
+        scenario: A scenario, a built-in name or a YAML file.
+        algo: `mappo`, `ppo`, `td3`, `sac` or `dqn`. By default the scenario's.
+        out: The run folder, or `s3://BUCKET/PREFIX`. Without one, nothing is written.
+        steps: The budget in environment steps. It and `minutes` replace the scenario's budget.
+        minutes: The budget in wall time, start-up and earlier sittings included.
+        seed: By default 0.
+        resume: Continue the run in `out`. `algo`, `seed` and the budget then default to that run's.
+        overwrite: Replace the run in `out`.
+        address: A Ray cluster to train on: its head's `HOST:PORT`, or `auto`. With neither runners nor learners,
+            it gets one runner.
+        runners: Ray processes that sample. By default the scenario's.
+        learners: Ray processes that learn. By default the scenario's.
+        progress: Show progress on standard error.
+        started: The `time.monotonic()` from which `minutes` counts. By default now.
+
+    The policy's `warnings` are also logged.
+    Ctrl-C and SIGTERM save a checkpoint, then raise `KeyboardInterrupt` and `SystemExit`.
+    """
+    policy, _ = train_with_record(
+        scenario,
+        algo,
+        out=out,
+        steps=steps,
+        minutes=minutes,
+        seed=seed,
+        resume=resume,
+        overwrite=overwrite,
+        address=address,
+        runners=runners,
+        learners=learners,
+        progress=progress,
+        started=started,
+    )
+    return policy
+
+
+def train_with_record(
+    scenario: ScenarioLike,
+    algo: str | None,
+    *,
+    out: str | os.PathLike[str] | None,
+    seed: int | None,
+    resume: bool,
+    overwrite: bool,
+    address: str | None,
+    started: float | None,
+    progress: bool = True,
+    label: str = "",
+    **settings: Any,
+) -> tuple[Policy, RunRecord]:
+    """`train`, which also gives the run's record.
+
+    `label` goes before each warning. `settings` are fields of `training`, or None if not given.
+    """
+    started, cpu_started = time.monotonic() if started is None else started, time.process_time()
+    if algo is not None and algo not in ALGORITHMS:
+        raise unknown("algorithm", algo, ALGORITHMS)
+    if seed is not None and not 0 <= seed < 2**63:
+        raise InputError(f"seed must be from 0 to 2^63 - 1, not {seed}")
+    if resume and (overwrite or out is None):
+        raise InputError("--resume needs a run folder, and cannot go with --overwrite")
+
+    with ExitStack() as held:
+        folder = held.enter_context(opened(out, whole=resume or overwrite))
+        earlier = earlier_run(folder, resume, overwrite) if folder else None
+        scenario = _settled(load(scenario), earlier, address, algo=algo, **settings)
+        if seed is None:
+            seed = earlier.seed if earlier else 0
+        if folder and earlier:
+            check_same_run(folder, scenario, seed, earlier)
+        problem = Problem.of(scenario)
+        check_fit(problem.spec.algo, problem.groups)
+        check_memory(problem)
+        problem.warn_if_loss_is_free()
+
+        checkpoint = folder.last_checkpoint() if folder and resume else None
+        if folder and resume and not checkpoint and progress:
+            print(f"{folder.name} has no checkpoint yet, so the run starts from the beginning.", file=sys.stderr)
+        if problem.spec.remote_cpus:
+            held.enter_context(cluster(address, scenario.modules(), problem.spec.remote_cpus))
+        held.enter_context(threadpool_limits(1, "blas"))  # NumPy's products are too small to gain from threads.
+        algorithm = build(problem, seed)
+        held.callback(algorithm.stop)
+        algorithm.budget.started = started
+        if checkpoint:
+            algorithm.restore_from_path(checkpoint)
+        else:
+            algorithm.validate()  # If the scenario fails here, an earlier run is still whole.
+            if folder:
+                folder.clear(algorithm.tables())
+                folder.publish(must=True)
+        session = Session(algorithm, folder, (earlier.cpu_seconds if earlier and checkpoint else 0) - cpu_started)
+        session.run(progress)
+        if session.signal and folder and progress:
+            print(f"Stopped at step {algorithm.steps:,}. Continue {folder.name} with --resume.", file=sys.stderr)
+        if session.signal:
+            raise interrupts.exception_for(session.signal)
+        record = session.record()
+    policy = best_policy(algorithm, record)
+    for sentence in policy.warnings:
+        logging.getLogger("marl_grid").warning("%s%s", label, sentence)
+    return policy, record
+
+
+def _settled(scenario: Scenario, earlier: RunRecord | None, address: str | None, **settings: Any) -> Scenario:
+    """The scenario with the given training settings. An earlier run's algorithm and budget fill in for the rest."""
+    chosen: dict[str, Any] = {"algo": scenario.training.algo}
+    if earlier:
+        chosen = {"algo": earlier.algo, "steps": earlier.budget.steps, "minutes": earlier.budget.minutes}
+    given = {key: value for key, value in settings.items() if value is not None}
+    if given.keys() & {"steps", "minutes"}:
+        chosen |= {"steps": None, "minutes": None}
+    if address is not None and not any(given.get(key, getattr(scenario.training, key)) for key in _REMOTE):
+        given["runners"] = 1
+    return scenario.override({f"training.{key}": value for key, value in (chosen | given).items()})
