@@ -27,6 +27,10 @@ ALIASES = {
     "training.offpolicy": "rl.algorithms.offpolicy",
     "training.ppo": "rl.algorithms.ppo",
     # Names, as module:name.
+    "envs.worlds:Worlds": "envs.scenario_env:ScenarioVectorEnv",
+    "task.agents:Agent": "task.agent:AgentSpec",
+    "training.algorithm:ColumnConfig": "rl.algorithm:BatchedConfig",
+    "training.runner:ColumnRunner": "rl.runner:BatchedEnvRunner",
 }
 _ROOT = "marl_grid."
 

@@ -1,4 +1,4 @@
-"""Any Gymnasium environment with vector observations, as a `Batch` of one agent."""
+"""Any Gymnasium environment with vector observations, as a `VectorEnv` of one agent."""
 
 from __future__ import annotations
 

@@ -32,7 +32,7 @@ def _spec(algo: str) -> TrainingSpec:
 
 
 class _NoiseWorlds:
-    """A `Batch` with random observations and rewards."""
+    """A `VectorEnv` with random observations and rewards."""
 
     def __init__(self, discrete: bool, n: int) -> None:
         self.n, self.t, self.rng = n, np.zeros(n, dtype=int), np.random.default_rng(0)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from marl_grid.bench.measure import rates
 from marl_grid.bench.ppo import factory
-from marl_grid.envs.scenario_env import Worlds
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.scenario.schema import Scenario
 
 
@@ -30,7 +30,7 @@ class PlainPpo:
 
     def __init__(self, scenario: Scenario) -> None:
         self.settings = s = scenario.training.ppo
-        self.env, self.rng = Worlds(scenario, s.worlds), np.random.default_rng(0)
+        self.env, self.rng = ScenarioVectorEnv(scenario, s.worlds), np.random.default_rng(0)
         groups = self.env.groups
         self.names = [group.name for group in groups]
         self.actors = nn.ModuleList(_mlp([g.obs_size, *s.hidden, g.levels[0]], s.activation) for g in groups)

@@ -20,8 +20,8 @@ from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.adequacy import warn_if_loss_is_free
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.agent import Agent, decode
-from marl_grid.task.rewards import Judge
+from marl_grid.task.agent import AgentSpec, decode
+from marl_grid.task.rewards import RewardFunction
 
 MAX_GENES = 500
 
@@ -78,14 +78,14 @@ class _Episode(Problem):
         self.steps = int(sim.length[0, 0])
         super().__init__(n_var=self.steps * _width(scenario), n_ieq_constr=1, xl=-1.0, xu=1.0)
         self._sim, self._start, self._agents = sim, sim.get_state(), scenario.resolved_agents()
-        self._judge = Judge(scenario.agents, scenario.endings, sim)
+        self._rewards = RewardFunction(scenario.agents, scenario.endings, sim)
 
     def _evaluate(self, x: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         sim = self._sim
         sim.set_state(self._start)
         reward, lost, alive = np.zeros((sim.n, 1)), np.zeros((sim.n, 1)), np.ones((sim.n, 1), dtype=bool)
         for genes in x.reshape(sim.n, self.steps, -1).swapaxes(0, 1):
-            verdict = self._judge.step(_command(self._agents, genes, sim))
+            verdict = self._rewards.step(_command(self._agents, genes, sim))
             reward += alive * sum(total(part) for parts in verdict.parts.values() for part in parts.values())
             alive &= ~verdict.failed
             lost += ~alive
@@ -116,7 +116,7 @@ class _Breeding(InfillCriterion):
         return Population.new("X", children.clip(-1, 1).reshape(n, -1))
 
 
-def _command(agents: Mapping[str, Agent], genes: Array, sim: Simulator) -> Command:
+def _command(agents: Mapping[str, AgentSpec], genes: Array, sim: Simulator) -> Command:
     """The command for one step's genes (worlds, width) in [-1, 1]. Choices take equal parts of that range."""
     actions, at = {}, 0
     for name, agent in agents.items():

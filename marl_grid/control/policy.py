@@ -28,7 +28,7 @@ from marl_grid.scenario.checks import check_observations
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator, example_signals
-from marl_grid.task.agent import Agent, decode
+from marl_grid.task.agent import AgentSpec, decode
 from marl_grid.task.observations import Observer
 
 FORMAT = 1
@@ -135,7 +135,7 @@ class Policy(Controller):
         policy = cls.__new__(cls)
         try:
             description, tensors = _read(path)
-            policy.agents = {name: Agent.model_validate(agent) for name, agent in description.agents.items()}
+            policy.agents = {name: AgentSpec.model_validate(agent) for name, agent in description.agents.items()}
             policy.actors = {name: entry.actor(name, tensors) for name, entry in description.actors.items()}
             for name, agent in policy.agents.items():
                 _check_agent(name, agent, policy.actor(name))
@@ -195,7 +195,7 @@ def _checksum(description: Mapping[str, Any], tensors: Mapping[str, Array]) -> s
     return digest.hexdigest()
 
 
-def _check_agent(name: str, agent: Agent, actor: Actor) -> None:
+def _check_agent(name: str, agent: AgentSpec, actor: Actor) -> None:
     """Refuse an agent that could not act, which a file without a checksum may hold."""
     if any(term.offset is None or term.scale is None for term in agent.observe.values()):
         raise ValueError(f"an observation of agent {name!r} has no offset or scale")
@@ -228,7 +228,7 @@ def _progress(path: Path) -> list[dict[str, float]]:
         return []
 
 
-def _site(scenario: Scenario, agents: Mapping[str, Agent]) -> dict[str, Any]:
+def _site(scenario: Scenario, agents: Mapping[str, AgentSpec]) -> dict[str, Any]:
     """What a policy relies on, by the scenario's field names."""
     site: dict[str, Any] = {"name": scenario.name, "step_minutes": scenario.step_minutes}
     commanded = {name for agent in agents.values() for name in agent.components}

@@ -24,7 +24,7 @@ CLASSES = {
     "mpc-perfect": "optimise.mpc:PerfectMpc",
     "genetic": "genetic:Genetic",
     "tree": "tree:Tree",
-    "rule-continuous": "rules:FreeChase",
+    "rule-continuous": "rules:ContinuousLoadFollowing",
 }
 """Built-in controllers that take no arguments, by their place in this package. They are imported when asked for."""
 

@@ -89,7 +89,7 @@ class BatteryFirst(Controller):
         )
 
 
-class Chase(Controller):
+class LoadFollowing(Controller):
     """For a bus that nothing balances. Followers chase their last profile value. The batteries take the last gap,
     and the generators and flexible loads what is left of it. Where an agent has discrete actions, it keeps to them."""
 
@@ -128,11 +128,11 @@ class Chase(Controller):
         return np.take_along_axis(choices.power_kw[name], best[None], axis=0)[0]
 
 
-class FreeChase(Chase):
-    """`Chase` with any set-point, which is more than agents with discrete actions can do."""
+class ContinuousLoadFollowing(LoadFollowing):
+    """`LoadFollowing` with any set-point, which is more than agents with discrete actions can do."""
 
     def check(self, scenario: Scenario) -> None:
-        if not isinstance(rule_for(scenario), Chase):
+        if not isinstance(rule_for(scenario), LoadFollowing):
             raise InputError("it is for a bus that nothing balances. Here, use rule")
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
@@ -179,6 +179,6 @@ def rule_for(scenario: Scenario) -> Controller:
     """The rule that suits the way the scenario's bus is balanced."""
     if modes_of(scenario):
         return FirstMode()
-    rule: Controller = BatteryFirst() if scenario.bus.order else Chase()
+    rule: Controller = BatteryFirst() if scenario.bus.order else LoadFollowing()
     rule = OffPeak(rule) if cars_of(scenario) else rule
     return PerturbAndObserve(rule) if settable(scenario) else rule

@@ -8,7 +8,7 @@ from marl_grid.control.base import Controller
 from marl_grid.control.policy import foresight_of
 from marl_grid.core import draws
 from marl_grid.core.base import Array, InputError
-from marl_grid.envs.scenario_env import Worlds
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
@@ -72,7 +72,7 @@ def _explore(scenario: Scenario) -> list[Array]:
 
     A world plays on after an ending, or it would never get far into an episode.
     """
-    worlds, random = Worlds(scenario, WORLDS), np.random.default_rng(0)
+    worlds, random = ScenarioVectorEnv(scenario, WORLDS), np.random.default_rng(0)
     ((name, choices),) = ((group.name, group.levels[0]) for group in worlds.groups)
     rows = []
     for t in range(STEPS):

@@ -10,7 +10,7 @@ from onnx import TensorProto, checker, helper, numpy_helper
 from marl_grid._version import __version__
 from marl_grid.control.actor import Actor
 from marl_grid.task.actions import Action
-from marl_grid.task.agent import Agent
+from marl_grid.task.agent import AgentSpec
 
 OPSET, IR_VERSION = 17, 8
 
@@ -33,7 +33,7 @@ class _Graph:
         return self.constants[-1].name
 
 
-def to_onnx(name: str, agent: Agent, actor: Actor) -> bytes:
+def to_onnx(name: str, agent: AgentSpec, actor: Actor) -> bytes:
     """The graph of a resolved agent. All values are float64, (rows, columns).
 
     Inputs: `observation`, in physical units, and with increments `current`, the value that each part adds to.

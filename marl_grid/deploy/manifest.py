@@ -12,7 +12,7 @@ from marl_grid.components.profiled import Source
 from marl_grid.control.policy import Policy
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.actions import Action
-from marl_grid.task.agent import Agent
+from marl_grid.task.agent import AgentSpec
 from marl_grid.task.terms import Observation
 
 FORMAT = 1
@@ -31,7 +31,7 @@ def manifest(scenario: Scenario, policy: Policy) -> dict[str, Any]:
     }
 
 
-def _agent(scenario: Scenario, name: str, agent: Agent) -> dict[str, Any]:
+def _agent(scenario: Scenario, name: str, agent: AgentSpec) -> dict[str, Any]:
     observations = [_observation(scenario, key, term) for key, term in agent.observe.items()]
     parts = [_part(action) for action in agent.act]
     names = {name for term in observations for name in _names(term["formula"])}

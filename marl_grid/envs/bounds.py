@@ -29,7 +29,7 @@ _LEAST, _MOST = 4.0, 1e30
 _NOISE_DEVIATIONS = 6
 
 
-class Bounds:
+class ObservationBounds:
     """The lowest and highest value of each entry of an observation, with the `names` of their terms."""
 
     def __init__(self, low: Array, high: Array, names: Array) -> None:
@@ -37,7 +37,7 @@ class Bounds:
         self._told = False
 
     @classmethod
-    def joined(cls, parts: Sequence[Bounds]) -> Bounds:
+    def joined(cls, parts: Sequence[ObservationBounds]) -> ObservationBounds:
         """The bounds of several observations, end to end."""
         return cls(*(np.concatenate([getattr(part, key) for part in parts]) for key in ("low", "high", "names")))
 
@@ -51,7 +51,7 @@ class Bounds:
         return inside
 
 
-def observation_bounds(scenario: Scenario, split: str) -> dict[str, Bounds]:
+def observation_bounds(scenario: Scenario, split: str) -> dict[str, ObservationBounds]:
     """By agent. They are the same in every split, and for agents whose observations have the same length."""
     data = [zlib.crc32(table.tobytes()) for table in scenario.timeline(split).tables.values()]
     if not (ranges := _remembered(repr((scenario, data)))):
@@ -67,7 +67,7 @@ def observation_bounds(scenario: Scenario, split: str) -> dict[str, Bounds]:
     for name, agent in agents.items():
         alike = np.array([other for other in own.values() if len(other) == agent.obs_size], dtype=np.float32)
         names = [f"agents.{name}.observe.{key}" for key, term in agent.observe.items() for _ in range(term.window)]
-        bounds[name] = Bounds(alike[..., 0].min(axis=0), alike[..., 1].max(axis=0), np.array(names))
+        bounds[name] = ObservationBounds(alike[..., 0].min(axis=0), alike[..., 1].max(axis=0), np.array(names))
     return bounds
 
 

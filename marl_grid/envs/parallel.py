@@ -10,9 +10,9 @@ from pettingzoo import ParallelEnv
 
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.envs import spaces
-from marl_grid.envs.bounds import Bounds, observation_bounds
+from marl_grid.envs.bounds import ObservationBounds, observation_bounds
 from marl_grid.envs.encoding import Seeds, agent_names, to_parts
-from marl_grid.envs.scenario_env import Worlds
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.scenario.loader import ScenarioLike, load
 
 
@@ -24,7 +24,7 @@ class MicrogridParallelEnv(ParallelEnv):
 
     def __init__(self, scenario: ScenarioLike, split: str = "train") -> None:
         scenario = load(scenario)
-        self._worlds, self._seeds = Worlds(scenario, 1, split), Seeds(1)
+        self._worlds, self._seeds = ScenarioVectorEnv(scenario, 1, split), Seeds(1)
         self._bounds = observation_bounds(scenario, split)
         self._names = {group: agent_names(group.name, group.count) for group in self._worlds.groups}
         members = {name: group for group, names in self._names.items() for name in names}
@@ -33,7 +33,7 @@ class MicrogridParallelEnv(ParallelEnv):
         bounds = {name: self._bounds[group.name] for name, group in members.items()}
         self.observation_spaces = {name: spaces.observation_space(own) for name, own in bounds.items()}
         self.action_spaces = {name: spaces.action_space(group.levels) for name, group in members.items()}
-        self.state_space = spaces.observation_space(Bounds.joined(list(bounds.values())))
+        self.state_space = spaces.observation_space(ObservationBounds.joined(list(bounds.values())))
         self._obs: dict[str, Array] = {}
         self.np_random = np.random.default_rng()
         """For wrappers, such as SuperSuit's `frame_skip`. Episodes do not draw from it."""

@@ -14,7 +14,7 @@ from marl_grid.envs.vector import Group, Step
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.agent import Parts, command_of, take_apart
 from marl_grid.task.observations import Observer
-from marl_grid.task.rewards import Judge, blend
+from marl_grid.task.rewards import RewardFunction, blend
 
 
 def groups_of(scenario: Scenario) -> tuple[Group, ...]:
@@ -35,8 +35,8 @@ def groups_of(scenario: Scenario) -> tuple[Group, ...]:
     )
 
 
-class Worlds:
-    """`n` worlds that draw random episodes from a split. It is a `Batch`."""
+class ScenarioVectorEnv:
+    """`n` worlds that draw random episodes from a split. It is a `VectorEnv`."""
 
     def __init__(self, scenario: Scenario, n: int, split: str = "train") -> None:
         self._arguments, own = (scenario, n, split), scenario.for_split(split)
@@ -45,7 +45,7 @@ class Worlds:
         self.sim = scenario.simulator(split, n, [own.stressor(text) for text in days.stressors], days.stressed)
         self._agents, self._sharing, self._finite = scenario.resolved_agents(), own.reward_sharing, own.finite
         self._observer = Observer(self._agents, self.sim)
-        self._judge = Judge(own.agents, own.endings, self.sim)
+        self._rewards = RewardFunction(own.agents, own.endings, self.sim)
         self._outcome: Callable[..., Any] = self._play
         # Stressors on components keep state of their own, and so may a user's code.
         if n == 1 and not self.sim.stress.hits_components and not own.import_paths():
@@ -72,9 +72,9 @@ class Worlds:
     ) -> tuple[dict[str, Signals], dict[str, Array], Array, Array]:
         """What actions lead to: the signals, the rewards, and which worlds are terminated and truncated."""
         command, over = command_of(self._agents, actions, before), steps[:, 0] <= 1
-        signals, verdict = self._judge.outcome(command, before, upcoming, seeds, steps)
-        terminated = verdict.failed[:, 0] | (over & self._finite)
-        return signals, blend(verdict.parts, self._sharing), terminated, over & ~terminated
+        signals, rewards = self._rewards.outcome(command, before, upcoming, seeds, steps)
+        terminated = rewards.failed[:, 0] | (over & self._finite)
+        return signals, blend(rewards.parts, self._sharing), terminated, over & ~terminated
 
     def get_state(self) -> dict[str, Any]:
         return {"sim": self.sim.get_state(), "observer": self._observer.get_state()}
@@ -85,6 +85,6 @@ class Worlds:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled expressions cannot be pickled, so a copy is built anew and then given this one's state."""
-        return Worlds, self._arguments, self.get_state()
+        return ScenarioVectorEnv, self._arguments, self.get_state()
 
     __setstate__ = set_state

@@ -12,9 +12,9 @@ from gymnasium.vector.utils import batch_space
 
 from marl_grid.core.base import Array, InputError
 from marl_grid.envs import spaces
-from marl_grid.envs.bounds import Bounds, observation_bounds
+from marl_grid.envs.bounds import ObservationBounds, observation_bounds
 from marl_grid.envs.encoding import Seeds, to_parts
-from marl_grid.envs.scenario_env import Worlds
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.scenario.loader import ScenarioLike, load
 
 
@@ -23,10 +23,10 @@ class _Joined:
 
     def __init__(self, scenario: ScenarioLike, n: int, split: str) -> None:
         scenario = load(scenario)
-        self.worlds, self.seeds = Worlds(scenario, n, split), Seeds(n)
+        self.worlds, self.seeds = ScenarioVectorEnv(scenario, n, split), Seeds(n)
         groups, bounds = self.worlds.groups, observation_bounds(scenario, split)
         self.levels = [choices for group in groups for choices in group.levels * group.count]
-        self.bounds = Bounds.joined([bounds[group.name] for group in groups for _ in range(group.count)])
+        self.bounds = ObservationBounds.joined([bounds[group.name] for group in groups for _ in range(group.count)])
         self._name = "+".join(group.name for group in groups)
 
     def reset(self, mask: Array | None = None) -> Array:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from marl_grid.envs.bounds import Bounds
+from marl_grid.envs.bounds import ObservationBounds
 
 
-def observation_space(bounds: Bounds) -> spaces.Box:
+def observation_space(bounds: ObservationBounds) -> spaces.Box:
     """The `Box` of the bounds."""
     return spaces.Box(bounds.low, bounds.high, dtype=np.float32)
 

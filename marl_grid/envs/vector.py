@@ -36,7 +36,7 @@ class Step(NamedTuple):
     """(worlds,). The episode was cut off, so a learner bootstraps from `obs`."""
 
 
-class Batch(Protocol):
+class VectorEnv(Protocol):
     """N worlds. Every array that it returns is new, and the caller may keep it."""
 
     n: int

@@ -15,7 +15,7 @@ from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.bus import unserved_cost_of
 from marl_grid.sim.stressors import Stressor
-from marl_grid.task.rewards import Judge
+from marl_grid.task.rewards import RewardFunction
 
 _STEPS_AT_ONCE = 200_000
 """The steps, over all worlds, in one trace of `rollouts`. It bounds the memory, however many episodes there are."""
@@ -36,7 +36,7 @@ def rollout(
     own, sim = scenario.for_split(split), scenario.simulator(split, len(episodes), stressors, stressed)
     sim.reset(episodes)
     controller.start(own, sim)
-    judge = Judge(own.agents, own.endings, sim)
+    reward_function = RewardFunction(own.agents, own.endings, sim)
     steps = np.arange(episodes.length.max())[:, None]
     record = _Recorder((len(steps), len(episodes)), units)
     failed = np.zeros(record.shape, dtype=bool)
@@ -45,10 +45,10 @@ def rollout(
         command = controller.command(sim)
         for name in command.names() - own.components.keys():
             raise InputError(f"a command of {type(controller).__name__}: {unknown('component', name, own.components)}")
-        verdict = judge.step(command)
-        failed[t] = verdict.failed[:, 0]
-        rewards = {f"{agent}.{name}": part for agent, parts in verdict.parts.items() for name, part in parts.items()}
-        record(t, sim.signals | {"now": {}, "clock": clock, "ending": verdict.endings, "reward": rewards})
+        outcome = reward_function.step(command)
+        failed[t] = outcome.failed[:, 0]
+        rewards = {f"{agent}.{name}": part for agent, parts in outcome.parts.items() for name, part in parts.items()}
+        record(t, sim.signals | {"now": {}, "clock": clock, "ending": outcome.endings, "reward": rewards})
 
     valid, failures = steps < episodes.length, np.cumsum(failed, axis=0)
     signals, stress = record.signals, sim.stress

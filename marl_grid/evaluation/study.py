@@ -14,12 +14,12 @@ import pandas as pd
 from marl_grid.core.base import Array, unknown
 from marl_grid.evaluation.resilience import sampling
 from marl_grid.evaluation.resilience.bounds import Mode, line, pin
-from marl_grid.evaluation.resilience.plan import Controllers, Plan, make_plan
+from marl_grid.evaluation.resilience.plan import Controllers, StudyPlan, make_plan
 from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.evaluation.resilience.search import Case, search
 from marl_grid.evaluation.resilience.sweep import Sweep, sweep
 from marl_grid.evaluation.resilience.tally import Estimate, Tally
-from marl_grid.evaluation.resilience.trial import Metrics, Trial
+from marl_grid.evaluation.resilience.trial import Metrics, PairedRollouts
 from marl_grid.evaluation.rollout import rollout
 from marl_grid.evaluation.trace import Trace
 from marl_grid.profiles.splits import Episodes
@@ -66,7 +66,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Study(Plan):
+class Study(StudyPlan):
     """The runs of every controller under every stressor. But for a search's worst cases, all share their episodes."""
 
     runs: list[Run]
@@ -174,8 +174,8 @@ def _affected(run: Run) -> bool:
     return run.case.affected if run.case else run.means["affected"] > 0
 
 
-def _runs(plan: Plan, name: str) -> Iterator[Run]:
-    trial = Trial(plan.scenario, plan.split, plan.controllers[name], plan.episodes)
+def _runs(plan: StudyPlan, name: str) -> Iterator[Run]:
+    trial = PairedRollouts(plan.scenario, plan.split, plan.controllers[name], plan.episodes)
     calm = trial.calm_scores() if plan.stressors else trial.calm
     yield Run(name, None, plan.episodes, _by_episode(plan, calm), trial.trace)
     done: dict[str, Run] = {}  # widening can make two stressors the same
@@ -185,19 +185,19 @@ def _runs(plan: Plan, name: str) -> Iterator[Run]:
         yield replace(done[key], stressor=stressor)
 
 
-def _stressed_run(plan: Plan, trial: Trial, name: str, stressor: str) -> Run:
+def _stressed_run(plan: StudyPlan, trial: PairedRollouts, name: str, stressor: str) -> Run:
     if plan.mode == "sweep":
         grid, found, episodes, days = sweep(trial, plan.bounds[stressor], plan.criterion, plan.budget)
         return Run(name, stressor, episodes, Tally(days, shares=plan.shares).add(found), sweep=grid)
     if plan.mode == "search":
         starts = plan.slots[stressor]
         if starts.slide or not np.array_equal(starts.episodes.seed, plan.episodes.seed):
-            trial = Trial(plan.scenario, plan.split, trial.controller, starts.episodes)
+            trial = PairedRollouts(plan.scenario, plan.split, trial.controller, starts.episodes)
         case, found, episodes, trace = search(trial, starts, plan.criterion, plan.budget, plan.seed)
         return Run(name, stressor, episodes, Tally(np.zeros(1)).add(found), trace, case=case)
     found = trial.under(plan.stressors[stressor])
     return Run(name, stressor, plan.episodes, _by_episode(plan, found), trial.trace)
 
 
-def _by_episode(plan: Plan, metrics: Metrics) -> Tally:
+def _by_episode(plan: StudyPlan, metrics: Metrics) -> Tally:
     return Tally(np.arange(len(plan.episodes)), shares=plan.shares).add(metrics)

@@ -24,11 +24,11 @@ from marl_grid.cluster.local import learners_on_loopback, local_ray, loopback
 from marl_grid.control.actor import Actor
 from marl_grid.core.base import Array, InputError
 from marl_grid.rl.budget import Best, Budget
-from marl_grid.rl.learner import ColumnLearner, Columns
-from marl_grid.rl.module import ColumnModule
+from marl_grid.rl.learner import ArrayData, BatchedLearner
+from marl_grid.rl.module import BatchedModule
 from marl_grid.rl.problem import Diverged, Problem
 from marl_grid.rl.remote import Learners, Runners, could_not_start
-from marl_grid.rl.runner import ColumnRunner, Rollout
+from marl_grid.rl.runner import BatchedEnvRunner, Rollout
 
 _log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ logging.getLogger("ray._common.deprecation").addFilter(lambda record: "RLModuleC
 logging.getLogger("ray.tune.utils.util").addFilter(lambda record: "gputil" not in record.getMessage())
 
 
-class ColumnConfig(AlgorithmConfig):
+class BatchedConfig(AlgorithmConfig):
     """RLlib's config, with a problem and a seed. All other settings are in the problem's `spec`."""
 
     def __init__(self, algo_class: type | None = None) -> None:
@@ -47,9 +47,9 @@ class ColumnConfig(AlgorithmConfig):
         """Fields of the scenario to override, by dotted path. Tune's search spaces go here."""
         self.run_seed = 0
         """Not RLlib's `seed`, which reseeds the whole process."""
-        self.module_class: type[ColumnModule] | None = None
+        self.module_class: type[BatchedModule] | None = None
         self.module_inputs: dict[str, Any] = {}
-        self.env_runner_cls = ColumnRunner
+        self.env_runner_cls = BatchedEnvRunner
 
     @property
     def rl_module_spec(self) -> RLModuleSpec:
@@ -61,7 +61,7 @@ class ColumnConfig(AlgorithmConfig):
         if self.problem is None:
             raise InputError("the config has no problem to learn on")
 
-    def resolved(self) -> ColumnConfig:
+    def resolved(self) -> BatchedConfig:
         """A copy with `changes` applied, and RLlib's own settings filled in from the problem."""
         config = self.copy(copy_frozen=False)
         if config.changes:
@@ -76,19 +76,19 @@ class ColumnConfig(AlgorithmConfig):
         return config.learners(num_learners=spec.learners, num_gpus_per_learner=gpus, learner_class=learner)
 
 
-class ColumnAlgorithm(Algorithm):
+class BatchedAlgorithm(Algorithm):
     """A subclass names its module and learner, and writes `training_step` with `sample` and `update`.
 
     One `train()` runs up to the next validation, and reports its metrics, `score`, `steps` and `done`.
     Ray's processes start only if the spec asks for runners or learners.
     """
 
-    module_class: ClassVar[type[ColumnModule]]
-    learner_class: ClassVar[type[ColumnLearner]]
+    module_class: ClassVar[type[BatchedModule]]
+    learner_class: ClassVar[type[BatchedLearner]]
 
     @classmethod
-    def get_default_config(cls) -> ColumnConfig:
-        return ColumnConfig(cls)
+    def get_default_config(cls) -> BatchedConfig:
+        return BatchedConfig(cls)
 
     @classmethod
     def default_resource_request(cls, config: Any) -> Any:
@@ -116,7 +116,7 @@ class ColumnAlgorithm(Algorithm):
         if not ray.is_initialized():
             self._resources.enter_context(loopback())
 
-    def setup(self, config: ColumnConfig) -> None:
+    def setup(self, config: BatchedConfig) -> None:
         self._resources.close()
         self.config = config = config.resolved()
         assert config.problem is not None
@@ -132,7 +132,7 @@ class ColumnAlgorithm(Algorithm):
         self._turn = self._samples = 0
         self._set_up_metrics()
 
-        self._runner: ColumnRunner | None = None
+        self._runner: BatchedEnvRunner | None = None
         self.env_runner_group = None
 
         if self.spec.remote_cpus:
@@ -147,9 +147,9 @@ class ColumnAlgorithm(Algorithm):
         self._start_runners()
         # RLlib's group of runners needs Ray even when it has no remote member, so a lone runner stands outside it.
         if not self.runners:
-            self._runner = ColumnRunner(config=config, module=self._module, worker_index=0)
+            self._runner = BatchedEnvRunner(config=config, module=self._module, worker_index=0)
 
-    def _start_learners(self, config: ColumnConfig) -> None:
+    def _start_learners(self, config: BatchedConfig) -> None:
         try:
             with learners_on_loopback():
                 modules = config.rl_module_spec.as_multi_rl_module_spec()
@@ -181,7 +181,7 @@ class ColumnAlgorithm(Algorithm):
             self._runner.module = self._module
 
     @property
-    def env_runner(self) -> ColumnRunner | None:
+    def env_runner(self) -> BatchedEnvRunner | None:
         return self._runner
 
     @property
@@ -198,7 +198,7 @@ class ColumnAlgorithm(Algorithm):
         """The best actors by validation."""
         return self.budget.best
 
-    def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> ColumnModule:
+    def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> BatchedModule:
         """The module, with the current weights."""
         if self._learners:
             self._module.set_state(self._current_weights())
@@ -225,7 +225,7 @@ class ColumnAlgorithm(Algorithm):
     def _sample_here(self, call: dict[str, Any]) -> Rollout:
         """Sample in this process, which also stands in while no remote runner answers."""
         started, module = time.monotonic(), self.get_module()
-        self._runner = self._runner or ColumnRunner(config=self.config, module=module, worker_index=0)
+        self._runner = self._runner or BatchedEnvRunner(config=self.config, module=module, worker_index=0)
         rollout = self._runner.sample(**call)
         if self.runners:
             self.runners.usual_seconds = time.monotonic() - started
@@ -233,7 +233,7 @@ class ColumnAlgorithm(Algorithm):
 
     def update(self, columns: dict[str, Array], **context: Any) -> None:
         """Have the learners learn from `columns`. Each gets a share of axis 1, and all of `context`."""
-        data, results = Columns(arrays=columns), None
+        data, results = ArrayData(arrays=columns), None
         if self._learners:
             try:
                 results = self._learners.update(data, context)

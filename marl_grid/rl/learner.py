@@ -21,7 +21,7 @@ from marl_grid.rl.adam import Adam
 
 
 @dataclass
-class Columns(TrainingData):
+class ArrayData(TrainingData):
     """Named arrays for one update. Several learners split them along axis 1."""
 
     arrays: dict[str, Array] = field(default_factory=dict)
@@ -29,12 +29,12 @@ class Columns(TrainingData):
     def validate(self) -> None:
         """Any arrays will do."""
 
-    def shard(self, num_shards: int, **kwargs: Any) -> list[Columns]:
+    def shard(self, num_shards: int, **kwargs: Any) -> list[ArrayData]:
         rows = min(array.shape[1] for array in self.arrays.values())
         if rows < num_shards:
             raise InputError(f"training.learners: {num_shards} learners cannot share a batch of {rows} worlds or rows")
         pieces = {name: np.array_split(array, num_shards, axis=1) for name, array in self.arrays.items()}
-        return [Columns(arrays={name: piece[i] for name, piece in pieces.items()}) for i in range(num_shards)]
+        return [ArrayData(arrays={name: piece[i] for name, piece in pieces.items()}) for i in range(num_shards)]
 
 
 def _keep_freed_memory() -> None:
@@ -45,7 +45,7 @@ def _keep_freed_memory() -> None:
         mallopt(mmap_threshold, 32 << 20)
 
 
-class ColumnLearner(TorchLearner):
+class BatchedLearner(TorchLearner):
     """A subclass makes its optimisers in `configure_optimizers` and writes `learn`.
 
     `generator` (torch) and `rng` (NumPy) are seeded anew for each update from the seed, the learner's index and the
@@ -63,14 +63,14 @@ class ColumnLearner(TorchLearner):
 
     @property
     def net(self) -> Any:
-        """The `ColumnModule`."""
+        """The `BatchedModule`."""
         return self.module[DEFAULT_MODULE_ID]
 
     def learn(self, columns: dict[str, Tensor], **context: Any) -> dict[str, float]:
         """Take any number of gradient steps, and return figures for the curves."""
         raise NotImplementedError
 
-    def update(self, *, training_data: Columns, context: dict[str, Any], **kwargs: Any) -> dict[str, float]:
+    def update(self, *, training_data: ArrayData, context: dict[str, Any], **kwargs: Any) -> dict[str, float]:
         self._weights_seq_no += 1
         self.rng = np.random.default_rng([self.config.run_seed, 2, self._learner_index, self._weights_seq_no])
         self.generator.manual_seed(int(self.rng.integers(2**63)))

@@ -19,7 +19,7 @@ Explorer = Callable[[dict[str, Array], Array, np.random.Generator], tuple[dict[s
 """(observations by group, steps into each episode, generator) to (actions by group, extra columns), worlds first."""
 
 
-class ColumnModule(TorchRLModule):
+class BatchedModule(TorchRLModule):
     """All networks of all agents, in one module. A subclass builds them in `setup`, with torch seeded."""
 
     def __init__(self, *, model_config: dict[str, Any], **kwargs: Any) -> None:

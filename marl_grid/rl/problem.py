@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from marl_grid.control.actor import Actor
 from marl_grid.core.base import InputError
-from marl_grid.envs.vector import Batch, Group
+from marl_grid.envs.vector import Group, VectorEnv
 from marl_grid.scenario.training import TrainingSpec
 from marl_grid.sim.adequacy import warn_if_loss_is_free
 
@@ -26,7 +26,7 @@ class Problem:
     """Settings, worlds to train in and a way to score the result. It is pickled to reach Ray's workers."""
 
     spec: TrainingSpec
-    batch: Callable[[int], Batch]
+    batch: Callable[[int], VectorEnv]
     """Makes that many training worlds."""
     validate: Callable[[dict[str, Actor]], dict[str, float]]
     """Metrics of the actors on held-out episodes. A lower `score` is better."""
@@ -35,10 +35,10 @@ class Problem:
     @classmethod
     def of(cls, scenario: Scenario) -> Problem:
         """A scenario's problem. Its data is read now and travels with it."""
-        from marl_grid.envs.scenario_env import Worlds
+        from marl_grid.envs.scenario_env import ScenarioVectorEnv
 
         scenario.preload()
-        return cls(scenario.training, partial(Worlds, scenario), partial(_validate, scenario), scenario)
+        return cls(scenario.training, partial(ScenarioVectorEnv, scenario), partial(_validate, scenario), scenario)
 
     def override(self, changes: Mapping[str, Any]) -> Problem:
         """The problem with fields of its scenario changed, named by dotted paths."""

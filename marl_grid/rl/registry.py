@@ -11,7 +11,7 @@ from marl_grid.envs.vector import Group
 from marl_grid.rl.problem import Problem
 
 if TYPE_CHECKING:
-    from marl_grid.rl.algorithm import ColumnAlgorithm, ColumnConfig
+    from marl_grid.rl.algorithm import BatchedAlgorithm, BatchedConfig
 
 
 class Entry(NamedTuple):
@@ -39,14 +39,14 @@ def check_fit(algo: str, groups: Sequence[Group]) -> None:
             raise InputError(f"{algo} cannot take the {kind} actions of agent {agent!r}. Use: {', '.join(fitting)}.")
 
 
-def configure(problem: Problem, seed: int = 0) -> ColumnConfig:
+def configure(problem: Problem, seed: int = 0) -> BatchedConfig:
     """The RLlib config of the problem's algorithm. For Tune, it is the `param_space` of its `algo_class`."""
     check_fit(problem.spec.algo, problem.groups)
     config = resolve_name(ALGORITHMS[problem.spec.algo].path).get_default_config()
     return config.update_from_dict({"problem": problem, "run_seed": seed})
 
 
-def build(problem: Problem, seed: int = 0) -> ColumnAlgorithm:
+def build(problem: Problem, seed: int = 0) -> BatchedAlgorithm:
     """The problem's algorithm, ready to train. Call its `stop` when done."""
     config = configure(problem, seed)
     return config.algo_class(config)

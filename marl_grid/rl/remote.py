@@ -13,7 +13,7 @@ from ray.rllib.env.env_runner_group import EnvRunnerGroup
 
 from marl_grid.cluster.connect import last_line
 from marl_grid.core.base import InputError
-from marl_grid.rl.learner import Columns
+from marl_grid.rl.learner import ArrayData
 from marl_grid.rl.runner import Rollout
 
 log = logging.getLogger(__name__)
@@ -118,7 +118,7 @@ class Learners:
     def _ask_for_state(self) -> Any:
         return self._actors[0].get_state.remote(not_components="metrics_logger")
 
-    def update(self, columns: Columns, context: dict[str, Any]) -> list[dict[str, float]]:
+    def update(self, columns: ArrayData, context: dict[str, Any]) -> list[dict[str, float]]:
         """Each learner's figures. If one fails, this raises a `RayError` and `state` stays as it was."""
         started, shards = time.monotonic(), zip(self._actors, columns.shard(len(self._actors)), strict=True)
         calls = [actor.update.remote(training_data=shard, context=context) for actor, shard in shards]

@@ -1,4 +1,4 @@
-"""Sampling: an RLlib EnvRunner that steps a `Batch` and returns columns."""
+"""Sampling: an RLlib EnvRunner that steps a `VectorEnv` and returns columns."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def _over_time(steps: Sequence[dict[str, Array]], dtype: Any = None) -> dict[str
     return {name: np.array([step[name] for step in steps], dtype) for name in steps[0]}
 
 
-class ColumnRunner(EnvRunner, Checkpointable):
+class BatchedEnvRunner(EnvRunner, Checkpointable):
     """Steps its worlds with the module's explorer, and resets those that finish.
 
     Its random numbers depend on the seed, its index and the call's `turn` alone. So runners draw distinct and

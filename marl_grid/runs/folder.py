@@ -27,7 +27,7 @@ from marl_grid.control.policy import FILE, Policy
 from marl_grid.control.run_record import FORMAT, VERSION, RunBest, RunBudget, RunRecord
 
 if TYPE_CHECKING:
-    from marl_grid.rl.algorithm import ColumnAlgorithm
+    from marl_grid.rl.algorithm import BatchedAlgorithm
 
 _PARTIAL, SUMS = ".partial", "checksums.json"
 _KEPT_CHECKPOINTS = 2
@@ -102,7 +102,7 @@ class RunFolder:
                 if file.name in ours or file.parent == self.tensorboard:
                     file.unlink()
 
-    def save(self, algo: ColumnAlgorithm, record: RunRecord) -> None:
+    def save(self, algo: BatchedAlgorithm, record: RunRecord) -> None:
         """Write the run as it stands: its record, its scenario, its best policy and its tables."""
         history, scenario = algo.budget.history, algo.problem.scenario
         assert scenario is not None
@@ -121,7 +121,7 @@ class RunFolder:
         """The whole checkpoints, oldest first. Each is named by its step count."""
         return sorted(self._checkpoints.glob("[0-9]" * 12))
 
-    def checkpoint(self, algo: ColumnAlgorithm) -> None:
+    def checkpoint(self, algo: BatchedAlgorithm) -> None:
         """Add an RLlib checkpoint, with checksums, and drop the oldest."""
         partial, whole = self._checkpoints / _PARTIAL, self._checkpoints / f"{algo.steps:012}"
         if whole.exists():
@@ -165,7 +165,7 @@ class RunFolder:
         return last
 
 
-def record_of(algo: ColumnAlgorithm, cpu_seconds: float, ended_by: str | None) -> RunRecord:
+def record_of(algo: BatchedAlgorithm, cpu_seconds: float, ended_by: str | None) -> RunRecord:
     """The record of a run as it stands."""
     scenario, best = algo.problem.scenario, algo.best
     assert scenario is not None
@@ -188,7 +188,7 @@ def record_of(algo: ColumnAlgorithm, cpu_seconds: float, ended_by: str | None) -
     )
 
 
-def best_policy(algo: ColumnAlgorithm, record: RunRecord) -> Policy:
+def best_policy(algo: BatchedAlgorithm, record: RunRecord) -> Policy:
     """The best policy of a run, with its learning curve and its warnings."""
     assert algo.problem.scenario is not None
     policy = Policy(algo.problem.scenario, algo.best.actors)

@@ -13,7 +13,7 @@ from marl_grid.runs.folder import RunFolder, record_of
 from marl_grid.runs.monitor import Curves, progress_bar
 
 if TYPE_CHECKING:
-    from marl_grid.rl.algorithm import ColumnAlgorithm
+    from marl_grid.rl.algorithm import BatchedAlgorithm
 
 _CURVE_POINTS = 500
 
@@ -21,7 +21,7 @@ _CURVE_POINTS = 500
 class Session:
     """`cpu_offset` plus this process's CPU time is the CPU time of the whole run."""
 
-    def __init__(self, algo: ColumnAlgorithm, folder: RunFolder | None, cpu_offset: float) -> None:
+    def __init__(self, algo: BatchedAlgorithm, folder: RunFolder | None, cpu_offset: float) -> None:
         self.algo, self.folder, self.cpu_offset = algo, folder, cpu_offset
         self.signal: int | None = None
         """The signal that stopped the run, if one did."""

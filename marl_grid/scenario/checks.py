@@ -14,7 +14,7 @@ from marl_grid.core.expression import parse
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.simulator import example_signals
-from marl_grid.task.agent import Agent
+from marl_grid.task.agent import AgentSpec
 from marl_grid.task.terms import Metric, Term
 
 
@@ -53,7 +53,7 @@ def signal_names(signals: Mapping[str, Signals]) -> set[str]:
 
 
 def check_task(
-    plant: Plant, agents: Mapping[str, Agent], endings: Mapping[str, Term], metrics: Mapping[str, Metric]
+    plant: Plant, agents: Mapping[str, AgentSpec], endings: Mapping[str, Term], metrics: Mapping[str, Metric]
 ) -> set[str]:
     """Check everything that refers to signals and components, and return the names of the signals."""
     signals = example_signals(plant)
@@ -80,7 +80,7 @@ def check_task(
     return names
 
 
-def check_observations(plant: Plant, name: str, agent: Agent, signals: Mapping[str, Signals]) -> None:
+def check_observations(plant: Plant, name: str, agent: AgentSpec, signals: Mapping[str, Signals]) -> None:
     """Refuse observations that the plant cannot give."""
     names = signal_names(signals)
     for key, term in agent.observe.items():
@@ -112,7 +112,7 @@ def _width(term: Term, signals: Mapping[str, Signals], names: Collection[str]) -
     return shape[1] if shape else 1
 
 
-def _check_ownership(agents: Mapping[str, Agent]) -> None:
+def _check_ownership(agents: Mapping[str, AgentSpec]) -> None:
     owners: dict[str, str] = {}
     policies: dict[str, str] = {}
     for name, agent in agents.items():
@@ -132,7 +132,7 @@ def _check_ownership(agents: Mapping[str, Agent]) -> None:
                 )
 
 
-def _likeness(agent: Agent) -> tuple[object, ...]:
+def _likeness(agent: AgentSpec) -> tuple[object, ...]:
     actions = [(action.kind, action.channel, action.choices) for action in agent.act]
     return actions, [(key, term.window) for key, term in agent.observe.items()], agent.differences
 

@@ -31,7 +31,7 @@ from marl_grid.scenario.reference import EXTENDS
 from marl_grid.scenario.schema import FORMAT, Scenario
 from marl_grid.sim.plant import Name
 from marl_grid.sim.stressors import Combination, Kind, Stressor, Times, Values
-from marl_grid.task.agent import Agent
+from marl_grid.task.agent import AgentSpec
 from marl_grid.task.terms import Term
 
 Schema = dict[str, Any]
@@ -111,7 +111,7 @@ def _with_shorthand(schema: Schema, reader: Any) -> Schema:
 
 def _with_field_shorthand(schema: Schema, model: type[BaseModel], name: str) -> Schema:
     """A field's schema, widened by what the model's validator for it also takes."""
-    if (model, name) == (Agent, "act"):
+    if (model, name) == (AgentSpec, "act"):
         return _one_or_list(schema)
     if (model, name) == (SplitSpec, "periods"):
         return _either(schema, schema["items"])

@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 
 from marl_grid.components.profiled import Follower
 from marl_grid.sim.plant import Plant
-from marl_grid.task.agent import Agent
+from marl_grid.task.agent import AgentSpec
 
 _EVERYWHERE = """
     cost unserved_kwh curtailed_kwh completed balance_mae_kw balance_rmse_kw balance_spikiness
@@ -25,7 +25,7 @@ _LABELS = """
 _TRACKING = ("mae_kw", "rmse_kw", "spikiness", "sma_mae_kw", "noise_kw", "reference_noise_kw")
 
 
-def taken_names(plant: Plant, agents: Mapping[str, Agent], signals: Collection[str], main: str) -> set[str]:
+def taken_names(plant: Plant, agents: Mapping[str, AgentSpec], signals: Collection[str], main: str) -> set[str]:
     """The names that results on this plant already use. `main` is `cost`, or `objective` if it has one."""
     names = {*_EVERYWHERE.split(), *_LABELS.split(), main, f"{main}_rise", f"planned_{main}", f"worst5_{main}"}
     names |= {signal.partition(".")[2] for signal in signals if signal.endswith("_cost")}

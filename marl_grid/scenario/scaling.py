@@ -10,15 +10,15 @@ import numpy as np
 from marl_grid.core import draws
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.agent import Agent, decode
+from marl_grid.task.agent import AgentSpec, decode
 from marl_grid.task.terms import Observation
 
 _WORLDS, _STEPS = 48, 192
 
 
 def resolve_agents(
-    plant: Plant, agents: Mapping[str, Agent], simulator: Callable[[int], Simulator]
-) -> dict[str, Agent]:
+    plant: Plant, agents: Mapping[str, AgentSpec], simulator: Callable[[int], Simulator]
+) -> dict[str, AgentSpec]:
     """Agents whose actions have their ranges, and whose observations have their offsets and scales."""
     agents = {
         name: agent.model_copy(update={"act": [a.resolved(plant) for a in agent.act]}) for name, agent in agents.items()
@@ -37,7 +37,7 @@ def resolve_agents(
 
 
 def _probe(
-    agents: Mapping[str, Agent], terms: Mapping[str, Observation], sim: Simulator
+    agents: Mapping[str, AgentSpec], terms: Mapping[str, Observation], sim: Simulator
 ) -> dict[str, tuple[float, float]]:
     """The mean and spread of each term over short stretches from all through the split, under random actions."""
     episodes = sim.timeline.draw(np.arange(sim.n))

@@ -24,7 +24,7 @@ from marl_grid.scenario.yaml_file import dump_yaml
 from marl_grid.sim.plant import Name, Plant
 from marl_grid.sim.simulator import Simulator
 from marl_grid.sim.stressors import Combination, Stressor, parts_of
-from marl_grid.task.agent import Agent
+from marl_grid.task.agent import AgentSpec
 from marl_grid.task.terms import Metric, Term
 
 FORMAT = 1
@@ -61,7 +61,7 @@ class Scenario(Plant):
     """The end of an episode ends the task. Otherwise the episode is only cut off, and learners look past it."""
     splits: Splits = Splits()
     """The days for training, validation and test."""
-    agents: dict[Name, Agent] = Field({}, max_length=200)
+    agents: dict[Name, AgentSpec] = Field({}, max_length=200)
     """The agents, by name."""
     reward_sharing: float = Field(0, ge=0, le=1)
     """0 pays each agent its own reward, 1 pays all the mean, and a value between blends the two."""
@@ -191,7 +191,7 @@ class Scenario(Plant):
                     stressor.check(self, self._derived["signals"])
         return found
 
-    def resolved_agents(self) -> dict[str, Agent]:
+    def resolved_agents(self) -> dict[str, AgentSpec]:
         """The agents with every range, offset and scale filled in. These are the same in all splits."""
         if "agents" not in self._derived:
             if not self.agents:

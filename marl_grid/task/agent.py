@@ -16,7 +16,7 @@ from marl_grid.task.actions import Action
 from marl_grid.task.terms import Difference, Observation, Reward
 
 
-class Agent(Spec):
+class AgentSpec(Spec):
     """A decision maker. If its components have a `count`, each unit has a like agent, all with one policy."""
 
     act: list[Action] = Field(min_length=1, max_length=64)
@@ -91,7 +91,7 @@ def take_apart(actions: Mapping[str, Array]) -> Parts:
     return parts
 
 
-def command_of(agents: Mapping[str, Agent], parts: Parts, signals: Mapping[str, Signals]) -> Command:
+def command_of(agents: Mapping[str, AgentSpec], parts: Parts, signals: Mapping[str, Signals]) -> Command:
     """The command for the parts of resolved agents' actions."""
     command = Command()
     for name, agent in agents.items():
@@ -100,6 +100,6 @@ def command_of(agents: Mapping[str, Agent], parts: Parts, signals: Mapping[str, 
     return command
 
 
-def decode(agents: Mapping[str, Agent], actions: Mapping[str, Array], signals: Mapping[str, Signals]) -> Command:
+def decode(agents: Mapping[str, AgentSpec], actions: Mapping[str, Array], signals: Mapping[str, Signals]) -> Command:
     """The command for resolved agents' actions, each (worlds, count, parts)."""
     return command_of(agents, take_apart(actions), signals)

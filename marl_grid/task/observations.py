@@ -12,7 +12,7 @@ from marl_grid.components.base import Signals
 from marl_grid.core import draws
 from marl_grid.core.base import Array
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.agent import Agent
+from marl_grid.task.agent import AgentSpec
 from marl_grid.task.terms import MAX_HISTORY, Observation
 
 
@@ -48,7 +48,7 @@ class History:
 class Observer:
     """The observations of resolved agents in one simulator. Agents that watch the same signal share its history."""
 
-    def __init__(self, agents: Mapping[str, Agent], sim: Simulator) -> None:
+    def __init__(self, agents: Mapping[str, AgentSpec], sim: Simulator) -> None:
         self._sim = sim
         self._sources: dict[str, Callable[[Mapping[str, Signals]], Any]] = {}
         self._agents = {}

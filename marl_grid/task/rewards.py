@@ -13,11 +13,11 @@ from marl_grid.core.base import Array
 from marl_grid.sim.balancing import anywhere
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.agent import Agent
+from marl_grid.task.agent import AgentSpec
 from marl_grid.task.terms import Term
 
 
-class Verdict(NamedTuple):
+class StepRewards(NamedTuple):
     """How a step went."""
 
     failed: Array
@@ -27,10 +27,10 @@ class Verdict(NamedTuple):
     """The weighted reward terms by agent and name, each (worlds, count)."""
 
 
-class Judge:
+class RewardFunction:
     """Evaluates the endings and reward terms in one simulator. A lone agent is paid the sum over a term's units."""
 
-    def __init__(self, agents: Mapping[str, Agent], endings: Mapping[str, Term], sim: Simulator) -> None:
+    def __init__(self, agents: Mapping[str, AgentSpec], endings: Mapping[str, Term], sim: Simulator) -> None:
         self._sim = sim
         self._endings = {name: term.compile() for name, term in endings.items()}
         self._terms = {
@@ -45,28 +45,28 @@ class Judge:
         self._closes = bool(endings) and any(getattr(p, "end_kwh", None) is not None or ":" in p.type for p in parts)
         """Whether a component may act on `Context.last`."""
 
-    def step(self, command: Command) -> Verdict:
+    def step(self, command: Command) -> StepRewards:
         """Advance the simulator by one step, and judge that."""
         sim, (t, upcoming) = self._sim, self._sim.following()
-        signals, verdict = self.outcome(command, sim.signals, upcoming, sim.seeds, sim.length - sim.t)
+        signals, rewards = self.outcome(command, sim.signals, upcoming, sim.seeds, sim.length - sim.t)
         sim.enter(t, signals)
-        return verdict
+        return rewards
 
     def outcome(
         self, command: Command, before: dict[str, Signals], upcoming: Signals, seeds: Array, steps: Array
-    ) -> tuple[dict[str, Signals], Verdict]:
-        """The signals that a command leads to, and their verdict.
+    ) -> tuple[dict[str, Signals], StepRewards]:
+        """The signals that a command leads to, and their rewards.
 
         A step that meets an ending is the episode's last, so it is settled again with what falls due at the end.
         """
-        verdict = self(signals := self._sim.settle(command, before, seeds, steps) | upcoming)
-        if not self._closes or not anywhere(verdict.failed):
-            return signals, verdict
-        signals = self._sim.settle(command, before, seeds, steps, verdict.failed) | upcoming
+        rewards = self(signals := self._sim.settle(command, before, seeds, steps) | upcoming)
+        if not self._closes or not anywhere(rewards.failed):
+            return signals, rewards
+        signals = self._sim.settle(command, before, seeds, steps, rewards.failed) | upcoming
         return signals, self(signals)
 
-    def __call__(self, signals: dict[str, Signals] | None = None) -> Verdict:
-        """Judge the simulator's last step, or the one that led to `signals`."""
+    def __call__(self, signals: dict[str, Signals] | None = None) -> StepRewards:
+        """The endings and rewards of the last step, or of the one that led to `signals`."""
         signals, failed = signals or self._sim.signals, self._never
         endings = {
             name: (total(function(signals) + self._never) != 0) * 1.0 for name, function in self._endings.items()
@@ -79,7 +79,7 @@ class Judge:
             for key, (function, weight) in terms.items():
                 value = function(signals) * weight
                 parts[name][key] = total(value) if weight.shape[1] == 1 else value
-        return Verdict(failed, endings, parts)
+        return StepRewards(failed, endings, parts)
 
 
 def blend(parts: Mapping[str, Mapping[str, Array]], sharing: float) -> dict[str, Array]:

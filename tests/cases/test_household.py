@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.envs.scenario_env import Worlds
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 
 EXPERIMENT = Path(__file__).parents[2] / "experiments" / "household"
 WEEK = {"splits.test.periods": ["2016-06-03", "2016-06-09"]}
@@ -47,7 +47,7 @@ def test_the_more_a_rule_uses_the_battery_the_less_it_pays_the_grid():
 
 def test_the_action_is_a_share_of_a_net_load_that_the_agent_has_not_seen():
     site = mg.load("household", WEEK | {"parameters.clipping": 0.1})
-    worlds, clipped = Worlds(site, 4, "test"), 0
+    worlds, clipped = ScenarioVectorEnv(site, 4, "test"), 0
     worlds.reset(np.arange(4))
     terms = site.resolved_agents()["home"].observe
     for share in np.random.default_rng(0).uniform(size=(48, 4, 1)):

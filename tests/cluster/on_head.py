@@ -15,7 +15,7 @@ import marl_grid as mg
 from marl_grid.cluster.connect import cluster
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import build, configure
-from marl_grid.rl.runner import ColumnRunner
+from marl_grid.rl.runner import BatchedEnvRunner
 from tests.cluster.hosts import ADDRESS, IPS
 from tests.cluster.tiny import STEPS
 
@@ -59,7 +59,7 @@ def healthy(algo, path):
         return [result.get() for result in algo.learner_group.foreach_learner(function)]
 
     start, opening = algo.get_state(), algo.sample(4)
-    twins = [ColumnRunner(config=algo.config, worker_index=i).sample(horizon=4, turn=1) for i in (1, 2)]
+    twins = [BatchedEnvRunner(config=algo.config, worker_index=i).sample(horizon=4, turn=1) for i in (1, 2)]
     seen = {
         "runner hosts": sorted(algo.runners.hosts.values()),
         "learner hosts": sorted(on_learners(lambda _: ray.util.get_node_ip_address())),

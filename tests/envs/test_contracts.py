@@ -9,7 +9,7 @@ import pytest
 import supersuit
 
 import marl_grid as mg
-from marl_grid.envs.scenario_env import Worlds
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario.builtins import builtins
 from tests.sites import everything, random_actions, site
@@ -89,7 +89,7 @@ def test_ordinary_observations_lie_within_the_bounds_uncut(name):
     steps = 5010 if name in ("one spike", "a slow store") else 100
     space = mg.gym_env(scenario).observation_space
     for split in ("train", "test"):
-        worlds = Worlds(scenario, 4, split)
+        worlds = ScenarioVectorEnv(scenario, 4, split)
         worlds.reset(rng.integers(2**62, size=4))
         for _ in range(min(worlds.sim.timeline.steps, steps)):
             actions = random_actions(worlds.groups, 4, rng)

@@ -7,7 +7,7 @@ import pytest
 
 import marl_grid as mg
 from marl_grid.core.expression import FUNCTIONS, parse
-from marl_grid.envs.scenario_env import Worlds
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.envs.unroll import Unrolled
 from marl_grid.scenario.builtins import builtins
 from tests.sites import everything, random_actions, site
@@ -17,7 +17,7 @@ ON_ARRAYS = {"community", "household"}  # many units; look-up tables and cycle c
 
 def one_equals_first_of_two(scenario, steps=60):
     """Step both through several episodes, and say whether the lone world ran on floats."""
-    one, two, rng = Worlds(scenario, 1), Worlds(scenario, 2), np.random.default_rng(0)
+    one, two, rng = ScenarioVectorEnv(scenario, 1), ScenarioVectorEnv(scenario, 2), np.random.default_rng(0)
     ended = True
     for _ in range(steps):
         if ended:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.envs.scenario_env import Worlds
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from tests.resilience.hand import Reader, proportional, run, site
 from tests.sites import Script, everything, random_policy
 
@@ -130,7 +130,7 @@ def test_random_times_cover_the_range_and_are_the_same_for_all_controllers():
 
 def test_training_draws_one_stressor_for_a_share_of_its_episodes():
     lines = ["add load 1 at random for 1h", "add load 2 at random for 1h"]
-    worlds = Worlds(site({"splits.train.stressors": lines, "splits.train.stressed": 0.6}), 2000)
+    worlds = ScenarioVectorEnv(site({"splits.train.stressors": lines, "splits.train.stressed": 0.6}), 2000)
     worlds.reset(np.arange(2000))
     extra = 0
     for _ in range(6):

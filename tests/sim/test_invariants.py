@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import marl_grid as mg
-from marl_grid.envs.scenario_env import Worlds
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from tests.sites import everything, random_actions, site, trace
 
 SITES = {"everything": everything(), "factory": mg.load("factory")}
@@ -34,7 +34,7 @@ def script(worlds, steps, seed=0):
 @settings(max_examples=12)
 @given(seed=st.integers(0, 2**32), hold=st.integers(1, 30))
 def test_energy_is_conserved_and_limits_hold(scenario, seed, hold):
-    worlds, rng = Worlds(scenario, 16), np.random.default_rng(seed)
+    worlds, rng = ScenarioVectorEnv(scenario, 16), np.random.default_rng(seed)
     worlds.reset(seed + np.arange(16))
     for t in range(worlds.sim.timeline.steps):
         if t % hold == 0:  # held actions drive components to their limits
@@ -72,21 +72,23 @@ def check_battery(battery, before, after, hours):
 
 @each_site
 def test_n_worlds_equal_n_single_runs(scenario):
-    seeds, together = [5, 0, 2**40, 7], Worlds(scenario, 4)
+    seeds, together = [5, 0, 2**40, 7], ScenarioVectorEnv(scenario, 4)
     actions = script(together, 30)
     seen = play(together, seeds, actions)
     for at, seed in enumerate(seeds):
         own = [{name: action[[at]] for name, action in step.items()} for step in actions]
-        np.testing.assert_allclose(play(Worlds(scenario, 1), [seed], own)[:, 0], seen[:, at], rtol=1e-6, atol=1e-9)
+        np.testing.assert_allclose(
+            play(ScenarioVectorEnv(scenario, 1), [seed], own)[:, 0], seen[:, at], rtol=1e-6, atol=1e-9
+        )
 
 
 @each_site
 def test_seed_0_repeats_and_a_second_episode_equals_the_first(scenario):
-    worlds = Worlds(scenario, 2)
+    worlds = ScenarioVectorEnv(scenario, 2)
     actions = script(worlds, 29)
     first = play(worlds, [0, 0], actions)
     np.testing.assert_array_equal(play(worlds, [0, 0], actions), first)
-    np.testing.assert_array_equal(play(Worlds(scenario, 2), [0, 0], actions), first)
+    np.testing.assert_array_equal(play(ScenarioVectorEnv(scenario, 2), [0, 0], actions), first)
     assert not np.array_equal(play(worlds, [1, 1], actions), first)
 
 
@@ -94,7 +96,7 @@ def test_a_masked_reset_starts_one_world_afresh_and_leaves_the_other():
     scenario = everything(
         {"splits.train.stressors": ["delay packs.soc 2 + scale pv 0..1 at random for 5h"], "splits.train.stressed": 1}
     )
-    mixed, steady, fresh = (Worlds(scenario, 2) for _ in range(3))
+    mixed, steady, fresh = (ScenarioVectorEnv(scenario, 2) for _ in range(3))
     actions = script(mixed, 20)
     for worlds in (mixed, steady):
         play(worlds, [1, 2], actions[:7])
@@ -107,7 +109,7 @@ def test_a_masked_reset_starts_one_world_afresh_and_leaves_the_other():
 
 
 def test_an_episode_does_not_depend_on_its_length():
-    short, long = Worlds(everything({"episode": 24}), 2), Worlds(everything({"episode": 72}), 2)
+    short, long = ScenarioVectorEnv(everything({"episode": 24}), 2), ScenarioVectorEnv(everything({"episode": 72}), 2)
     episodes = long.sim.timeline.draw(np.array([1, 2]))
     outlooks = []
     for worlds in (short, long):
@@ -119,7 +121,7 @@ def test_an_episode_does_not_depend_on_its_length():
 
 @each_site
 def test_a_restored_state_continues_exactly(scenario):
-    worlds, other = Worlds(scenario, 3), Worlds(pickle.loads(pickle.dumps(scenario)), 3)
+    worlds, other = ScenarioVectorEnv(scenario, 3), ScenarioVectorEnv(pickle.loads(pickle.dumps(scenario)), 3)
     actions = script(worlds, 12)
     play(worlds, [1, 2, 3], actions[:6])
     other.set_state(pickle.loads(pickle.dumps(worlds.get_state())))
@@ -136,7 +138,7 @@ def factory_on(pv):
 def test_changing_future_inputs_changes_no_observation(step):
     calm = np.linspace(10, 200, 96)
     changed = np.where(np.arange(96) >= step, 77.0, calm)
-    first, second = Worlds(factory_on(calm), 1), Worlds(factory_on(changed), 1)
+    first, second = ScenarioVectorEnv(factory_on(calm), 1), ScenarioVectorEnv(factory_on(changed), 1)
     actions = script(first, step + 1)
     # After `step` steps, step number `step` is the one being decided.
     np.testing.assert_array_equal(play(first, [0], actions[:step]), play(second, [0], actions[:step]))

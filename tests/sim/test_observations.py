@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.envs.scenario_env import Worlds
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from tests.sites import everything, random_actions, random_policy, site
 
 RAMP = {"series.pv.values": list(range(10, 58)), "episode": 48}
@@ -68,7 +68,7 @@ def test_automatic_scales_make_sites_of_any_size_look_alike():
 
 
 def test_differences_are_gaps_in_physical_units():
-    worlds = Worlds(mg.load("factory"), 1)
+    worlds = ScenarioVectorEnv(mg.load("factory"), 1)
     worlds.reset(np.array([0]))
     obs = worlds.step(random_actions(worlds.groups, 1, np.random.default_rng(0))).obs["bess"][0, 0]
     features = obs @ next(group for group in worlds.groups if group.name == "bess").features
@@ -78,7 +78,7 @@ def test_differences_are_gaps_in_physical_units():
 def test_rewards_are_local_shared_or_blended():
     rewards = {}
     for sharing in (0, 0.25, 1):
-        worlds = Worlds(everything({"reward_sharing": sharing}), 2)
+        worlds = ScenarioVectorEnv(everything({"reward_sharing": sharing}), 2)
         worlds.reset(np.arange(2))
         step = worlds.step(random_actions(worlds.groups, 2, np.random.default_rng(0)))
         rewards[sharing] = np.concatenate(list(step.rewards.values()), axis=1)

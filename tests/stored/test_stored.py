@@ -1,5 +1,6 @@
 """What users stored with each format must still open, whole. A new format adds a folder, and old ones never change."""
 
+import importlib
 import json
 import shutil
 from pathlib import Path
@@ -63,3 +64,20 @@ def test_a_search_takes_one_more_trial(tmp_path):
     best = mg.tune(FIRST / "pair.yaml", out=search, trials=3, resume=True, progress=False)
     assert sorted(trial.name for trial in (search / "trials").iterdir()) == ["000", "001", "002"]
     assert min(row["score"] for row in best.progress) <= 6.1025
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("control.optimise.linear", "Linear"),
+        ("control.optimise.model", "Model family"),
+        ("control.optimise.mpc", "Mpc"),
+        ("control.optimise.optimum", "Optimum"),
+        ("profiles.fit", "fit_pv fit_load compare"),
+        ("profiles.synthetic", "LoadModel PvModel"),
+        ("sim.components.dispatchable", "FlexibleLoad"),
+    ],
+)
+def test_what_the_releases_manual_imported_still_imports(module, names):
+    found = importlib.import_module(f"marl_grid.{module}")
+    assert all(callable(getattr(found, name)) for name in names.split())

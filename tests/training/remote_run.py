@@ -6,7 +6,7 @@ import numpy as np
 import ray
 
 from marl_grid.rl.registry import build
-from marl_grid.rl.runner import ColumnRunner
+from marl_grid.rl.runner import BatchedEnvRunner
 from tests.training.toys import toy
 
 
@@ -16,7 +16,7 @@ def main():
         algo.validate()
         start = algo.get_state()
         opening = algo.sample(4)
-        twins = [ColumnRunner(config=algo.config, worker_index=i).sample(horizon=4, turn=1) for i in (1, 2)]
+        twins = [BatchedEnvRunner(config=algo.config, worker_index=i).sample(horizon=4, turn=1) for i in (1, 2)]
         while not algo.train()["done"]:
             pass
         first, *_, last = algo.budget.history

@@ -1,4 +1,4 @@
-"""Replay, returns, reward scale, the episode record and the critics, each by itself."""
+"""ReplayBuffer, returns, reward scale, the episode record and the critics, each by itself."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,9 @@ import torch
 from torch.distributions import Normal, TanhTransform, TransformedDistribution
 
 from marl_grid.envs.vector import Group
-from marl_grid.rl.algorithms.offpolicy.episodes import Episodes
+from marl_grid.rl.algorithms.offpolicy.episodes import EpisodeEndings
 from marl_grid.rl.algorithms.offpolicy.networks import Critics
-from marl_grid.rl.algorithms.offpolicy.replay import Replay, ValueScale, n_step
+from marl_grid.rl.algorithms.offpolicy.replay import ReplayBuffer, ValueScale, n_step
 from marl_grid.rl.algorithms.offpolicy.sac import squashed_gaussian
 
 
@@ -31,7 +31,7 @@ def rows(start, stop):
 
 
 def test_replay_keeps_the_newest_rows_and_draws_only_those_it_holds():
-    replay = Replay(1, max_rows=10, max_bytes=1e6)
+    replay = ReplayBuffer(1, max_rows=10, max_bytes=1e6)
     replay.add(rows(0, 4))
     assert set(replay.draw(np.random.default_rng(0), 5, 50).flat) == {0, 1, 2, 3}
     newest = replay.add(rows(4, 13))
@@ -42,11 +42,11 @@ def test_replay_keeps_the_newest_rows_and_draws_only_those_it_holds():
 
 
 def test_replay_is_bounded_in_bytes():
-    assert 0.99e6 < Replay(1000, max_rows=10**9, max_bytes=1e6).rows.nbytes <= 1e6
+    assert 0.99e6 < ReplayBuffer(1000, max_rows=10**9, max_bytes=1e6).rows.nbytes <= 1e6
 
 
 def test_combined_replay_learns_from_every_new_row_at_once():
-    replay, rng = Replay(1, max_rows=10**5, max_bytes=1e6), np.random.default_rng(0)
+    replay, rng = ReplayBuffer(1, max_rows=10**5, max_bytes=1e6), np.random.default_rng(0)
     replay.add(rows(0, 90_000))
     newest = replay.add(rows(0, 30))
     drawn = replay.draw(rng, 8, 16, newest)
@@ -85,7 +85,7 @@ def finish(episodes, steps, terminated=True):
 
 
 def test_stuck_means_that_the_whole_window_fails_at_one_step():
-    episodes = Episodes(10)
+    episodes = EpisodeEndings(10)
     finish(episodes, [7] * 8)
     assert episodes.failing_steps(0.8) == []
     finish(episodes, [7])
@@ -97,7 +97,7 @@ def test_stuck_means_that_the_whole_window_fails_at_one_step():
 
 @pytest.mark.parametrize("finite", [False, True])
 def test_episodes_that_run_their_time_are_not_stuck(finite):
-    episodes = Episodes(10, full_length=24 if finite else None)
+    episodes = EpisodeEndings(10, full_length=24 if finite else None)
     finish(episodes, [23] * 20, terminated=finite)
     assert not any(episodes.stuck)
     assert episodes.failing_steps(0.8) == []

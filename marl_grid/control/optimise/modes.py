@@ -13,7 +13,7 @@ from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.bus import unserved_cost_of
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.rewards import Judge
+from marl_grid.task.rewards import RewardFunction
 
 LEVELS = 200
 
@@ -50,11 +50,11 @@ def _search(scenario: Scenario, original: Simulator, world: int, levels: int) ->
     """Try every mode from each kept state. Keep the cheapest state at each level of charge, and both extremes."""
     modes, steps, kept = modes_of(scenario), int(original.length[world, 0]), levels + 3
     sim = original.replicas(world, kept * len(modes))
-    judge, mode = Judge({}, scenario.endings, sim), np.arange(sim.n) % len(modes)
+    reward_function, mode = RewardFunction({}, scenario.endings, sim), np.arange(sim.n) % len(modes)
     command, battery = Command(modes=modes, mode=mode[:, None]), next(iter(batteries_of(scenario)), None)
     score, exact, history = np.zeros(sim.n), True, []
     for _ in range(steps):
-        alive = np.flatnonzero(~judge.step(command).failed[:, 0])
+        alive = np.flatnonzero(~reward_function.step(command).failed[:, 0])
         score = score + step_score(scenario, sim.signals)
         if not len(alive):
             break

@@ -24,7 +24,7 @@ from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.adequacy import warn_if_loss_is_free
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.rewards import Judge
+from marl_grid.task.rewards import RewardFunction
 
 _log = logging.getLogger("marl_grid")
 
@@ -47,7 +47,7 @@ class Optimum(Controller):
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         self._scenario, self._sim, self._modes = scenario, sim, modes_of(scenario)
         self._planned, self._gap, self._replayed = np.zeros((3, sim.n))
-        self._steps, self._judge = 0, Judge({}, scenario.endings, sim)
+        self._steps, self._rewards = 0, RewardFunction({}, scenario.endings, sim)
         outcome = "Its schedule may leave load unserved to save money." if self._modes else SERVES_ANYWAY
         self._warned = self._warned or warn_if_loss_is_free(sim, "optimum", outcome)
         if self._modes:
@@ -109,7 +109,7 @@ class Optimum(Controller):
         """Add up what step `t` really scored, so that a replay which falls short of its plan widens the gap."""
         running = t < self._sim.length[:, 0]
         self._replayed += step_score(self._scenario, self._sim.signals) * running
-        for name, met in self._judge().endings.items():
+        for name, met in self._rewards().endings.items():
             if ended := np.flatnonzero(met[:, 0] * running).tolist():
                 cause = f"its plan meets endings.{name} in step {t + 1}, and it cannot plan around that"
                 raise SolverError(f"{self._episode(ended[0])}: {cause}")

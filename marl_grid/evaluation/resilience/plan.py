@@ -37,7 +37,7 @@ _log = logging.getLogger("marl_grid")
 
 
 @dataclass(frozen=True)
-class Plan:
+class StudyPlan:
     """Who runs on which episodes, under what."""
 
     scenario: Scenario
@@ -108,7 +108,7 @@ def make_plan(
     mode: Mode,
     samples: int | None,
     require: Sequence[str],
-) -> Plan:
+) -> StudyPlan:
     """Refuse what cannot work. `texts` are names or lines of stressors, and None means all the scenario's."""
     own = scenario.for_split(split)
     stressors = {text: own.stressor(text) for text in (own.stressors if texts is None else texts)}
@@ -149,7 +149,7 @@ def make_plan(
         stressors = {name: room.stressors for name, room in bounds.items()}
     if mode in ("samples", "search"):
         starts = {name: Starts(timeline, episodes, room, bool(days)) for name, room in bounds.items()}
-    return Plan(
+    return StudyPlan(
         scenario=scenario,
         split=split,
         seed=seed,

@@ -10,9 +10,9 @@ from marl_grid.control.base import Controller
 from marl_grid.core import draws
 from marl_grid.core.base import Array
 from marl_grid.evaluation.metrics import join
-from marl_grid.evaluation.resilience.plan import Plan
+from marl_grid.evaluation.resilience.plan import StudyPlan
 from marl_grid.evaluation.resilience.tally import Tally
-from marl_grid.evaluation.resilience.trial import Trial, pieces
+from marl_grid.evaluation.resilience.trial import PairedRollouts, pieces
 from marl_grid.profiles.splits import Episodes
 
 ALL_METRICS_UP_TO = 2000
@@ -20,7 +20,7 @@ ALL_METRICS_UP_TO = 2000
 _MAIN_SCORES = ("dip_depth_kw", "recovery_hours", "broken", "beyond_tolerance_kwh", "critical_survived", "_worst_step")
 
 
-def draw(plan: Plan) -> dict[str | None, tuple[Episodes, Array]]:
+def draw(plan: StudyPlan) -> dict[str | None, tuple[Episodes, Array]]:
     """The episodes of each stressor with their groups, and under None all of them.
 
     The samples are dealt out evenly over the stressors, and each stressor's over the steps at which it may start.
@@ -34,7 +34,7 @@ def draw(plan: Plan) -> dict[str | None, tuple[Episodes, Array]]:
     return {None: (twins, np.concatenate(groups)), **drawn}
 
 
-def _deal(plan: Plan, stressor: str, index: Array) -> tuple[Episodes, Array]:
+def _deal(plan: StudyPlan, stressor: str, index: Array) -> tuple[Episodes, Array]:
     starts, bounds = plan.slots[stressor], plan.bounds[stressor]
     pool, seeds = starts.episodes, draws.derive(plan.seed, "sample", index)
     points = draws.uniform(seeds[:, None], "sample/place", np.arange(len(bounds.axes)))
@@ -50,7 +50,7 @@ def _deal(plan: Plan, stressor: str, index: Array) -> tuple[Episodes, Array]:
     return episodes.with_knobs(bounds.knobs(starts.place(slots, points))), groups
 
 
-def sample(plan: Plan, controller: Controller, drawn: dict[str | None, tuple[Episodes, Array]]) -> list[Tally]:
+def sample(plan: StudyPlan, controller: Controller, drawn: dict[str | None, tuple[Episodes, Array]]) -> list[Tally]:
     """The tallies of the unstressed twins, and of each stressor."""
     keep = None if plan.budget <= ALL_METRICS_UP_TO else _MAIN_SCORES
     overlap = any(starts.slide for starts in plan.slots.values())
@@ -60,7 +60,7 @@ def sample(plan: Plan, controller: Controller, drawn: dict[str | None, tuple[Epi
     for name, stressors in plan.stressors.items():
         episodes = drawn[name][0]
         for piece in pieces(episodes):
-            trial = Trial(plan.scenario, plan.split, controller, episodes[piece])
+            trial = PairedRollouts(plan.scenario, plan.split, controller, episodes[piece])
             tallies[None].add(trial.calm_scores())
             tallies[name].add(trial.under(stressors))
     return list(tallies.values())

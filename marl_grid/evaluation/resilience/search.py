@@ -14,7 +14,7 @@ from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.criterion import Criterion
 from marl_grid.evaluation.resilience.starts import Starts
 from marl_grid.evaluation.resilience.tally import Tally
-from marl_grid.evaluation.resilience.trial import Metrics, Trial
+from marl_grid.evaluation.resilience.trial import Metrics, PairedRollouts
 from marl_grid.evaluation.trace import Trace
 from marl_grid.profiles.splits import Episodes
 from marl_grid.sim.stressors import Stressor
@@ -57,7 +57,7 @@ class Case:
 
 
 def search(
-    trial: Trial, starts: Starts, criterion: Criterion, budget: int, seed: int
+    trial: PairedRollouts, starts: Starts, criterion: Criterion, budget: int, seed: int
 ) -> tuple[Case, Metrics, Episodes, Trace | None]:
     """The case, and the metrics, the episode and the trace of its worst stressor. The trial holds the slots."""
     rng, bounds = np.random.default_rng(seed), starts.bounds
@@ -88,7 +88,7 @@ def search(
     return case, found, trial.episodes[days].with_knobs(bounds.knobs(placed)), trace
 
 
-def _score(trial: Trial, starts: Starts, criterion: Criterion, days: Array, points: Array) -> Metrics:
+def _score(trial: PairedRollouts, starts: Starts, criterion: Criterion, days: Array, points: Array) -> Metrics:
     """The metrics that the criterion reads, at each point."""
     parts, bounds = [], starts.bounds
     for first in range(0, len(days), _BATCH):
@@ -99,7 +99,7 @@ def _score(trial: Trial, starts: Starts, criterion: Criterion, days: Array, poin
 
 
 def _explore(
-    trial: Trial, starts: Starts, criterion: Criterion, budget: int, rng: np.random.Generator
+    trial: PairedRollouts, starts: Starts, criterion: Criterion, budget: int, rng: np.random.Generator
 ) -> tuple[int, Array, Metrics]:
     """Half of the budget covers the bounds evenly, which finds narrow weaknesses. The rest breeds from the worst."""
     from scipy.stats import qmc
@@ -126,7 +126,13 @@ def _explore(
 
 
 def _shrink(
-    trial: Trial, starts: Starts, criterion: Criterion, day: int, worst: Array, count: int, rng: np.random.Generator
+    trial: PairedRollouts,
+    starts: Starts,
+    criterion: Criterion,
+    day: int,
+    worst: Array,
+    count: int,
+    rng: np.random.Generator,
 ) -> list[Array]:
     """Ever milder points that fail, from the worst on. None is more severe than the worst in any respect."""
 

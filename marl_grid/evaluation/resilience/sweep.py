@@ -15,7 +15,7 @@ from marl_grid.evaluation.resilience.criterion import Criterion
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
 from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.evaluation.resilience.tally import Tally
-from marl_grid.evaluation.resilience.trial import Metrics, Trial
+from marl_grid.evaluation.resilience.trial import Metrics, PairedRollouts
 from marl_grid.profiles.splits import Episodes
 from marl_grid.sim.stressors import NEUTRAL, duration_text
 
@@ -59,7 +59,9 @@ def affordable(episodes: int, budget: int) -> Array:
     return ((np.arange(count) + 0.5) * episodes / count).astype(int)
 
 
-def sweep(trial: Trial, bounds: Bounds, criterion: Criterion, budget: int) -> tuple[Sweep, Metrics, Episodes, Array]:
+def sweep(
+    trial: PairedRollouts, bounds: Bounds, criterion: Criterion, budget: int
+) -> tuple[Sweep, Metrics, Episodes, Array]:
     """The map, and the metrics, the episodes and the days of all its cells."""
     cells = budget / (count := len(trial.episodes))
     shrink = min(math.sqrt(cells / (_SEVERITIES * _STARTS)), 1.0)

@@ -33,7 +33,7 @@ def pieces(episodes: Episodes) -> Iterator[slice]:
     return (slice(first, first + size) for first in range(0, len(episodes), size))
 
 
-class Trial:
+class PairedRollouts:
     """Runs each episode unstressed when it is first needed. Its stressed runs are scored against that twin."""
 
     def __init__(self, scenario: Scenario, split: str, controller: Controller, episodes: Episodes) -> None:
@@ -98,5 +98,5 @@ def _beside(own: Metrics, extra: Metrics) -> Metrics:
 def metric_names(scenario: Scenario, split: str, stressors: Sequence[Stressor]) -> list[str]:
     """The names of the metrics that a run will have, found from one idle step."""
     first = scenario.timeline(split).episodes()[:1]
-    trial = Trial(scenario, split, Idle(), dataclasses.replace(first, length=np.ones(1, dtype=int)))
+    trial = PairedRollouts(scenario, split, Idle(), dataclasses.replace(first, length=np.ones(1, dtype=int)))
     return list(Tally(np.zeros(1)).add(trial.under(stressors) if stressors else trial.calm).means)

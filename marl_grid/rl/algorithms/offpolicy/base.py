@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from marl_grid.control.actor import Actor
 from marl_grid.core.base import Array, InputError
-from marl_grid.rl.algorithm import ColumnAlgorithm
+from marl_grid.rl.algorithm import BatchedAlgorithm
 from marl_grid.rl.algorithms.offpolicy.networks import Policies
-from marl_grid.rl.algorithms.offpolicy.replay import Replay, ValueScale
+from marl_grid.rl.algorithms.offpolicy.replay import ReplayBuffer, ValueScale
 from marl_grid.rl.algorithms.offpolicy.tape import Tape
 from marl_grid.rl.algorithms.offpolicy.transitions import Layout, Transitions
-from marl_grid.rl.learner import ColumnLearner
-from marl_grid.rl.module import ColumnModule, Explorer
+from marl_grid.rl.learner import BatchedLearner
+from marl_grid.rl.module import BatchedModule, Explorer
 from marl_grid.rl.runner import Rollout
 
 BYTES_PER_CALL = 32e6
@@ -26,7 +26,7 @@ TAPED_STEPS = 4096
 """The most agent steps in a batch whose update is taped. A tape keeps every intermediate, and gains little on more."""
 
 
-class Follower:
+class PolyakAverage:
     """Moves target networks a share `tau` of the way to their networks, each time it is called."""
 
     def __init__(self, tau: float, *pairs: tuple[nn.Module, nn.Module]) -> None:
@@ -38,7 +38,7 @@ class Follower:
         torch._foreach_lerp_(self.targets, self.sources, self.tau)
 
 
-class ContinuousModule(ColumnModule):
+class ContinuousModule(BatchedModule):
     """The networks of TD3 and SAC. A subclass builds `actor`, and says how it explores."""
 
     actor: Policies
@@ -61,7 +61,7 @@ class ContinuousModule(ColumnModule):
         return self.actor.actors()
 
 
-class OffPolicyLearner(ColumnLearner):
+class OffPolicyLearner(BatchedLearner):
     """Makes one update for each batch that it is sent."""
 
     delay = 1
@@ -102,7 +102,7 @@ class OffPolicyLearner(ColumnLearner):
         return torch.randn(x.shape, generator=self.generator, device=x.device)
 
 
-class OffPolicyAlgorithm(ColumnAlgorithm):
+class OffPolicyAlgorithm(BatchedAlgorithm):
     """A training step is one rollout, and then the updates that its steps have earned."""
 
     def setup(self, config: Any) -> None:
@@ -110,7 +110,7 @@ class OffPolicyAlgorithm(ColumnAlgorithm):
         settings = self.settings
         self.layout = Layout(self.groups)
         try:
-            self.replay = Replay(self.layout.width, settings.replay_steps, settings.replay_mb * 1e6)
+            self.replay = ReplayBuffer(self.layout.width, settings.replay_steps, settings.replay_mb * 1e6)
         except (MemoryError, ValueError):
             raise InputError(f"replay_mb: {settings.replay_mb:,.0f} MB of replay do not fit in memory") from None
         if len(self.replay.rows) < settings.batch_size:

@@ -14,15 +14,15 @@ from torch.nn.functional import mse_loss
 
 from marl_grid.control.actor import Actor
 from marl_grid.core.base import Array
-from marl_grid.rl.algorithms.offpolicy.base import Follower, OffPolicyAlgorithm, OffPolicyLearner
-from marl_grid.rl.algorithms.offpolicy.episodes import Episodes
+from marl_grid.rl.algorithms.offpolicy.base import OffPolicyAlgorithm, OffPolicyLearner, PolyakAverage
+from marl_grid.rl.algorithms.offpolicy.episodes import EpisodeEndings
 from marl_grid.rl.algorithms.offpolicy.networks import Policies, join, target_of
 from marl_grid.rl.algorithms.offpolicy.transitions import ByGroup, Transitions
-from marl_grid.rl.module import ColumnModule, Explorer
+from marl_grid.rl.module import BatchedModule, Explorer
 from marl_grid.rl.runner import Rollout
 
 
-class DqnModule(ColumnModule):
+class DqnModule(BatchedModule):
     """An action's value is the sum of one score for each of its parts, so each part is chosen by itself."""
 
     def setup(self) -> None:
@@ -69,7 +69,7 @@ class DqnModule(ColumnModule):
 class DqnLearner(OffPolicyLearner):
     def configure_optimizers(self) -> None:
         self.opt = self.adam("q", self.net.q.parameters(), self.settings.lr)
-        self.move_targets = Follower(self.settings.tau, (self.net.target_q, self.net.q))
+        self.move_targets = PolyakAverage(self.settings.tau, (self.net.target_q, self.net.q))
 
     def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
         net = self.net
@@ -91,7 +91,9 @@ class Dqn(OffPolicyAlgorithm):
     def setup(self, config: Any) -> None:
         super().setup(config)
         scenario = self.problem.scenario
-        self.episodes = Episodes(self.settings.memory_episodes, scenario.timeline("train").steps if scenario else None)
+        self.episodes = EpisodeEndings(
+            self.settings.memory_episodes, scenario.timeline("train").steps if scenario else None
+        )
 
     def collect(self, warming_up: bool) -> Rollout:
         settings, episodes = self.settings, self.episodes
@@ -119,4 +121,4 @@ class Dqn(OffPolicyAlgorithm):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        self.episodes = Episodes(**{name: copy(value) for name, value in state["episodes"].items()})
+        self.episodes = EpisodeEndings(**{name: copy(value) for name, value in state["episodes"].items()})

@@ -9,7 +9,7 @@ from marl_grid.core.base import Array
 
 
 @dataclass
-class Episodes:
+class EpisodeEndings:
     """Every finished episode, in order. The memory counter of Levent et al. is a window over the last few."""
 
     window: int

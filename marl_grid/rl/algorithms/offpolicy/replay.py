@@ -30,7 +30,7 @@ def n_step(rewards: Array, terminated: Array, truncated: Array, gamma: float, n:
     return returns, discount * ~terminated[last, world], last
 
 
-class Replay:
+class ReplayBuffer:
     """A ring of float32 rows, bounded both in rows and in bytes."""
 
     def __init__(self, width: int, max_rows: int, max_bytes: float) -> None:

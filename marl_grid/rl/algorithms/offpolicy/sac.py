@@ -12,7 +12,7 @@ from torch.nn.functional import mse_loss, softplus
 
 from marl_grid.control.actor import Actor
 from marl_grid.core.base import Array
-from marl_grid.rl.algorithms.offpolicy.base import ContinuousModule, Follower, OffPolicyAlgorithm, OffPolicyLearner
+from marl_grid.rl.algorithms.offpolicy.base import ContinuousModule, OffPolicyAlgorithm, OffPolicyLearner, PolyakAverage
 from marl_grid.rl.algorithms.offpolicy.networks import Critics, Policies, join, target_of
 from marl_grid.rl.algorithms.offpolicy.transitions import ByGroup, Transitions
 
@@ -52,8 +52,8 @@ class SacLearner(OffPolicyLearner):
         self.delay = settings.policy_delay
         self.actor_opt = self.adam("actor", [*net.actor.parameters(), net.log_alpha], settings.lr)
         self.critic_opt = self.adam("critics", net.critics.parameters(), settings.lr)
-        self.move_targets = Follower(settings.tau, (net.target_critics, net.critics))
-        self.move_average = Follower(1.0, (net.average_actor, net.actor))
+        self.move_targets = PolyakAverage(settings.tau, (net.target_critics, net.critics))
+        self.move_average = PolyakAverage(1.0, (net.average_actor, net.actor))
 
     def after_update(self, number: int) -> None:
         """Polynomial-decay averaging (Shamir and Zhang, Stochastic Gradient Descent for Non-smooth Optimization)."""

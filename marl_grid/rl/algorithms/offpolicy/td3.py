@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import mse_loss, softshrink
 
 from marl_grid.core.base import Array
-from marl_grid.rl.algorithms.offpolicy.base import ContinuousModule, Follower, OffPolicyAlgorithm, OffPolicyLearner
+from marl_grid.rl.algorithms.offpolicy.base import ContinuousModule, OffPolicyAlgorithm, OffPolicyLearner, PolyakAverage
 from marl_grid.rl.algorithms.offpolicy.networks import Critics, Policies, target_of
 from marl_grid.rl.algorithms.offpolicy.transitions import Transitions
 from marl_grid.rl.runner import Rollout
@@ -35,7 +35,9 @@ class Td3Learner(OffPolicyLearner):
         self.delay = settings.policy_delay
         self.actor_opt = self.adam("actor", net.actor.parameters(), settings.lr)
         self.critic_opt = self.adam("critics", net.critics.parameters(), settings.lr)
-        self.move_targets = Follower(settings.tau, (net.target_actor, net.actor), (net.target_critics, net.critics))
+        self.move_targets = PolyakAverage(
+            settings.tau, (net.target_actor, net.actor), (net.target_critics, net.critics)
+        )
 
     def smoothed(self, action: Tensor) -> Tensor:
         limit = self.settings.target_noise_clip

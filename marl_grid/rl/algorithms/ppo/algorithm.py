@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from marl_grid.rl.algorithm import ColumnAlgorithm
+from marl_grid.rl.algorithm import BatchedAlgorithm
 from marl_grid.rl.algorithms.ppo.learner import PpoLearner
 from marl_grid.rl.algorithms.ppo.module import PpoModule
 
 
-class Ppo(ColumnAlgorithm):
+class Ppo(BatchedAlgorithm):
     """`mappo`, with a critic that sees all agents, and `ppo`, with a critic for each."""
 
     module_class = PpoModule

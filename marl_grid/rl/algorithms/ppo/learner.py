@@ -11,7 +11,7 @@ from torch import Tensor
 
 from marl_grid.core.base import Array
 from marl_grid.rl.algorithms.ppo.critics import ActionCritic
-from marl_grid.rl.learner import ColumnLearner
+from marl_grid.rl.learner import BatchedLearner
 
 _CHUNK = 6144
 """The most agent steps in one pass through the networks. Larger minibatches add up gradients, and stay in cache."""
@@ -41,7 +41,7 @@ def advantages(rewards: Array, values: Array, following: Array, ended: Array, ga
     return result
 
 
-class PpoLearner(ColumnLearner):
+class PpoLearner(BatchedLearner):
     """Returns and advantages are normalised for each policy, so the scale of the rewards does not matter."""
 
     def configure_optimizers(self) -> None:

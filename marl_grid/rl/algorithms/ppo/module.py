@@ -14,13 +14,13 @@ from marl_grid.control.actor import Actor
 from marl_grid.core.base import Array
 from marl_grid.rl.algorithms.ppo.critics import CRITICS
 from marl_grid.rl.models.stacked import StackedMLP
-from marl_grid.rl.module import ColumnModule, Explorer
+from marl_grid.rl.module import BatchedModule, Explorer
 
 _GAUSSIAN_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
 _MANY_LEVELS, _ORDINAL_GAIN = 5, 6.0
 
 
-class PpoModule(ColumnModule):
+class PpoModule(BatchedModule):
     """Log-probabilities leave out the Gaussian's constant, which cancels in PPO's ratio."""
 
     def setup(self) -> None:
