@@ -1,46 +1,8 @@
-"""The kinds of component, by the `type` that a scenario gives them."""
+"""The built-in components, to use or to subclass, and what a component of your own is written with.
 
-from __future__ import annotations
+The names in `__all__` are public. `__init__.pyi` lists them, and each is imported on first use.
+"""
 
-from typing import Annotated, Any
+import lazy_loader
 
-from pydantic import BeforeValidator, SerializeAsAny
-
-from marl_grid.components.base import Component
-from marl_grid.core.base import InputError, unknown
-from marl_grid.core.plugins import resolve
-
-TYPES = {
-    "source": "profiled:Source",
-    "load": "profiled:Load",
-    "follower": "profiled:Follower",
-    "battery": "battery:Battery",
-    "twin": "twin:Twin",
-    "generator": "dispatchable:Generator",
-    "flexible-load": "dispatchable:FlexibleLoad",
-    "grid": "grid:Grid",
-    "market": "market:Market",
-    "car": "car:Car",
-    "pv-array": "array:PvArray",
-}
-
-
-def component_class(kind: str) -> type[Component]:
-    """The class of a built-in type or at an import path."""
-    if kind not in TYPES and ":" not in kind:
-        raise unknown("component type", kind, TYPES)
-    found = resolve(f"{__name__}.{TYPES[kind]}" if kind in TYPES else kind)
-    if not (isinstance(found, type) and issubclass(found, Component)):
-        raise InputError(f"{kind} is not a subclass of marl_grid.Component")
-    return found
-
-
-def _build(data: Any) -> Any:
-    if isinstance(data, Component):
-        return data
-    if not isinstance(data, dict) or not isinstance(data.get("type"), str):
-        raise InputError(f"a component needs a type: one of {', '.join(TYPES)}")
-    return component_class(data["type"]).model_validate(data)
-
-
-AnyComponent = Annotated[SerializeAsAny[Component], BeforeValidator(_build)]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,7 +7,7 @@ import numpy as np
 from marl_grid.components.base import UNLIMITED_KW, total
 from marl_grid.components.car import Car
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Load
+from marl_grid.components.load import Load
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from marl_grid.components.base import TINY_KW, total
-from marl_grid.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.components.flexible_load import FlexibleLoad
+from marl_grid.components.follower import Follower
+from marl_grid.components.generator import Generator
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Follower
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.control.charging import OffPeak, cars_of
 from marl_grid.control.perturb import PerturbAndObserve, settable

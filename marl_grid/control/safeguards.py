@@ -10,7 +10,8 @@ from marl_grid.components.base import UNLIMITED_KW, total
 from marl_grid.components.battery import Battery
 from marl_grid.components.car import Car
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Load, Source
+from marl_grid.components.load import Load
+from marl_grid.components.source import Source
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, Relays
 from marl_grid.sim.simulator import Simulator

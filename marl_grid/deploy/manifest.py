@@ -8,7 +8,7 @@ from typing import Any
 
 from marl_grid._version import __version__
 from marl_grid.components.battery import Battery
-from marl_grid.components.profiled import Source
+from marl_grid.components.source import Source
 from marl_grid.control.policy import Policy
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.actions import Action

@@ -6,8 +6,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from marl_grid.components.dispatchable import FlexibleLoad, Generator
-from marl_grid.components.profiled import Follower
+from marl_grid.components.flexible_load import FlexibleLoad
+from marl_grid.components.follower import Follower
+from marl_grid.components.generator import Generator
 from marl_grid.core.base import Array
 from marl_grid.core.expression import parse
 from marl_grid.evaluation.trace import ADDITIVE, Trace

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from marl_grid.components.follower import Follower
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Follower
 from marl_grid.core.base import Array
 from marl_grid.evaluation.resilience.sweep import Sweep
 from marl_grid.evaluation.trace import Trace

@@ -14,10 +14,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import PurePosixPath
 
+from marl_grid.control.run_record import VERSION
 from marl_grid.core.base import InputError
 from marl_grid.core.errors import WriteError
 from marl_grid.core.locks import LOCK
-from marl_grid.control.run_record import VERSION
 from marl_grid.runs.folder import SUMS, RunFolder
 
 log = logging.getLogger(__name__)

@@ -17,14 +17,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from marl_grid import __version__
+from marl_grid.control import run_record
+from marl_grid.control.policy import FILE, Policy
+from marl_grid.control.run_record import FORMAT, VERSION, RunBest, RunBudget, RunRecord
 from marl_grid.core.base import InputError
 from marl_grid.core.errors import FileError, WriteError
 from marl_grid.core.files import checked_path, write_atomically, writing
 from marl_grid.core.locks import LOCK, locked_folder
 from marl_grid.core.records import read_json, read_record
-from marl_grid.control import run_record
-from marl_grid.control.policy import FILE, Policy
-from marl_grid.control.run_record import FORMAT, VERSION, RunBest, RunBudget, RunRecord
 
 if TYPE_CHECKING:
     from marl_grid.rl.algorithm import BatchedAlgorithm

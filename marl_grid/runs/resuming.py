@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
-from marl_grid.core.base import InputError
-from marl_grid.core.errors import FileError
 from marl_grid.control.policy import FILE
 from marl_grid.control.run_record import RunRecord
+from marl_grid.core.base import InputError
+from marl_grid.core.errors import FileError
+from marl_grid.runs.folder import RunFolder
 from marl_grid.scenario.schema import Scenario
 from marl_grid.scenario.yaml_file import parse_yaml, read_text
-from marl_grid.runs.folder import RunFolder
 
 _FREE_ON_RESUME = ("steps", "minutes", "patience", "checkpoint_seconds", "threads", "runners", "learners")
 

@@ -11,20 +11,20 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from marl_grid.core.base import InputError, unknown
+from marl_grid.cluster.connect import cluster
 from marl_grid.control.policy import Policy
 from marl_grid.control.run_record import RunRecord
-from marl_grid.scenario.loader import ScenarioLike, load
-from marl_grid.scenario.schema import Scenario
-from marl_grid.runs import interrupts
-from marl_grid.runs.bucket import opened
-from marl_grid.cluster.connect import cluster
-from marl_grid.runs.folder import best_policy
+from marl_grid.core.base import InputError, unknown
 from marl_grid.rl.memory import check_memory
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import ALGORITHMS, build, check_fit
+from marl_grid.runs import interrupts
+from marl_grid.runs.bucket import opened
+from marl_grid.runs.folder import best_policy
 from marl_grid.runs.resuming import check_same_run, earlier_run
 from marl_grid.runs.session import Session
+from marl_grid.scenario.loader import ScenarioLike, load
+from marl_grid.scenario.schema import Scenario
 
 _REMOTE = ("runners", "learners")
 

@@ -20,8 +20,8 @@ from pydantic import BaseModel, BeforeValidator
 from pydantic.fields import FieldInfo
 from pydantic_core import PydanticUndefined, to_jsonable_python
 
-from marl_grid.components import TYPES, component_class
 from marl_grid.components.base import Component
+from marl_grid.components.registry import TYPES, component_class
 from marl_grid.core.expression import Formula
 from marl_grid.core.plugins import IMPORT_PATH
 from marl_grid.core.times import FORMS, Hours

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 
-from marl_grid.components.profiled import Follower
+from marl_grid.components.follower import Follower
 from marl_grid.sim.plant import Plant
 from marl_grid.task.agent import AgentSpec
 

@@ -12,8 +12,8 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic_core import PydanticUndefined, to_jsonable_python
 
-from marl_grid.components import TYPES, component_class
 from marl_grid.components.base import Component
+from marl_grid.components.registry import TYPES, component_class
 from marl_grid.scenario.schema import Scenario
 
 _INTRODUCTION = """\

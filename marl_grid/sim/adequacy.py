@@ -7,9 +7,9 @@ import logging
 import numpy as np
 
 from marl_grid.components.base import UNLIMITED_KW
-from marl_grid.components.dispatchable import Generator
+from marl_grid.components.generator import Generator
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Load
+from marl_grid.components.load import Load
 from marl_grid.sim.simulator import Simulator
 
 _log = logging.getLogger("marl_grid")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from marl_grid.components.base import TINY_KW, total
-from marl_grid.components.dispatchable import Generator
+from marl_grid.components.generator import Generator
 from marl_grid.core.base import Array
 from marl_grid.sim.command import Command, Order, Relays, component_of
 from marl_grid.sim.plant import Plant

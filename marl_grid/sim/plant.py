@@ -7,8 +7,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from marl_grid.components import AnyComponent
 from marl_grid.components.base import MAX_COUNT, Component
+from marl_grid.components.registry import AnyComponent
 from marl_grid.core.base import InputError, Spec, unknown
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.sim.command import Order, component_of

@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from marl_grid.components.base import UNLIMITED_KW
+from marl_grid.components.follower import Follower
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Follower
 from marl_grid.core import draws
 from marl_grid.core.base import Array, InputError, Spec, unknown
 from marl_grid.core.plugins import resolve

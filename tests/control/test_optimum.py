@@ -7,7 +7,7 @@ import pytest
 
 import marl_grid as mg
 from marl_grid.components.battery import Battery
-from marl_grid.components.profiled import Load
+from marl_grid.components.load import Load
 from marl_grid.control.optimise import model
 from marl_grid.control.optimise.optimum import Optimum
 from marl_grid.evaluation.study import run_study

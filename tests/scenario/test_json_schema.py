@@ -8,7 +8,7 @@ import pytest
 from jsonschema import Draft7Validator
 
 import marl_grid as mg
-from marl_grid.components import TYPES, component_class
+from marl_grid.components.registry import TYPES, component_class
 from marl_grid.scenario.builtins import builtins
 from marl_grid.scenario.json_schema import json_schema
 from marl_grid.scenario.yaml_file import parse_yaml

@@ -8,7 +8,7 @@ import numpy as np
 
 from marl_grid.components.car import Car
 from marl_grid.components.grid import Grid
-from marl_grid.control.optimise.linear import Linear
+from marl_grid.components.linear import Linear
 from marl_grid.control.optimise.model import Model, family
 from marl_grid.control.optimise.prices import buy_price
 from marl_grid.core.base import Array

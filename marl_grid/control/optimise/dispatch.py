@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from marl_grid.components.base import TINY_KW, Component
-from marl_grid.components.dispatchable import Generator
+from marl_grid.components.generator import Generator
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Source
+from marl_grid.components.source import Source
 from marl_grid.control.optimise.prices import UNPRICED_LOSS, buy_price
 from marl_grid.control.optimise.window import Plan, Window
 from marl_grid.core.base import Array

@@ -8,10 +8,13 @@ import numpy as np
 
 from marl_grid.components.base import Component
 from marl_grid.components.battery import Battery
-from marl_grid.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.components.flexible_load import FlexibleLoad
+from marl_grid.components.follower import Follower
+from marl_grid.components.generator import Generator
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Follower, Load, Source
-from marl_grid.control.optimise.linear import Linear
+from marl_grid.components.linear import Linear
+from marl_grid.components.load import Load
+from marl_grid.components.source import Source
 from marl_grid.control.optimise.model import Model, family
 from marl_grid.control.optimise.prices import buy_price, grid_must_serve, stored_value
 from marl_grid.core.base import Array

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from marl_grid.components.linear import Linear
 from marl_grid.components.market import Market
-from marl_grid.components.profiled import Source
+from marl_grid.components.source import Source
 from marl_grid.control.optimise.families import grid
-from marl_grid.control.optimise.linear import Linear
 from marl_grid.control.optimise.model import Model, family
 from marl_grid.control.optimise.prices import buy_price
 from marl_grid.core.base import Array

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 
 from marl_grid.components.base import Component
 from marl_grid.components.battery import Battery
-from marl_grid.components.dispatchable import Generator
+from marl_grid.components.generator import Generator
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Load, Source
+from marl_grid.components.load import Load
+from marl_grid.components.source import Source
 from marl_grid.control.optimise.dispatch import commitment_count, generators
 from marl_grid.control.optimise.model import families
 from marl_grid.control.optimise.prices import grid_must_serve

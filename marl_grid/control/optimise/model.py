@@ -11,7 +11,7 @@ import numpy as np
 
 from marl_grid.components.base import Component
 from marl_grid.components.grid import Grid
-from marl_grid.control.optimise.linear import Linear
+from marl_grid.components.linear import Linear
 from marl_grid.control.optimise.prices import UNPRICED_LOSS
 from marl_grid.control.optimise.programme import Programme, Role
 from marl_grid.control.optimise.window import Plan, Window

@@ -8,9 +8,10 @@ import numpy as np
 
 from marl_grid.components.base import Signals, total
 from marl_grid.components.battery import Battery
-from marl_grid.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.components.flexible_load import FlexibleLoad
+from marl_grid.components.follower import Follower
+from marl_grid.components.generator import Generator
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Follower
 from marl_grid.control.optimise.window import Window
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario

@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from marl_grid.control.optimise.linear import Linear
+from marl_grid.components.linear import Linear
 from marl_grid.control.optimise.solver import new_solver, pass_model, run
 from marl_grid.core.base import Array
 

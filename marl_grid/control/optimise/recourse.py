@@ -8,9 +8,11 @@ import numpy as np
 
 from marl_grid.components.base import TINY_KW, UNLIMITED_KW, Component, total
 from marl_grid.components.battery import Battery
-from marl_grid.components.dispatchable import FlexibleLoad, Generator
+from marl_grid.components.flexible_load import FlexibleLoad
+from marl_grid.components.follower import Follower
+from marl_grid.components.generator import Generator
 from marl_grid.components.grid import Grid
-from marl_grid.components.profiled import Follower, Source
+from marl_grid.components.source import Source
 from marl_grid.control.base import expected_step
 from marl_grid.control.optimise.window import Setpoints
 from marl_grid.control.rules import backup_order

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from marl_grid.components.base import Component, Context, Signals
-from marl_grid.components.profiled import Load
+from marl_grid.components.load import Load
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command

@@ -1,0 +1,14 @@
+from .base import Component as Component
+from .base import Context as Context
+from .battery import Battery as Battery
+from .car import Car as Car
+from .flexible_load import FlexibleLoad as FlexibleLoad
+from .follower import Follower as Follower
+from .generator import Generator as Generator
+from .grid import Grid as Grid
+from .linear import Linear as Linear
+from .load import Load as Load
+from .market import Market as Market
+from .pv_array import PvArray as PvArray
+from .source import Source as Source
+from .twin import Twin as Twin

@@ -1,0 +1,95 @@
+"""A generator with a minimum output and a fuel cost."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from marl_grid.components.base import TINY_KW, Context, Signals, total
+from marl_grid.components.dispatchable import Dispatchable
+from marl_grid.core.base import Array, InputError
+
+
+class Generator(Dispatchable):
+    """A diesel set, turbine or fuel cell. It is off, or between its minimum and its rating."""
+
+    min_kw: float = Field(0, ge=0)
+    """Its least output when it runs."""
+    no_load_cost: float = Field(0, ge=0)
+    """Cost per hour while it runs."""
+    linear_cost: float = Field(0, ge=0)
+    """Cost per kWh."""
+    quadratic_cost: float = Field(0, ge=0)
+    """Cost per hour and kW squared."""
+    co2_kg_per_kwh: float = Field(0, ge=0)
+    """Its emissions."""
+
+    bus_role: ClassVar[Literal["generator"]] = "generator"
+
+    @model_validator(mode="after")
+    def _minimum_is_reachable(self) -> Self:
+        if self.min_kw > self.max_kw:
+            raise InputError(f"min_kw ({self.min_kw:g}) is above max_kw ({self.max_kw:g})")
+        if self.ramp_kw is not None and self.ramp_kw < self.min_kw:
+            raise InputError(f"ramp_kw ({self.ramp_kw:g}) is below min_kw ({self.min_kw:g}), so it could never start")
+        return self
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {"power_kw": (0.0, self.max_kw)}
+
+    def cost_per_hour(self, power_kw: Array) -> Array:
+        """The fuel cost of one unit."""
+        return (self.quadratic_cost * power_kw + self.linear_cost) * power_kw + self.no_load_cost * (power_kw > TINY_KW)
+
+    @property
+    def committed(self) -> bool:
+        """Whether running a unit at all is a decision, because it has a minimum output or a cost of its own."""
+        return bool(self.min_kw or self.no_load_cost)
+
+    def merit_price(self) -> float:
+        return float(self.cost_per_hour(np.array(self.max_kw / 2))) / (self.max_kw / 2)
+
+    def start(self, context: Context) -> Signals:
+        return {"power_kw": self.start_kw, "fuel_cost": 0.0}
+
+    def project(self, power_kw: Any, low: Any, high: Any, *, balancing: bool = False) -> Array:
+        power = super().project(power_kw, low, high)
+        if not self.min_kw:
+            return power
+        runs = (power > (TINY_KW if balancing else self.min_kw / 2)) | (low > TINY_KW)
+        return np.maximum(power, self.min_kw) * (runs & (high >= self.min_kw))
+
+    def take_up(self, power_kw: Array, change_kw: Array, low: Any, high: Any) -> Array:
+        if self.count == 1 or not self.committed:
+            return super().take_up(power_kw, change_kw, low, high)
+        shared = self.dispatch(total(power_kw) + change_kw, power_kw, low, high)
+        return np.where(np.abs(change_kw) > TINY_KW, shared, power_kw)
+
+    def dispatch(self, total_kw: Array, power_kw: Array, low: Any, high: Any) -> Array:
+        """The power of each unit for a total, on as few units as it takes. Those with most `power_kw` come first.
+
+        With a quadratic cost the units share the load, and those that run stay on if the total allows it.
+        """
+        first = np.argsort(-power_kw, axis=1, kind="stable")
+        before, low, high = (np.take_along_axis(kw + 0 * power_kw, first, axis=1) for kw in (power_kw, low, high))
+        least, most = np.maximum(low, self.min_kw), high * (high >= self.min_kw)
+        runs = (np.cumsum(most, axis=1) - most < total_kw - TINY_KW) | (low > TINY_KW)
+        if self.quadratic_cost:
+            runs |= (before > TINY_KW) & (np.cumsum(least, axis=1) <= total_kw)
+        least, most = least * (runs & (most > 0)), most * runs
+        room, rest = most - least, total_kw - total(least)
+        part = rest * room / np.maximum(total(room), 1e-12) if self.quadratic_cost else rest + room - room.cumsum(1)
+        return np.take_along_axis(least + np.clip(part, 0.0, room), np.argsort(first, axis=1), axis=1)
+
+    def cut_back(self, power_kw: Array, low: Any, high: Any) -> Any:
+        """One with a ramp keeps its power, since it may have to run up ahead of need."""
+        return np.minimum(power_kw, self.min_kw) if self.ramp_kw is None else power_kw
+
+    def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
+        return {"fuel_cost": self.cost_per_hour(power_kw) * context.hours}
+
+    def metrics(self, name: str) -> dict[str, tuple[str, str]]:
+        emissions = {"co2_kg": (f"{name}.power_kw * {self.co2_kg_per_kwh}", "energy")} if self.co2_kg_per_kwh else {}
+        return {"generated_kwh": (f"{name}.power_kw", "energy"), **emissions}
