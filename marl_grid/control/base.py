@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Literal
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +12,17 @@ from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
+from marl_grid.task.filters import Filter
+from marl_grid.task.view import Foresight, View
 
-Foresight = Literal["none", "present", "forecast", "full"]
+__all__ = ["Controller", "Filter", "Foresight", "View", "expected_step", "members"]
 
 
 class Controller:
-    """Decides the commands of a batch of worlds. A causal one reads only `sim.measured`."""
+    """Decides the commands of a batch of worlds. Subclass it, and write `command`.
+
+    `sim` is a `View`: the measurements, the clock, and as much of the future as `foresight` declares.
+    """
 
     foresight: Foresight = "none"
     """`none`: the past alone. `present`: also the inputs of the step being decided. `forecast`: also future inputs,
@@ -26,18 +31,29 @@ class Controller:
     def check(self, scenario: Scenario) -> None:
         """Raise `InputError` if it does not suit the scenario. This is called before anything runs."""
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
-        """Prepare for the episodes that the simulator has just begun, and forget any earlier ones."""
+    def start(self, scenario: Scenario, sim: Any) -> None:
+        """Prepare for the episodes that have just begun in all worlds, and forget any earlier ones."""
 
-    def command(self, sim: Simulator) -> Command:
+    def command(self, sim: Any) -> Command:
         """The command for the next step. Worlds whose episode is over are still stepped, and ignored."""
         raise NotImplementedError
 
     def results(self) -> dict[str, Array]:
-        """Its own figures for each of the episodes just run, such as a solver's gap. They join the metrics."""
+        """Its own figures for the episodes just run, each (worlds,), such as a solver's gap. They join the metrics."""
         return {}
 
+    def _wrapped(self) -> list[Controller]:
+        """The controllers that a mix or a filter passes the work to."""
+        return []
 
-def expected_step(sim: Simulator, inputs: Mapping[str, Array]) -> Context:
+
+def members(controller: Controller) -> Iterator[Controller]:
+    """A controller, and all those inside it."""
+    yield controller
+    for inner in controller._wrapped():
+        yield from members(inner)
+
+
+def expected_step(sim: View | Simulator, inputs: Mapping[str, Array]) -> Context:
     """The step to be decided, with the inputs that a controller expects. It is never taken for the episode's last."""
-    return Context(sim.plant.hours, inputs, sim.measured["clock"], sim.seeds, last=np.zeros(sim.t.shape, dtype=bool))
+    return Context(sim.plant.hours, inputs, sim.measured["clock"], sim.seeds, last=np.zeros((sim.n, 1), dtype=bool))

@@ -12,7 +12,7 @@ from marl_grid.control.base import Controller, expected_step
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
-from marl_grid.sim.simulator import Simulator
+from marl_grid.task.view import View
 
 PLANNED_SHARE = 0.8
 """The share of the room under an import limit that the timers count on. The rest is for load that is still unseen."""
@@ -41,7 +41,7 @@ class OffPeak(Controller):
     def __init__(self, others: Controller) -> None:
         self._others, self.foresight = others, others.foresight
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
+    def start(self, scenario: Scenario, sim: View) -> None:
         self._others.start(scenario, sim)
         self._cars, self._parts = cars_of(scenario), scenario.ranked()
         self._published = {name for name, spec in scenario.series.items() if spec.foreseeable}
@@ -51,7 +51,7 @@ class OffPeak(Controller):
         self._fleet_kw = sum(car.max_kw * car.count for car in self._cars.values())
         self._highest_load_kw = np.full((sim.n, 1), _usual_peak_kw(scenario) if self._limited and self._grids else 0.0)
 
-    def command(self, sim: Simulator) -> Command:
+    def command(self, sim: View) -> Command:
         command, cheap, hours = self._others.command(sim), self._cheap(sim), sim.plant.hours
         share = self._planned_share(sim)
         tight = (share < 1).any(axis=1, keepdims=True)
@@ -67,19 +67,19 @@ class OffPeak(Controller):
             self._ration(command, sim)
         return command
 
-    def _coming(self, given: float | str, sim: Simulator) -> Array:
+    def _coming(self, given: float | str, sim: View) -> Array:
         """A setting over the coming day, (worlds, steps). A series that is not published stays at its last value."""
         day = np.arange(sim.timeline.day)
         if isinstance(given, str) and given in self._published:
             return sim.feed.ahead(given, sim.t + day[:, None, None])[..., 0].T
         return (sim.measured["series"][given] if isinstance(given, str) else given) + np.zeros((sim.n, len(day)))
 
-    def _cheap(self, sim: Simulator) -> Array:
+    def _cheap(self, sim: View) -> Array:
         """(worlds, steps of the coming day). With no published price, all are cheap."""
         prices = self._coming(self._tariff or 0.0, sim)
         return prices <= prices.mean(axis=1, keepdims=True) + 1e-12
 
-    def _planned_share(self, sim: Simulator) -> Array:
+    def _planned_share(self, sim: View) -> Array:
         """The share of its rating that every charger can have at once, in each step of the coming day."""
         if not (self._limited and self._grids):
             return self._coming(1.0, sim)
@@ -87,7 +87,7 @@ class OffPeak(Controller):
         room = sum(self._coming(grid.max_import_kw, sim) for grid in self._grids) - self._highest_load_kw
         return np.clip(room * (PLANNED_SHARE / self._fleet_kw), 0.0, 1.0)
 
-    def _ration(self, command: Command, sim: Simulator) -> None:
+    def _ration(self, command: Command, sim: View) -> None:
         """Give the supply that is to be expected to the cars with the least slack, if it is not enough for all."""
         measured = sim.measured
         context = expected_step(sim, dict(measured["series"]) | {key: measured["now"][key] for key in self._published})

@@ -21,6 +21,7 @@ from marl_grid.sim.adequacy import warn_if_loss_is_free
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
 from marl_grid.task.agent import AgentSpec, decode
+from marl_grid.task.filters import FilterChain
 from marl_grid.task.rewards import RewardFunction
 
 MAX_GENES = 500
@@ -79,13 +80,15 @@ class _Episode(Problem):
         super().__init__(n_var=self.steps * _width(scenario), n_ieq_constr=1, xl=-1.0, xu=1.0)
         self._sim, self._start, self._agents = sim, sim.get_state(), scenario.resolved_agents()
         self._rewards = RewardFunction(scenario.agents, scenario.endings, sim)
+        self._filters = FilterChain(scenario.make_filters(), sim)
 
     def _evaluate(self, x: Array, out: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         sim = self._sim
         sim.set_state(self._start)
+        self._filters.reset()
         reward, lost, alive = np.zeros((sim.n, 1)), np.zeros((sim.n, 1)), np.ones((sim.n, 1), dtype=bool)
         for genes in x.reshape(sim.n, self.steps, -1).swapaxes(0, 1):
-            verdict = self._rewards.step(_command(self._agents, genes, sim))
+            verdict = self._rewards.step(self._filters(_command(self._agents, genes, sim)))
             reward += alive * sum(total(part) for parts in verdict.parts.values() for part in parts.values())
             alive &= ~verdict.failed
             lost += ~alive

@@ -8,7 +8,7 @@ from marl_grid.components.base import TINY_KW
 from marl_grid.control.base import Controller
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
-from marl_grid.sim.simulator import Simulator
+from marl_grid.task.view import View
 
 STEP = 0.0025
 """The best step on the validation days of `tracker`."""
@@ -29,12 +29,12 @@ class PerturbAndObserve(Controller):
     def __init__(self, others: Controller, step: float = STEP) -> None:
         self._others, self._step, self.foresight = others, step, others.foresight
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
+    def start(self, scenario: Scenario, sim: View) -> None:
         self._others.start(scenario, sim)
         self._last_kw = {name: sim.measured[name]["power_kw"] for name in settable(scenario)}
         self._heading = {name: np.ones_like(power) for name, power in self._last_kw.items()}
 
-    def command(self, sim: Simulator) -> Command:
+    def command(self, sim: View) -> Command:
         command = self._others.command(sim)
         for name, before in self._last_kw.items():
             own = sim.measured[name]

@@ -6,6 +6,7 @@ import os
 import re
 
 from marl_grid.control.base import Controller
+from marl_grid.control.loop import settled
 from marl_grid.control.policy import Policy
 from marl_grid.control.rules import Share, rule_for
 from marl_grid.core.base import InputError, unknown
@@ -33,11 +34,11 @@ def controller_for(given: ControllerLike, scenario: Scenario) -> Controller:
     """The checked controller for a built-in name, a share such as `20-80`, a run folder, or `module:Class`."""
     if isinstance(given, Controller):
         given.check(scenario)
-        return given
+        return settled(given, scenario)
     controller = _find(name := os.fspath(given), scenario)
     with at(name):
         controller.check(scenario)
-    return controller
+    return settled(controller, scenario)
 
 
 def _find(name: str, scenario: Scenario) -> Controller:

@@ -16,7 +16,7 @@ from marl_grid.control.safeguards import Safeguards
 from marl_grid.core.base import Array, InputError
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, component_of
-from marl_grid.sim.simulator import Simulator
+from marl_grid.task.view import View
 
 
 def modes_of(scenario: Scenario) -> list[list[str]]:
@@ -43,10 +43,10 @@ def backup_order(scenario: Scenario) -> list[str]:
 class Idle(Controller):
     """Commands nothing and leaves the batteries alone. The grid and the generators balance where anything does."""
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
+    def start(self, scenario: Scenario, sim: View) -> None:
         self._order = backup_order(scenario)
 
-    def command(self, sim: Simulator) -> Command:
+    def command(self, sim: View) -> Command:
         return Command(order=self._order)
 
 
@@ -60,12 +60,12 @@ class Share(Idle):
         if not batteries_of(scenario) or not backup_order(scenario):
             raise InputError("a fixed share needs a battery, and a grid or generator that balances the rest")
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
+    def start(self, scenario: Scenario, sim: View) -> None:
         super().start(scenario, sim)
         names = batteries_of(scenario)
         self._shares = dict.fromkeys(names, np.array(self._share / len(names)))
 
-    def command(self, sim: Simulator) -> Command:
+    def command(self, sim: View) -> Command:
         return Command(share=self._shares, order=self._order)
 
 
@@ -75,7 +75,7 @@ class BatteryFirst(Controller):
     A battery that is one of many serves its own household. Inverters supply the reactive load.
     """
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
+    def start(self, scenario: Scenario, sim: View) -> None:
         names = batteries_of(scenario)
         self._shares = {name: np.array(1.0) for name in names if scenario.components[name].count > 1}
         first = [name for name in names if name not in self._shares]
@@ -84,7 +84,7 @@ class BatteryFirst(Controller):
         self._order = [*first, *backup_order(scenario), *self._shares]
         self._safeguards = Safeguards(scenario)
 
-    def command(self, sim: Simulator) -> Command:
+    def command(self, sim: View) -> Command:
         return self._safeguards.apply(
             Command(share=self._shares, reactive_share=self._reactive, order=self._order), sim
         )
@@ -94,12 +94,12 @@ class LoadFollowing(Controller):
     """For a bus that nothing balances. Followers chase their last profile value. The batteries take the last gap,
     and the generators and flexible loads what is left of it. Where an agent has discrete actions, it keeps to them."""
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
+    def start(self, scenario: Scenario, sim: View) -> None:
         actions = [action.resolved(scenario) for agent in scenario.agents.values() for action in agent.act]
         self._discrete = {a.component: a for a in actions if a.levels and a.channel == "power_kw" and a.kind != "share"}
         self._parts, self._safeguards = scenario.ranked(), Safeguards(scenario)
 
-    def command(self, sim: Simulator) -> Command:
+    def command(self, sim: View) -> Command:
         measured, parts, command = sim.measured, self._parts, Command()
         context = expected_step(sim, measured["series"])
         gap = measured["bus"]["net_load_kw"]
@@ -120,7 +120,7 @@ class LoadFollowing(Controller):
             gap = gap - total(np.clip(command.power_kw[name] if part.storage else wanted, *limits))
         return self._safeguards.apply(command, sim)
 
-    def _nearest(self, name: str, power_kw: Array, sim: Simulator) -> Array:
+    def _nearest(self, name: str, power_kw: Array, sim: View) -> Array:
         if (action := self._discrete.get(name)) is None:
             return power_kw
         choices = Command()
@@ -136,7 +136,7 @@ class ContinuousLoadFollowing(LoadFollowing):
         if not isinstance(rule_for(scenario), LoadFollowing):
             raise InputError("it is for a bus that nothing balances. Here, use rule")
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
+    def start(self, scenario: Scenario, sim: View) -> None:
         super().start(scenario, sim)
         self._discrete = {}
 
@@ -149,14 +149,14 @@ class FirstMode(Controller):
 
     foresight = "present"
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
+    def start(self, scenario: Scenario, sim: View) -> None:
         self._modes, self._parts = modes_of(scenario), scenario.ranked()
         self._ranked = sorted(
             range(len(self._modes)),
             key=lambda at: [not self._parts[component_of(entry)].storage for entry in self._modes[at]],
         )
 
-    def command(self, sim: Simulator) -> Command:
+    def command(self, sim: View) -> Command:
         measured, parts = sim.measured, self._parts
         context = expected_step(sim, measured["now"])
         zero = np.zeros((sim.n, 1))

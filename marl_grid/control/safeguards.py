@@ -15,6 +15,7 @@ from marl_grid.components.source import Source
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, Relays
 from marl_grid.sim.simulator import Simulator
+from marl_grid.task.view import View
 
 OUTAGE_HOURS = 72
 """How long the storage should carry the critical load that the grids and generators cannot."""
@@ -46,7 +47,7 @@ class Safeguards:
         sunlit = any(isinstance(part, Source) for part in parts.values())
         self._lives_on_sources = sunlit and not (grids or generates)
 
-    def apply(self, command: Command, sim: Simulator, foreseen_kw: Any = 0.0) -> Command:
+    def apply(self, command: Command, sim: View | Simulator, foreseen_kw: Any = 0.0) -> Command:
         """Add them to a command. `foreseen_kw` is the part of an outage that its plan already provides for."""
         if not self._conserves:
             return command
@@ -57,7 +58,7 @@ class Safeguards:
             command.shed_kw = np.zeros((sim.n, 1))
         return command
 
-    def _relays(self, sim: Simulator, foreseen_kw: Any) -> Relays:
+    def _relays(self, sim: View | Simulator, foreseen_kw: Any) -> Relays:
         measured, stored_kwh = sim.measured, np.zeros((sim.n, 1))
         for name, part in self._batteries.items():
             usable = np.maximum(measured[name]["stored_kwh"] - part.min_kwh, 0.0)

@@ -5,15 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from marl_grid.control.base import Controller
-from marl_grid.control.policy import foresight_of
 from marl_grid.core import draws
 from marl_grid.core.base import Array, InputError
 from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
-from marl_grid.sim.simulator import Simulator
 from marl_grid.task.agent import decode
-from marl_grid.task.observations import Observer
+from marl_grid.task.observations import Observer, foresight_needed
+from marl_grid.task.view import View
 
 MAX_OBSERVED = 4
 """A table over more values than this would be almost empty."""
@@ -38,14 +37,14 @@ class Tree(Controller):
             raise InputError("a tree needs an action of one part, with levels or modes")
         if agents[0].obs_size > MAX_OBSERVED:
             raise InputError(f"a tree's table takes at most {MAX_OBSERVED} observed values, not {agents[0].obs_size}")
-        self.foresight = foresight_of(scenario)
+        self.foresight = foresight_needed(scenario.agents, scenario)
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
+    def start(self, scenario: Scenario, sim: View) -> None:
         if scenario is not self._fitted_to:
             self._fit(scenario)
         self._observer, self._fresh = Observer(self._agents, sim), True
 
-    def command(self, sim: Simulator) -> Command:
+    def command(self, sim: View) -> Command:
         ((name, obs),) = (self._observer.reset() if self._fresh else self._observer.step()).items()
         self._fresh = False
         choice = self._tree.predict(obs[:, 0] @ self._features, check_input=False)

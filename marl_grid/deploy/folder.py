@@ -12,6 +12,7 @@ from marl_grid.core.locks import locked_folder
 from marl_grid.deploy.graph import to_onnx
 from marl_grid.deploy.manifest import manifest
 from marl_grid.scenario.loader import load
+from marl_grid.task.filters import path_of
 
 
 def export_run(run: Path, out: Path, overwrite: bool = False) -> list[Path]:
@@ -32,7 +33,13 @@ def export_run(run: Path, out: Path, overwrite: bool = False) -> list[Path]:
 
 def _files(run: Path) -> dict[str, str | bytes]:
     policy = Policy.load(run)
-    scenario = load(run / "scenario.yaml").for_split("test")
+    trained_on = load(run / "scenario.yaml")
+    scenario = trained_on.for_split("test")
+    if filters := dict.fromkeys(map(path_of, (*trained_on.filters, *scenario.filters))):
+        raise InputError(
+            f"{run} acts through the filter {', '.join(filters)}. An export cannot carry Python code, and without "
+            "the filter the agents would not act as they were scored"
+        )
     policy.check(scenario)
     files: dict[str, str | bytes] = {
         f"{name}.onnx": to_onnx(name, agent, policy.actor(name)) for name, agent in policy.agents.items()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from marl_grid.envs.unroll import Unrolled
 from marl_grid.envs.vector import Group, Step
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.agent import Parts, command_of, take_apart
+from marl_grid.task.filters import FilterChain
 from marl_grid.task.observations import Observer
 from marl_grid.task.rewards import RewardFunction, blend
 
@@ -46,6 +48,7 @@ class ScenarioVectorEnv:
         self._agents, self._sharing, self._finite = scenario.resolved_agents(), own.reward_sharing, own.finite
         self._observer = Observer(self._agents, self.sim)
         self._rewards = RewardFunction(own.agents, own.endings, self.sim)
+        self._filters = FilterChain(own.make_filters(), self.sim) if own.filters else None
         self._outcome: Callable[..., Any] = self._play
         # Stressors on components keep state of their own, and so may a user's code.
         if n == 1 and not self.sim.stress.hits_components and not own.import_paths():
@@ -58,6 +61,8 @@ class ScenarioVectorEnv:
     def reset(self, seeds: Array, mask: Array | None = None) -> dict[str, Array]:
         seeds = np.asarray(seeds)
         self.sim.reset(self.sim.timeline.draw(seeds if mask is None else seeds[mask]), mask)
+        if self._filters:
+            self._filters.reset(mask)
         return self._observer.reset(mask)
 
     def step(self, actions: dict[str, Array]) -> Step:
@@ -72,16 +77,21 @@ class ScenarioVectorEnv:
     ) -> tuple[dict[str, Signals], dict[str, Array], Array, Array]:
         """What actions lead to: the signals, the rewards, and which worlds are terminated and truncated."""
         command, over = command_of(self._agents, actions, before), steps[:, 0] <= 1
+        if self._filters:
+            command = self._filters(command)
         signals, rewards = self._rewards.outcome(command, before, upcoming, seeds, steps)
         terminated = rewards.failed[:, 0] | (over & self._finite)
         return signals, blend(rewards.parts, self._sharing), terminated, over & ~terminated
 
     def get_state(self) -> dict[str, Any]:
-        return {"sim": self.sim.get_state(), "observer": self._observer.get_state()}
+        filters = {"filters": copy.deepcopy(self._filters.states)} if self._filters else {}
+        return {"sim": self.sim.get_state(), "observer": self._observer.get_state()} | filters
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.sim.set_state(state["sim"])
         self._observer.set_state(state["observer"])
+        if self._filters:
+            self._filters.states = copy.deepcopy(state["filters"])
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled expressions cannot be pickled, so a copy is built anew and then given this one's state."""

@@ -9,13 +9,13 @@ import numpy as np
 from marl_grid.components.base import Signals
 from marl_grid.components.car import Car
 from marl_grid.control.base import Controller
-from marl_grid.core.base import Array, InputError, unknown
+from marl_grid.control.loop import ClosedLoop
+from marl_grid.core.base import Array
 from marl_grid.evaluation.trace import ADDITIVE, Trace
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.bus import unserved_cost_of
 from marl_grid.sim.stressors import Stressor
-from marl_grid.task.rewards import RewardFunction
 
 _STEPS_AT_ONCE = 200_000
 """The steps, over all worlds, in one trace of `rollouts`. It bounds the memory, however many episodes there are."""
@@ -33,19 +33,14 @@ def rollout(
     units: bool = False,
 ) -> Trace:
     """Run all the episodes at once. A `stressed` share of them each draws one of the combinations of `stressors`."""
-    own, sim = scenario.for_split(split), scenario.simulator(split, len(episodes), stressors, stressed)
-    sim.reset(episodes)
-    controller.start(own, sim)
-    reward_function = RewardFunction(own.agents, own.endings, sim)
+    loop = ClosedLoop(scenario, controller, episodes, split, stressors, stressed)
+    own, sim = loop.scenario, loop.sim
     steps = np.arange(episodes.length.max())[:, None]
     record = _Recorder((len(steps), len(episodes)), units)
     failed = np.zeros(record.shape, dtype=bool)
     for t in range(len(steps)):
         clock = sim.signals["clock"]
-        command = controller.command(sim)
-        for name in command.names() - own.components.keys():
-            raise InputError(f"a command of {type(controller).__name__}: {unknown('component', name, own.components)}")
-        outcome = reward_function.step(command)
+        outcome = loop.step()
         failed[t] = outcome.failed[:, 0]
         rewards = {f"{agent}.{name}": part for agent, parts in outcome.parts.items() for name, part in parts.items()}
         record(t, sim.signals | {"now": {}, "clock": clock, "ending": outcome.endings, "reward": rewards})
@@ -66,7 +61,7 @@ def rollout(
         completed=valid & (failures == 0),
         stressed=valid & stress.active(steps[:, :, None] + np.zeros_like(sim.t))[..., 0],
         stress=drawn,
-        results=controller.results(),
+        results=loop.results(),
         units=record.units,
     )
 

@@ -62,7 +62,7 @@ def damage(study: Study) -> list[Finding]:
 def _in_short(study: Study, name: str) -> tuple[str, bool]:
     """How often a controller fails and what breaks it, and whether anything does either."""
     (calm, *runs), criterion = study.runs_of(name), study.criterion
-    label = f"{name} (forewarned)" if study.controllers[name].foresight == "full" else name
+    label = f"{name} (forewarned)" if study.foresight(name) == "full" else name
     total = sum(run.tried.episodes for run in runs)
     episodes = counted(total, "stressed episode") + " tried" * (study.mode == "search")
     failed, anyway = (sum(int(criterion.fails(run.tried.kept).sum()) for run in some) for some in (runs, [calm]))

@@ -48,7 +48,7 @@ def report(study: Study) -> str:
         deserving=deserves_green(study, subject),
         notes=[*no_effects(study), *study.method()],
         rows={(run.controller, run.stressor): run.means for run in study.runs},
-        tags={name: FORESIGHT[controller.foresight] for name, controller in study.controllers.items()},
+        tags={name: FORESIGHT[study.foresight(name)] for name in study.controllers},
         headline=headline_metrics(study),
         scores=[*(name for name in ABSOLUTE if name not in scenario.metrics), *stress_metrics(study)],
         compared=compared,

@@ -20,7 +20,7 @@ ABSOLUTE = ("beyond_tolerance_kwh", "critical_survived")
 def flat(study: Study, run: Run) -> dict[str, Any]:
     """A run's labels, and each metric's mean per episode."""
     labels: dict[str, Any] = {"controller": run.controller, "stressor": run.stressor}
-    labels |= {"foresight": study.controllers[run.controller].foresight, "episodes": len(run.episodes)}
+    labels |= {"foresight": study.foresight(run.controller), "episodes": len(run.episodes)}
     return labels | {name: None if math.isnan(value) else value for name, value in run.means.items()}
 
 

@@ -25,6 +25,7 @@ from marl_grid.sim.plant import Name, Plant
 from marl_grid.sim.simulator import Simulator
 from marl_grid.sim.stressors import Combination, Stressor, parts_of
 from marl_grid.task.agent import AgentSpec
+from marl_grid.task.filters import Filter, FilterSpec, make_filter, path_of
 from marl_grid.task.terms import Metric, Term
 
 FORMAT = 1
@@ -63,6 +64,8 @@ class Scenario(Plant):
     """The days for training, validation and test."""
     agents: dict[Name, AgentSpec] = Field({}, max_length=200)
     """The agents, by name."""
+    filters: list[str | FilterSpec] = Field([], max_length=20)
+    """Your own filters, as `module:Class`. Every command passes through them in turn, in training and in scoring."""
     reward_sharing: float = Field(0, ge=0, le=1)
     """0 pays each agent its own reward, 1 pays all the mean, and a value between blends the two."""
     endings: dict[Name, Term] = {}
@@ -105,6 +108,7 @@ class Scenario(Plant):
             with at(f"splits.{split}.stressors"):
                 for text in getattr(self.splits, split).stressors:
                     self.stressor(text)
+        self.make_filters()
         return self
 
     @property
@@ -153,7 +157,15 @@ class Scenario(Plant):
         if split not in self._derived:
             with at(f"splits.{split}.set"):
                 self._derived[split] = self._changed(changes | {f"splits.{split}.set": None})
+            self._derived[split]._derived["unsplit source"] = self._source
         return self._derived[split]
+
+    def unsplit(self) -> Scenario:
+        """The scenario that this one was made from by `for_split`. The environments take their agents from it."""
+        if "unsplit source" in self._derived and "unsplit" not in self._derived:
+            self._derived["unsplit"] = self.build(self._derived["unsplit source"])
+            self._derived["unsplit"]._timelines = self._timelines
+        return self._derived.get("unsplit", self)
 
     def timeline(self, split: str) -> Timeline:
         """The data of a split. They are read once, and then travel with the scenario."""
@@ -199,6 +211,15 @@ class Scenario(Plant):
             self._derived["agents"] = resolve_agents(self, self.agents, lambda n: self.simulator("train", n))
         return self._derived["agents"]
 
+    def make_filters(self) -> list[Filter]:
+        """A new, checked instance of each of its filters."""
+        made = []
+        for number, entry in enumerate(self.filters):
+            with at(f"filters.{number}"):
+                made.append(make_filter(entry))
+                made[-1].check(self)
+        return made
+
     def preload(self) -> None:
         """Read what training needs, so that a pickled scenario works on a machine without the files."""
         self.resolved_agents()
@@ -214,7 +235,8 @@ class Scenario(Plant):
         lines = [text for split in SPLITS for text in getattr(self.splits, split).stressors]
         stressors = [stressor for text in (*self.stressors, *lines) for stressor in self.stressor(text)]
         functions = {item.function for item in (*terms, *self.endings.values(), *stressors)}  # type: ignore[attr-defined]
-        return {path for path in functions | {c.type for c in self.components.values()} if path and ":" in path}
+        classes = {c.type for c in self.components.values()} | set(map(path_of, self.filters))
+        return {path for path in functions | classes if path and ":" in path}
 
     def modules(self) -> list[str]:
         """The modules of its `import_paths`, in any split."""

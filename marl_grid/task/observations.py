@@ -9,11 +9,34 @@ from typing import Any
 import numpy as np
 
 from marl_grid.components.base import Signals
-from marl_grid.core import draws
-from marl_grid.core.base import Array
-from marl_grid.sim.simulator import Simulator
+from marl_grid.core.base import Array, InputError
+from marl_grid.sim.plant import Plant
+from marl_grid.sim.simulator import Simulator, example_signals
 from marl_grid.task.agent import AgentSpec
+from marl_grid.task.readings import Snapshot
 from marl_grid.task.terms import MAX_HISTORY, Observation
+from marl_grid.task.view import Foresight, View, forecast_noise
+
+
+def foresight_needed(agents: Mapping[str, AgentSpec], plant: Plant) -> Foresight:
+    """What the agents' observations give away on a site. A user's function is called once, to see what it reads."""
+    terms = [term for agent in agents.values() for term in agent.observe.values()]
+    hidden = {name for name, spec in plant.series.items() if not spec.foreseeable}
+    if any(term.looks_ahead and term.forecast in hidden for term in terms):
+        return "forecast"
+    if any(f"now.{name}" in term.names() for term in terms for name in hidden):
+        return "present"
+    try:
+        for term in (term for term in terms if term.function):
+            with np.errstate(all="ignore"):
+                term.compile()(Snapshot(example_signals(plant), hidden, _ReadsNow))
+    except _ReadsNow:
+        return "present"
+    return "none"
+
+
+class _ReadsNow(InputError):
+    """An observation read an input of the step to be decided."""
 
 
 class History:
@@ -48,7 +71,7 @@ class History:
 class Observer:
     """The observations of resolved agents in one simulator. Agents that watch the same signal share its history."""
 
-    def __init__(self, agents: Mapping[str, AgentSpec], sim: Simulator) -> None:
+    def __init__(self, agents: Mapping[str, AgentSpec], sim: View | Simulator) -> None:
         self._sim = sim
         self._sources: dict[str, Callable[[Mapping[str, Signals]], Any]] = {}
         self._agents = {}
@@ -113,7 +136,7 @@ class Observer:
         values = values.reshape(term.window, term.block, *values.shape[1:]).sum(axis=1) / term.block
         if term.method == "noisy":
             draw = (sim.t * MAX_HISTORY + ahead[:: term.block]) * values.shape[2] + np.arange(values.shape[2])
-            values = values * (1 + term.noise * draws.normal(sim.seeds, f"forecast/{term.forecast}", draw))
+            values = values * (1 + term.noise * forecast_noise(sim, str(term.forecast), draw))
         return values
 
     def get_state(self) -> Any:

@@ -109,6 +109,8 @@ def test_there_is_no_mildest_if_nothing_fails_or_everything_does(limit, fails):
 class Flawed(mg.Controller):
     """Drops the grid if the load first jumps at 13:00, and by 2.3 to 2.4 kW: a thousandth of the bounds below."""
 
+    foresight = "present"
+
     def start(self, scenario, sim):
         self._before = 3.0
 

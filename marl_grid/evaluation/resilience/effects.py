@@ -14,6 +14,7 @@ from marl_grid.control.policy import Policy
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.stressors import SENSOR_KINDS, Stressor
+from marl_grid.task.view import view_for
 
 
 class _Watched(dict[str, Any]):
@@ -37,6 +38,8 @@ class _Watched(dict[str, Any]):
 
 def signals_read(controller: Controller, scenario: Scenario, split: str) -> set[str] | None:
     """The measured signals that a controller reads, or None if only a run can tell."""
+    if scenario.for_split(split).filters or controller._wrapped():
+        return None
     if isinstance(controller, Policy):
         terms = [term for agent in controller.agents.values() for term in agent.observe.values()]
         if any(term.function for term in terms):
@@ -48,9 +51,10 @@ def signals_read(controller: Controller, scenario: Scenario, split: str) -> set[
         return seen if built_in and controller.foresight == "full" else None
     sim = scenario.simulator(split, 1)  # a plain rule reads the same signals in every step
     sim.reset(sim.timeline.episodes()[:1])
-    controller.start(scenario.for_split(split), sim)
+    view = view_for(controller, sim)
+    controller.start(scenario.for_split(split), view)
     sim.measured = {owner: _Watched(owner, own, seen) for owner, own in sim.measured.items()}
-    controller.command(sim)
+    controller.command(view)
     return seen
 
 

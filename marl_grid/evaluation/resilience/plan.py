@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marl_grid.control.base import Controller
+from marl_grid.control.base import Controller, members
 from marl_grid.control.registry import ControllerLike, controller_for
 from marl_grid.core.base import InputError
 from marl_grid.core.text import counted
@@ -25,6 +25,7 @@ from marl_grid.evaluation.resilience.trial import metric_names
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.stressors import Stressor
+from marl_grid.task.view import Foresight, declared, greatest
 
 Controllers = ControllerLike | Sequence[ControllerLike] | Mapping[str, ControllerLike]
 
@@ -67,6 +68,11 @@ class StudyPlan:
     def shares(self) -> frozenset[str]:
         """The metrics that are known to lie between 0 and 1. A user's metric of the same name is not."""
         return SHARES.difference(self.scenario.for_split(self.split).metrics)
+
+    def foresight(self, controller: str) -> Foresight:
+        """What a controller knows, together with the scenario's filters."""
+        filters = self.scenario.for_split(self.split).make_filters()
+        return greatest(map(declared, (self.controllers[controller], *filters)))
 
     def method(self) -> Iterator[str]:
         """What was run, wherever that is not just the split's episodes under the stressors as they are stated."""
@@ -177,7 +183,8 @@ def _default_budget(mode: Mode, scenario: Scenario, steps: int, controllers: Map
     """Fewer episodes where each costs more: if they are long, have many units, or a controller solves for each."""
     if mode not in _BUDGET:
         return 0
-    if any(type(controller).__module__.startswith(_PLANNERS) for controller in controllers.values()):
+    kinds = (kind for each in controllers.values() for member in members(each) for kind in type(member).__mro__)
+    if any(kind.__module__.startswith(_PLANNERS) for kind in kinds):
         return _SMALL_BUDGET
     units = sum(component.count for component in scenario.components.values())
     return max(int(_BUDGET[mode] / max(steps / _STEPS_AN_EPISODE, 1) / max(units / _UNITS, 1)), _SMALL_BUDGET)

@@ -1,0 +1,17 @@
+from .base import Controller as Controller
+from .base import Filter as Filter
+from .base import View as View
+from .charging import OffPeak as OffPeak
+from .genetic import Genetic as Genetic
+from .optimise.mpc import Mpc as Mpc
+from .optimise.mpc import PerfectMpc as PerfectMpc
+from .optimise.optimum import Optimum as Optimum
+from .perturb import PerturbAndObserve as PerturbAndObserve
+from .rules import BatteryFirst as BatteryFirst
+from .rules import ContinuousLoadFollowing as ContinuousLoadFollowing
+from .rules import FirstMode as FirstMode
+from .rules import Idle as Idle
+from .rules import LoadFollowing as LoadFollowing
+from .rules import Share as Share
+from .rules import rule_for as rule_for
+from .tree import Tree as Tree

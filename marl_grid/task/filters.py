@@ -1,0 +1,144 @@
+"""Filters: code that stands between a controller and the site, and may change each command."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from marl_grid.core.base import Array, InputError, Spec, unknown
+from marl_grid.core.plugins import resolve
+from marl_grid.sim.command import Command
+from marl_grid.sim.plant import Name, Plant
+from marl_grid.sim.simulator import Simulator
+from marl_grid.task.view import Foresight, View, declared, view_for
+
+State = dict[str, Array]
+
+
+class Filter:
+    """Checks and changes a controller's commands before they reach the site. Subclass it, and write `apply`.
+
+    Everything that changes during an episode belongs in the state that `start` returns, and not on the filter. In
+    training the worlds restart one by one, and each then gets its own rows of a new state.
+    """
+
+    foresight: Foresight = "none"
+    """What its view shows, as for a `Controller`."""
+
+    def check(self, scenario: Any) -> None:
+        """Raise `InputError` if it does not suit the scenario. This is called before anything runs."""
+
+    def start(self, scenario: Any, sim: View) -> State:
+        """Its state at the start of an episode: arrays by name, each with the worlds as its first axis."""
+        return {}
+
+    def apply(self, sim: View, command: Command, state: State) -> Command:
+        """The command to carry out in place of `command`. It may change both `command` and `state` in place."""
+        raise NotImplementedError
+
+    def results(self, state: State) -> dict[str, Array]:
+        """Its own figures for the episodes just scored, one number for each world. They join the metrics."""
+        return {}
+
+
+class FilterSpec(Spec):
+    """A filter with settings. A plain string is short for `type`."""
+
+    type: str
+    """The import path of a subclass of `marl_grid.control.Filter`, as `module:Class`."""
+    settings: dict[Name, bool | int | float | str | list[float] | list[str]] = {}
+    """Keyword arguments of the class."""
+
+
+def path_of(entry: str | FilterSpec) -> str:
+    """The import path of a scenario's filter."""
+    return entry if isinstance(entry, str) else entry.type
+
+
+def make_filter(entry: str | FilterSpec | Filter) -> Filter:
+    """The filter for an import path, with any settings."""
+    if isinstance(entry, Filter):
+        return entry
+    if not isinstance(entry, str | FilterSpec):
+        raise InputError(f"a filter is an instance of marl_grid.control.Filter, or module:Class, not {entry!r:.80}")
+    path, settings = path_of(entry), {} if isinstance(entry, str) else entry.settings
+    if not (isinstance(found := resolve(path), type) and issubclass(found, Filter)):
+        raise InputError(f"{path} is not a subclass of marl_grid.control.Filter")
+    try:
+        inspect.signature(found).bind(**settings)
+    except TypeError as error:
+        raise InputError(f"the settings do not fit {path}: {error}") from None
+    declared(made := found(**copy.deepcopy(settings)))
+    return made
+
+
+def checked_command(command: Command, author: object, plant: Plant) -> Command:
+    """Refuse what is no command, or names a component that the site lacks."""
+    if not isinstance(command, Command):
+        raise InputError(f"{type(author).__name__} must return a marl_grid.Command, not {command!r:.80}")
+    for name in command.names() - plant.components.keys():
+        raise InputError(f"a command of {type(author).__name__}: {unknown('component', name, plant.components)}")
+    return command
+
+
+class FilterChain:
+    """Filters at work in one batch of worlds, each with its view and its state. The first is next to the controller."""
+
+    def __init__(self, filters: Sequence[Filter], sim: View | Simulator) -> None:
+        self._filters, self._sim = filters, sim
+        self._views = [view_for(each, sim) for each in filters]
+        self.states: list[State] = [{} for _ in filters]
+
+    def reset(self, mask: Array | None = None) -> None:
+        """Start the state of the masked worlds anew, after the simulator has reset them."""
+        for at, (each, view) in enumerate(zip(self._filters, self._views, strict=True)):
+            state = {key: np.array(value) for key, value in (each.start(view.plant, view) or {}).items()}
+            self._check(each, state)
+            if mask is not None and not mask.all():
+                self._check(each, old := self.states[at], state)
+                state = {key: np.where(mask, new.T, np.transpose(old[key])).T for key, new in state.items()}
+            self.states[at] = state
+
+    def __call__(self, command: Command) -> Command:
+        """The command after all the filters. The one that is given stays as it is, since controllers reuse theirs."""
+        for each, view, state in zip(self._filters, self._views, self.states, strict=True):
+            command = checked_command(each.apply(view, _own_copy(command), state), each, view.plant)
+        return command
+
+    def results(self) -> dict[str, Array]:
+        """The figures of all the filters, each (worlds,)."""
+        found: list[dict[str, Array]] = []
+        for each, state in zip(self._filters, self.states, strict=True):
+            found.append({key: np.ravel(value) for key, value in each.results(state).items()})
+            self._check(each, found[-1], what="result")
+        return merged_results(found)
+
+    def _check(self, each: Filter, arrays: State, declared: State | None = None, what: str = "state") -> None:
+        name, n = type(each).__name__, self._sim.n
+        for key in arrays.keys() ^ (arrays if declared is None else declared).keys():
+            raise InputError(f"{name}: state {key!r} must be made by start, and be kept by apply")
+        for key, value in arrays.items():
+            if np.shape(value)[:1] != (n,):
+                raise InputError(f"{name}: {what} {key!r} needs a row for each of {n} worlds, not {np.shape(value)}")
+
+
+def merged_results(each: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    """The figures of several controllers or filters. A name that is taken gets the number of its author, as `_2`."""
+    merged: dict[str, Array] = {}
+    for number, results in enumerate(each, 1):
+        merged |= {f"{key}_{number}" if key in merged else key: value for key, value in results.items()}
+    return merged
+
+
+def _own_copy(command: Command) -> Command:
+    made = copy.copy(command)
+    for key, value in vars(command).items():
+        if isinstance(value, dict):
+            setattr(made, key, {name: np.array(each, dtype=float) for name, each in value.items()})
+        elif value is not None:
+            setattr(made, key, copy.copy(value))
+    return made
