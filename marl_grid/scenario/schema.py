@@ -111,6 +111,12 @@ class Scenario(Plant):
         self.make_filters()
         return self
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A scenario in the checkpoint of an earlier release lacks the fields that came later."""
+        super().__setstate__(state)
+        for name in type(self).model_fields.keys() - vars(self).keys():
+            self.__dict__[name] = type(self).model_fields[name].get_default(call_default_factory=True)
+
     @property
     def floats(self) -> bool:
         return self.objective is not None or super().floats
