@@ -40,8 +40,8 @@ def view_for(reader: Any, sim: View | Simulator) -> View:
     """What a controller or a filter gets. It is never more than `sim` shows, and with full foresight it is `sim`."""
     foresight = declared(reader)
     if isinstance(sim, View):
-        narrower = LEVELS.index(foresight) < LEVELS.index(sim._foresight)
-        return View(sim._sim, foresight, type(reader).__name__) if narrower else sim
+        within = LEVELS.index(foresight) <= LEVELS.index(sim._foresight)
+        return View(sim._sim, foresight, type(reader).__name__) if within else sim
     return cast(View, sim) if foresight == "full" else View(sim, foresight, type(reader).__name__)
 
 

@@ -45,6 +45,8 @@ def proportional(scenario):
 class Reader(mg.Controller):
     """Commands nothing, and keeps a measured signal as it was at each decision."""
 
+    foresight = "present"
+
     def __init__(self, signal):
         self.owner, self.key = signal.split(".")
 
