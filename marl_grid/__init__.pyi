@@ -14,6 +14,7 @@ from .core.errors import InputError as InputError
 from .core.errors import SolverError as SolverError
 from .core.errors import SolverTimeoutError as SolverTimeoutError
 from .core.errors import WriteError as WriteError
+from .envs.batched import batched_env as batched_env
 from .envs.parallel import parallel_env as parallel_env
 from .envs.single import gym_env as gym_env
 from .envs.single import vector_env as vector_env

@@ -13,7 +13,7 @@ from marl_grid.scenario.reference import reference
 ROOT = Path(__file__).parents[1]
 PUBLIC = [
     *("Command", "Component", "Controller", "InputError", "Policy", "Result", "Scenario"),
-    *("evaluate", "gym_env", "load", "load_policy", "local_ray", "parallel_env", "rllib_config"),
+    *("batched_env", "evaluate", "gym_env", "load", "load_policy", "local_ray", "parallel_env", "rllib_config"),
     *("stress", "train", "tune", "vector_env"),
     *("FileError", "SolverError", "SolverTimeoutError", "WriteError"),
 ]
@@ -21,7 +21,7 @@ PUBLIC = [
 
 def test_the_public_names_exist_and_are_documented():
     assert sorted(mg.__all__) == sorted([*PUBLIC, "components", "control", "rl"])
-    manual = (ROOT / "docs" / "python.md").read_text()
+    manual = "".join((ROOT / "docs" / page).read_text() for page in ("python.md", "environments.md"))
     for name in PUBLIC:
         assert getattr(mg, name).__doc__
         assert f"`{name}" in manual

@@ -41,6 +41,10 @@ class ObservationBounds:
         """The bounds of several observations, end to end."""
         return cls(*(np.concatenate([getattr(part, key) for part in parts]) for key in ("low", "high", "names")))
 
+    def tiled(self, *shape: int) -> ObservationBounds:
+        """The bounds of (*shape, obs_size) observations. NumPy clips to these faster than to broadcast ones."""
+        return ObservationBounds(np.tile(self.low, (*shape, 1)), np.tile(self.high, (*shape, 1)), self.names)
+
     def clip(self, obs: Array) -> Array:
         """The observations within the bounds. The first time that this changes one, it logs a warning."""
         inside = np.fmin(np.fmax(obs, self.low), self.high)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from marl_grid.core import draws
-from marl_grid.core.base import Array, InputError
+from marl_grid.core.base import Array, InputError, unknown
 
 
 def agent_names(group: str, count: int) -> list[str]:
@@ -31,6 +31,63 @@ def to_parts(action: Any, levels: Sequence[int], agent: str, worlds: int | None 
                 f"the action of agent {agent!r} must be a whole number from 0 to {choices - 1}, not {parts[:, part]}"
             )
     return parts
+
+
+def stack_actions(actions: Mapping[str, Any], names: Sequence[str], levels: Sequence[int], worlds: int) -> Array:
+    """Check the actions of like agents, each for all `worlds`, and return them as (worlds, agents, parts)."""
+    mixed = any(levels) and not all(levels)
+    rows = [_rows(actions[name], name, (worlds, len(levels)), mixed) for name in names]
+    stacked = np.array(rows, dtype=float)
+    for part, choices in enumerate(levels):
+        values = stacked[:, :, part]
+        if choices and (wrong := np.minimum(np.floor(abs(values)), choices - 1) != values).any():
+            unit, world = np.argwhere(wrong)[0]
+            raise InputError(
+                f"the action of agent {names[unit]!r} must be a whole number from 0 to {choices - 1}, "
+                f"not {values[unit, world]:g} as in world {world}"
+            )
+    return stacked.swapaxes(0, 1)
+
+
+def _rows(action: Any, agent: str, shape: tuple[int, int], mixed: bool) -> Array:
+    """One agent's action as (worlds, parts). A space of `mixed` kinds gives a tuple with an array for each part."""
+    try:
+        array = np.column_stack(action) if mixed and isinstance(action, tuple) else np.asarray(action)
+    except (TypeError, ValueError):
+        array = np.empty(0, dtype=object)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"the action of agent {agent!r} must be an array of numbers, not {action!r:.80}")
+    if (rows := array[:, None] if array.ndim == 1 else array).shape != shape:
+        wanted = shape[:1] if shape[1] == 1 else shape
+        raise InputError(f"the action of agent {agent!r} must have the shape {wanted}, not {array.shape}")
+    return rows
+
+
+def check_agents(actions: Any, agents: Collection[str]) -> None:
+    """Refuse anything but a mapping with an action for each agent."""
+    if not isinstance(actions, Mapping):
+        raise InputError(f"actions must be a dict by agent, not {actions!r:.80}")
+    if len(actions) != len(agents) or actions.keys() - agents:
+        for name in actions.keys() - agents:
+            raise unknown("agent", name, agents)
+        raise InputError(f"agent {next(name for name in agents if name not in actions)!r} has no action")
+
+
+def check_num_envs(num_envs: Any) -> int:
+    """The number of worlds, which is a whole number of at least 1."""
+    if not isinstance(num_envs, int | np.integer) or num_envs < 1:
+        raise InputError(f"num_envs must be at least 1, and a whole number, not {num_envs!r:.80}")
+    return int(num_envs)
+
+
+def reset_mask(options: Mapping[str, Any] | None, worlds: int) -> Array | None:
+    """The checked `reset_mask` of a reset's options, or None for all worlds."""
+    if (mask := (options or {}).get("reset_mask")) is None:
+        return None
+    mask = np.asarray(mask)
+    if mask.dtype != bool or mask.shape != (worlds,):
+        raise InputError(f"reset_mask must hold {worlds} booleans, not {mask!r:.80}")
+    return mask
 
 
 def from_parts(parts: Array, levels: Sequence[int]) -> Any:
