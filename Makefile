@@ -5,11 +5,18 @@ PEERS ?= .peers
 BIN := $(VENV)/bin
 # Where the system allows it, run with loopback as the only network.
 OFFLINE := sh .ci/offline
+# The version of every package, for every supported Python and platform.
+LOCK := constraints.txt
+# For a GPU, set this to https://pypi.org/simple when .venv is first made.
+TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
+export UV_COMPILE_BYTECODE ?= 1
 
-.PHONY: demo test lint bench peers
+.PHONY: demo dev test lint lock bench peers
 
 demo: $(VENV)/.installed
 	$(OFFLINE) $(BIN)/marl-grid demo
+
+dev: $(VENV)/.installed-dev
 
 test: $(VENV)/.installed-dev
 	$(OFFLINE) $(BIN)/python -m pytest -n 2 --dist worksteal --durations 10
@@ -19,6 +26,11 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Versions stay as they are where pyproject.toml allows it. `make lock UPGRADE=--upgrade` takes the newest.
+lock: $(BIN)/uv
+	$(BIN)/uv pip compile pyproject.toml --extra dev --group ray-default --universal --python-version 3.11 $(UPGRADE) \
+		--quiet --no-annotate --custom-compile-command 'make lock' --output-file $(LOCK)
 
 bench: $(VENV)/.installed-dev peers
 	$(OFFLINE) $(BIN)/marl-grid bench --peers $(PEERS)
@@ -38,12 +50,24 @@ $(PEERS)/python-microgrid/.installed:
 	$(@D)/bin/python -m pip install --quiet python-microgrid==1.4.1 numpy==1.26.4 cvxpy==1.7.5 pandas==2.3.3
 	touch $@
 
-$(VENV)/.installed: pyproject.toml
+$(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet torch==2.13.0
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --constraint $(LOCK) uv
+
+# On Linux, PyPI's torch brings several GB of CUDA. So its wheel comes from the first of these that has it: a folder
+# in pip's `find-links`, TORCH_INDEX, and PyPI.
+GET_TORCH := $(BIN)/python -m pip download --quiet --constraint $(LOCK) --no-deps --dest $(VENV)/wheels torch
+$(VENV)/.torch: $(LOCK) | $(BIN)/uv
+	$(GET_TORCH) --no-index --find-links $(VENV)/wheels 2>/dev/null \
+		|| $(GET_TORCH) --index-url $(TORCH_INDEX) --retries 1 || $(GET_TORCH)
 	touch $@
 
-$(VENV)/.installed-dev: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint $(LOCK) --build-constraint $(LOCK) \
+	--find-links $(VENV)/wheels
+$(VENV)/.installed: pyproject.toml $(VENV)/.torch
+	$(INSTALL) --editable .
 	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml $(VENV)/.torch
+	$(INSTALL) --editable '.[dev]'
+	touch $(VENV)/.installed $@

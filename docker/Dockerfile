@@ -4,11 +4,14 @@ FROM python:3.11-slim AS build
 ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
 ENV PIP_NO_CACHE_DIR=1
 RUN python -m venv /opt/venv
-RUN /opt/venv/bin/pip install ${TORCH_INDEX:+--index-url $TORCH_INDEX} torch==2.13.0
 WORKDIR /src
+COPY constraints.txt ./
+# The lock gives every version but those of torch's CUDA libraries, which differ from index to index.
+RUN /opt/venv/bin/pip install ${TORCH_INDEX:+--index-url $TORCH_INDEX} "$(grep '^torch==' constraints.txt)"
 COPY pyproject.toml README.md LICENSE ./
 COPY marl_grid marl_grid
-RUN /opt/venv/bin/pip install . "ray[default]"
+RUN grep -Ev '^(cuda-|nvidia-|triton=)' constraints.txt > without-cuda.txt
+RUN /opt/venv/bin/pip install --constraint without-cuda.txt . "ray[default]"
 
 FROM python:3.11-slim
 # KubeRay's health probes call wget.

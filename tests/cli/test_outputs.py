@@ -246,10 +246,11 @@ def test_the_report_is_saved_when_nothing_can_be_printed():
 
 @needs_linux
 @pytest.mark.parametrize("suffix", ["xlsx", "csv", "parquet"])
-def test_a_table_that_does_not_fit_gives_one_line(suffix):
+def test_a_table_that_does_not_fit_gives_one_line(suffix, monkeypatch):
     import resource
 
     before = contents()
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # Python would leave cut-off byte code behind
     done = run(
         f"data generate --out a.{suffix}", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
     )

@@ -111,7 +111,7 @@ def hosts(*names, **environment):
         base = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "PYTHONPATH": str(REPO)}
         base |= {"HOME": str(root), "TMPDIR": str(root), "OMP_NUM_THREADS": "1", "LANG": "C.UTF-8"}
         base |= {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-        base |= {"AWS_EC2_METADATA_DISABLED": "true"}
+        base |= {"AWS_EC2_METADATA_DISABLED": "true", "PYTHONPYCACHEPREFIX": sys.pycache_prefix or ""}
         found = []
         for name in names:
             found.append(Host(name, root, base | environment))

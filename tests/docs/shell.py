@@ -18,7 +18,10 @@ from marl_grid.profiles.datasets import DATASETS
 from marl_grid.scenario.builtins import builtins
 from tests.docs.pages import ROOT
 
-FOREIGN = ("export", "sudo apt install", "pip install", "pip download", "aws s3 sync", "tensorboard --logdir")
+FOREIGN = (
+    *("export", "sudo apt install", "pip install", "pip download", "aws s3 sync", "tensorboard --logdir"),
+    *("pipx run pre-commit", ". .venv/bin/activate"),
+)
 """Commands that name nothing of this project."""
 
 
@@ -95,7 +98,12 @@ def _python(words):
 
 
 def _make(words):
-    assert set(words[1:]) <= set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.M))
+    text = (ROOT / "Makefile").read_text()
+    assert all(f"$({word.split('=')[0]})" in text if "=" in word else f"\n{word}:" in text for word in words[1:])
+
+
+def _pytest(words):
+    assert all((ROOT / word).exists() for word in words if word.startswith("tests"))
 
 
 def _ray(words):
@@ -117,4 +125,4 @@ def _docker(words):
         check(words[6:])
 
 
-_CHECKS = {"marl-grid": _marl_grid, "python": _python, "make": _make, "ray": _ray, "docker": _docker}
+_CHECKS = {"marl-grid": _marl_grid, "python": _python, "make": _make, "pytest": _pytest, "ray": _ray, "docker": _docker}
