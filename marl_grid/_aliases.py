@@ -18,6 +18,7 @@ ALIASES = {
     "_base": "core.base",
     "_expression": "core.expression",
     "control.optimise.linear": "components.linear",
+    "control.optimise.model": "control.optimise.registration",
     "envs.batch": "envs.vector",
     "envs.worlds": "envs.scenario_env",
     "profiles.meter": "meters",

@@ -1,12 +1,16 @@
 from .base import Component as Component
-from .base import Context as Context
+from .base import Input as Input
 from .battery import Battery as Battery
+from .builder import Builder as Builder
 from .car import Car as Car
+from .context import Context as Context
 from .flexible_load import FlexibleLoad as FlexibleLoad
 from .follower import Follower as Follower
 from .generator import Generator as Generator
 from .grid import Grid as Grid
 from .linear import Linear as Linear
+from .live import ChargeLimits as ChargeLimits
+from .live import LiveLimits as LiveLimits
 from .load import Load as Load
 from .market import Market as Market
 from .pv_array import PvArray as PvArray

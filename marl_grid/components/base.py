@@ -1,66 +1,47 @@
-"""What every component is: checked settings with pure methods over its own signals."""
+"""The contract of a component: checked settings, with pure methods over its own signals."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, Literal
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from marl_grid.core.base import Array, Spec
+from marl_grid.components.context import Context, Signals, total
+from marl_grid.components.lineage import definer, overrides
+from marl_grid.components.live import LiveLimits
+from marl_grid.core.arrays import namespace
+from marl_grid.core.base import Array, InputError, Spec
 
-Signals = dict[str, Any]
-"""Named arrays of shape (worlds, units), or values that broadcast to it. They are never changed in place."""
+if TYPE_CHECKING:
+    from marl_grid.components.builder import Builder
+    from marl_grid.components.linear import Linear
+
+__all__ = ["MAX_COUNT", "TINY_KW", "UNLIMITED_KW", "Component", "Context", "Input", "Signals", "total"]
 
 Input = Annotated[float | str, Field(union_mode="left_to_right")]
 """A setting that is a number, or the name of a series."""
+Extreme = Callable[[float | str], float]
+"""Gives the lowest or the highest value that an `Input` can take in the episodes at hand."""
 
 MAX_COUNT = 10_000
 UNLIMITED_KW = 1e9
 TINY_KW = 1e-6
 """Less than this is rounding noise, and starts no generator."""
-
-
-def total(values: Array) -> Array:
-    """The sum over a component's units, (worlds, 1)."""
-    return values if values.shape[1] == 1 else values.sum(axis=1, keepdims=True)
-
-
-@dataclass
-class Context:
-    """What a component may read during a step."""
-
-    hours: float
-    """The length of the step."""
-    inputs: Mapping[str, Array]
-    """Each series in this step, after stressors."""
-    clock: Mapping[str, Array]
-    seeds: Array
-    """The episodes' seeds, (worlds, 1)."""
-    last: Array
-    """Whether this is the episode's last step, (worlds, 1)."""
-    power_kw: dict[str, Array] = field(default_factory=dict)
-    """The power of each component, settled by the time of `advance`."""
-    reactive_kvar: dict[str, Array] = field(default_factory=dict)
-    """The reactive power that components feed into the bus, settled by the time of `advance`."""
-    steps_left: Any = np.inf
-    """The steps of the episode that are still to come, (worlds, 1). Known in `start` and `advance`."""
-    stream: str = ""
-    """Tells the component's random draws from those of the others. Known in `start` and `advance`."""
-
-    def value(self, given: float | str) -> Any:
-        """A setting that is a number or the name of a series."""
-        return self.inputs[given] if isinstance(given, str) else given
+_COMMON_UNITS = {"power_kw": "kW", "setpoint_kw": "kW", "clipped_kw": "kW", "reactive_kvar": "kvar", "setting": ""}
 
 
 class Component(Spec):
     """A device on the bus, or `count` like ones. Power into the bus is positive.
 
-    Its state is its signals: `start` makes them, and `advance` returns the next ones. The simulator adds `power_kw`
-    (delivered), `setpoint_kw` (before stressors) and `clipped_kw` (requested but not feasible). A signal whose name
-    ends in `_cost` is money spent in the step and counts toward `cost`. One that starts with `_` is private.
+    Its fields are its settings. Its state is its signals: `start` makes them, `advance` returns the next ones, and
+    methods get them as `own`. The simulator adds `power_kw` (delivered), `setpoint_kw` (before stressors) and
+    `clipped_kw` (requested but not feasible). A signal whose name ends in `_cost` is money spent in the step and counts
+    toward `cost`. One that starts with `_` is private.
+
+    Powers are in kW and of one unit: arrays of shape (worlds, units), or numbers that broadcast to that. Only `limits`
+    must be defined.
     """
 
     type: str
@@ -68,13 +49,26 @@ class Component(Spec):
     count: int = Field(1, ge=1, le=MAX_COUNT)
     """The number of like units. Each has the sizes given here."""
 
+    signal_units: ClassVar[Mapping[str, str]] = {}
+    """The unit of each public signal that this class adds to its parent's. `{currency}` stands for the scenario's."""
     series_fields: ClassVar[tuple[str, ...]] = ()
     """The settings that may name a series."""
     passive: ClassVar[bool] = False
     """Whether it is part of the net load that the other components balance."""
+    can_be_curtailed: ClassVar[bool] = False
+    """Whether it is a passive producer whose power a plan may lower."""
     storage: ClassVar[bool] = False
+    """Whether it stores energy. Rules then let it take the net load first."""
     bus_role: ClassVar[Literal["grid", "generator", "flexible", "other"]] = "other"
-    """Decides when the bus cuts it back, unless it is passive or storage."""
+    """Decides when the bus calls on it and cuts it back, unless it is passive or storage."""
+    objective_signals: ClassVar[Mapping[Literal["tracking", "control"], str]] = {}
+    """The signal whose magnitude each weight of a scenario's `objective` applies to."""
+    tracking_signals: ClassVar[tuple[str, str] | None] = None
+    """A signal, and the one that it should follow. Their distance gives the `NAME_tracking_*` metrics."""
+    runs_on_tensors: ClassVar[bool] = False
+    """Whether its step also takes torch tensors. A subclass that changes the step must declare this again."""
+
+    # The step, in the order in which the simulator calls it.
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The rated range of each channel that can be commanded: `power_kw`, `reactive_kvar` or `setting`."""
@@ -90,8 +84,8 @@ class Component(Spec):
 
     def derate(self, low: Any, high: Any, share: Array) -> tuple[Any, Any]:
         """The limits when only a share of the rating is left."""
-        least, most = self.ranges()["power_kw"]
-        return np.clip(low, least * share, most * share), np.clip(high, least * share, most * share)
+        xp, (least, most) = self.array_namespace(low, high, share), self.ranges()["power_kw"]
+        return xp.clip(low, least * share, most * share), xp.clip(high, least * share, most * share)
 
     def request(self, own: Signals, context: Context, setting: Array | None) -> Any:
         """The power it goes for when none is commanded. `setting` is a command that is not a power, if it takes one."""
@@ -99,45 +93,173 @@ class Component(Spec):
 
     def project(self, power_kw: Any, low: Any, high: Any, *, balancing: bool = False) -> Array:
         """The feasible power nearest to a request. When `balancing`, too much is better than too little."""
-        return np.minimum(np.maximum(power_kw, low), high)
+        xp = np if type(power_kw) is np.ndarray else self.array_namespace(power_kw, low, high)
+        return xp.minimum(xp.maximum(power_kw, low), high)
 
     def take_up(self, power_kw: Array, change_kw: Array, low: Any, high: Any) -> Array:
         """Its power after taking up a change in its total. The units share that by the room that each has."""
         if power_kw.shape[1] > 1:
-            room = np.where(change_kw > 0, high - power_kw, power_kw - low)
-            change_kw = change_kw * room / np.maximum(total(room), 1e-12)
+            xp = self.array_namespace(power_kw)
+            room = xp.where(change_kw > 0, high - power_kw, power_kw - low)
+            change_kw = change_kw * room / xp.maximum(total(room), 1e-12)
         return self.project(power_kw + change_kw, low, high, balancing=True)
 
     def cut_back(self, power_kw: Array, low: Any, high: Any) -> Any:
         """The power nearest to zero that the bus can cut it to, when supply is short or there is a surplus."""
-        return np.minimum(np.maximum(low, 0.0), high)
-
-    def merit_price(self) -> float:
-        """A typical cost per kWh. Where no order says otherwise, the cheaper of two components is called on first."""
-        return 0.0
+        xp = self.array_namespace(power_kw)
+        return xp.minimum(xp.maximum(low, 0.0), high)
 
     def reactive(self, power_kw: Array, asked_kvar: Array | None) -> Array | None:
-        """The reactive power it feeds into the bus, if any."""
+        """The reactive power in kvar that it feeds into the bus, if any."""
         return None
-
-    def demand(self, power_kw: Array) -> tuple[Array, Array] | None:
-        """The power it needs, and the critical part of that. Whatever a passive component draws is demand."""
-        if not self.passive:
-            return None
-        drawn = np.maximum(-power_kw, 0.0)
-        return drawn, drawn
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         """Its signals after a step at a power. `own` already holds this step's `setpoint_kw` and `setting`."""
         return {}
 
-    def metrics(self, name: str) -> dict[str, tuple[str, str]]:
-        """Its metrics, each an expression and how that is reduced over an episode. Components' shares are added."""
-        return {}
+    def demand(self, power_kw: Array) -> tuple[Array, Array] | None:
+        """The power it needs, and the critical part of that. Whatever a passive component draws is demand."""
+        if not self.passive:
+            return None
+        drawn = self.array_namespace(power_kw).maximum(-power_kw, 0.0)
+        return drawn, drawn
+
+    def array_namespace(self, *values: Any) -> Any:
+        """The array functions for some values: `numpy`, or its equivalents for torch if one value is a tensor.
+
+        Raises `InputError` for a tensor, unless the class `runs_on_tensors`.
+        """
+        if (xp := namespace(*values)) is not np and not self.takes_tensors():
+            raise InputError(f"the component type {self.type} does not run on tensors")
+        return xp
+
+    # Planning.
+
+    def formulate(self, builder: Builder) -> Linear | Array:
+        """Add its variables, constraints and costs to a plan, and return its power, (steps, units).
+
+        The default expects the power that it takes uncommanded in its present state, or at its `best_setting`.
+        `optimum` refuses a class that has neither a `formulate` nor a `best_setting`.
+        """
+        own, context = builder.own, builder.context
+        return self.project(self.request(own, context, self.best_setting(own, context)), *builder.limits())
+
+    def best_setting(self, own: Signals, context: Context) -> Array | None:
+        """The `setting` that is best in this step, if it takes one and that does not depend on other steps."""
+        return None
+
+    def linearised(self) -> Component:
+        """A simpler component that `mpc` plans on in its place."""
+        return self
+
+    def approximated(self) -> str | None:
+        """The part of it that `formulate` states only approximately, in words. `optimum` then refuses it."""
+        return None
+
+    def share_plan(self, planned_kw: Array, own: Signals, context: Context) -> Array:
+        """Each unit's set-point, from a plan of `mpc` that may treat its units as one and has no integers."""
+        return planned_kw
+
+    def adjust_plan(self, planned_kw: Array, own: Signals, assumed: Context, context: Context) -> Any:
+        """Its power in a step whose inputs were `assumed` by the plan, and are now expected as in `context`."""
+        return self.request(own, context, self.best_setting(own, context)) if self.passive else planned_kw
+
+    # As a supplier: a grid, a generator or a store.
+
+    def merit_price(self) -> float:
+        """A typical cost per kWh. Where no order says otherwise, the cheaper of two components is called on first."""
+        return 0.0
+
+    def supply_price_in(self, context: Context) -> Any:
+        """For a grid or generator: the least cost of a kWh from it in a step."""
+        return self.merit_price()
+
+    def export_price_in(self, context: Context) -> Any:
+        """For a grid: the revenue of a kWh sent to it in a step."""
+        return 0.0
+
+    def has_no_limits(self) -> bool:
+        """For a grid: whether it takes and gives any power, so that it has no rating to lose a share of."""
+        return self.ranges().get("power_kw") == (-UNLIMITED_KW, UNLIMITED_KW)
+
+    def billed_peak_kw(self, own: Signals, context: Context) -> Array | None:
+        """For a grid with a peak charge: the import that is already paid for in the step's billing period."""
+        return None
+
+    def bus_voltage_pu(self, import_kw: Array, import_kvar: Callable[[], Array]) -> Array | None:
+        """For a grid that sets the bus's voltage: that voltage. Calling `import_kvar` gives the reactive import."""
+        return None
+
+    def best_import_kvar(self, import_kw: Array, drawn_kvar: Array, room_kvar: Array) -> Array | None:
+        """For a grid with reactive limits: the reactive import to aim for, given the site's load and inverters."""
+        return None
+
+    def needs_commitment(self) -> bool:
+        """For a generator: whether running a unit at all is a decision, for its minimum output or no-load cost."""
+        return False
+
+    def hourly_cost_at(self, power_kw: Array) -> Array | None:
+        """For a generator: the cost per hour of each unit, if that depends on its power alone."""
+        return None
+
+    def deliverable_kwh(self, own: Signals) -> Any:
+        """For a store: the energy that each unit could still deliver to the bus."""
+        return 0.0
+
+    def firm_supply_kw(self, lowest: Extreme) -> float:
+        """The power that one unit can deliver in any step, whatever came before."""
+        if self.storage or self.bus_role not in ("grid", "generator"):
+            return 0.0
+        return min(self.ranges().get("power_kw", (0.0, 0.0))[1], self.live_limits().ramp_kw or np.inf)
+
+    def peak_demand_kw(self, highest: Extreme) -> float:
+        """The most demand that one unit is known to have."""
+        return 0.0
+
+    # Checks, results and export.
 
     def check(self, series: Mapping[str, Array], currency: str) -> None:
         """Raise `InputError` if the values of a series that it reads cannot be right."""
 
+    def metrics(self, name: str) -> dict[str, tuple[str, str]]:
+        """Its metrics, each an expression and how that is reduced over an episode. Components' shares are added."""
+        return {}
+
+    def live_limits(self) -> LiveLimits:
+        """The limits that an exported agent keeps to.
+
+        The default takes them from settings called `ramp_kw`, `start_kw`, `min_kw` and `fallback_kw`, where it has any.
+        """
+        ramp, start, least, fallback = (
+            getattr(self, name, None) for name in ("ramp_kw", "start_kw", "min_kw", "fallback_kw")
+        )
+        if not ramp:
+            return LiveLimits(fallback or 0.0, least_when_on_kw=least or 0.0)
+        low, high = self.ranges().get("power_kw", (0.0, 0.0))
+        return LiveLimits("hold", ramp, min(max((start or 0.0) * (1 if high > 0 else -1), low), high), least or 0.0)
+
+    # What follows from the declarations above.
+
     def series(self) -> dict[str, str]:
         """The series it reads, by setting."""
         return {key: value for key in self.series_fields if isinstance(value := getattr(self, key), str)}
+
+    def has_sheddable_demand(self) -> bool:
+        """Whether its demand is less than wholly critical."""
+        needs = self.demand(-np.ones((1, self.count)))
+        return needs is not None and bool(np.any(needs[1] < needs[0]))
+
+    def steps_like(self, parent: Any) -> bool:
+        """Whether it is of a class, or of a subclass that leaves that class's step as it is."""
+        return isinstance(self, parent) and not overrides(self.__class__, parent)
+
+    @classmethod
+    def takes_tensors(cls) -> bool:
+        """Whether it `runs_on_tensors`, and that was declared for the step that it has."""
+        return cls.runs_on_tensors and not overrides(cls, definer(cls, "runs_on_tensors"))
+
+    @classmethod
+    def declared_units(cls) -> dict[str, str]:
+        """The unit of each signal that the simulator, the class or one of its parents declares."""
+        declared = (vars(base).get("signal_units", {}) for base in reversed(cls.__mro__))
+        return _COMMON_UNITS | {name: unit for units in declared for name, unit in units.items()}

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from marl_grid.components.base import Component, Context, Signals
+from marl_grid.components.builder import Builder
+from marl_grid.components.linear import Linear
+from marl_grid.components.live import ChargeLimits, LiveLimits
 from marl_grid.core import draws
 from marl_grid.core.base import Array, InputError, Spec
 from marl_grid.physics import battery as physics
@@ -59,6 +63,13 @@ class Battery(Component):
     """With this it also gives reactive power, within P² + Q² ≤ S². Active power comes first."""
 
     storage: ClassVar[bool] = True
+    signal_units = {
+        "stored_kwh": "kWh",
+        "soc": "share of capacity",
+        **dict.fromkeys(("storing_kw", "loss_kw", "throughput_kw"), "kW"),
+        **dict.fromkeys(("wear_cost", "shortfall_cost"), "{currency}"),
+    }
+    runs_on_tensors = True
 
     @model_validator(mode="after")
     def _sizes_fit(self) -> Self:
@@ -108,10 +119,11 @@ class Battery(Component):
         if "_capacity_share" not in own:
             return own["stored_kwh"], self.capacity_kwh
         ceiling = self.ceiling_kwh(own["_capacity_share"])
-        return np.minimum(own["stored_kwh"], ceiling), ceiling
+        return self.array_namespace(own["stored_kwh"]).minimum(own["stored_kwh"], ceiling), ceiling
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
         stored, ceiling = self._held(own)
+        xp = self.array_namespace(stored)
         if self.nonlinear is None:
             charge = (ceiling - stored) / (context.hours * self.charge_efficiency)
             discharge = (stored - self.min_kwh) * (self.discharge_efficiency / context.hours)
@@ -119,18 +131,19 @@ class Battery(Component):
             losses = self.losses(stored)
             charge = physics.charge_kw((ceiling - stored) / context.hours, losses)
             discharge = physics.discharge_kw((stored - self.min_kwh) / context.hours, losses)
-        return -np.minimum(charge, self.max_charge_kw or self.max_kw), np.minimum(discharge, self.max_kw)
+        return -xp.minimum(charge, self.max_charge_kw or self.max_kw), xp.minimum(discharge, self.max_kw)
 
     def reactive(self, power_kw: Array, asked_kvar: Array | None) -> Array | None:
         if self.inverter_kva is None:
             return None
-        room = np.sqrt(np.maximum(self.inverter_kva**2 - power_kw**2, 0.0))
-        return np.minimum(np.maximum(0.0 if asked_kvar is None else asked_kvar, -room), room)
+        xp = self.array_namespace(power_kw)
+        room = xp.sqrt(xp.maximum(self.inverter_kva**2 - power_kw**2, 0.0))
+        return xp.minimum(xp.maximum(0.0 if asked_kvar is None else asked_kvar, -room), room)
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
-        held, ceiling = self._held(own)
+        xp, (held, ceiling) = self.array_namespace(power_kw), self._held(own)
         stored = held + physics.storing_kw(power_kw, self.losses(held)) * context.hours
-        return self._account(own, context, power_kw, np.minimum(np.maximum(stored, self.min_kwh), ceiling))
+        return self._account(own, context, power_kw, xp.minimum(xp.maximum(stored, self.min_kwh), ceiling))
 
     def _account(
         self, own: Signals, context: Context, power_kw: Array, stored_kwh: Array, health: Any = 1.0
@@ -144,13 +157,97 @@ class Battery(Component):
             "loss_kw": -power_kw - storing,
         }
         if self.count > 1:  # in a trace, the power of one unit may cancel that of another
-            signals["throughput_kw"] = np.abs(power_kw)
+            signals["throughput_kw"] = abs(power_kw)
         if self.wear_price:
-            signals["wear_cost"] = np.abs(power_kw) * (self.wear_price * context.hours)
+            signals["wear_cost"] = abs(power_kw) * (self.wear_price * context.hours)
         if self.end_kwh is not None:
-            shortfall = np.maximum(self.end_kwh * health - stored_kwh, 0.0)
+            shortfall = self.array_namespace(stored_kwh).maximum(self.end_kwh * health - stored_kwh, 0.0)
             signals["shortfall_cost"] = shortfall * context.last * self.shortfall_price
         return signals
+
+    def deliverable_kwh(self, own: Signals) -> Any:
+        return np.maximum(own["stored_kwh"] - self.min_kwh, 0.0) * self.discharge_efficiency
+
+    def formulate(self, builder: Builder) -> Linear:
+        """Charging c and discharging d at constant efficiencies, with the stored energy e and p = d - c.
+
+            0 <= c[t] <= max_charge_kw,  0 <= d[t] <= max_kw,  c[t] * d[t] = 0
+            e[t] = e[t-1] - spilled[t] + (charge_efficiency * c[t] - d[t] / discharge_efficiency) * hours
+            min_kwh <= e[t] <= ceiling[t]
+            cost += wear_price * (c[t] + d[t]) * hours + shortfall_price * max(end_kwh - e[last], 0)
+
+        `spilled` is the energy above a ceiling that a stressor has lowered. Like units are planned as one where that
+        loses nothing. Energy that is left before the episode ends is valued by `stored_value`.
+        """
+        if self.nonlinear is not None:
+            return Battery.formulate(self._at_half_load(), builder)
+        hours, start = builder.hours, np.clip(builder.own["stored_kwh"], self.min_kwh, self.capacity_kwh)
+        lossy = self.charge_efficiency * self.discharge_efficiency < 1
+        losses_earn = lossy & (builder.import_price() < 0)
+        if not builder.exact or not (np.ptp(start) or losses_earn.any() or (lossy and not builder.scores_cost)):
+            start = start.mean(axis=1, keepdims=True)
+        rated, (least, most) = builder.rating_share * np.ones(start.shape), self.ranges()["power_kw"]
+        charge, discharge = builder.variables(0.0, -least * rated), builder.variables(0.0, most * rated)
+        builder.exclusive(charge, discharge, likely=losses_earn)
+
+        ceiling = self.ceiling_kwh(builder.capacity_share) + np.zeros(rated.shape)
+        stored = builder.variables(self.min_kwh, ceiling)
+        held = stored.before(start)
+        if (fall := np.maximum(builder.bounds(held)[1] - ceiling, 0.0)).any():
+            spilled = builder.variables(0.0, fall)
+            held = held - spilled
+            builder.require(ceiling - held, low=0.0)
+            builder.exclusive(spilled, ceiling - held)
+            builder.minimise(spilled * (2 * self.count / hours), "tie")
+        gain = charge * (self.charge_efficiency * hours) - discharge * (hours / self.discharge_efficiency)
+        builder.require(stored - held - gain, 0.0, 0.0)
+
+        throughput = charge + discharge
+        builder.minimise(throughput * (self.count / start.shape[1]) * 0.02, "tie")
+        if self.wear_price:
+            builder.spend(throughput * (self.wear_price * hours))
+        if not builder.ends_episode:
+            builder.spend(stored[-1:] * -self.stored_value(builder.replacement_price()), "steering")
+        elif self.end_kwh is not None:
+            shortfall = builder.variables(np.zeros(start.shape), self.end_kwh, rows=1)
+            builder.require(stored[-1:] + shortfall, low=self.end_kwh)
+            builder.spend(shortfall * self.shortfall_price)
+        return builder.storage_power(charge, discharge)
+
+    def stored_value(self, replacement_price: float) -> float:
+        """The worth of a kWh that is still stored when a plan ends before the episode does.
+
+        It is just below that of the cheapest supply in sight. So a surplus is stored, but nothing is bought to be kept.
+        """
+        return 0.99 * max(replacement_price - self.wear_price, 0.0) * self.discharge_efficiency
+
+    def approximated(self) -> str | None:
+        return None if self.nonlinear is None else "the nonlinear losses"
+
+    def _at_half_load(self) -> Battery:
+        """A battery with the constant efficiencies that this one has at half its charge and a four-hour rate."""
+        losses, kw = self.losses(self.ceiling_kwh(0.5)), min(self.capacity_kwh / 4, self.max_kw)
+        efficiencies = {
+            "charge_efficiency": max(float(losses.gain - losses.charge_curve * kw), 0.01),
+            "discharge_efficiency": 1 / float(losses.drain + losses.discharge_curve * kw),
+        }
+        return self.model_copy(update={"nonlinear": None, **efficiencies})
+
+    def share_plan(self, planned_kw: Array, own: Signals, context: Context) -> Array:
+        """The power of the mean unit is shared by the energy, or the room, that each unit has."""
+        stored = own["stored_kwh"]
+        room = np.maximum(np.where(planned_kw > 0, stored - self.min_kwh, self.capacity_kwh - stored), 1e-9)
+        return planned_kw * room / room.mean(axis=1, keepdims=True)
+
+    def live_limits(self) -> LiveLimits:
+        """Where the losses vary, only an empty or a full battery is certain to refuse, so the limits are wide."""
+        constant = self.nonlinear is None and self.steps_like(Battery)
+        charge = ChargeLimits(
+            discharge_kwh=self.capacity_kwh * (self.discharge_efficiency if constant else 2),
+            charge_kwh=self.capacity_kwh / (self.charge_efficiency if constant else 0.25),
+            empty=self.min_kwh / self.capacity_kwh,
+        )
+        return replace(super().live_limits(), charge=charge)
 
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:
         return {

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from marl_grid.components.base import Component, Context, Signals
@@ -21,6 +20,8 @@ class Dispatchable(Component):
     start_kw: float = Field(0, ge=0)
     """Its power before the first step."""
 
+    objective_signals = {"control": "power_kw"}
+
     @model_validator(mode="after")
     def _starts_within_rating(self) -> Self:
         if self.start_kw > self.max_kw:
@@ -31,7 +32,8 @@ class Dispatchable(Component):
         low, high = self.ranges()["power_kw"]
         if self.ramp_kw is None:
             return low, high
-        return np.maximum(own["power_kw"] - self.ramp_kw, low), np.minimum(own["power_kw"] + self.ramp_kw, high)
+        xp = self.array_namespace(own["power_kw"])
+        return xp.maximum(own["power_kw"] - self.ramp_kw, low), xp.minimum(own["power_kw"] + self.ramp_kw, high)
 
     def request(self, own: Signals, context: Context, setting: Array | None) -> Any:
         return 0.0 if self.ramp_kw is None else own["power_kw"]

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from marl_grid.components.base import Context, Signals
+from marl_grid.components.base import Context, Extreme, Signals
+from marl_grid.components.builder import Builder
+from marl_grid.components.linear import Linear
 from marl_grid.components.profiled import Profiled
+from marl_grid.components.ramps import ramped_power
 from marl_grid.core.base import Array
 
 
@@ -27,6 +30,11 @@ class Follower(Profiled):
     cap_at_profile: bool = False
     """Keeps it from exceeding its profile, as the sun does a real array."""
 
+    signal_units = {"output_kw": "kW", "profile_kw": "kW", "deviation_kw": "kW"}
+    objective_signals = {"tracking": "deviation_kw"}
+    tracking_signals = ("output_kw", "profile_kw")
+    runs_on_tensors = True
+
     @property
     def sign(self) -> float:
         """The sign of its power on the bus."""
@@ -40,11 +48,12 @@ class Follower(Profiled):
         return {"power_kw": self.sign * output, **self.advance({"setpoint_kw": output}, context, output)}
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
-        low = np.maximum(own["output_kw"] - self.ramp_kw, 0.0)
-        high = np.minimum(own["output_kw"] + self.ramp_kw, self.max_kw)
+        xp = self.array_namespace(own["output_kw"])
+        low = xp.maximum(own["output_kw"] - self.ramp_kw, 0.0)
+        high = xp.minimum(own["output_kw"] + self.ramp_kw, self.max_kw)
         if self.cap_at_profile:
-            high = np.clip(context.value(self.profile), 0.0, high)
-            low = np.minimum(low, high)
+            high = xp.clip(context.value(self.profile), 0.0, high)
+            low = xp.minimum(low, high)
         return (-high, -low) if self.consumes else (low, high)
 
     def request(self, own: Signals, context: Context, setting: Array | None) -> Any:
@@ -54,5 +63,27 @@ class Follower(Profiled):
         return (-power_kw, -power_kw) if self.consumes else None
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
-        output, profile = np.abs(own["setpoint_kw"]), context.value(self.profile)
-        return {"output_kw": output, "profile_kw": profile, "deviation_kw": np.abs(output - profile)}
+        output, profile = abs(own["setpoint_kw"]), context.value(self.profile)
+        return {"output_kw": output, "profile_kw": profile, "deviation_kw": abs(output - profile)}
+
+    def formulate(self, builder: Builder) -> Linear:
+        """Any output q within its ramp, at a price for the distance from its profile.
+
+        0 <= q[t] <= max_kw,  and q[t] <= profile[t] with `cap_at_profile`
+        |q[t] - q[t-1]| <= ramp_kw
+        objective += tracking * |q[t] - profile[t]|
+        """
+        profile = builder.value(self.profile)
+        ceiling = np.clip(profile, 0.0, self.max_kw) if self.cap_at_profile else self.max_kw
+        ceiling = ceiling + np.zeros((builder.steps, self.count))
+        output = ramped_power(builder, ceiling, self.ramp_kw, builder.own["output_kw"])
+        deviation = builder.magnitude(output - profile)
+        builder.penalise(deviation, "tracking")
+        builder.minimise(deviation * 0.1, "tie")
+        return output * self.sign
+
+    def adjust_plan(self, planned_kw: Array, own: Signals, assumed: Context, context: Context) -> Any:
+        return planned_kw + self.sign * self.profile_change_kw(assumed, context)
+
+    def peak_demand_kw(self, highest: Extreme) -> float:
+        return np.inf if self.consumes else 0.0

@@ -8,7 +8,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from marl_grid.components.base import TINY_KW, Context, Signals, total
+from marl_grid.components.builder import Builder
 from marl_grid.components.dispatchable import Dispatchable
+from marl_grid.components.linear import Linear
+from marl_grid.components.ramps import ramped_power
 from marl_grid.core.base import Array, InputError
 
 
@@ -27,6 +30,8 @@ class Generator(Dispatchable):
     """Its emissions."""
 
     bus_role: ClassVar[Literal["generator"]] = "generator"
+    signal_units = {"fuel_cost": "{currency}"}
+    runs_on_tensors = True
 
     @model_validator(mode="after")
     def _minimum_is_reachable(self) -> Self:
@@ -41,12 +46,25 @@ class Generator(Dispatchable):
 
     def cost_per_hour(self, power_kw: Array) -> Array:
         """The fuel cost of one unit."""
-        return (self.quadratic_cost * power_kw + self.linear_cost) * power_kw + self.no_load_cost * (power_kw > TINY_KW)
+        cost = (self.quadratic_cost * power_kw + self.linear_cost) * power_kw
+        if not self.no_load_cost:
+            return cost
+        return cost + self.array_namespace(power_kw).where(power_kw > TINY_KW, self.no_load_cost, 0.0)
+
+    def hourly_cost_at(self, power_kw: Array) -> Array:
+        return self.cost_per_hour(power_kw)
 
     @property
     def committed(self) -> bool:
         """Whether running a unit at all is a decision, because it has a minimum output or a cost of its own."""
         return bool(self.min_kw or self.no_load_cost)
+
+    def needs_commitment(self) -> bool:
+        return self.committed
+
+    def supply_price_in(self, context: Context) -> float:
+        power = np.linspace(max(self.min_kw, self.max_kw / 20), self.max_kw, 20)
+        return float((self.cost_per_hour(power) / power).min())
 
     def merit_price(self) -> float:
         return float(self.cost_per_hour(np.array(self.max_kw / 2))) / (self.max_kw / 2)
@@ -59,36 +77,72 @@ class Generator(Dispatchable):
         if not self.min_kw:
             return power
         runs = (power > (TINY_KW if balancing else self.min_kw / 2)) | (low > TINY_KW)
-        return np.maximum(power, self.min_kw) * (runs & (high >= self.min_kw))
+        return self.array_namespace(power).maximum(power, self.min_kw) * (runs & (high >= self.min_kw))
 
     def take_up(self, power_kw: Array, change_kw: Array, low: Any, high: Any) -> Array:
         if self.count == 1 or not self.committed:
             return super().take_up(power_kw, change_kw, low, high)
         shared = self.dispatch(total(power_kw) + change_kw, power_kw, low, high)
-        return np.where(np.abs(change_kw) > TINY_KW, shared, power_kw)
+        return self.array_namespace(shared).where(abs(change_kw) > TINY_KW, shared, power_kw)
 
     def dispatch(self, total_kw: Array, power_kw: Array, low: Any, high: Any) -> Array:
         """The power of each unit for a total, on as few units as it takes. Those with most `power_kw` come first.
 
         With a quadratic cost the units share the load, and those that run stay on if the total allows it.
         """
-        first = np.argsort(-power_kw, axis=1, kind="stable")
-        before, low, high = (np.take_along_axis(kw + 0 * power_kw, first, axis=1) for kw in (power_kw, low, high))
-        least, most = np.maximum(low, self.min_kw), high * (high >= self.min_kw)
-        runs = (np.cumsum(most, axis=1) - most < total_kw - TINY_KW) | (low > TINY_KW)
+        xp = self.array_namespace(power_kw)
+        first = xp.argsort(-power_kw, axis=1, stable=True)
+        before, low, high = (xp.take_along_axis(kw + 0 * power_kw, first, axis=1) for kw in (power_kw, low, high))
+        least, most = xp.maximum(low, self.min_kw), high * (high >= self.min_kw)
+        runs = (most.cumsum(1) - most < total_kw - TINY_KW) | (low > TINY_KW)
         if self.quadratic_cost:
-            runs |= (before > TINY_KW) & (np.cumsum(least, axis=1) <= total_kw)
+            runs |= (before > TINY_KW) & (least.cumsum(1) <= total_kw)
         least, most = least * (runs & (most > 0)), most * runs
         room, rest = most - least, total_kw - total(least)
-        part = rest * room / np.maximum(total(room), 1e-12) if self.quadratic_cost else rest + room - room.cumsum(1)
-        return np.take_along_axis(least + np.clip(part, 0.0, room), np.argsort(first, axis=1), axis=1)
+        part = rest * room / xp.maximum(total(room), 1e-12) if self.quadratic_cost else rest + room - room.cumsum(1)
+        return xp.take_along_axis(least + xp.clip(part, 0.0, room), xp.argsort(first, axis=1), axis=1)
 
     def cut_back(self, power_kw: Array, low: Any, high: Any) -> Any:
         """One with a ramp keeps its power, since it may have to run up ahead of need."""
-        return np.minimum(power_kw, self.min_kw) if self.ramp_kw is None else power_kw
+        return self.array_namespace(power_kw).minimum(power_kw, self.min_kw) if self.ramp_kw is None else power_kw
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         return {"fuel_cost": self.cost_per_hour(power_kw) * context.hours}
+
+    def formulate(self, builder: Builder) -> Linear:
+        """Unit commitment with a binary status u, which is left out where running is no decision.
+
+            u[t] * min_kw <= p[t] <= u[t] * max_kw
+            |p[t] - p[t-1]| <= ramp_kw
+            cost += (no_load_cost * u[t] + linear_cost * p[t] + quadratic_cost * p[t]**2) * hours
+            objective += control * p[t]
+
+        Like units without a ramp start in turn, u[t, i] >= u[t, i+1], or the solver would try every order.
+        """
+        rating = self.max_kw * builder.rating_share * np.ones(self.count)
+        rating = rating * (rating >= self.min_kw)
+        output = ramped_power(builder, rating, self.ramp_kw, builder.own["power_kw"])
+        status: Any = 1.0
+        if self.committed:
+            status = builder.variables(0.0, rating > 0, integer=True)
+            builder.require(output - status * rating, high=0.0)
+            builder.require(output - status * self.min_kw, low=0.0)
+            if self.count > 1 and self.ramp_kw is None:
+                later = np.broadcast_to(np.arange(self.count) > 0, status.shape)
+                builder.require(status[later[:, ::-1]] - status[later], low=0.0)
+            builder.spend(status * (self.no_load_cost * builder.hours))
+        builder.spend(output * (self.linear_cost * builder.hours))
+        if self.quadratic_cost:
+            builder.spend_square(output, self.quadratic_cost * builder.hours, status)
+        builder.penalise(output, "control")
+        builder.minimise(output * 0.1, "tie")
+        return output
+
+    def share_plan(self, planned_kw: Array, own: Signals, context: Context) -> Array:
+        """The power goes to as few units as it takes, since a plan without integers may spread it over all."""
+        if not self.committed:
+            return planned_kw
+        return self.dispatch(total(planned_kw), own["power_kw"], *self.limits(own, context))
 
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:
         emissions = {"co2_kg": (f"{name}.power_kw * {self.co2_kg_per_kwh}", "energy")} if self.co2_kg_per_kwh else {}

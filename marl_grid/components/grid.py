@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from marl_grid.components.base import UNLIMITED_KW, Component, Context, Input, Signals
+from marl_grid.components.base import UNLIMITED_KW, Component, Context, Extreme, Input, Signals
+from marl_grid.components.builder import Builder
+from marl_grid.components.linear import Linear
 from marl_grid.core.base import Array, InputError, Spec
 from marl_grid.physics.voltage import kvar_per_kw, voltage_pu
 
 _Limit = Annotated[Annotated[float, Field(ge=0)] | str, Field(union_mode="left_to_right")]
+_INSIDE = 1 - 1e-6
+"""Keeps a planned voltage or power factor clear of its limit by more than rounding noise."""
 _CURRENCIES_NEAR_A_EURO = ("EUR", "USD", "GBP", "CHF", "CAD", "AUD", "NZD")
 
 
@@ -27,6 +31,10 @@ class Line(Spec):
     """The voltage drop at 1 pu of imported reactive power."""
     dead_band_pu: float = Field(0.05, gt=0)
     """The voltage may be this far from 1 pu."""
+
+    def voltage_pu(self, import_kw: Array, import_kvar: Array) -> Array:
+        """The voltage at the site's end."""
+        return voltage_pu(import_kw, import_kvar, self.resistance_pu, self.reactance_pu, self.base_kva)
 
 
 class Grid(Component):
@@ -63,6 +71,14 @@ class Grid(Component):
         "co2_kg_per_kwh",
     )
     bus_role: ClassVar[Literal["grid"]] = "grid"
+    signal_units = {
+        **dict.fromkeys(("import_kw", "export_kw", "peak_kw"), "kW"),
+        **dict.fromkeys(("trading_cost", "peak_cost", "co2_cost"), "{currency}"),
+        **dict.fromkeys(("voltage_pu", "voltage_step_pu", "voltage_excess_pu"), "pu"),
+        "co2_kg": "kg",
+        "excess_kvar": "kvar",
+    }
+    runs_on_tensors = True
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         export, import_ = (UNLIMITED_KW if isinstance(v, str) else v for v in (self.max_export_kw, self.max_import_kw))
@@ -77,7 +93,7 @@ class Grid(Component):
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
         low, high = (
-            np.maximum(context.inputs[v], 0.0) if isinstance(v, str) else v
+            self.array_namespace(context.inputs[v]).maximum(context.inputs[v], 0.0) if isinstance(v, str) else v
             for v in (self.max_export_kw, self.max_import_kw)
         )
         return -low, high
@@ -89,14 +105,14 @@ class Grid(Component):
         return 0.0
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
-        bought = np.maximum(power_kw, 0.0)
+        xp = self.array_namespace(power_kw)
+        bought = xp.maximum(power_kw, 0.0)
         sold = bought - power_kw
         bill = bought * context.value(self.buy_price) - sold * context.value(self.sell_price)
         signals = {"import_kw": bought, "export_kw": sold, "trading_cost": bill * context.hours}
         if self.peak_price:
-            period = self.period(context.clock)
-            before = own["peak_kw"] * (own["_period"] == period)
-            peak = np.maximum(before, bought)
+            period, before = self.period(context.clock), self.billed_peak_kw(own, context)
+            peak = xp.maximum(before, bought)
             signals |= {"peak_kw": peak, "peak_cost": (peak - before) * self.peak_price, "_period": period}
         if self.co2_kg_per_kwh:
             signals["co2_kg"] = bought * context.value(self.co2_kg_per_kwh) * context.hours
@@ -106,18 +122,76 @@ class Grid(Component):
         return signals
 
     def _reactive(self, own: Signals, context: Context, power_kw: Array) -> Signals:
-        kvar = -sum((q.sum(axis=1, keepdims=True) for q in context.reactive_kvar.values()), np.zeros_like(power_kw))
+        xp = self.array_namespace(power_kw)
+        kvar = -sum((q.sum(axis=1, keepdims=True) for q in context.reactive_kvar.values()), xp.zeros_like(power_kw))
         signals = {"reactive_kvar": kvar}
         if self.min_power_factor:
-            signals["excess_kvar"] = np.maximum(
-                np.abs(kvar) - kvar_per_kw(self.min_power_factor) * np.abs(power_kw), 0.0
-            )
+            signals["excess_kvar"] = xp.maximum(abs(kvar) - kvar_per_kw(self.min_power_factor) * abs(power_kw), 0.0)
         if line := self.line:
-            volts = voltage_pu(power_kw, kvar, line.resistance_pu, line.reactance_pu, line.base_kva)
+            volts = line.voltage_pu(power_kw, kvar)
             signals["voltage_pu"] = volts
             signals["voltage_step_pu"] = volts - own["voltage_pu"]
-            signals["voltage_excess_pu"] = np.maximum(np.abs(volts - 1) - line.dead_band_pu, 0.0)
+            signals["voltage_excess_pu"] = xp.maximum(abs(volts - 1) - line.dead_band_pu, 0.0)
         return signals
+
+    def supply_price_in(self, context: Context) -> Any:
+        """The price of an imported kWh, with that of its emissions."""
+        return context.value(self.buy_price) + context.value(self.co2_kg_per_kwh) * self.co2_price
+
+    def export_price_in(self, context: Context) -> Any:
+        return context.value(self.sell_price)
+
+    def has_no_limits(self) -> bool:
+        return self.max_import_kw == self.max_export_kw == UNLIMITED_KW
+
+    def billed_peak_kw(self, own: Signals, context: Context) -> Any:
+        return own["peak_kw"] * (own["_period"] == self.period(context.clock)) if self.peak_price else None
+
+    def firm_supply_kw(self, lowest: Extreme) -> float:
+        return max(lowest(self.max_import_kw), 0.0)
+
+    def bus_voltage_pu(self, import_kw: Array, import_kvar: Callable[[], Array]) -> Array | None:
+        return None if self.line is None else self.line.voltage_pu(import_kw, import_kvar())
+
+    def best_import_kvar(self, import_kw: Array, drawn_kvar: Array, room_kvar: Array) -> Array | None:
+        """Zero, unless the voltage needs another value.
+
+        A voltage that the inverters can bring into its band comes before the power factor. One that they cannot is
+        helped as far as the power factor allows.
+        """
+        wanted = np.zeros(import_kw.shape)
+        if not (line := self.line) or not line.reactance_pu:
+            return wanted if line or self.min_power_factor else None
+        rise, band = line.voltage_pu(import_kw, wanted) - 1, line.dead_band_pu * _INSIDE
+        wanted = (rise - np.clip(rise, -band, band)) * (line.base_kva / line.reactance_pu)
+        if not self.min_power_factor:
+            return wanted
+        allowed = kvar_per_kw(self.min_power_factor) * np.abs(import_kw) * _INSIDE
+        return np.where(np.abs(drawn_kvar - wanted) <= room_kvar, wanted, np.clip(wanted, -allowed, allowed))
+
+    def formulate(self, builder: Builder) -> Linear:
+        """Import i or export x, at prices of any sign, with p = i - x and a peak for each billing period k.
+
+        0 <= i[t] <= max_import_kw,  0 <= x[t] <= max_export_kw,  i[t] * x[t] = 0
+        peak[k] >= i[t] for each step t of k,  and peak[0] >= billed, the peak so far
+        cost += ((buy_price + co2_kg_per_kwh * co2_price) * i[t] - sell_price * x[t]) * hours
+        cost += peak_price * (sum(peak) - billed)
+        """
+        context = builder.context
+        imported, exported = builder.grid_power(*builder.limits())
+        bill = imported * self.supply_price_in(context) - exported * self.export_price_in(context)
+        builder.spend(bill * builder.hours)
+        # Among equal plans, trade as late as possible: what a battery can do now may not be on offer later.
+        builder.minimise((imported + exported) * np.linspace(0.4, 0.1, builder.steps)[:, None], "tie")
+        if self.peak_price:
+            period = (self.period(context.clock) + np.zeros((builder.steps, 1)))[:, 0]
+            index = np.cumsum(np.diff(period, prepend=period[0]) != 0)
+            billed = np.zeros((index[-1] + 1, 1))
+            billed[:1] = self.billed_peak_kw(builder.own, context)[:1]
+            peak = builder.variables(billed, np.inf, rows=len(billed))
+            builder.require(imported - peak[index], high=0.0)
+            builder.spend((peak - billed) * self.peak_price)
+        return imported - exported
 
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:
         metrics = {

@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid.core.base import Array
+from marl_grid.core.base import Array, InputError
 
 
 class Linear:
-    """A (steps, units) array, each entry `offset + sum(weights * x[columns])` over the last axis of those two."""
+    """A (steps, units) array of linear expressions in a plan's variables, as `Builder.variables` returns it.
+
+    Expressions can be added to and subtracted from each other, numbers and arrays, and multiplied or divided by numbers
+    and arrays. Each entry is `offset + sum(weights * x[columns])`, summed over the last axis.
+    """
 
     __array_ufunc__ = None  # an array on the left leaves the arithmetic to this class
 
@@ -45,10 +49,15 @@ class Linear:
         return Linear(np.concatenate([a.columns, b.columns], -1), np.concatenate([a.weights, b.weights], -1), offset)
 
     def __mul__(self, factor: Any) -> Linear:
+        if isinstance(factor, Linear):
+            raise InputError("formulate multiplies two expressions of variables, but a plan's equations must be linear")
         wide = self._like(self.offset * factor)
         return Linear(wide.columns, wide.weights * np.asarray(factor)[..., None], wide.offset)
 
     __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, divisor: Any) -> Linear:
+        return self * (1 / divisor)
 
     def __neg__(self) -> Linear:
         return Linear(self.columns, -self.weights, -self.offset)
@@ -70,6 +79,13 @@ class Linear:
         """The sum over the units, (steps, 1)."""
         shape = (len(self.offset), 1, -1)
         return Linear(self.columns.reshape(shape), self.weights.reshape(shape), self.offset.sum(axis=1, keepdims=True))
+
+    def sums(self, steps: Array, units: Array, weights: Array) -> Linear:
+        """Weighted sums of entries, (sums, 1). The indices and the weights broadcast to (sums, entries)."""
+        shape = (len(weights), 1, -1)
+        columns, factors = self.columns[steps, units], self.weights[steps, units] * weights[..., None]
+        offset = (self.offset[steps, units] * weights).sum(axis=1, keepdims=True)
+        return Linear(columns.reshape(shape), factors.reshape(shape), offset)
 
     def before(self, first: Any) -> Linear:
         """Each step's previous value, which for the first step is `first`."""

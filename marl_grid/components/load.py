@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from pydantic import Field
 
-from marl_grid.components.base import Context, Signals
+from marl_grid.components.base import Context, Extreme, Signals
+from marl_grid.components.builder import Builder
+from marl_grid.components.linear import Linear
 from marl_grid.components.profiled import Profiled
 from marl_grid.core.base import Array
 from marl_grid.physics.voltage import kvar_per_kw
@@ -20,6 +21,9 @@ class Load(Profiled):
     """The share that is critical. The rest can be shed."""
     power_factor: float = Field(1, gt=0, le=1)
     """Below 1 it also draws reactive power."""
+
+    signal_units = {"demand_kw": "kW"}
+    runs_on_tensors = True
 
     def start(self, context: Context) -> Signals:
         return {"demand_kw": 0.0}
@@ -35,8 +39,15 @@ class Load(Profiled):
         return None if self.power_factor == 1 else power_kw * kvar_per_kw(self.power_factor)
 
     def demand(self, power_kw: Array) -> tuple[Array, Array] | None:
-        drawn = np.maximum(-power_kw, 0.0)
-        return drawn, drawn * self.critical_share
+        drawn = self.array_namespace(power_kw).maximum(-power_kw, 0.0)
+        return drawn, drawn if self.critical_share == 1 else drawn * self.critical_share
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         return {"demand_kw": -power_kw}
+
+    def formulate(self, builder: Builder) -> Linear | Array:
+        """Nothing is decided: p[t] = -profile[t]. The bus accounts for what is left unserved."""
+        return super().formulate(builder)
+
+    def peak_demand_kw(self, highest: Extreme) -> float:
+        return highest(self.profile)

@@ -9,8 +9,16 @@ import numpy as np
 from pydantic import Field
 
 from marl_grid.components.base import MAX_COUNT, Context, Input, Signals, total
+from marl_grid.components.builder import Builder
 from marl_grid.components.grid import Grid
+from marl_grid.components.linear import Linear
+from marl_grid.core.arrays import namespace
 from marl_grid.core.base import Array, InputError
+
+FORECAST_MARGIN = 0.15
+"""The share of a transformer's rating that a plan on a forecast tries to keep free for its errors."""
+_MARGIN_PRICE = 0.2
+"""What using that margin seems to cost, as a share of the price of an overload."""
 
 
 class Market(Grid):
@@ -31,15 +39,22 @@ class Market(Grid):
     """Cost per kWh above the rating. Those who load the transformer pay it, in proportion."""
 
     series_fields: ClassVar[tuple[str, ...]] = (*Grid.series_fields, "transformer_kw")
+    signal_units = {
+        **dict.fromkeys(("net_kw", "traded_kw", "overload_kw"), "kW"),
+        **dict.fromkeys(("bill", "overload_cost"), "{currency}"),
+        "local_price": "{currency}/kWh",
+        "loading": "share of rating",
+    }
+    runs_on_tensors = True
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
-        net = self._net_kw(context, power_kw)
-        buying, selling = np.maximum(net, 0.0), np.maximum(-net, 0.0)
+        xp, net = self.array_namespace(power_kw), self._net_kw(context, power_kw)
+        buying, selling = xp.maximum(net, 0.0), xp.maximum(-net, 0.0)
         demand, supply = total(buying), total(selling)
-        traded = np.minimum(demand, supply)
+        traded = xp.minimum(demand, supply)
         buy, sell, rating = map(context.value, (self.buy_price, self.sell_price, self.transformer_kw))
-        local = sell + self.seller_share * (buy - sell) + np.zeros(traded.shape)
-        overload = np.maximum(np.abs(power_kw) - np.maximum(rating, 0.0), 0.0)
+        local = sell + self.seller_share * (buy - sell) + xp.zeros_like(traded)
+        overload = xp.maximum(xp.abs(power_kw) - xp.maximum(rating, 0.0), 0.0)
         fine = overload * self.overload_price
         buyers_pay = traded * local + (demand - traded) * buy + fine * (power_kw > 0)
         sellers_get = traded * local + (supply - traded) * sell - fine * (power_kw < 0)
@@ -56,14 +71,34 @@ class Market(Grid):
 
     def _net_kw(self, context: Context, import_kw: Array) -> Array:
         """What each household draws. Unserved power comes off the buyers, and a lost surplus off the sellers."""
-        net = np.zeros((len(import_kw), self.households))
+        xp = self.array_namespace(import_kw)
+        net = xp.asarray(np.zeros((len(import_kw), self.households)))
         for power in context.power_kw.values():
             if power is not import_kw:
                 net = net - (power if power.shape[1] == self.households else total(power) / self.households)
         gap = total(net) - import_kw
-        side = np.maximum(net * np.sign(gap), 0.0)
-        net = net - side * np.clip(_per_kw(gap, total(side)), -1.0, 1.0)
+        side = xp.maximum(net * xp.sign(gap), 0.0)
+        net = net - side * xp.clip(_per_kw(gap, total(side)), -1.0, 1.0)
         return net + (import_kw - total(net)) / self.households  # an import that nobody used is everybody's
+
+    def formulate(self, builder: Builder) -> Linear:
+        """A grid connection, and a price on the power above the transformer's rating. Trades within cancel out.
+
+            overload[t] >= |p[t]| - transformer_kw,  overload[t] >= 0
+            cost += overload_price * overload[t] * hours
+
+        A plan on a forecast is also steered to keep `FORECAST_MARGIN` of the rating free.
+        """
+        power, rating = super().formulate(builder), np.maximum(builder.value(self.transformer_kw), 0.0)
+        price, context = self.overload_price * builder.hours, builder.context
+        builder.spend(_excess(builder, power, rating) * price)
+        if not builder.exact:
+            within_margin = _excess(builder, power, rating * (1 - FORECAST_MARGIN))
+            builder.spend(within_margin * (price * _MARGIN_PRICE), "steering")
+            # `mpc` curtails only at a negative price, so elsewhere its plan must not escape an overload that way.
+            earns = (builder.value(self.sell_price) >= 0) & (self.supply_price_in(context) >= 0)
+            builder.price_curtailment(earns * price * (1 + 2 * _MARGIN_PRICE))
+        return power
 
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:
         return super().metrics(name) | {
@@ -80,4 +115,13 @@ class Market(Grid):
 
 def _per_kw(amount: Array, power_kw: Array) -> Array:
     """A quotient that is 0 where there is no power."""
-    return amount / np.where(power_kw > 1e-12, power_kw, np.inf)
+    return amount / namespace(amount).where(power_kw > 1e-12, power_kw, np.inf)
+
+
+def _excess(builder: Builder, power: Linear, rating_kw: Array) -> Linear:
+    """By how much a power exceeds a rating either way, provided that this is then paid for."""
+    low, high = builder.bounds(power)
+    excess = builder.variables(0.0, np.maximum(np.maximum(high, -low) - rating_kw, 0.0))
+    builder.require(power - excess, high=rating_kw)
+    builder.require(power + excess, low=-rating_kw)
+    return excess

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from marl_grid.components.base import Component, Input
+from marl_grid.components.base import Component, Context, Input
 from marl_grid.core.base import Array, InputError
 
 
@@ -19,6 +19,10 @@ class Profiled(Component):
 
     series_fields: ClassVar[tuple[str, ...]] = ("profile",)
     passive: ClassVar[bool] = True
+
+    def profile_change_kw(self, assumed: Context, context: Context) -> Any:
+        """How much higher its profile is in one context than in the one that was `assumed`."""
+        return context.value(self.profile) - assumed.value(self.profile)
 
     def check(self, series: Mapping[str, Array], currency: str) -> None:
         values = np.asarray(series.get("profile", self.profile))

@@ -59,6 +59,16 @@ class PvArray(Component):
 
     series_fields: ClassVar[tuple[str, ...]] = ("irradiance", "temperature")
     passive: ClassVar[bool] = True
+    signal_units = {
+        "setting": "duty cycle",
+        "voltage_v": "V",
+        "current_a": "A",
+        "cell_c": "degC",
+        "available_kw": "kW",
+        "missed_kw": "kW",
+        "missed_cost": "{currency}",
+    }
+    runs_on_tensors = True
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         return {"setting": (0.0, MAX_DUTY)}
@@ -81,15 +91,15 @@ class PvArray(Component):
         return self._power_kw(own["setting"] if setting is None else setting, self._diode(*self._weather(context)))
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
-        sun, cell_c = self._weather(context)
+        xp, (sun, cell_c) = self.array_namespace(power_kw), self._weather(context)
         open_circuit = diode.open_circuit_v(self._diode(sun, cell_c)) * self.modules_per_string
-        volts = np.minimum((1 - own["setting"]) * self.bus_v, open_circuit)
-        available = self.limits(own, context)[1] + np.zeros_like(volts)
-        missed = np.maximum(available - own["setpoint_kw"], 0.0)
+        volts = xp.minimum((1 - own["setting"]) * self.bus_v, open_circuit)
+        available = self.limits(own, context)[1] + xp.zeros_like(volts)
+        missed = xp.maximum(available - own["setpoint_kw"], 0.0)
         return {
             "voltage_v": volts,
-            "current_a": 1e3 * power_kw / np.maximum(volts, 1e-9),
-            "cell_c": cell_c + np.zeros_like(volts),
+            "current_a": 1e3 * power_kw / xp.maximum(volts, 1e-9),
+            "cell_c": cell_c + xp.zeros_like(volts),
             "available_kw": available,
             "missed_kw": missed,
             "missed_cost": missed * (self.missed_price * context.hours),
@@ -108,7 +118,8 @@ class PvArray(Component):
 
     def _weather(self, context: Context) -> tuple[Array, Array]:
         """The irradiance and the cells' temperature."""
-        sun = np.maximum(context.value(self.irradiance), 0.0)
+        sun = context.value(self.irradiance)
+        sun = self.array_namespace(sun, context.clock["hour"]).maximum(sun, 0.0)
         return sun, diode.cell_temperature_c(context.value(self.temperature), sun, self.module.noct_c)
 
     def _diode(self, irradiance_w_m2: Any, cell_c: Any) -> diode.Diode:
@@ -117,9 +128,11 @@ class PvArray(Component):
         return diode.at_conditions(rated, m.light_a_per_k, irradiance_w_m2, cell_c)
 
     def _best_duty(self, module: diode.Diode) -> Array:
-        return np.clip(1 - diode.best_voltage_v(module) * (self.modules_per_string / self.bus_v), 0.0, MAX_DUTY)
+        duty = 1 - diode.best_voltage_v(module) * (self.modules_per_string / self.bus_v)
+        return self.array_namespace(duty).clip(duty, 0.0, MAX_DUTY)
 
     def _power_kw(self, duty: Array, module: diode.Diode) -> Array:
         """The converter lets no current flow back."""
         volts = (1 - duty) * self.bus_v
-        return volts * np.maximum(diode.current_a(volts / self.modules_per_string, module), 0.0) * (self.strings / 1e3)
+        amps = diode.current_a(volts / self.modules_per_string, module)
+        return volts * self.array_namespace(amps).maximum(amps, 0.0) * (self.strings / 1e3)

@@ -37,6 +37,14 @@ class Twin(Battery):
     """Its electrical and thermal values."""
 
     series_fields: ClassVar[tuple[str, ...]] = ("ambient_c",)
+    signal_units = {
+        "health": "share of capacity",
+        "ageing_cost": "{currency}",
+        "temperature_c": "degC",
+        "voltage_v": "V",
+        "current_a": "A",
+    }
+    runs_on_tensors = False  # Rainflow counting moves turning points between slots, which has no gradient.
 
     @property
     def _pack_w_per_kw(self) -> float:
@@ -65,7 +73,8 @@ class Twin(Battery):
         """The state of charge, and its floor and ceiling. Charge above a lowered ceiling is lost."""
         floor = self.min_kwh / self.capacity_kwh
         ceiling = self.ceiling_kwh(own["_capacity_share"]) / self.capacity_kwh if "_capacity_share" in own else 1.0
-        return np.minimum(np.maximum(own["soc"], floor), ceiling), floor, ceiling
+        xp = self.array_namespace(own["soc"])
+        return xp.minimum(xp.maximum(own["soc"], floor), ceiling), floor, ceiling
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
         soc, floor, ceiling = self._charge(own)

@@ -7,8 +7,6 @@ import math
 from typing import Any
 
 from marl_grid._version import __version__
-from marl_grid.components.battery import Battery
-from marl_grid.components.source import Source
 from marl_grid.control.policy import Policy
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.actions import Action
@@ -85,8 +83,10 @@ def _names(formula: Any) -> set[str]:
 
 
 def _unit(scenario: Scenario, name: str) -> str | None:
-    """From the signal's name, or for a series from the setting that reads it."""
+    """As its component declares it, or else from the signal's name, or for a series from the setting that reads it."""
     owner, key = name.split(".")
+    if owner in scenario.components and (unit := scenario.components[owner].declared_units().get(key)):
+        return unit.replace("{currency}", scenario.currency)
     if owner in ("series", "now", "forecast"):
         key = next((field for c in scenario.components.values() for field, s in c.series().items() if s == key), key)
     special = {"profile": "kW", "co2_kg_per_kwh": "kg/kWh"}
@@ -119,23 +119,19 @@ def _limits(scenario: Scenario, action: Action) -> dict[str, Any]:
         return limits | {"fallback": "hold", "start": (low + high) / 2, "measured": f"{name}.setting"}
     if action.channel == "reactive_kvar":
         return limits | {"circle": {"kva": high, "with": f"{name}.power_kw"}}
-    if ramp := getattr(component, "ramp_kw", None):
-        start = min(max(getattr(component, "start_kw", 0.0) * (1 if high > 0 else -1), low), high)
-        limits |= {"ramp": ramp, "fallback": "hold", "start": start, "measured": f"{name}.setpoint_kw"}
-    elif isinstance(component, Source):
-        limits["fallback"] = high
-    elif (fallback := getattr(component, "fallback_kw", None)) is not None:
-        limits["fallback"] = fallback
-    if least := getattr(component, "min_kw", None):
-        limits["least_when_on"] = least
-    if isinstance(component, Battery):
-        # Where losses vary, only an empty or a full battery is certain to refuse.
-        linear = type(component) is Battery and component.nonlinear is None
-        per_hour = component.capacity_kwh / scenario.hours
+    live = component.live_limits()
+    limits["fallback"] = live.fallback_kw
+    if live.ramp_kw:
+        limits["ramp"] = live.ramp_kw
+    if live.ramp_kw or live.fallback_kw == "hold":
+        limits |= {"start": live.start_kw, "measured": f"{name}.setpoint_kw"}
+    if live.least_when_on_kw:
+        limits["least_when_on"] = live.least_when_on_kw
+    if charge := live.charge:
         limits["charge"] = {
-            "measured": f"{name}.soc",
-            "min": component.min_kwh / component.capacity_kwh,
-            "discharge_kw_per_soc": per_hour * (component.discharge_efficiency if linear else 2),
-            "charge_kw_per_soc": per_hour / (component.charge_efficiency if linear else 0.25),
+            "measured": f"{name}.{charge.signal}",
+            "min": charge.empty,
+            "discharge_kw_per_soc": charge.discharge_kwh / scenario.hours,
+            "charge_kw_per_soc": charge.charge_kwh / scenario.hours,
         }
     return limits

@@ -6,9 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from marl_grid.components.flexible_load import FlexibleLoad
-from marl_grid.components.follower import Follower
-from marl_grid.components.generator import Generator
+from marl_grid.control.optimise.prices import objective_terms
 from marl_grid.core.base import Array
 from marl_grid.core.expression import parse
 from marl_grid.evaluation.trace import ADDITIVE, Trace
@@ -71,12 +69,7 @@ def definitions(scenario: Scenario) -> dict[str, list[tuple[str, str]]]:
     parts: dict[str, list[tuple[str, str]]] = defaultdict(list)
     parts["cost"] = [("bus.cost", "sum")]
     if weights := scenario.objective:
-        terms = {"abs(bus.imbalance_kw)": weights.imbalance}
-        for name, component in scenario.components.items():
-            if isinstance(component, Follower):
-                terms[f"{name}.deviation_kw"] = weights.tracking
-            elif isinstance(component, Generator | FlexibleLoad):
-                terms[f"abs({name}.power_kw)"] = weights.control
+        terms = {f"abs({owner}.{signal})": weight for owner, signal, weight in objective_terms(scenario)}
         parts["objective"] = [(f"{term} * {weight / weights.unit_kw}", "sum") for term, weight in terms.items()]
     parts["unserved_kwh"] = [("bus.unserved_kw", "energy")]
     parts["curtailed_kwh"] = [("bus.surplus_kw", "energy")]
@@ -122,8 +115,8 @@ def metrics(trace: Trace) -> dict[str, Array]:
         for key in (key for key in signals[owner] if key.endswith("_cost")):
             costs[key] = costs.get(key, 0.0) + value(f"{owner}.{key}", "sum")
     for name, component in scenario.components.items():
-        if isinstance(component, Follower):
-            curves = compare_curves(signals[name]["output_kw"], signals[name]["profile_kw"], valid)
+        if tracked := component.tracking_signals:
+            curves = compare_curves(signals[name][tracked[0]], signals[name][tracked[1]], valid)
             found |= {f"{name}_tracking_{key}": values for key, values in curves.items()}
     rewards: dict[str, Array] = {}
     for name, values in signals.get("reward", {}).items():

@@ -14,7 +14,6 @@ from marl_grid.core.base import Array
 from marl_grid.evaluation.trace import ADDITIVE, Trace
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.bus import unserved_cost_of
 from marl_grid.sim.stressors import Stressor
 
 _STEPS_AT_ONCE = 200_000
@@ -123,7 +122,7 @@ def _shut_down(scenario: Scenario, signals: dict[str, dict[str, Array]], down: A
             if key not in ("demand_kw", "critical_kw", "net_load_kw"):
                 flows = owner in ("reward", "ending", "bus") or key.endswith(("_kw", "_kvar", "_kg", "cost"))
                 np.copyto(values, 0.0 if flows else values[last], where=down)
-    cost = unserved_cost_of(scenario, bus["demand_kw"], bus["critical_kw"]) * scenario.hours
+    cost = scenario.bus.unserved_cost(bus["demand_kw"], bus["critical_kw"]) * scenario.hours
     outage = {
         "unserved_kw": bus["demand_kw"],
         "critical_unserved_kw": bus["critical_kw"],

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
+from marl_grid.core.arrays import namespace
 from marl_grid.core.base import Array
 
 
@@ -30,11 +29,12 @@ def polarisation_losses(
     Equations (2, 3) of Domínguez-Barbero et al., "Energy management of a microgrid considering nonlinear losses in
     batteries through Deep Reinforcement Learning". Without the `linear` term they are its equations (4, 5).
     """
-    soc = np.maximum(soc, 1e-3)
+    xp = namespace(soc)
+    soc = xp.maximum(soc, 1e-3)
     per_ohm = 1e3 / (volts**2 * cells)
     slope = per_ohm * capacity_kwh * polarisation * (1 - soc) / soc if linear else 0.0
     return Losses(
-        gain=np.maximum(1 - slope, 1e-6),
+        gain=xp.maximum(1 - slope, 1e-6),
         charge_curve=per_ohm * (resistance_ohm + polarisation / (1.1 - soc)),
         drain=1 + slope,
         discharge_curve=per_ohm * (resistance_ohm + polarisation / soc),
@@ -43,18 +43,22 @@ def polarisation_losses(
 
 def storing_kw(power_kw: Array, losses: Losses) -> Array:
     """How fast the stored energy grows at a terminal power, which is positive when discharging."""
-    discharging = power_kw > 0
-    slope = np.where(discharging, losses.drain, losses.gain)
-    return -power_kw * (slope + np.where(discharging, losses.discharge_curve, losses.charge_curve) * power_kw)
+    xp, discharging = namespace(power_kw), power_kw > 0
+    slope = xp.where(discharging, losses.drain, losses.gain)
+    return -power_kw * (slope + xp.where(discharging, losses.discharge_curve, losses.charge_curve) * power_kw)
 
 
 def charge_kw(stored_kw: Array, losses: Losses) -> Array:
     """The least charging power that stores `stored_kw`, or else the power that stores the most."""
-    gain, curve = losses.gain, losses.charge_curve
-    stored_kw = np.minimum(stored_kw, gain**2 / np.maximum(4 * curve, 1e-300))
-    return 2 * stored_kw / (gain + np.sqrt(np.maximum(gain**2 - 4 * curve * stored_kw, 0.0)))
+    xp, gain, curve = namespace(stored_kw), losses.gain, losses.charge_curve
+    stored_kw = xp.minimum(stored_kw, gain**2 / xp.maximum(4 * curve, 1e-300))
+    return 2 * stored_kw / (gain + xp.sqrt(xp.maximum(gain**2 - 4 * curve * stored_kw, 0.0)))
 
 
 def discharge_kw(drained_kw: Array, losses: Losses) -> Array:
     """The discharging power that drains `drained_kw`."""
-    return 2 * drained_kw / (losses.drain + np.sqrt(losses.drain**2 + 4 * losses.discharge_curve * drained_kw))
+    return (
+        2
+        * drained_kw
+        / (losses.drain + namespace(drained_kw).sqrt(losses.drain**2 + 4 * losses.discharge_curve * drained_kw))
+    )

@@ -10,8 +10,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
+from marl_grid.core.arrays import namespace, wright_omega
 from marl_grid.core.base import Array
 
 _BOLTZMANN_EV = 8.617333262e-5
@@ -43,7 +42,7 @@ def at_conditions(rated: Diode, light_a_per_k: float, irradiance_w_m2: Array, ce
     gap = _BAND_GAP_EV / _BOLTZMANN_EV * (1 / _RATED_K - (1 + _BAND_GAP_PER_K * warmer) / kelvin)
     return Diode(
         light_a=suns * (rated.light_a + light_a_per_k * warmer),
-        dark_a=rated.dark_a * ratio**3 * np.exp(gap),
+        dark_a=rated.dark_a * ratio**3 * namespace(gap).exp(gap),
         series_ohm=rated.series_ohm,
         shunt_siemens=rated.shunt_siemens * suns,
         thermal_v=rated.thermal_v * ratio,
@@ -52,20 +51,20 @@ def at_conditions(rated: Diode, light_a_per_k: float, irradiance_w_m2: Array, ce
 
 def current_a(volts: Array, diode: Diode) -> Array:
     """The current at a voltage, exactly. It is negative above the open-circuit voltage."""
-    from scipy.special import wrightomega  # Lambert's W(exp(x)), which cannot overflow.
-
     light, dark, series, shunt, thermal = diode
+    xp = namespace(light, dark)
     divider = 1 + series * shunt
-    exponent = np.log(series * dark / (thermal * divider)) + (series * (light + dark) + volts) / (thermal * divider)
-    return (light + dark - volts * shunt) / divider - thermal / series * wrightomega(exponent)
+    exponent = xp.log(series * dark / (thermal * divider)) + (series * (light + dark) + volts) / (thermal * divider)
+    return (light + dark - volts * shunt) / divider - thermal / series * wright_omega(exponent)
 
 
 def open_circuit_v(diode: Diode) -> Array:
     """The voltage at which no current flows."""
     light, dark, _, shunt, thermal = diode
-    volts = thermal * np.log1p(light / dark)
+    xp = namespace(light, dark)
+    volts = thermal * xp.log1p(light / dark)
     for _ in range(_NEWTON_STEPS):
-        lost = dark * np.expm1(volts / thermal)
+        lost = dark * xp.expm1(volts / thermal)
         volts = volts + (light - lost - volts * shunt) / ((lost + dark) / thermal + shunt)
     return volts
 
@@ -73,11 +72,12 @@ def open_circuit_v(diode: Diode) -> Array:
 def best_voltage_v(diode: Diode) -> Array:
     """The voltage of the maximum power point, by Newton's method on the voltage across the diode."""
     light, dark, series, shunt, thermal = diode
-    ideal = np.log1p(light / dark)
-    inner = thermal * (ideal - np.log1p(ideal))
+    xp = namespace(light, dark)
+    ideal = xp.log1p(light / dark)
+    inner = thermal * (ideal - xp.log1p(ideal))
     for _ in range(2 * _NEWTON_STEPS):
-        lost = dark * np.expm1(inner / thermal)
+        lost = dark * xp.expm1(inner / thermal)
         amps, steepness = light - lost - inner * shunt, (lost + dark) / thermal
         slope, lever = steepness + shunt, inner - 2 * series * amps
         inner = inner + (amps - slope * lever) / (2 * slope * (1 + series * slope) + steepness / thermal * lever)
-    return inner - series * (light - dark * np.expm1(inner / thermal) - inner * shunt)
+    return inner - series * (light - dark * xp.expm1(inner / thermal) - inner * shunt)

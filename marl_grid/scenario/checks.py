@@ -58,6 +58,7 @@ def check_task(
     """Check everything that refers to signals and components, and return the names of the signals."""
     signals = example_signals(plant)
     names = signal_names(signals)
+    _check_declarations(plant, signals)
     for name, ending in endings.items():
         with at(f"endings.{name}"):
             _width(ending, signals, names)
@@ -91,6 +92,18 @@ def check_observations(plant: Plant, name: str, agent: AgentSpec, signals: Mappi
                 raise InputError("a persistence forecast reaches at most a day ahead")
     with at(f"agents.{name}"):
         agent.features()
+
+
+def _check_declarations(plant: Plant, signals: Mapping[str, Signals]) -> None:
+    """Refuse a component whose class declares its signals and leaves one out, or names one that it does not make."""
+    for name, part in plant.components.items():
+        made, kind = {key for key in signals[name] if key[0] != "_"}, type(part)
+        if "signal_units" in vars(kind) and (missing := sorted(made - set(kind.declared_units()))):
+            raise InputError(f"components.{name}: {kind.__name__}.signal_units lacks the signal {missing[0]!r}")
+        charge = part.live_limits().charge
+        with at(f"components.{name}"):
+            _known([*part.objective_signals.values(), *(part.tracking_signals or ())], made)
+            _known([charge.signal] if charge else [], made)
 
 
 def _known(used: Collection[str], names: Collection[str]) -> None:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 
-from marl_grid.components.follower import Follower
 from marl_grid.sim.plant import Plant
 from marl_grid.task.agent import AgentSpec
 
@@ -33,5 +32,5 @@ def taken_names(plant: Plant, agents: Mapping[str, AgentSpec], signals: Collecti
     names |= {"in_tolerance"} if plant.bus.tolerance_kw else set()
     for name, part in plant.components.items():
         names |= set(part.metrics(name))
-        names |= {f"{name}_tracking_{key}" for key in _TRACKING if isinstance(part, Follower)}
+        names |= {f"{name}_tracking_{key}" for key in _TRACKING if part.tracking_signals}
     return names

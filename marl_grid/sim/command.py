@@ -5,31 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from marl_grid.core.base import Array
+from marl_grid.network.orders import Order, Relays, component_of
 
-Order = Sequence[str]
-"""Components that take the imbalance in turn. With `name+` one may only raise its power, with `name-` only lower it."""
-
-
-def component_of(entry: str) -> str:
-    """The name in an entry of an `Order`."""
-    return entry.rstrip("+-")
-
-
-@dataclass
-class Relays:
-    """Safeguards that act within the step, as a balancing order does.
-
-    With them, a grid takes no power at a negative price, and a generator stops if the others can do its work for less.
-    """
-
-    outage_kw: Array | float = np.inf
-    """The power that the storage could keep up through an outage, (worlds, 1). Where the critical load exceeds the
-    grids' and generators' limits by as much, the storage serves that load alone, and stores all that it can."""
-    peak_kw: Array | float = np.inf
-    """The same through a peak, in which the site's main supply still carries most of the critical load."""
+__all__ = ["Command", "Order", "Relays", "component_of"]
 
 
 @dataclass

@@ -113,6 +113,10 @@ class Feed:
         days = now["day"] - first["day"] + (now["hour"] - first["hour"]) / 24
         return np.round(days * self._timeline.day).astype(int)
 
+    def read_only(self) -> list[Array]:
+        """The tables that never change, since no synthetic day is written into them."""
+        return [table for name, table in self._tables.items() if name not in self._timeline.models]
+
     def state(self) -> dict[str, Any]:
         """The arrays that change, not copied. Writing to them restores a state."""
         made = {name: self._tables[name][self._timeline.tables[name].size :] for name in self._timeline.models}

@@ -10,6 +10,8 @@ from pydantic import AfterValidator, Field, model_validator
 from marl_grid.components.base import MAX_COUNT, Component
 from marl_grid.components.registry import AnyComponent
 from marl_grid.core.base import InputError, Spec, unknown
+from marl_grid.network.base import Network
+from marl_grid.network.single_bus import Bus, SingleBus
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.sim.command import Order, component_of
 
@@ -24,25 +26,6 @@ def _identifier(name: str) -> str:
 
 
 Name = Annotated[str, AfterValidator(_identifier)]
-
-
-class Bus(Spec):
-    """How the imbalance is taken up, and what it costs if it is not."""
-
-    order: list[str] = []
-    """Components that take the imbalance in turn. `name+` only raises its power, and `name-` only lowers it."""
-    unserved_price: float = Field(0, ge=0)
-    """Cost per kWh of demand that is not served. Production that is left over is curtailed for free."""
-    shed_price: float | None = Field(None, ge=0)
-    """Cost per kWh of sheddable load that is not served, if it is lower."""
-    tolerance_kw: float = Field(0, ge=0)
-    """An imbalance up to this counts as balanced."""
-
-    @model_validator(mode="after")
-    def _shedding_is_cheaper(self) -> Self:
-        if (self.shed_price or 0) > self.unserved_price:
-            raise InputError("shed_price is above unserved_price, but sheddable load is the first to go")
-        return self
 
 
 class Plant(Spec):
@@ -84,6 +67,10 @@ class Plant(Spec):
     def floats(self) -> bool:
         """Whether the imbalance is left to the controller by design, and is a fault in either direction."""
         return bool(self.bus.tolerance_kw and not self.bus.order)
+
+    def build_network(self) -> Network:
+        """What joins its components."""
+        return SingleBus(self.ranked(), self.bus, floats=self.floats)
 
     def ranked(self) -> dict[str, Component]:
         """The components as in `bus.order`, then from cheap to dear, then by name. The file's order plays no part."""

@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 
 from marl_grid.components.base import Component, Context, Signals, total
-from marl_grid.components.grid import Grid
 from marl_grid.core.base import Array, InputError
+from marl_grid.network.base import Network
 from marl_grid.profiles.clock import CLOCK
 from marl_grid.profiles.splits import Episodes
 from marl_grid.profiles.timeline import Timeline
-from marl_grid.sim.balancing import Balancer, Flows
-from marl_grid.sim.bus import bus_signals
 from marl_grid.sim.command import Command, component_of
 from marl_grid.sim.feed import Feed
 from marl_grid.sim.plant import Plant
@@ -65,7 +63,7 @@ class Simulator:
         self._hours, self._stressors = plant.hours, (stressors, stressed)
         self._components = dict(sorted(plant.ranked().items(), key=lambda item: not item[1].passive))
         self._streams = {name: plant.stream(name) for name in self._components}
-        self.balancer = Balancer(plant)
+        self.network = plant.build_network()
         self._zeros = {name: np.zeros((n, component.count)) for name, component in self._components.items()}
         self._zero = np.zeros((n, 1))
 
@@ -84,7 +82,7 @@ class Simulator:
         # The start values precede the first step, so no stressor has touched them.
         context = Context(self._hours, self.feed.at(self.t), self.feed.clock(self.t), self.seeds, self.t < 0)
         context.steps_left = self.length - self.t
-        signals = start_signals(self.plant, context) | self._upcoming(self.t)
+        signals = start_signals(self.plant, self.network, context) | self._upcoming(self.t)
         if len(worlds) < self.n:
             signals = _merge(fresh, signals, self.signals)
         self.signals = signals
@@ -126,8 +124,8 @@ class Simulator:
             low, high = component.limits(own, context)
             if name in shares and not component.passive:
                 low, high = component.derate(low, high, shares[name])
-            if command.relays and isinstance(component, Grid):
-                low = low * (context.value(component.sell_price) >= 0)
+            if command.relays and component.bus_role == "grid":
+                low = low * (component.export_price_in(context) >= 0)
             limits[name] = low, high
             wanted, cut_off = self._request(name, own, context, command)
             power[name] = own["setpoint_kw"] = component.project(wanted, low, high)
@@ -138,9 +136,9 @@ class Simulator:
                 power[name], low, high = (value * shares[name] for value in (power[name], low, high))
             reach[name] = low, high
 
-        requested, flows = dict(power), Flows(power, sum(map(total, power.values()), self._zero), reach, limits)
-        balancers = self._balance(flows, command)
-        self.balancer.conserve(flows, command, shares)
+        network, requested = self.network, dict(power)
+        injections = network.inject(power, reach, limits)
+        network.balance(injections, command, shares, stress.islanded(t))
 
         for name, component in self._components.items():
             own = signals[name]
@@ -153,14 +151,12 @@ class Simulator:
                 asked = taken if asked is None else asked + taken
             if (kvar := component.reactive(power[name], stress.reactive(name, t, asked, own))) is not None:
                 own["reactive_kvar"] = context.reactive_kvar[name] = kvar
+        flow = network.solve(injections, context.reactive_kvar)
         for name, component in self._components.items():
-            context.stream = self._streams[name]
+            context.stream, context.voltage_pu = self._streams[name], network.voltage_at(flow, name)
             signals[name] |= component.advance(signals[name], context, power[name])
 
-        unyielding = self.balancer.unyielding_kw(flows)
-        signals["bus"] = bus_signals(
-            self.plant, self._components, signals, flows.imbalance_kw, balancers, self._hours, unyielding
-        )
+        signals["bus"] = network.signals(injections, flow, signals, self._hours)
         signals["series"] = before["now"]
         return signals
 
@@ -194,26 +190,6 @@ class Simulator:
         alike = [kw for kw in passive if kw.shape[1] == component.count > 1]
         return -sum(alike, self._zero) if alike else -sum(map(total, passive), self._zero) / component.count
 
-    def _balance(self, flows: Flows, command: Command) -> Array:
-        """Walk the command's balancing order, and return its length."""
-        if not np.isfinite(flows.imbalance_kw).all():
-            name = next(name for name, kw in flows.power_kw.items() if not np.isfinite(kw).all())
-            raise InputError(f"the power requested of components.{name} is NaN")
-        if command.shed_kw is not None and np.isnan(command.shed_kw).any():
-            raise InputError("the command's shed_kw is NaN")
-        if command.mode is None:
-            order = self.plant.bus.order if command.order is None else command.order
-            self.balancer.walk(flows, order)
-            if command.order is None and (islanded := self.stress.islanded(self.t)) is not None:
-                self.balancer.walk(flows, self.balancer.island_order, islanded)
-            return self._zero + len(order)
-        balancers = self._zero
-        for index, order in enumerate(command.modes):
-            chosen = command.mode == index
-            self.balancer.walk(flows, order, chosen)
-            balancers = balancers + chosen * len(order)
-        return balancers
-
     def _upcoming(self, t: Array) -> dict[str, Signals]:
         clock = self.feed.clock(t) | {"progress": t / self.length}
         return {"now": self.stress.series(self.feed.at(t), t), "clock": clock}
@@ -234,6 +210,15 @@ class Simulator:
         copies.reset(self.episodes[np.full(n, world)])
         return copies
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Simulator:
+        """A branch that continues as this one would. It shares the settings and the data, which never change."""
+        shared = (self.plant, self.timeline, self.network, self.episodes, self._stressors, self._components)
+        for value in (*shared, self._zeros, self._zero, *self.stress.stressors, *self.feed.read_only()):
+            memo.setdefault(id(value), value)
+        memo[id(self)] = branch = object.__new__(type(self))
+        vars(branch).update(copy.deepcopy(vars(self), memo))
+        return branch
+
     def get_state(self) -> dict[str, Any]:
         """A copy of everything that changes."""
         own = {key: getattr(self, key) for key in ("t", "length", "seeds", "signals", "measured")}
@@ -247,7 +232,7 @@ class Simulator:
         _write(self.stress.state(), state["stress"])
 
 
-def start_signals(plant: Plant, context: Context) -> dict[str, Signals]:
+def start_signals(plant: Plant, network: Network, context: Context) -> dict[str, Signals]:
     """The signals of the components, the bus and the series before the first step."""
     signals: dict[str, Signals] = {}
     for name, component in plant.components.items():
@@ -258,9 +243,8 @@ def start_signals(plant: Plant, context: Context) -> dict[str, Signals]:
         if component.reactive(zeros, None) is not None:
             own["reactive_kvar"] = 0.0
         signals[name] = {key: value if np.ndim(value) > 2 else value + zeros for key, value in own.items()}
-    ranked = plant.ranked()
-    imbalance = sum(total(signals[name]["power_kw"]) for name in ranked) + np.zeros((1, 1))
-    bus = bus_signals(plant, ranked, signals, imbalance, np.zeros_like(imbalance), 0.0)
+    injections = network.inject({name: signals[name]["power_kw"] for name in plant.ranked()}, {}, {})
+    bus = network.signals(injections, network.solve(injections, {}), signals, 0.0)
     return signals | {"bus": bus, "series": dict(context.inputs)}
 
 
@@ -270,7 +254,7 @@ def example_signals(plant: Plant) -> dict[str, Signals]:
     inputs = {name: np.ones((1, width)) for name, width in plant.widths().items()}
     clock = dict.fromkeys((*CLOCK, "progress"), one)
     context = Context(plant.hours, inputs, clock, one.astype(np.uint64), one < 0)
-    return start_signals(plant, context) | {"now": inputs, "clock": clock}
+    return start_signals(plant, plant.build_network(), context) | {"now": inputs, "clock": clock}
 
 
 def _merge(fresh: Array, new: dict[str, Signals], old: dict[str, Signals]) -> dict[str, Signals]:

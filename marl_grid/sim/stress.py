@@ -37,7 +37,7 @@ class Stress:
             for name in names:
                 self._on[what].setdefault(name, []).append(at)
         parts = plant.components
-        self._profiles = {getattr(part, "profile", None) for part in parts.values() if part.passive}
+        self._profiles = {part.series().get("profile") for part in parts.values() if part.passive}
         self._outages = [at for at, stressor in enumerate(self.stressors) if stressor.islands(plant)]
         shape = (len(self.stressors), n, 1)
         self.choice = np.full(n, -1)

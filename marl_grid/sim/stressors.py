@@ -9,9 +9,6 @@ from typing import Annotated, Any, Literal, Self, get_args
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from marl_grid.components.base import UNLIMITED_KW
-from marl_grid.components.follower import Follower
-from marl_grid.components.grid import Grid
 from marl_grid.core import draws
 from marl_grid.core.base import Array, InputError, Spec, unknown
 from marl_grid.core.plugins import resolve
@@ -177,13 +174,14 @@ class Stressor(Spec):
             return "series", [target.removeprefix("series.")]
         # Where it can, it changes the component's profile, so that whatever measures that series sees the change.
         profile = part.series().get("profile")
-        if profile and (kind != "scale" or (_readers(plant, profile) == [target] and not isinstance(part, Follower))):
+        if profile and (kind != "scale" or (_readers(plant, profile) == [target] and not part.tracking_signals)):
             return "series", [profile]
         return "series" if kind != "scale" and target in plant.series else "power", [target]
 
     def islands(self, plant: Plant) -> bool:
         """Whether it cuts a grid connection."""
-        return self.kind in ("outage", "trip") and isinstance(plant.components.get(self.target), Grid)
+        part = plant.components.get(self.target)
+        return self.kind in ("outage", "trip") and part is not None and part.bus_role == "grid"
 
     def check(self, plant: Plant, signals: Collection[str]) -> None:
         """Refuse a target that does not exist, or that this kind cannot touch."""
@@ -207,13 +205,9 @@ class Stressor(Spec):
                 raise InputError(f"{name} has no profile to change: {hint or 'derate or trip it instead'}")
             if self.kind == "capacity" and not component.storage:
                 raise InputError(f"{name} is not a battery, so it has no capacity to lose")
-            if self.kind == "outage" and not isinstance(component, Grid):
+            if self.kind == "outage" and component.bus_role != "grid":
                 raise InputError(f"{name} is not a grid connection: trip it instead")
-            if (
-                self.kind == "derate"
-                and isinstance(component, Grid)
-                and component.max_import_kw == component.max_export_kw == UNLIMITED_KW
-            ):
+            if self.kind == "derate" and component.bus_role == "grid" and component.has_no_limits():
                 raise InputError(f"{name} has no import or export limit to derate")
             if (what == "command" or not component.passive) and not component.ranges():
                 raise InputError(f"{name} takes no commands, so {self.kind} cannot touch it")

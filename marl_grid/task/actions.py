@@ -78,7 +78,7 @@ class Action(Spec):
                 f"{self.component} has no {self.channel} to command (a source needs max_kw, a battery inverter_kva)"
             )
         span = self.range or ((0.0, 1.0) if self.kind == "share" else component.ranges()[self.channel])
-        step = self.step or getattr(component, "ramp_kw", None)
+        step = self.step or component.live_limits().ramp_kw
         if self.kind == "increment" and step is None:
             raise InputError(f"an increment needs a step, or a ramp_kw on {self.component}")
         if self.kind == "setpoint" and max(map(abs, span)) >= UNLIMITED_KW:

@@ -10,7 +10,7 @@ import numpy as np
 
 from marl_grid.components.base import Signals, total
 from marl_grid.core.base import Array
-from marl_grid.sim.balancing import anywhere
+from marl_grid.network.balancing import anywhere
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
 from marl_grid.task.agent import AgentSpec

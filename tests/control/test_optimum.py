@@ -8,7 +8,6 @@ import pytest
 import marl_grid as mg
 from marl_grid.components.battery import Battery
 from marl_grid.components.load import Load
-from marl_grid.control.optimise import model
 from marl_grid.control.optimise.optimum import Optimum
 from marl_grid.evaluation.study import run_study
 
@@ -255,7 +254,10 @@ class Leaky(Battery):
 
 
 class Kiln(Load):
-    pass
+    def formulate(self, builder):
+        power = builder.variables(-1.0, 0.0)
+        builder.require(power, high=-2.0)
+        return power
 
 
 def with_own(scenario, name, kind):
@@ -276,13 +278,7 @@ def test_an_approximation_is_never_an_optimum():
         mg.evaluate("household", "optimum")
 
 
-def test_an_infeasible_programme_says_so(monkeypatch):
-    def kiln(programme, name, part):
-        power = programme.variables(-1.0, 0.0)
-        programme.require(power, high=-2.0)
-        return power
-
-    monkeypatch.setitem(model.families(), Kiln, kiln)
+def test_an_infeasible_programme_says_so():
     with pytest.raises(mg.InputError, match=r"episode from 2024-01-01 00:00: it is infeasible"):
         mg.evaluate(with_own(site([1, 1], grid=grid()), "load", Kiln), "optimum")
 

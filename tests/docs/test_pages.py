@@ -12,7 +12,6 @@ from jsonschema import Draft7Validator
 
 import marl_grid as mg
 from marl_grid.control.genetic import Genetic
-from marl_grid.control.optimise.model import families
 from marl_grid.scenario.json_schema import json_schema
 from marl_grid.scenario.yaml_file import parse_yaml
 from tests.docs import shell
@@ -152,15 +151,12 @@ def deployment(reader, page, monkeypatch):
 def architecture(reader, page, monkeypatch):
     """Its pump is a component for which `optimum` has the right equations."""
     reader.follow(page)
-    try:
-        monkeypatch.setattr(sys.modules[__name__], "Pump", reader.names["Pump"], raising=False)
-        pump = {"type": f"{__name__}:Pump", "max_kw": 20, "ramp_kw": 5, "start_kw": 20, "wear_price": 0.5}
-        site = mg.load("campus", {"components.pump": pump, "splits.test.max_episodes": 1})
-        row = mg.evaluate(site, "optimum").summary().iloc[0]
-        assert row["wear_cost"] == pytest.approx(0.5 * (15 + 10 + 5))
-        assert row["cost"] == pytest.approx(row["planned_cost"])
-    finally:
-        del families()[reader.names["Pump"]]
+    monkeypatch.setattr(sys.modules[__name__], "Pump", reader.names["Pump"], raising=False)
+    pump = {"type": f"{__name__}:Pump", "max_kw": 20, "ramp_kw": 5, "start_kw": 20, "wear_price": 0.5}
+    site = mg.load("campus", {"components.pump": pump, "splits.test.max_episodes": 1})
+    row = mg.evaluate(site, "optimum").summary().iloc[0]
+    assert row["wear_cost"] == pytest.approx(0.5 * (15 + 10 + 5))
+    assert row["cost"] == pytest.approx(row["planned_cost"])
 
 
 WITH_MORE_TO_CHECK = {

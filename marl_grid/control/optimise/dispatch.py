@@ -5,15 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from marl_grid.components.base import TINY_KW, Component
 from marl_grid.components.generator import Generator
-from marl_grid.components.grid import Grid
-from marl_grid.components.source import Source
-from marl_grid.control.optimise.prices import UNPRICED_LOSS, buy_price
+from marl_grid.control.optimise.prices import UNPRICED_LOSS
 from marl_grid.control.optimise.window import Plan, Window
 from marl_grid.core.base import Array
 
@@ -23,8 +21,8 @@ _STEPS_AT_ONCE = 256
 
 
 def generators(components: Mapping[str, Component]) -> dict[str, Generator]:
-    """The generators by name."""
-    return {name: part for name, part in components.items() if isinstance(part, Generator)}
+    """The generators whose equations are the built-in ones, which are the only ones that this module solves."""
+    return {name: cast(Generator, part) for name, part in components.items() if part.steps_like(Generator)}
 
 
 def running_units(part: Generator) -> range:
@@ -88,17 +86,17 @@ class Dispatch:
             self.net_load_kw = self.net_load_kw - window.total(name, each) * window.share(name)
             if (needs := parts[name].demand(each * window.share(name))) is not None:
                 self._sheddable = self._sheddable + window.total(name, needs[0] - needs[1])
-            if isinstance(parts[name], Source):
+            if parts[name].can_be_curtailed:
                 self._curtailable = self._curtailable + window.total(name, np.maximum(each, 0.0)) * window.share(name)
         self._loss_price = bus.unserved_price or UNPRICED_LOSS * steered
         self._shed_saving = 0.0 if bus.shed_price is None else bus.unserved_price - bus.shed_price
 
-        self._grid = next((name for name, part in parts.items() if isinstance(part, Grid)), "")
+        self._grid = next(iter(window.grids), "")
         self._low = self._high = self._buy = self._sell = zeros
         kinks, prices = [zeros], [zeros + self._loss_price]
-        if isinstance(grid := parts.get(self._grid), Grid):
+        if self._grid:
             self._low, self._high = window.limits(self._grid)
-            self._buy, self._sell = buy_price(window, grid), window.value(grid.sell_price)
+            self._buy, self._sell = window.trade_prices(self._grid)
             kinks, prices = [*kinks, self._low, self._high], [*prices, self._buy, self._sell]
         if self._sheddable.any():
             kinks, prices = [*kinks, self._high + self._sheddable], [*prices, prices[0] - self._shed_saving]
@@ -152,7 +150,7 @@ class Dispatch:
         discharges = self._conserves & (demand_kw < self.net_load_kw[:steps])
         curtailed = np.clip(left, 0.0, self._curtailable[:steps]) * ((bought > TINY_KW) | discharges)
         for name, each in self._passive.items():
-            cut = curtailed / np.maximum(self._curtailable[:steps], 1e-12) if isinstance(parts[name], Source) else 0.0
+            cut = curtailed / np.maximum(self._curtailable[:steps], 1e-12) if parts[name].can_be_curtailed else 0.0
             power[name] = each[:steps] - np.maximum(each[:steps], 0.0) * cut
         steering = np.maximum(-left, 0).sum() * self._window.context.hours * (self._loss_price - bus.unserved_price)
         power |= {self._grid: bought} if self._grid else {}

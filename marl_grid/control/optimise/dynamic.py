@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from marl_grid.components.battery import Battery
 from marl_grid.control.optimise.dispatch import Dispatch
-from marl_grid.control.optimise.prices import stored_value
+from marl_grid.control.optimise.prices import replacement_price
 from marl_grid.control.optimise.window import Plan, Window
 from marl_grid.core.base import Array
 from marl_grid.physics.battery import Losses, charge_kw, discharge_kw, storing_kw
@@ -54,8 +56,7 @@ class _Values:
     """The least cost to come, from each level of charge in each step. Between levels it is interpolated."""
 
     def __init__(self, window: Window, dispatch: Dispatch, name: str, levels: int, powers: int) -> None:
-        part = window.components[name]
-        assert isinstance(part, Battery)
+        part = cast(Battery, window.components[name])  # `needs_dynamic` admits no other store
         self._window, self._dispatch, self._name, self._part = window, dispatch, name, part
         self._hours, self._rated = window.context.hours, window.share(name)[:, 0]
         self._capacity = (window.capacity_share.get(name, 1.0) + window.zeros)[:, 0]
@@ -109,7 +110,7 @@ class _Values:
 
     def _final(self, stored_kwh: Array) -> Array:
         if not self._window.ends:
-            return stored_kwh * -stored_value(self._window, self._part)
+            return stored_kwh * -self._part.stored_value(replacement_price(self._window))
         return np.maximum((self._part.end_kwh or 0.0) - stored_kwh, 0.0) * self._part.shortfall_price
 
     def _reach(self, t: int, stored_kwh: Array) -> tuple[Array, Losses, Array, Array]:

@@ -2,35 +2,41 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 
 from marl_grid.components.base import Component
 from marl_grid.components.battery import Battery
 from marl_grid.components.generator import Generator
 from marl_grid.components.grid import Grid
+from marl_grid.components.lineage import definer, overrides
 from marl_grid.components.load import Load
 from marl_grid.components.source import Source
 from marl_grid.control.optimise.dispatch import commitment_count, generators
-from marl_grid.control.optimise.model import families
 from marl_grid.control.optimise.prices import grid_must_serve
+from marl_grid.control.optimise.window import has_best_setting, has_formulation, planned_in_role
 from marl_grid.control.rules import modes_of
 from marl_grid.core.base import InputError
 from marl_grid.scenario.schema import Scenario
 
+_log = logging.getLogger("marl_grid")
 _MAX_COMMITMENTS = 16
-_INSTEAD = "Use mpc-perfect, which plans on an approximation"
+_INSTEAD = "mpc-perfect, which plans on an approximation"
+_IN_DYNAMIC_PROGRAMME = (Source, Load, Generator, Grid, Battery)
+"""The classes whose equations the dynamic programme and the search over modes are written for."""
 
 
 def needs_dynamic(scenario: Scenario, components: Mapping[str, Component]) -> bool:
     """Whether the dynamic programme can state the site, and a linear one cannot."""
-    curved = any(map(_nonlinear, components.values())) or any(
+    curved = any(part.approximated() for part in components.values()) or any(
         part.committed or part.quadratic_cost for part in generators(components).values()
     )
-    grids = [name for name, part in components.items() if isinstance(part, Grid)]
+    grids = planned_in_role(components, "grid")
     return (
         curved
         and scenario.objective is None
         and _memory(components) is None
+        and len(grids) <= 1
         and all(grid_must_serve(scenario, name) for name in grids)
         and commitment_count(components) <= _MAX_COMMITMENTS
     )
@@ -45,55 +51,57 @@ def check_exact(scenario: Scenario) -> None:
         if (cause := _memory(parts)) is not None:
             raise InputError(f"it plans modes only where one battery is all that links the steps, but here is {cause}")
         return
-    _check_grids(scenario)
     for name, part in parts.items():
-        if type(part) not in families() and not hasattr(part, "best_setting"):
-            raise InputError(f"it cannot state components.{name} ({part.type}) exactly. {_INSTEAD}")
-        if _nonlinear(part) and not needs_dynamic(scenario, parts):
-            cause = _memory(parts) or "an objective, a grid outside bus.order or a large fleet of generators"
-            raise InputError(f"it cannot state the nonlinear losses of components.{name} beside {cause}. {_INSTEAD}")
+        refusal = f"it cannot state components.{name} ({part.type}) exactly"
+        if not has_formulation(part) and not has_best_setting(part):
+            raise InputError(f"{refusal}: its class has no formulate. Give it one, or use {_INSTEAD}")
+        if _stand_in(part) is not part and _changes(part, "formulate"):
+            raise InputError(f"{refusal}. Use {_INSTEAD}")
+        if has_formulation(part) and (changes := _changes(part, "formulate")):
+            raise InputError(f"{refusal}: {changes}. Give it a formulate of its own, or use {_INSTEAD}")
+        if (what := part.approximated()) and not needs_dynamic(scenario, parts):
+            others = "an objective, several grids, a grid outside bus.order or a large fleet of generators"
+            cause = _memory(parts) or others
+            raise InputError(f"it cannot state {what} of components.{name} beside {cause}. Use {_INSTEAD}")
 
 
 def approximations(scenario: Scenario) -> dict[str, Component]:
     """The components as a receding horizon plans on them."""
     if modes_of(scenario):
         raise InputError("it plans set-points, but here an agent picks a balancing mode. Use rule or optimum")
-    _check_grids(scenario)
-    parts = {
-        name: part.linearised() if hasattr(part, "linearised") else part for name, part in scenario.ranked().items()
-    }
-    if needs_dynamic(scenario, parts):
-        return parts
-    return {name: _at_half_load(part) if isinstance(part, Battery) else part for name, part in parts.items()}
+    return {name: _stand_in(part) for name, part in scenario.ranked().items()}
 
 
-def _check_grids(scenario: Scenario) -> None:
-    if sum(isinstance(part, Grid) for part in scenario.components.values()) > 1:
-        raise InputError("it plans for at most one grid connection")
+def warn_of_borrowed_equations(scenario: Scenario) -> bool:
+    """Name each component that `mpc` plans by equations which its class has changed. Returns whether there is one."""
+    warned = False
+    for name, part in scenario.components.items():
+        method = "formulate" if _stand_in(part) is part else "linearised"
+        if definer(type(part), method) is not Component and (changes := _changes(part, method)):
+            _log.warning("mpc: components.%s is planned as its parent: %s, and has no %s.", name, changes, method)
+            warned = True
+    return warned
 
 
-def _nonlinear(part: Component) -> bool:
-    return isinstance(part, Battery) and part.nonlinear is not None
+def _stand_in(part: Component) -> Component:
+    """What its `linearised` gives, unless a later subclass has a formulation of its own."""
+    simplifier, formulator = (definer(type(part), method) for method in ("linearised", "formulate"))
+    return part if formulator is not simplifier and issubclass(formulator, simplifier) else part.linearised()
+
+
+def _changes(part: Component, method: str) -> str | None:
+    """How its class changes the step of the parent from which it has a method, in words."""
+    kind = type(part)
+    changed = overrides(kind, parent := definer(kind, method))
+    return f"{kind.__name__} changes {', '.join(changed)} of {parent.__name__}" if changed else None
 
 
 def _memory(components: Mapping[str, Component]) -> str | None:
     """What may carry over from step to step, besides the charge of one battery."""
     for name, part in components.items():
-        if type(part) not in (Source, Load, Generator, Grid, Battery):
+        if (kind := definer(type(part), "formulate")) not in _IN_DYNAMIC_PROGRAMME or not part.steps_like(kind):
             return f"components.{name} ({part.type})"
-        for key in ("ramp_kw", "peak_price"):
-            if getattr(part, key, None):
+        for key, value in part:
+            if value and key in ("ramp_kw", "peak_price"):
                 return f"components.{name}.{key}"
     return "more than one battery" if sum(part.count for part in components.values() if part.storage) > 1 else None
-
-
-def _at_half_load(part: Battery) -> Battery:
-    """A battery with the constant efficiencies that this one has at half its charge and a four-hour rate."""
-    if part.nonlinear is None:
-        return part
-    losses, kw = part.losses(part.ceiling_kwh(0.5)), min(part.capacity_kwh / 4, part.max_kw)
-    efficiencies = {
-        "charge_efficiency": max(float(losses.gain - losses.charge_curve * kw), 0.01),
-        "discharge_efficiency": 1 / float(losses.drain + losses.discharge_curve * kw),
-    }
-    return part.model_copy(update={"nonlinear": None, **efficiencies})

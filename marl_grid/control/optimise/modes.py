@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
+from marl_grid.components.battery import Battery
 from marl_grid.control.optimise.prices import step_score
 from marl_grid.control.rules import batteries_of, modes_of
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.bus import unserved_cost_of
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
 from marl_grid.task.rewards import RewardFunction
@@ -39,7 +40,7 @@ def best_schedule(scenario: Scenario, sim: Simulator, world: int) -> Schedule:
     best = _search(scenario, sim, world, LEVELS)
     if not best.exact:
         coarse = _search(scenario, sim, world, LEVELS // 2)
-        sizes = [getattr(scenario.components[name], "capacity_kwh", 0.0) for name in batteries_of(scenario)]
+        sizes = [cast(Battery, scenario.components[name]).capacity_kwh for name in batteries_of(scenario)]
         gap = abs(best.score - coarse.score) + sum(sizes) / LEVELS * scenario.bus.unserved_price
         best = min(best, coarse, key=lambda schedule: (-schedule.survived, schedule.score))
         best.gap = gap
@@ -81,5 +82,5 @@ def _search(scenario: Scenario, original: Simulator, world: int, levels: int) ->
     for _ in range(survived + 1, steps):
         sim.step(command)
         bus = sim.signals["bus"]
-        total += float(unserved_cost_of(scenario, bus["demand_kw"], bus["critical_kw"])[0, 0]) * scenario.hours
+        total += float(scenario.bus.unserved_cost(bus["demand_kw"], bus["critical_kw"])[0, 0]) * scenario.hours
     return Schedule(chosen, total, survived, exact)

@@ -8,13 +8,13 @@ from marl_grid.components.base import TINY_KW
 from marl_grid.control.base import Controller
 from marl_grid.control.optimise import dynamic
 from marl_grid.control.optimise.forecast import Forecaster
-from marl_grid.control.optimise.methods import approximations, needs_dynamic
-from marl_grid.control.optimise.model import Model
+from marl_grid.control.optimise.methods import approximations, needs_dynamic, warn_of_borrowed_equations
 from marl_grid.control.optimise.prices import SERVES_ANYWAY, UNPRICED_LOSS
 from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
 from marl_grid.control.optimise.recourse import Recourse
+from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.solver import new_solver
-from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name
+from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name, has_best_setting
 from marl_grid.control.safeguards import Safeguards, has_sheddable_load
 from marl_grid.core.base import InputError
 from marl_grid.scenario.checks import at
@@ -33,7 +33,7 @@ class Mpc(Controller):
     It plans again every `replan_steps`: by default every two hours.
     """
 
-    _warned = False
+    _warned = _named = False
 
     def __init__(self, replan_steps: int | None = None) -> None:
         if replan_steps is not None and replan_steps < 1:
@@ -47,10 +47,11 @@ class Mpc(Controller):
         self._scenario, self._parts, self._steps = _critical_first(scenario), approximations(scenario), 0
         self._every = min(self._replan_steps or max(round(2 / scenario.hours), 1), sim.timeline.day)
         self._dynamic = needs_dynamic(scenario, self._parts)
-        self._settable = any(hasattr(part, "best_setting") for part in self._parts.values())
+        self._settable = any(map(has_best_setting, self._parts.values()))
         known = [name for name, spec in scenario.series.items() if spec.foreseeable or self.foresight == "forecast"]
         self._forecaster, self._safeguards = Forecaster(sim, known), Safeguards(scenario)
         self._recourse = Recourse(scenario, self._parts, exact_commitment=self._dynamic)
+        self._named = self._named or warn_of_borrowed_equations(scenario)
         self._warned = self._warned or warn_if_loss_is_free(sim, "mpc", SERVES_ANYWAY)
         self._solvers = [new_solver(presolve="off") for _ in range(0 if self._dynamic else sim.n)]
         self._plans: dict[int, Plan] = {}
@@ -82,8 +83,8 @@ class Mpc(Controller):
             if self._dynamic:
                 plan = dynamic.quick_plan(window, window.steps if reactive_shares(self._parts) else self._every)
             else:
-                model = Model(window, exact=False)
                 with at(f"mpc, {episode_name(sim, world)}, step {self._steps}"):
+                    model = SiteProgramme(window, exact=False)
                     plan = model.plan(model.solve_relaxed(self._solvers[world], _SECONDS))
             plan.reactive_kvar = reactive_setpoints(window, plan, beyond_load=True)
             self._plans[world] = plan

@@ -9,12 +9,12 @@ import numpy as np
 from marl_grid.control.base import Controller
 from marl_grid.control.optimise import dynamic
 from marl_grid.control.optimise.methods import check_exact, needs_dynamic
-from marl_grid.control.optimise.model import Model
 from marl_grid.control.optimise.modes import best_schedule
 from marl_grid.control.optimise.prices import SERVES_ANYWAY, step_score
 from marl_grid.control.optimise.reactive import reactive_setpoints
 from marl_grid.control.optimise.replay import Replay
 from marl_grid.control.optimise.silences import around_silences
+from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.window import Plan, Window, episode_name
 from marl_grid.control.rules import modes_of
 from marl_grid.core.base import Array
@@ -88,7 +88,7 @@ class Optimum(Controller):
         if needs_dynamic(self._scenario, window.components):
             return dynamic.best_plan(window)
         with at(self._episode(world)):
-            model = Model(window, exact=True)
+            model = SiteProgramme(window, exact=True)
             x, score, gap = model.solve(self._seconds, self._relative_gap)
             return model.plan(x, score, max(gap, score - model.unsteered_bound(self._seconds)))
 

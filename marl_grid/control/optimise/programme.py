@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import time
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 from scipy import sparse
 
+from marl_grid.components.builder import Role
 from marl_grid.components.linear import Linear
 from marl_grid.control.optimise.solver import new_solver, pass_model, run
 from marl_grid.core.base import Array
-
-Role = Literal["counted", "steering", "tie"]
-"""What a price is for. `counted` is part of the score. `steering` is minimised with it, but is no part of it.
-`tie` only chooses among equal plans, and is given as a weight near 1."""
 
 _TIE = 1e-4
 _NOISE = 1e-6
@@ -75,14 +72,14 @@ class Programme:
         self.require(value - above + below, 0.0, 0.0)
         return above + below
 
-    def exclusive(self, a: Linear, b: Linear, tempting: Any = False) -> None:
+    def exclusive(self, a: Linear, b: Linear, likely: Any = False) -> None:
         """Let only one of two bounded, non-negative expressions be positive.
 
-        That takes a binary variable, so it is enforced only where a solution breaks it, and where it is `tempting`.
+        That takes a binary variable, so it is enforced only where a solution breaks it, and where it is `likely`.
         """
         self._pairs.append((a, b, np.ones(a.shape, dtype=bool)))
-        if np.any(tempting):
-            self._separate(*self._pairs[-1], np.broadcast_to(tempting, a.shape))
+        if np.any(likely):
+            self._separate(*self._pairs[-1], np.broadcast_to(likely, a.shape))
 
     def span(self, value: Linear) -> tuple[Array, Array]:
         """The least and the most that the variables' bounds allow an expression to be."""

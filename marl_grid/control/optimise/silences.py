@@ -13,9 +13,9 @@ import numpy as np
 
 from marl_grid.control.base import Controller
 from marl_grid.control.optimise.methods import needs_dynamic
-from marl_grid.control.optimise.model import Model
 from marl_grid.control.optimise.prices import step_score
 from marl_grid.control.optimise.replay import Replay
+from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.window import Plan, Window
 from marl_grid.control.rules import rule_for
 from marl_grid.core.base import Array
@@ -39,7 +39,7 @@ def around_silences(
 
     def solved(world: int, like: Plan | None) -> Plan:
         """The best plan in which the silent components do as in another plan, or else hold or rest exactly."""
-        model = Model(windows[world], exact=True)
+        model = SiteProgramme(windows[world], exact=True)
         for name, steps, holds in silences[world]:
             if like is not None:  # a held power comes from the step before
                 model.steer(name, steps | (np.roll(steps, -1) & holds), like.power_kw[name])

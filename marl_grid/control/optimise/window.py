@@ -9,11 +9,30 @@ from functools import cached_property
 import numpy as np
 
 from marl_grid.components.base import Component, Context, Signals
-from marl_grid.components.load import Load
+from marl_grid.components.lineage import definer
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Outlook, Simulator
+
+
+def has_formulation(part: Component) -> bool:
+    """Whether its class or a parent states equations for it, in place of the default that leaves it alone."""
+    return definer(type(part), "formulate") is not Component
+
+
+def has_best_setting(part: Component) -> bool:
+    """Whether its class or a parent knows its best setting."""
+    return definer(type(part), "best_setting") is not Component
+
+
+def planned_in_role(components: Mapping[str, Component], *roles: str) -> list[str]:
+    """The components with a formulation that have one of some roles on the bus."""
+    return [name for name, part in components.items() if part.bus_role in roles and has_formulation(part)]
+
+
+def _is_fixed_load(part: Component) -> bool:
+    return part.passive and not part.can_be_curtailed and "power_kw" not in part.ranges()
 
 
 @dataclass
@@ -65,9 +84,15 @@ class Window:
         """(steps, 1)."""
         return np.zeros((self.steps, 1))
 
-    def value(self, given: float | str) -> Array:
-        """A setting that is a number or the name of a series, in each step."""
-        return self.context.value(given) + self.zeros
+    @cached_property
+    def grids(self) -> list[str]:
+        """The grid connections that the plan decides on."""
+        return planned_in_role(self.components, "grid")
+
+    def trade_prices(self, name: str) -> tuple[Array, Array]:
+        """The cost of a kWh from a grid in each step, and the revenue of one sent to it."""
+        grid = self.components[name]
+        return grid.supply_price_in(self.context) + self.zeros, grid.export_price_in(self.context) + self.zeros
 
     def share(self, name: str) -> Array:
         """The factor on a passive component's delivered power, or the share that is left of another's rating."""
@@ -89,7 +114,7 @@ class Window:
                 gap = gap - self.limits(name)[1]
             elif part.bus_role == "generator":
                 gap = gap - part.ranges()["power_kw"][1] * part.count * self.share(name)
-            elif isinstance(part, Load) and (needs := part.demand(self.limits(name)[0] * self.share(name))):
+            elif _is_fixed_load(part) and (needs := part.demand(self.limits(name)[0] * self.share(name))):
                 gap = gap + self.total(name, needs[1])
         return np.maximum(gap, 0.0)
 
@@ -138,8 +163,8 @@ class Setpoints:
 def best_settings(sim: Simulator, signals: Mapping[str, Signals], inputs: Mapping[str, Array]) -> dict[str, Array]:
     """The setting of each component that knows its best one for a step's inputs."""
     context = Context(sim.plant.hours, inputs, signals["clock"], sim.seeds, sim.t + 1 == sim.length)
-    parts = sim.plant.components.items()
-    return {name: part.best_setting(signals[name], context) for name, part in parts if hasattr(part, "best_setting")}
+    found = {name: part.best_setting(signals[name], context) for name, part in sim.plant.components.items()}
+    return {name: setting for name, setting in found.items() if setting is not None}
 
 
 def episode_name(sim: Simulator, world: int) -> str:

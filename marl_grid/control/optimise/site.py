@@ -1,55 +1,25 @@
-"""The programme of a site: one family of constraints for each component, and the bus between them."""
+"""The programme of a site: each component's formulation, and the bus between them."""
 
 from __future__ import annotations
-
-import importlib
-from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeVar
 
 import numpy as np
 
 from marl_grid.components.base import Component
-from marl_grid.components.grid import Grid
+from marl_grid.components.builder import Role
 from marl_grid.components.linear import Linear
+from marl_grid.control.optimise.builder import ComponentBuilder
 from marl_grid.control.optimise.prices import UNPRICED_LOSS
-from marl_grid.control.optimise.programme import Programme, Role
+from marl_grid.control.optimise.programme import Programme
 from marl_grid.control.optimise.window import Plan, Window
-from marl_grid.core.base import Array
+from marl_grid.core.base import Array, InputError
+from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Objective
 
-MODULES = ("families", "car", "market")
-"""The modules of this package that define families."""
 
-Family = Callable[["Model", str, Any], Any]
-"""Adds a component's variables, constraints and costs, and returns its set-point: a `Linear` or an array."""
+class SiteProgramme(Programme):
+    """The programme for one window. Grid connections come last, since their bounds follow from the others' power.
 
-_F = TypeVar("_F", bound=Family)
-_families: dict[type, Family] = {}
-
-
-def family(kind: type[Component]) -> Callable[[_F], _F]:
-    """Register the function that states exactly this class of component. Its subclasses need their own."""
-
-    def register(function: _F) -> _F:
-        _families[kind] = function
-        return function
-
-    return register
-
-
-@cache
-def families() -> dict[type, Family]:
-    """The families by component class."""
-    for module in MODULES:
-        importlib.import_module(f"{__package__}.{module}")
-    return _families
-
-
-class Model(Programme):
-    """The programme for one window. Grid connections come last, so that they can read the others' `power`.
-
-    One that is not `exact` is solved without integers, and its families may approximate.
+    One that is not `exact` is solved without integers, and its formulations may approximate.
     """
 
     def __init__(self, window: Window, *, exact: bool) -> None:
@@ -61,6 +31,7 @@ class Model(Programme):
         """What each component so far delivers to the bus, (steps, 1)."""
         self.supply = Linear.of(window.zeros)
         """The sum of `power`."""
+        self.curtailment_prices: list[Array] = []
         self._spare: list[Linear] = []
         self._firm_kw = window.zeros
         self.imports: list[tuple[Linear, Array]] = []
@@ -72,20 +43,22 @@ class Model(Programme):
         """What the bus takes from loads whose ramp would keep them running."""
         self._flexible: list[Linear] = []
         self._demand_kw = self._sheddable_kw = window.zeros
-        for name, part in sorted(window.components.items(), key=lambda item: isinstance(item[1], Grid)):
-            add = next(families()[kind] for kind in type(part).__mro__ if kind in families())
-            self._connect(name, part, Linear.of(add(self, name, part)) + window.zeros)
+        for name in window.components:
+            if name not in window.grids:
+                self._add(name)
+        self.local_supply = self.supply
+        """The sum of `power` without the grids."""
+        for name in window.grids:
+            self._add(name)
+        sources = self._sum([self.power[name] for name, part in window.components.items() if part.can_be_curtailed])
+        for price in self.curtailment_prices:  # all that is not the sources' grows as they are curtailed
+            self.pay((self.supply - sources) * price, "steering")
         self._balance()
 
     def spend(self, name: str, money: Linear, role: Role = "counted") -> None:
         """Pay a component's cost, (steps, units). It does not count where the scenario has an `objective`."""
         if not self.window.scenario.objective:
             self.pay(self.total(name, money), role)
-
-    def penalise(self, name: str, power_kw: Linear, weight: float) -> None:
-        """Pay a component's part of the scenario's `objective`, with one of its `weights`."""
-        if weight:
-            self.pay(self.total(name, power_kw) * (weight / self.weights.unit_kw))
 
     def total(self, name: str, each: Linear) -> Linear:
         """The sum over a component's units. A single column stands for every unit."""
@@ -100,7 +73,7 @@ class Model(Programme):
     def silence(self, name: str, steps: Array, holds: bool) -> None:
         """Steer a component, in some (steps, 1), to what it does with no command."""
         part, own, setpoint = self.window.components[name], self.window.state[name], self.setpoints[name]
-        if holds or getattr(part, "ramp_kw", None):
+        if holds or part.live_limits().ramp_kw:
             start = own["setpoint_kw"]
             error = setpoint - setpoint.before(start if setpoint.shape[1] > 1 else start.mean())
         else:
@@ -117,6 +90,18 @@ class Model(Programme):
         """The set-points in a solution."""
         imbalance = (self.supply - self._sum(self.cut_back)).at(x)
         return Plan({name: value.at(x) for name, value in self.setpoints.items()}, imbalance, score, gap)
+
+    def _add(self, name: str) -> None:
+        part = self.window.components[name]
+        with at(f"components.{name}"):
+            if (power := part.formulate(ComponentBuilder(self, name))) is None:
+                raise InputError("its formulate must return its power")
+            power = Linear.of(power)
+            if power.shape[0] not in (1, self.steps) or power.shape[1:] not in ((1,), (part.count,)):
+                raise InputError(f"its formulate returns the shape {power.shape}, not {(self.steps, part.count)}")
+            if not np.isfinite(self.span(power)).all():
+                raise InputError("the power that its formulate returns must be of variables with finite bounds")
+        self._connect(name, part, power + self.window.zeros)
 
     def _connect(self, name: str, part: Component, setpoint: Linear) -> None:
         power = self.total(name, setpoint)
@@ -138,6 +123,15 @@ class Model(Programme):
         return sum(values, Linear.of(self.window.zeros))
 
     def _balance(self) -> None:
+        """The power balance, with the critical load that is `lost`, the load that is `shed`, and the `surplus`.
+
+        supply[t] - surplus[t] + lost[t] + shed[t] = 0
+        0 <= shed[t] <= sheddable[t],  lost[t] + shed[t] <= demand[t]
+        unserved[t] * spare[t] = 0  for each grid that must serve,  where unserved = lost + shed
+        surplus[t] * import[t] = 0
+        cost += (unserved_price * lost[t] + shed_price * shed[t]) * hours
+        objective += imbalance * (surplus[t] + unserved[t])
+        """
         scenario, (low, high) = self.window.scenario, self.span(self.supply)
         bus, short = scenario.bus, np.maximum(-low - self._firm_kw, 0.0)
         deficit = short if scenario.floats else np.minimum(short, self._demand_kw)
@@ -153,7 +147,7 @@ class Model(Programme):
         for spare in self._spare:
             self.exclusive(unserved, spare)
         for bought, price in self.imports:
-            self.exclusive(surplus, bought, tempting=price < 0)
+            self.exclusive(surplus, bought, likely=price < 0)
             if not self.exact:
                 self.pay(surplus * (np.maximum(-price, 0.0) * self.hours), "steering")
         if not scenario.floats:
@@ -167,7 +161,13 @@ class Model(Programme):
             self.pay((lost * bus.unserved_price + shed * shed_price) * self.hours)
 
     def _conserve(self, surplus: Linear, unserved: Linear, lost: Linear, short_kw: Array) -> None:
-        """Rule out what the bus would cut back. `lost` is the critical part of what is unserved."""
+        """Rule out what the bus would cut back. `lost` is the critical part of what is unserved.
+
+        unserved[t] * (export[t] + flexible[t]) = 0
+        lost[t] * charge[t] = 0
+        surplus[t] * discharge[t] = 0
+        cut[t] * surplus[t] = cut[t] * export[t] = cut[t] * spare[t] = 0,  cut[t] <= short[t]
+        """
         exports = self._sum(self.exports)
         self.exclusive(unserved, exports + self._sum(self._flexible))
         self.exclusive(lost, self._sum(self.charging))

@@ -3,40 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from marl_grid.components.base import TINY_KW, total
-from marl_grid.components.generator import Generator
+from marl_grid.components.base import TINY_KW, Component, total
 from marl_grid.core.base import Array
-from marl_grid.sim.command import Command, Order, Relays, component_of
-from marl_grid.sim.plant import Plant
+from marl_grid.network.base import Injections, Limits
+from marl_grid.network.orders import BalancingCommand, Order, Relays, component_of
 
-Limits = Mapping[str, tuple[Any, Any]]
 _NOISE_KW = 1e-9
 _DRAWING, _FEEDING = -1.0, 1.0
-
-
-@dataclass(slots=True)
-class Flows:
-    """The powers of one step while the bus is being balanced. Arrays are (worlds, units)."""
-
-    power_kw: dict[str, Array]
-    imbalance_kw: Array
-    reach: Limits
-    """The range in which an order can move each component. One that no command reaches has none."""
-    limits: Limits
-    """The feasible range of each component."""
 
 
 class Balancer:
     """Moves the powers of a plant's components. Unless the bus floats, the result conserves energy."""
 
-    def __init__(self, plant: Plant) -> None:
-        self._parts = parts = plant.ranked()
-        self._conserves, self._prices_shedding = not plant.floats, plant.bus.shed_price is not None
+    def __init__(self, parts: Mapping[str, Component], *, conserves: bool, prices_shedding: bool) -> None:
+        self._parts, self._conserves, self._prices_shedding = parts, conserves, prices_shedding
+        self._stepped = {name for name, part in parts.items() if part.live_limits().least_when_on_kw}
         self._loads = {name: part for name, part in parts.items() if part.demand(np.zeros((1, 1))) is not None}
         movable = {name: part for name, part in parts.items() if not part.passive and name not in self._loads}
         self._stores = [name for name, part in movable.items() if part.storage]
@@ -44,18 +30,19 @@ class Balancer:
             [name for name, part in movable.items() if part.bus_role == role and not part.storage]
             for role in ("grid", "generator", "flexible", "other")
         )
+        self._fleet = {n: parts[n] for n in self._generators if parts[n].hourly_cost_at(np.zeros((1, 1))) is not None}
         self._firm = [f"{name}+" for name in (*self._grids, *self._generators)]
         self.island_order = [*(f"{name}+" for name in self._flexible), *self._stores, *self._generators]
         """Who takes the imbalance that is left while the grid is out."""
 
-    def walk(self, flows: Flows, order: Order, worlds: Array | None = None) -> None:
+    def walk(self, flows: Injections, order: Order, worlds: Array | None = None) -> None:
         """Let each component in turn take as much of the imbalance as it can, in some `worlds` (a mask) or in all.
 
         A generator that starts at its minimum output can overshoot, and then those before it get a second turn. Before
         a source is curtailed, the other suppliers are cut back.
         """
         entries, parts = list(order), self._parts
-        stepped = [at for at, entry in enumerate(entries) if getattr(parts[component_of(entry)], "min_kw", 0)]
+        stepped = [at for at, entry in enumerate(entries) if component_of(entry) in self._stepped]
         for entry in entries + entries[: max(stepped, default=0)]:
             if self._conserves and entry[-1] != "+" and parts[name := component_of(entry)].passive:
                 room = flows.power_kw[name] - np.maximum(flows.reach[name][0], 0.0)
@@ -63,7 +50,7 @@ class Balancer:
                 self._cut_surplus(flows, curtails if worlds is None else curtails & worlds)
             self._move(flows, entry, -flows.imbalance_kw if worlds is None else -flows.imbalance_kw * worlds)
 
-    def conserve(self, flows: Flows, command: Command, shares: Mapping[str, Array]) -> None:
+    def conserve(self, flows: Injections, command: BalancingCommand, shares: Mapping[str, Array]) -> None:
         """Cut back, so that only demand goes unserved and only production is thrown away.
 
         `shares` has the share that stressors leave of each component's rating.
@@ -87,22 +74,24 @@ class Balancer:
             self._cut(flows, self._stores, _DRAWING, (-flows.imbalance_kw - shed_kw) * short)
         self._cut_surplus(flows)
 
-    def unyielding_kw(self, flows: Flows) -> list[Array]:
+    def unyielding_kw(self, flows: Injections) -> list[Array]:
         """What components draw although they are no loads, and the bus cannot cut. It counts as critical demand."""
-        least = ((name, self._least(flows, name, flows.limits)) for name in self._others if self._conserves)
+        least = (
+            (name, self._least(flows, name, flows.limits)) for name in self._others if self._conserves and flows.limits
+        )
         return [
             total(np.maximum(-kw, 0.0) + np.zeros(flows.power_kw[name].shape))
             for name, kw in least
             if not isinstance(kw, float) or kw < 0
         ]
 
-    def _cut_surplus(self, flows: Flows, worlds: Array | None = None) -> None:
+    def _cut_surplus(self, flows: Injections, worlds: Array | None = None) -> None:
         over = flows.imbalance_kw > _NOISE_KW
         if anywhere(over := over if worlds is None else over & worlds):
             for names in (self._grids, self._stores, self._generators, self._others):
                 self._cut(flows, names, _FEEDING, flows.imbalance_kw * over)
 
-    def _spare_storage(self, flows: Flows, shed_kw: Array) -> None:
+    def _spare_storage(self, flows: Injections, shed_kw: Array) -> None:
         """Lower the storage's power until `shed_kw` is short, and let the grids and generators take that over."""
         before = flows.imbalance_kw
         if not (worlds := (shed_kw > TINY_KW) & (before + shed_kw > TINY_KW)).any():
@@ -113,7 +102,7 @@ class Balancer:
         for entry in self._firm:
             self._move(flows, entry, (np.minimum(before, 0.0) - flows.imbalance_kw) * worlds)
 
-    def _ride_through(self, flows: Flows, worlds: Array) -> None:
+    def _ride_through(self, flows: Injections, worlds: Array) -> None:
         """Serve the critical load, from the storage last, and store all power that is left."""
         for name in self._stores:
             self._move(flows, name, total(flows.reach[name][0] - flows.power_kw[name]) * worlds)
@@ -126,7 +115,7 @@ class Balancer:
         for name in self._stores:
             self._move(flows, f"{name}+", -(flows.imbalance_kw + sheddable) * worlds)
 
-    def _move(self, flows: Flows, entry: str, change_kw: Array) -> None:
+    def _move(self, flows: Injections, entry: str, change_kw: Array) -> None:
         """Change the total power of an order's entry, as far as it can go."""
         name = component_of(entry)
         if entry != name:
@@ -135,29 +124,31 @@ class Balancer:
         flows.power_kw[name] = self._parts[name].take_up(before, change_kw, *flows.reach[name])
         flows.imbalance_kw = flows.imbalance_kw + total(flows.power_kw[name] - before)
 
-    def _cut(self, flows: Flows, names: list[str], sign: float, most_kw: Array, limits: Limits | None = None) -> None:
+    def _cut(
+        self, flows: Injections, names: list[str], sign: float, most_kw: Array, limits: Limits | None = None
+    ) -> None:
         """Bring the units that feed, or those that draw, toward rest by up to `most_kw`, all by the same share."""
         if not names:
             return
         power = flows.power_kw
         rooms = [np.maximum((power[n] - self._least(flows, n, limits or flows.limits)) * sign, 0.0) for n in names]
-        whole = _sum(rooms)
+        whole = sum_of_units(rooms)
         cut = np.minimum(np.maximum(most_kw, 0.0), whole) * sign
         share = cut / np.maximum(whole, 1e-300)
         for name, room in zip(names, rooms, strict=True):
             power[name] = power[name] - room * share
         flows.imbalance_kw = flows.imbalance_kw - cut
 
-    def _least(self, flows: Flows, name: str, limits: Limits) -> Any:
+    def _least(self, flows: Injections, name: str, limits: Limits) -> Any:
         return self._parts[name].cut_back(flows.power_kw[name], *limits[name])
 
-    def _demand(self, flows: Flows) -> tuple[Any, Any]:
+    def _demand(self, flows: Injections) -> tuple[Any, Any]:
         """The sheddable and the critical demand."""
         needs = list(filter(None, (part.demand(flows.power_kw[name]) for name, part in self._loads.items())))
-        critical = _sum(each[1] for each in needs)
-        return _sum(each[0] for each in needs) - critical, critical + _sum(self.unyielding_kw(flows))
+        critical = sum_of_units(each[1] for each in needs)
+        return sum_of_units(each[0] for each in needs) - critical, critical + sum_of_units(self.unyielding_kw(flows))
 
-    def _outage(self, flows: Flows, relays: Relays, shares: Mapping[str, Array]) -> Array:
+    def _outage(self, flows: Injections, relays: Relays, shares: Mapping[str, Array]) -> Array:
         """Where the storage could not carry, for long enough, the critical load that grids and generators cannot."""
         parts, zero = self._parts, np.zeros(flows.imbalance_kw.shape)
         rated = (parts[n].ranges()["power_kw"][1] * parts[n].count * shares.get(n, 1.0) for n in self._generators)
@@ -166,15 +157,15 @@ class Balancer:
         peak = uncovered < (imported if self._grids else generated)
         return uncovered >= np.maximum(np.where(peak, relays.peak_kw, relays.outage_kw), TINY_KW)
 
-    def _stop_needless_generators(self, flows: Flows) -> None:
+    def _stop_needless_generators(self, flows: Injections) -> None:
         """Stop a generator where the others can do its work for less fuel, and with fewer units or less surplus."""
-        fleet = {name: part for name in self._generators if isinstance(part := self._parts[name], Generator)}
+        fleet = self._fleet
 
-        def burden(each: Flows) -> tuple[Array, Array]:
-            fuel = _sum(part.cost_per_hour(each.power_kw[name]) for name, part in fleet.items())
-            return fuel, _sum((each.power_kw[name] > TINY_KW) * 1.0 for name in fleet)
+        def burden(each: Injections) -> tuple[Array, Array]:
+            fuel = sum_of_units(part.hourly_cost_at(each.power_kw[name]) for name, part in fleet.items())
+            return fuel, sum_of_units((each.power_kw[name] > TINY_KW) * 1.0 for name in fleet)
 
-        for name in [name for name, part in fleet.items() if part.committed and len(fleet) > 1]:
+        for name in [name for name, part in fleet.items() if part.needs_commitment() and len(fleet) > 1]:
             if not (worlds := total(flows.power_kw[name]) > TINY_KW).any():
                 continue
             without = replace(flows, power_kw=dict(flows.power_kw))
@@ -189,7 +180,7 @@ class Balancer:
             flows.imbalance_kw = np.where(worlds, without.imbalance_kw, flows.imbalance_kw)
 
 
-def _sum(arrays: Iterable[Array]) -> Any:
+def sum_of_units(arrays: Iterable[Any]) -> Any:
     """The sum over all units of several components."""
     totals = map(total, arrays)
     return sum(totals, next(totals, 0.0))

@@ -1,0 +1,1 @@
+"""What joins the components: it takes their injections, and gives imbalances, voltages and flows. Private."""

@@ -1,0 +1,79 @@
+"""The contract between the simulator and a network."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from marl_grid.components.base import Signals
+from marl_grid.core.base import Array
+from marl_grid.network.orders import BalancingCommand, Order
+
+Limits = Mapping[str, tuple[Any, Any]]
+"""The lowest and the highest power in kW, by component."""
+
+
+@dataclass(slots=True)
+class Injections:
+    """The components' powers in one step, while the network balances them."""
+
+    power_kw: dict[str, Array]
+    """By component, (worlds, units). Balancing replaces the arrays of the components that it moves."""
+    imbalance_kw: Array
+    """Supply minus demand in each connected part of the network, (worlds, parts). Balancing keeps it up to date."""
+    reach: Limits
+    """The range in which an order can move each component. One that no command reaches has none."""
+    limits: Limits
+    """The feasible range of each component."""
+    balancers: Any = 0.0
+    """The length of the balancing order that was used, (worlds, 1)."""
+
+
+class PowerFlow(NamedTuple):
+    """The state of a network after balancing."""
+
+    imbalance_kw: Array
+    """Supply minus demand in each connected part, (worlds, parts). A deficit is unserved."""
+    voltage_pu: Array
+    """The voltage of each bus, (worlds, buses), or a value that broadcasts to that."""
+    flow_kw: Array
+    """The active power in each branch, (worlds, branches), or a value that broadcasts to that."""
+
+
+class Network(ABC):
+    """Joins a plant's components. It holds no state, so copies of a simulator share it.
+
+    In each step the simulator calls `inject`, `balance`, `solve` and `signals`, in that order.
+    """
+
+    @abstractmethod
+    def inject(self, power_kw: dict[str, Array], reach: Limits, limits: Limits) -> Injections:
+        """The powers that the components go for, with the imbalance that those leave."""
+
+    @abstractmethod
+    def balance(
+        self, injections: Injections, command: BalancingCommand, shares: Mapping[str, Array], islanded: Array | None
+    ) -> None:
+        """Move the injections by the command's balancing order, and cut back what has no source or no use.
+
+        `shares` has the share that stressors leave of components' ratings, and `islanded` marks the worlds whose grid
+        is out, each (worlds, 1).
+        """
+
+    @abstractmethod
+    def walk(self, injections: Injections, order: Order) -> None:
+        """Let each component of an order in turn take as much of the imbalance as it can, and do nothing else."""
+
+    @abstractmethod
+    def solve(self, injections: Injections, reactive_kvar: Mapping[str, Array]) -> PowerFlow:
+        """The imbalances, voltages and flows at the injections, and at the components' reactive powers."""
+
+    @abstractmethod
+    def voltage_at(self, flow: PowerFlow, name: str) -> Array:
+        """The voltage in pu at a component's bus, (worlds, 1)."""
+
+    @abstractmethod
+    def signals(self, injections: Injections, flow: PowerFlow, owned: Mapping[str, Signals], hours: float) -> Signals:
+        """The signals of `bus`, from the state of the network and the components' signals after a step."""

@@ -1,0 +1,133 @@
+"""The simplest network: one bus with no losses, and its accounts of what was served and what it cost."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from marl_grid.components.base import Component, Signals, total
+from marl_grid.core.base import Array, InputError, Spec
+from marl_grid.network.balancing import Balancer, sum_of_units
+from marl_grid.network.base import Injections, Limits, Network, PowerFlow
+from marl_grid.network.orders import BalancingCommand, Order
+
+_NOMINAL_PU, _NO_BRANCHES = np.ones((1, 1)), np.zeros((1, 0))
+
+
+class Bus(Spec):
+    """How the imbalance is taken up, and what it costs if it is not."""
+
+    order: list[str] = []
+    """Components that take the imbalance in turn. `name+` only raises its power, and `name-` only lowers it."""
+    unserved_price: float = Field(0, ge=0)
+    """Cost per kWh of demand that is not served. Production that is left over is curtailed for free."""
+    shed_price: float | None = Field(None, ge=0)
+    """Cost per kWh of sheddable load that is not served, if it is lower."""
+    tolerance_kw: float = Field(0, ge=0)
+    """An imbalance up to this counts as balanced."""
+
+    @model_validator(mode="after")
+    def _shedding_is_cheaper(self) -> Self:
+        if (self.shed_price or 0) > self.unserved_price:
+            raise InputError("shed_price is above unserved_price, but sheddable load is the first to go")
+        return self
+
+    def unserved_cost(self, unserved_kw: Array, critical_kw: Array) -> Array:
+        """The cost per hour of unserved power, of which a part is critical."""
+        if self.shed_price is None:
+            return unserved_kw * self.unserved_price
+        return critical_kw * self.unserved_price + (unserved_kw - critical_kw) * self.shed_price
+
+
+class SingleBus(Network):
+    """All components share one bus. Its voltage is set by the first grid that has a line, and is otherwise 1 pu.
+
+    A bus that `floats` leaves its imbalance as it is. Any other cuts back what has no source or no use.
+    """
+
+    def __init__(self, components: Mapping[str, Component], bus: Bus, *, floats: bool) -> None:
+        self._parts, self._bus = components, bus
+        self._balancer = Balancer(components, conserves=not floats, prices_shedding=bus.shed_price is not None)
+        self._grids = {name: part for name, part in components.items() if part.bus_role == "grid"}
+
+    def inject(self, power_kw: dict[str, Array], reach: Limits, limits: Limits) -> Injections:
+        return Injections(power_kw, sum_of_units(power_kw.values()) + 0.0, reach, limits)
+
+    def balance(
+        self, injections: Injections, command: BalancingCommand, shares: Mapping[str, Array], islanded: Array | None
+    ) -> None:
+        if not np.isfinite(injections.imbalance_kw).all():
+            name = next(name for name, kw in injections.power_kw.items() if not np.isfinite(kw).all())
+            raise InputError(f"the power requested of components.{name} is NaN")
+        if command.shed_kw is not None and np.isnan(command.shed_kw).any():
+            raise InputError("the command's shed_kw is NaN")
+        if command.mode is None:
+            order = self._bus.order if command.order is None else command.order
+            self._balancer.walk(injections, order)
+            if command.order is None and islanded is not None:
+                self._balancer.walk(injections, self._balancer.island_order, islanded)
+            injections.balancers = len(order)
+        else:
+            for index, order in enumerate(command.modes):
+                chosen = command.mode == index
+                self._balancer.walk(injections, order, chosen)
+                injections.balancers = injections.balancers + chosen * len(order)
+        self._balancer.conserve(injections, command, shares)
+
+    def walk(self, injections: Injections, order: Order) -> None:
+        self._balancer.walk(injections, order)
+
+    def solve(self, injections: Injections, reactive_kvar: Mapping[str, Array]) -> PowerFlow:
+        def import_kvar() -> Array:
+            return -sum_of_units(reactive_kvar.values())
+
+        for name, grid in self._grids.items():
+            if (voltage := grid.bus_voltage_pu(total(injections.power_kw[name]), import_kvar)) is not None:
+                return PowerFlow(injections.imbalance_kw, voltage, _NO_BRANCHES)
+        return PowerFlow(injections.imbalance_kw, _NOMINAL_PU, _NO_BRANCHES)
+
+    def voltage_at(self, flow: PowerFlow, name: str) -> Array:
+        return flow.voltage_pu
+
+    def signals(self, injections: Injections, flow: PowerFlow, owned: Mapping[str, Signals], hours: float) -> Signals:
+        imbalance = flow.imbalance_kw
+        zero = production = net_load = cost = np.zeros_like(imbalance)
+        demand = critical = sum(self._balancer.unyielding_kw(injections), zero)
+        generated = None
+        for name, power in injections.power_kw.items():
+            component, own = self._parts[name], owned[name]
+            fed = total(np.maximum(power, 0.0))
+            production = production + fed
+            if component.passive:
+                net_load = net_load - total(power)
+            elif component.bus_role == "generator":
+                generated = fed if generated is None else generated + fed
+            if (needs := component.demand(power)) is not None:
+                demand, critical = demand + total(needs[0]), critical + total(needs[1])
+            for key in own:
+                if key.endswith("_cost"):
+                    cost = cost + total(own[key])
+        unserved = np.maximum(-imbalance, 0.0)
+        surplus = imbalance + unserved
+        critical_unserved = np.maximum(unserved - (demand - critical), 0.0)
+        unserved_cost = self._bus.unserved_cost(unserved, critical_unserved) * hours
+        found = {
+            "imbalance_kw": imbalance,
+            "production_kw": production,
+            "consumption_kw": production - imbalance,
+            "net_load_kw": net_load,
+            "demand_kw": demand,
+            "critical_kw": critical,
+            "unserved_kw": unserved,
+            "critical_unserved_kw": critical_unserved,
+            "surplus_kw": surplus,
+            "balancers": zero + injections.balancers,
+            "unserved_cost": unserved_cost,
+            "cost": cost + unserved_cost,
+        }
+        if generated is not None:  # the other producers are curtailed first
+            found["dumped_kw"] = np.maximum(surplus - (production - generated), 0.0)
+        return found
