@@ -81,7 +81,13 @@ def _sections(model: type[BaseModel], path: str, seen: dict[type[BaseModel], str
 
 
 def reference() -> str:
-    """The page, in Markdown."""
+    """Make the scenario reference from the models of a scenario and of the built-in components.
+
+    Returns
+    -------
+    str
+        The page in Markdown. Each model has a table of its fields, with their defaults and their docstrings.
+    """
     return "\n".join([_INTRODUCTION, *_sections(Scenario, "", {})])
 
 

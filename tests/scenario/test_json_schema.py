@@ -3,14 +3,17 @@
 import json
 import re
 from pathlib import Path
+from typing import Annotated, Literal
 
 import pytest
 from jsonschema import Draft7Validator
+from pydantic import BeforeValidator, Field
 
 import marl_grid as mg
 from marl_grid.components.registry import TYPES, component_class
+from marl_grid.core.base import Spec
 from marl_grid.scenario.builtins import builtins
-from marl_grid.scenario.json_schema import json_schema
+from marl_grid.scenario.json_schema import FileSchemaGenerator, json_schema
 from marl_grid.scenario.yaml_file import parse_yaml
 
 ROOT = Path(__file__).parents[2]
@@ -149,3 +152,18 @@ def test_each_component_type_describes_its_own_fields():
         assert list(fields) == list(component_class(kind).model_fields)
         assert all(field["description"] for field in fields.values())
     assert SCHEMA["definitions"]["twin"]["properties"]["end_of_life"]["default"] == 0.6
+
+
+def test_new_fields_need_no_change_in_the_generator():
+    class Block(Spec):
+        size: int = Field(1, ge=1)
+
+    class Settings(Spec):
+        model: Literal["mlp", "gru"] | Annotated[str, Field(pattern=r"^\w+:\w+$")] | Block = "mlp"
+        sizes: Annotated[list[int], BeforeValidator(lambda value: value, json_schema_input_type=list[int] | bool)] = []
+        tags: frozenset[str] = frozenset()
+
+    valid = Draft7Validator(Settings.model_json_schema(schema_generator=FileSchemaGenerator)).is_valid
+    assert all(valid({"model": model}) for model in ("gru", "my:Net", {"size": "${2}"}, None))
+    assert not any(valid({"model": model}) for model in ("lstm", 3, {"size": 0}, {"sise": 1}))
+    assert valid({"sizes": True, "tags": ["a"]}) and not valid({"sizes": [[1]]}) and not valid({"tags": [1]})
