@@ -156,9 +156,10 @@ def json_schema() -> Schema:
         A JSON Schema in draft 7. Its `definitions` hold each model by its class's name, and each component by its
         `type`. It checks keys, types and ranges, but not the names of series and signals.
     """
-    classes: dict[str, type[BaseModel]] = {kind: component_class(kind) for kind in TYPES}
+    classes = {kind: component_class(kind) for kind in TYPES}
+    models: list[type[BaseModel]] = [Scenario, *classes.values()]
     _, generated = models_json_schema(
-        [(model, "validation") for model in [*classes.values(), Scenario]],
+        [(model, "validation") for model in models],
         ref_template="#/definitions/{model}",
         schema_generator=FileSchemaGenerator,
     )
