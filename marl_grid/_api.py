@@ -26,7 +26,8 @@ def evaluate(
 ) -> Result:
     """Score controllers on the same episodes: the whole of a split.
 
-    A controller is a name such as `rule`, a run folder, or a `Controller`. Give one, a list, or a mapping by name.
+    A controller is a name such as `rule`, a run folder, a `Controller`, or a function of observations as
+    `control.from_function` takes it. Give one, a list, or a mapping by name.
     `require` sets limits on the means, such as `unserved_kwh<=5`, or on every episode, such as `worst:unserved_kwh<=5`.
     `Result.unmet` lists those that fail.
     """

@@ -17,7 +17,13 @@ if TYPE_CHECKING:
 
 ControllerOption = Annotated[
     list[str],
-    typer.Option("--controller", "-c", help="A run folder, idle, rule, mpc, optimum, another name, or module:Class."),
+    typer.Option(
+        "--controller",
+        "-c",
+        help="A run folder, idle, rule, mpc, optimum, another name, module:Class, or an ONNX file. "
+        "sb3:FILE and rllib:FOLDER open other libraries' models, which runs code from them. "
+        "battery=RUN+rule mixes controllers, and RUN+module:Class adds a filter.",
+    ),
 ]
 SplitOption = Annotated[str, typer.Option("--split", help="train, validation or test.")]
 OutOption = Annotated[

@@ -2,10 +2,16 @@ from .base import Controller as Controller
 from .base import Filter as Filter
 from .base import View as View
 from .charging import OffPeak as OffPeak
+from .filtered import Filtered as Filtered
 from .genetic import Genetic as Genetic
+from .mix import Mix as Mix
 from .optimise.mpc import Mpc as Mpc
 from .optimise.mpc import PerfectMpc as PerfectMpc
 from .optimise.optimum import Optimum as Optimum
+from .outside.function import from_function as from_function
+from .outside.onnx import from_onnx as from_onnx
+from .outside.rllib import from_rllib as from_rllib
+from .outside.sb3 import from_sb3 as from_sb3
 from .perturb import PerturbAndObserve as PerturbAndObserve
 from .rules import BatteryFirst as BatteryFirst
 from .rules import ContinuousLoadFollowing as ContinuousLoadFollowing
@@ -14,4 +20,5 @@ from .rules import Idle as Idle
 from .rules import LoadFollowing as LoadFollowing
 from .rules import Share as Share
 from .rules import rule_for as rule_for
+from .simulation import Simulation as Simulation
 from .tree import Tree as Tree

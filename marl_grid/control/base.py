@@ -42,6 +42,10 @@ class Controller:
         """Its own figures for the episodes just run, each (worlds,), such as a solver's gap. They join the metrics."""
         return {}
 
+    def _label(self) -> str:
+        """Its name in results, unless it is given one."""
+        return type(self).__name__.lower()
+
     def _wrapped(self) -> list[Controller]:
         """The controllers that a mix or a filter passes the work to."""
         return []

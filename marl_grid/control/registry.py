@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Callable
+from typing import Any
 
+from marl_grid import control
 from marl_grid.control.base import Controller
 from marl_grid.control.loop import settled
 from marl_grid.control.policy import Policy
@@ -15,45 +18,121 @@ from marl_grid.core.files import checked_path
 from marl_grid.core.plugins import IMPORT_PATH, resolve
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
+from marl_grid.task.filters import Filter
 
-ControllerLike = str | os.PathLike[str] | Controller
+ControllerLike = str | os.PathLike[str] | Controller | Callable[..., Any]
 
 CLASSES = {
-    "idle": "rules:Idle",
-    "optimum": "optimise.optimum:Optimum",
-    "mpc": "optimise.mpc:Mpc",
-    "mpc-perfect": "optimise.mpc:PerfectMpc",
-    "genetic": "genetic:Genetic",
-    "tree": "tree:Tree",
-    "rule-continuous": "rules:ContinuousLoadFollowing",
+    "idle": "Idle",
+    "optimum": "Optimum",
+    "mpc": "Mpc",
+    "mpc-perfect": "PerfectMpc",
+    "genetic": "Genetic",
+    "tree": "Tree",
+    "rule-continuous": "ContinuousLoadFollowing",
 }
-"""Built-in controllers that take no arguments, by their place in this package. They are imported when asked for."""
+"""Built-in controllers that take no arguments, by their names in this package. They are imported when asked for."""
+
+_PREFIXES = {"sb3": "from_sb3", "rllib": "from_rllib"}
+"""Formats that run code when they are opened, and so are never opened without their prefix."""
+_PART = re.compile(r"(\w+(?:,\w+)*)=(.+)", re.DOTALL)
 
 
 def controller_for(given: ControllerLike, scenario: Scenario) -> Controller:
-    """The checked controller for a built-in name, a share such as `20-80`, a run folder, or `module:Class`."""
-    if isinstance(given, Controller):
-        given.check(scenario)
-        return settled(given, scenario)
+    """The checked controller for a function of observations, or for anything that `--controller` takes."""
+    if not isinstance(given, str | os.PathLike):
+        controller = _of_object(given)
+        controller.check(scenario)
+        return settled(controller, scenario)
     controller = _find(name := os.fspath(given), scenario)
     with at(name):
         controller.check(scenario)
     return settled(controller, scenario)
 
 
+def label_of(given: ControllerLike) -> str:
+    """What a controller is called when nobody names it."""
+    if isinstance(given, str | os.PathLike):
+        return os.fspath(given)
+    return _of_object(given)._label()
+
+
+def _of_object(given: object) -> Controller:
+    if isinstance(given, Controller):
+        return given
+    if callable(given) and not isinstance(given, type):
+        return control.from_function(given)
+    raise InputError(
+        f"{given!r:.80} is not a controller. Give a name, a run folder, an instance of marl_grid.Controller or a "
+        "function of observations. marl_grid.control has from_sb3, from_rllib and from_onnx for other libraries' models"
+    )
+
+
 def _find(name: str, scenario: Scenario) -> Controller:
     if name == "rule":
         return rule_for(scenario)
     if name in CLASSES:
-        return resolve(f"marl_grid.control.{CLASSES[name]}")()
+        return getattr(control, CLASSES[name])()
     if (shares := re.fullmatch(r"(\d{1,3})-(\d{1,3})", name)) and int(shares[1]) + int(shares[2]) == 100:
         return Share(int(shares[1]) / 100)
     if checked_path(name).exists():
-        return Policy.load(name)
+        return _open(name)
+    prefix, _, path = name.partition(":")
+    if prefix in _PREFIXES and path and checked_path(path).exists():
+        return getattr(control, _PREFIXES[prefix])(path)
+    if "+" in name or _PART.fullmatch(name):
+        return _combined(name)
+    if prefix in _PREFIXES and not IMPORT_PATH.fullmatch(name):
+        raise FileError(f"{name}: there is no file or folder {path}")
     if IMPORT_PATH.fullmatch(name):
         if not (isinstance(found := resolve(name), type) and issubclass(found, Controller)):
             raise InputError(f"{name} is not a subclass of marl_grid.Controller")
         return found()
+    if name.lower().endswith(".onnx"):
+        raise FileError(f"there is no file {name}")
     if os.sep in name:
         raise FileError(f"there is no run folder {name}")
     raise unknown("controller or run folder", name, ["rule", *CLASSES])
+
+
+def _open(name: str) -> Controller:
+    """What lies at a path, if opening it runs no code."""
+    path = checked_path(name)
+    if path.is_file() and path.suffix.lower() == ".onnx":
+        return control.from_onnx(path)
+    unsafe = "runs code when it is opened. If you trust it, write"
+    if path.is_file() and path.suffix.lower() == ".zip":
+        raise InputError(f"{name} is not a run folder. A Stable-Baselines3 model {unsafe} sb3:{name}")
+    if (path / "class_and_ctor_args.pkl").exists() and not (path / "policy.safetensors").exists():
+        raise InputError(f"{name} is not a run folder. An RLlib checkpoint {unsafe} rllib:{name}")
+    return Policy.load(name)
+
+
+def _combined(text: str) -> Controller:
+    """`pv,load=RUN+rule` is a mix, and `rule+module:Class` puts a filter behind what precedes it."""
+    parts: dict[ControllerLike, list[str]] = {}
+    rest, filters = [], []
+    for word in text.split("+"):
+        if not word:
+            raise InputError(f"{text}: a + needs a controller or a filter on each side")
+        if _is_filter(word):
+            filters.append(word)
+        elif filters:
+            raise InputError(f"{text}: the filters must come last")
+        elif part := _PART.fullmatch(word):
+            parts.setdefault(part[2], []).extend(part[1].split(","))
+        else:
+            rest.append(word)
+    if len(rest) != 1:
+        raise InputError(
+            f"{text} is no file or folder. As a mix it needs exactly one controller without a list of components, "
+            "which runs the others, as in battery=RUN+rule"
+        )
+    mixed = control.Mix(parts, rest[0]) if parts else rest[0]
+    return control.Filtered(mixed, *filters) if filters else _of_object(mixed)
+
+
+def _is_filter(word: str) -> bool:
+    if not IMPORT_PATH.fullmatch(word) or word.partition(":")[0] in _PREFIXES:
+        return False
+    return isinstance(found := resolve(word), type) and issubclass(found, Filter)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from marl_grid.control.base import members
 from marl_grid.control.policy import Policy
 from marl_grid.core.text import printable
 from marl_grid.evaluation.metrics import definitions
@@ -44,8 +45,8 @@ def hidden_failures(study: Study) -> Iterator[str]:
 
 def _training(study: Study) -> Iterator[str]:
     for name, controller in study.controllers.items():
-        if isinstance(controller, Policy):
-            yield from (f"{name}: {sentence}" for sentence in controller.warnings)
+        for policy in (member for member in members(controller) if isinstance(member, Policy)):
+            yield from (f"{name}: {sentence}" for sentence in policy.warnings)
 
 
 def _joined_periods(study: Study) -> Iterator[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from marl_grid.control.base import members
 from marl_grid.control.policy import Policy
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
@@ -123,6 +124,9 @@ def _rewards(study: Study) -> figures.Figure | None:
 
 def _learning(study: Study) -> figures.Figure | None:
     curves = {
-        name: pd.DataFrame(c.progress) for name, c in study.controllers.items() if isinstance(c, Policy) and c.progress
+        name: pd.DataFrame(c.progress)
+        for name, whole in study.controllers.items()
+        for c in members(whole)
+        if isinstance(c, Policy) and c.progress
     }
     return figures.learning(curves) if curves else None

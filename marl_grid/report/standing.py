@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
-from marl_grid.control.policy import Policy
+from marl_grid.control.base import members
+from marl_grid.control.outside.policy import Trained
 from marl_grid.evaluation.resilience.scores import BEYOND, SURVIVED, main_metric, supply_metric
 from marl_grid.evaluation.study import Study
 from marl_grid.report.page import number
@@ -26,7 +27,7 @@ class Finding(NamedTuple):
 
 def subjects(study: Study) -> list[str]:
     """The controllers under test: the trained ones, or else the first."""
-    trained = [name for name, controller in study.controllers.items() if isinstance(controller, Policy)]
+    trained = [name for name, whole in study.controllers.items() if any(isinstance(c, Trained) for c in members(whole))]
     return trained or list(study.controllers)[:1]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from marl_grid.control import rules
 from marl_grid.control.base import Controller
-from marl_grid.control.policy import Policy
+from marl_grid.control.outside.policy import Trained
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.stressors import SENSOR_KINDS, Stressor
@@ -40,7 +40,7 @@ def signals_read(controller: Controller, scenario: Scenario, split: str) -> set[
     """The measured signals that a controller reads, or None if only a run can tell."""
     if scenario.for_split(split).filters or controller._wrapped():
         return None
-    if isinstance(controller, Policy):
+    if isinstance(controller, Trained):
         terms = [term for agent in controller.agents.values() for term in agent.observe.values()]
         if any(term.function for term in terms):
             return None

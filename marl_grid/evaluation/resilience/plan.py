@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import logging
 import numbers
-import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from marl_grid.control.base import Controller, members
-from marl_grid.control.registry import ControllerLike, controller_for
+from marl_grid.control.registry import ControllerLike, controller_for, label_of
 from marl_grid.core.base import InputError
 from marl_grid.core.text import counted
 from marl_grid.evaluation.resilience import effects
@@ -95,8 +94,8 @@ class StudyPlan:
 def _by_name(given: Controllers) -> Mapping[str, ControllerLike]:
     """Controllers by name: the key of a mapping, or else what was typed."""
     if not isinstance(given, Mapping):
-        items = [given] if isinstance(given, str | os.PathLike | Controller) else given
-        names = [type(item).__name__.lower() if isinstance(item, Controller) else os.fspath(item) for item in items]
+        items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        names = [label_of(item) for item in items]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two controllers are called {repeated[0]!r}")
         given = dict(zip(names, items, strict=True))

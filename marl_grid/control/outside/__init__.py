@@ -1,0 +1,1 @@
+"""Policies that were made with other libraries, on `gym_env` or `parallel_env`."""
