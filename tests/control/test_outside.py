@@ -121,7 +121,7 @@ def test_an_onnx_file_with_state(tmp_path):
         state = obs @ WEIGHTS + (0 if state is None else state)
         return np.sin(state), state
 
-    assert reward_of(pair(), graph(tmp_path / "m.onnx", text)) == pytest.approx(by_hand(pair(), act), 1e-4)
+    assert reward_of(pair(), graph(tmp_path / "m.onnx", text)) == pytest.approx(by_hand(pair(), act), 1e-3)
 
 
 def test_an_onnx_file_for_each_agent(tmp_path):

@@ -4,13 +4,18 @@ import pytest
 import ray
 from ray.rllib.algorithms.dqn import DQNConfig
 from ray.rllib.algorithms.ppo import PPOConfig
-from ray.rllib.connectors.env_to_module import MeanStdFilter, PrevActionsPrevRewards
+from ray.rllib.connectors.env_to_module import MeanStdFilter
 from ray.rllib.env.wrappers.pettingzoo_env import ParallelPettingZooEnv
 from ray.tune import Checkpoint, register_env
 
 import marl_grid as mg
 from marl_grid.control import from_rllib
 from tests.control.pair import pair, reward_of
+
+
+class OwnFilter(MeanStdFilter):
+    """A connector of a user, which may do anything."""
+
 
 TEAM = {"policies": {"ems", "home"}, "policy_mapping_fn": lambda agent, episode, **_: agent.split("_")[0]}
 CASES = {
@@ -26,7 +31,7 @@ CASES = {
     ),
     "connector": (
         pair((5, 0)).override({"agents.home": None}),
-        PPOConfig().env_runners(env_to_module_connector=lambda *_: PrevActionsPrevRewards()),
+        PPOConfig().env_runners(env_to_module_connector=lambda *_: OwnFilter()),
     ),
 }
 
@@ -60,7 +65,7 @@ def test_a_checkpoint_scores_as_in_its_runner_and_starts_no_ray(saved, name, mon
 
 
 def test_what_does_not_fit_is_refused(saved):
-    with pytest.raises(mg.InputError, match="needs the connector PrevActionsPrevRewards"):
+    with pytest.raises(mg.InputError, match="needs the connector OwnFilter"):
         from_rllib(saved["connector"][0])
     with pytest.raises(mg.InputError, match=r"shape \(2,\), but gym_env gives \(8,\)"):
         mg.evaluate(pair(), from_rllib(saved["dqn"][0]))

@@ -48,12 +48,12 @@ def from_sb3(model: Any, *, vec_normalize: Any = None, trained_on: ScenarioLike 
 
 def _open(given: str | os.PathLike[str]) -> tuple[Any, bool]:
     """A file's policy, whichever algorithm trained it, and whether its observations were normalised."""
+    if not zipfile.is_zipfile(path := checked_path(given)):
+        raise FileError(f"{given} is not the .zip file of a Stable-Baselines3 model")
     try:
         from stable_baselines3.common.save_util import load_from_zip_file
     except ImportError:
         raise InputError(f"opening {given} needs Stable-Baselines3: pip install stable-baselines3") from None
-    if not zipfile.is_zipfile(path := checked_path(given)):
-        raise FileError(f"{given} is not the .zip file of a Stable-Baselines3 model")
     try:
         data: Any
         data, parameters, _ = load_from_zip_file(path, device="cpu")
