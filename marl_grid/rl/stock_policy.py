@@ -54,12 +54,15 @@ class StockModel(Model):
         self._modules: dict[str, Any] = {}
         self._scaling: dict[str | None, dict[str, Any]] = {}
         try:
-            kind, (config,), _ = _stored_call(path)
+            kind, arguments, _ = _stored_call(path)
             if not issubclass(kind, Algorithm):
                 raise InputError(f"{path} holds a {kind.__name__}. Name the checkpoint of the whole algorithm")
             folders = (path / "learner_group" / "learner" / "rl_module").iterdir()
             self._stored = {each.name: RLModule.from_checkpoint(each).eval() for each in folders if each.is_dir()}
-            self.multi_agent, self._mapping = set(self._stored) != {DEFAULT_MODULE_ID}, config["policy_mapping_fn"]
+            self.multi_agent, self._mapping = (
+                set(self._stored) != {DEFAULT_MODULE_ID},
+                arguments[0]["policy_mapping_fn"],
+            )
             self._read_connectors(path / "env_runner" if (path / "env_runner").is_dir() else path)
         except InputError:
             raise

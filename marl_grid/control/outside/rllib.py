@@ -27,8 +27,7 @@ def from_rllib(checkpoint: Any, *, trained_on: ScenarioLike | None = None) -> Co
         checkpoint: The checkpoint's folder, or Tune's `Checkpoint` of a local one.
         trained_on: The scenario whose observations it expects, if that is not the one that is scored.
     """
-    given = checkpoint if isinstance(checkpoint, str | os.PathLike) else getattr(checkpoint, "path", None)
-    if given is None:
+    if not isinstance(given := getattr(checkpoint, "path", checkpoint), str | os.PathLike):
         raise InputError(f"{checkpoint!r:.80} is not the folder of a checkpoint. Save one with save_to_path")
     if not ((path := checked_path(given).resolve()) / "class_and_ctor_args.pkl").is_file():
         inside = sorted(each.name for each in path.glob("checkpoint_*"))
