@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid.components.base import UNLIMITED_KW, total
-from marl_grid.components.car import Car
+from marl_grid.components.base import UNLIMITED_KW, Component, total
 from marl_grid.components.grid import Grid
-from marl_grid.components.load import Load
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
@@ -18,16 +16,24 @@ PLANNED_SHARE = 0.8
 """The share of the room under an import limit that the timers count on. The rest is for load that is still unseen."""
 
 
-def cars_of(scenario: Scenario) -> dict[str, Car]:
-    """The cars by name."""
-    return {name: part for name, part in scenario.ranked().items() if isinstance(part, Car)}
+def cars_of(scenario: Scenario) -> dict[str, Component]:
+    """The cars by name: the components that declare an energy which is due by some time."""
+    signals = {"due_kwh", "hours_left", "slack_hours"}
+    parts = scenario.ranked().items()
+    return {
+        name: part for name, part in parts if signals <= part.declared_units().keys() and "power_kw" in part.ranges()
+    }
 
 
 def _usual_peak_kw(scenario: Scenario) -> float:
     """The sum of the loads' peaks on the training days."""
     tables = scenario.timeline("train").tables
-    loads = (part for part in scenario.ranked().values() if isinstance(part, Load))
-    return sum(p.count * (tables[p.profile].max() if isinstance(p.profile, str) else p.profile) for p in loads)
+
+    def highest(given: float | str) -> float:
+        return tables[given].max() if isinstance(given, str) else given
+
+    peaks = (part.count * part.peak_demand_kw(highest) for part in scenario.ranked().values())
+    return sum(peak for peak in peaks if np.isfinite(peak))
 
 
 class OffPeak(Controller):
@@ -48,7 +54,8 @@ class OffPeak(Controller):
         self._grids = [part for part in self._parts.values() if isinstance(part, Grid)]
         self._limited = all(grid.max_import_kw != UNLIMITED_KW for grid in self._grids)
         self._tariff = next((grid.buy_price for grid in self._grids if grid.buy_price in self._published), None)
-        self._fleet_kw = sum(car.max_kw * car.count for car in self._cars.values())
+        self._max_kw = {name: -car.ranges()["power_kw"][0] for name, car in self._cars.items()}
+        self._fleet_kw = sum(self._max_kw[name] * car.count for name, car in self._cars.items())
         self._highest_load_kw = np.full((sim.n, 1), _usual_peak_kw(scenario) if self._limited and self._grids else 0.0)
 
     def command(self, sim: View) -> Command:
@@ -56,13 +63,13 @@ class OffPeak(Controller):
         share = self._planned_share(sim)
         tight = (share < 1).any(axis=1, keepdims=True)
         cheap_within = np.pad((share * cheap).cumsum(axis=1), ((0, 0), (1, 0)))
-        for name, car in self._cars.items():
+        for name, max_kw in self._max_kw.items():
             own = sim.measured[name]
             left = np.clip(np.round(own["hours_left"] / hours), 0, cheap.shape[1]).astype(int)
             steps, need = np.take_along_axis(cheap_within, left, axis=1), own["due_kwh"] / hours
-            wanted = np.where(cheap[:, :1], need, need - steps * car.max_kw)
+            wanted = np.where(cheap[:, :1], need, need - steps * max_kw)
             spread = np.where(tight, 1, np.maximum(np.where(cheap[:, :1], steps, left - steps), 1))
-            command.power_kw[name] = -np.clip(wanted / spread, 0, car.max_kw)
+            command.power_kw[name] = -np.clip(wanted / spread, 0, max_kw)
         if self._limited:
             self._ration(command, sim)
         return command

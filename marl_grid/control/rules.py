@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from marl_grid.components.base import TINY_KW, total
-from marl_grid.components.flexible_load import FlexibleLoad
-from marl_grid.components.follower import Follower
+from marl_grid.components.base import TINY_KW, Component, total
 from marl_grid.components.generator import Generator
-from marl_grid.components.grid import Grid
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.control.charging import OffPeak, cars_of
 from marl_grid.control.perturb import PerturbAndObserve, settable
@@ -29,6 +26,18 @@ def batteries_of(scenario: Scenario) -> list[str]:
     return [name for name, component in scenario.ranked().items() if component.storage]
 
 
+def role_of(part: Component) -> str:
+    """Its `bus_role`, which means nothing for a passive component or storage."""
+    return "other" if part.passive or part.storage else part.bus_role
+
+
+def profile_sign(part: Component) -> float:
+    """The sign of the power of a component that follows a profile, or 0 if it follows none with its power."""
+    if part.tracking_signals is None or (rated := part.ranges().get("power_kw")) is None:
+        return 0.0
+    return 1.0 if rated[1] > 0 else -1.0
+
+
 def backup_order(scenario: Scenario) -> list[str]:
     """Who balances when the batteries do not: the scenario's order, then any other generator, cheapest first."""
     parts = scenario.ranked()
@@ -37,7 +46,7 @@ def backup_order(scenario: Scenario) -> list[str]:
         return order
     named = {component_of(entry) for entry in order}
     others = [name for name in parts if name not in named]
-    return order + [name for kind in (Grid, Generator) for name in others if isinstance(parts[name], kind)]
+    return order + [name for role in ("grid", "generator") for name in others if role_of(parts[name]) == role]
 
 
 class Idle(Controller):
@@ -97,18 +106,22 @@ class LoadFollowing(Controller):
     def start(self, scenario: Scenario, sim: View) -> None:
         actions = [action.resolved(scenario) for agent in scenario.agents.values() for action in agent.act]
         self._discrete = {a.component: a for a in actions if a.levels and a.channel == "power_kw" and a.kind != "share"}
-        self._parts, self._safeguards = scenario.ranked(), Safeguards(scenario)
+        self._parts, self._safeguards = (parts := scenario.ranked()), Safeguards(scenario)
+        self._followers = {
+            name: (sign, part.tracking_signals[1])
+            for name, part in parts.items()
+            if part.tracking_signals and (sign := profile_sign(part))
+        }
+        rated = [name for name, part in parts.items() if "power_kw" in part.ranges()]
+        self._balancing = batteries_of(scenario) + [n for n in rated if role_of(parts[n]) in ("generator", "flexible")]
 
     def command(self, sim: View) -> Command:
         measured, parts, command = sim.measured, self._parts, Command()
         context = expected_step(sim, measured["series"])
         gap = measured["bus"]["net_load_kw"]
-        for name, part in parts.items():
-            if isinstance(part, Follower):
-                command.power_kw[name] = self._nearest(name, part.sign * measured[name]["profile_kw"], sim)
-        batteries = [name for name, part in parts.items() if part.storage]
-        dispatchable = [name for name, part in parts.items() if isinstance(part, Generator | FlexibleLoad)]
-        for name in batteries + dispatchable:
+        for name, (sign, profile) in self._followers.items():
+            command.power_kw[name] = self._nearest(name, sign * measured[name][profile], sim)
+        for name in self._balancing:
             part = parts[name]
             limits = part.limits(measured[name], context) if part.storage else part.ranges()["power_kw"]
             wanted = gap / part.count + np.zeros((1, part.count))

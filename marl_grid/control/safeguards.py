@@ -6,12 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid.components.base import UNLIMITED_KW, total
-from marl_grid.components.battery import Battery
-from marl_grid.components.car import Car
-from marl_grid.components.grid import Grid
-from marl_grid.components.load import Load
-from marl_grid.components.source import Source
+from marl_grid.components.base import UNLIMITED_KW, Component, total
+from marl_grid.control.charging import cars_of
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, Relays
 from marl_grid.sim.simulator import Simulator
@@ -27,7 +23,11 @@ SUNRISE_HOUR = 10
 
 def has_sheddable_load(scenario: Scenario) -> bool:
     """Whether any load is less than wholly critical."""
-    return any(isinstance(part, Load) and part.critical_share < 1 for part in scenario.components.values())
+    return any(part.has_sheddable_demand() for part in scenario.components.values())
+
+
+def _import_is_limited(grid: Component) -> bool:
+    return grid.firm_supply_kw(lambda given: 0.0 if isinstance(given, str) else given) < UNLIMITED_KW
 
 
 class Safeguards:
@@ -35,16 +35,16 @@ class Safeguards:
 
     def __init__(self, scenario: Scenario) -> None:
         parts = scenario.ranked()
-        grids = [part for part in parts.values() if isinstance(part, Grid)]
+        grids = [part for part in parts.values() if part.bus_role == "grid"]
         self._conserves = not scenario.floats
-        self._batteries = {name: part for name, part in parts.items() if isinstance(part, Battery)}
+        self._batteries = {name: part for name, part in parts.items() if part.storage}
         self._sheds = has_sheddable_load(scenario)
-        lesser = self._sheds or any(isinstance(part, Car) for part in parts.values())
+        lesser = self._sheds or bool(cars_of(scenario))
         generates = any(part.bus_role == "generator" for part in parts.values())
         # There is something to decide where lesser uses can wait, or where some supply outlasts a grid's failure.
-        partial = any(generates or len(grids) > 1 or grid.max_import_kw != UNLIMITED_KW for grid in grids)
+        partial = any(generates or len(grids) > 1 or _import_is_limited(grid) for grid in grids)
         self._protects = (lesser or partial) and any(part.storage for part in parts.values())
-        sunlit = any(isinstance(part, Source) for part in parts.values())
+        sunlit = any(part.can_be_curtailed for part in parts.values())
         self._lives_on_sources = sunlit and not (grids or generates)
 
     def apply(self, command: Command, sim: View | Simulator, foreseen_kw: Any = 0.0) -> Command:
@@ -61,8 +61,7 @@ class Safeguards:
     def _relays(self, sim: View | Simulator, foreseen_kw: Any) -> Relays:
         measured, stored_kwh = sim.measured, np.zeros((sim.n, 1))
         for name, part in self._batteries.items():
-            usable = np.maximum(measured[name]["stored_kwh"] - part.min_kwh, 0.0)
-            stored_kwh = stored_kwh + total(usable) * part.discharge_efficiency
+            stored_kwh = stored_kwh + total(part.deliverable_kwh(measured[name]) + np.zeros((1, part.count)))
         outage_kw = stored_kwh / OUTAGE_HOURS
         if self._lives_on_sources:
             bus, night_hours = measured["bus"], 24 - (measured["clock"]["hour"] - SUNRISE_HOUR) % 24

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marl_grid.components.follower import Follower
 from marl_grid.components.grid import Grid
+from marl_grid.control.rules import profile_sign
 from marl_grid.core.base import Array
 from marl_grid.evaluation.resilience.sweep import Sweep
 from marl_grid.evaluation.trace import Trace
@@ -81,8 +81,17 @@ def episode(trace: Trace, steps: slice) -> Figure:
     for name, component in scenario.components.items():
         label = name if component.count == 1 else f"{name} (all {component.count})"
         line(name, "power_kw", label, inks[name], legend=True)
-        if isinstance(component, Follower):
-            line(name, "profile_kw", f"{name} profile", inks[name], component.sign, legend=True, dash="dot", width=1)
+        if component.tracking_signals and (sign := profile_sign(component)):
+            line(
+                name,
+                component.tracking_signals[1],
+                f"{name} profile",
+                inks[name],
+                sign,
+                legend=True,
+                dash="dot",
+                width=1,
+            )
     if batteries := [name for name in scenario.components if "soc" in signals[name]]:
         panels.append(("Charge, %", 0.9))
         for name in batteries:

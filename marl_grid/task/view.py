@@ -20,8 +20,6 @@ LEVELS: tuple[Foresight, ...] = get_args(Foresight)
 
 _CALENDAR = frozenset({"name", "day", "steps", "step_minutes", "series", "stamps", "clock", "run_start", "run_end"})
 _EPISODES = frozenset({"start", "length"})
-_SITE = frozenset({"balancer", "network"})
-"""Attributes of the simulator that describe the site and hold nothing of an episode."""
 
 
 def greatest(levels: Iterable[Foresight]) -> Foresight:
@@ -154,7 +152,7 @@ class View:
     def __getattr__(self, name: str) -> Any:
         if name[0] == "_" or not hasattr(self._sim, name):
             raise AttributeError(f"a controller's view has no attribute {name!r}")
-        if name in _SITE or _read_by_the_package():
+        if name == "network" or _read_by_the_package():
             return getattr(self._sim, name)
         raise self._refusal("full", "sim", name)
 

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from marl_grid.components.base import TINY_KW
-from marl_grid.components.grid import Grid
 from marl_grid.core.base import Array
 from marl_grid.evaluation.metrics import ratio
 from marl_grid.evaluation.trace import Trace
@@ -88,7 +87,7 @@ def dip(trace: Trace, calm_kw: Array) -> dict[str, Array]:
 def survival(trace: Trace, stressors: Sequence[Stressor]) -> dict[str, Array]:
     """The islanded hours that pass before critical load is first lost. A site with no grid counts stressed hours."""
     scenario, t = trace.scenario, np.arange(len(trace.valid))[:, None]
-    off_grid = not any(isinstance(part, Grid) for part in scenario.components.values())
+    off_grid = not any(part.bus_role == "grid" for part in scenario.components.values())
     islanded = np.zeros_like(trace.valid)
     by_the_clock = np.round((trace.time - trace.time[0]) / np.timedelta64(1, "h") / scenario.hours).astype(int)
     for at, stressor in enumerate(stressors):
