@@ -18,8 +18,7 @@ def from_rllib(checkpoint: Any, *, trained_on: ScenarioLike | None = None) -> Co
     """A controller for the checkpoint of an RLlib algorithm or of a Tune trial. It takes the greedy actions.
 
     A single-agent algorithm acts as in `gym_env`, and a multi-agent one as in `parallel_env`. Recurrent models and a
-    `MeanStdFilter` work, and any other connector of your own is refused. A checkpoint of one of marl-grid's own
-    algorithms gives its `Policy`. Ray is not started.
+    `MeanStdFilter` work, and any other connector of your own is refused. Ray is not started.
 
     Opening a checkpoint runs code from it, so open only those that you trust.
 
@@ -33,5 +32,5 @@ def from_rllib(checkpoint: Any, *, trained_on: ScenarioLike | None = None) -> Co
         inside = sorted(each.name for each in path.glob("checkpoint_*"))
         hint = f". Name one of the checkpoints in it, such as {inside[-1]}" if inside else ""
         raise FileError(f"{given} is not a checkpoint of RLlib's new API stack{hint}")
-    # Both modules import ray and torch, and belong to a package above this one.
+    # That module imports ray and torch, and belongs to a package above this one.
     return OutsidePolicy(import_module("marl_grid.rl.stock_policy").StockModel(path), trained_on)
