@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from marl_grid.cli.reading import Reading, read_options, with_reading_flags
+from marl_grid.cli.questions import answering
+from marl_grid.cli.reading import Reading, read_options, role_flags, with_reading_flags
 from marl_grid.core.errors import FileError, InputError
 from marl_grid.core.files import checked_path, write_atomically
 from marl_grid.core.locks import locked_file
@@ -26,12 +28,11 @@ def _option(text: str, metavar: str) -> Any:
 def init(
     reading: Reading,
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Exports with PV, load, import and export, or prices.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Exports with PV, wind, load, import, export, prices or weather."),
     ],
     out: Annotated[Path, typer.Option(metavar="SCENARIO", help="The YAML file to write.")],
     force: Annotated[bool, typer.Option("--force", help="Replace SCENARIO if it exists.")] = False,
-    pv: Annotated[str | None, _option("The column or the file that holds the PV.", "NAME")] = None,
-    load: Annotated[str | None, _option("The column or the file that holds the load.", "NAME")] = None,
     battery_kwh: Annotated[float | None, _option("Default: half a mean day's consumption.", "KWH")] = None,
     battery_kw: Annotated[float | None, _option("Default: two hours to fill.", "KW")] = None,
     tariff: Annotated[
@@ -44,17 +45,24 @@ def init(
     generator_kw: Annotated[float | None, _option("Adds a generator of this rating.", "KW")] = None,
     fuel_price: Annotated[float | None, _option("Its cost per kWh at full power. Default: 0.5.", "PRICE")] = None,
     off_grid: Annotated[bool, typer.Option("--off-grid", help="A generator takes the place of the grid.")] = False,
+    allow_implausible: Annotated[
+        bool, typer.Option("--allow-implausible", help="Write a site whose sizes or days look wrong.")
+    ] = False,
+    verbose: Annotated[bool, typer.Option("--verbose", help="Print every assumption.")] = False,
 ) -> None:
-    """Write a scenario for your own site, from its meter exports."""
+    """Write a scenario for your own site, from its meter exports.
+
+    Where the files leave something open, it asks. Without a terminal it stops, and names the flag that settles it.
+    The flag of a role, such as --pv, may also name one of the files.
+    """
     files, prices = [checked_path(file) for file in files], prices and checked_path(prices)
     with locked_file(out) as out:
         _check_target(out, [*files, *filter(None, [prices])], force)
 
-        from marl_grid.scenario.init.draft import Draft, Wishes
+        from marl_grid.scenario.init.draft import Draft
+        from marl_grid.scenario.init.wishes import Wishes
 
         wishes = Wishes(
-            pv=pv,
-            load=load,
             battery_kwh=battery_kwh,
             battery_kw=battery_kw,
             generator_kw=generator_kw,
@@ -66,9 +74,15 @@ def init(
             currency=currency,
             off_grid=off_grid,
         )
-        draft = Draft(files, read_options(reading), wishes)
+
+        def attempt(given: Reading) -> Draft:
+            flags = dict(given)
+            own = replace(wishes, roles=role_flags(flags), allow_implausible=flags.pop("allow_implausible"))
+            return Draft(files, read_options(flags), own)
+
+        draft = answering(attempt, reading | {"allow_implausible": allow_implausible})
         write_atomically(out, draft.text(out))
-    _print(draft, out)
+    _print(draft, out, verbose)
 
 
 def _check_target(out: Path, sources: list[Path], force: bool) -> None:
@@ -85,10 +99,14 @@ def _check_target(out: Path, sources: list[Path], force: bool) -> None:
         raise InputError(f"{out} exists. Choose another --out, or replace it with --force")
 
 
-def _print(draft: Draft, out: Path) -> None:
+def _print(draft: Draft, out: Path, verbose: bool) -> None:
+    from marl_grid.meters import Check
+
     lines = []
-    for title, notes in {**draft.found, "The scenario": draft.summary()}.items():
-        lines += [f"{title}:", *(f"- {note}" for note in notes)]
+    for title, notes in draft.found.items():
+        lines += [f"{title}:", *(f"- {note}" for note in notes if verbose or isinstance(note, Check))]
+    lines += ["The scenario:", *(f"- {note}" for note in draft.summary())]
+    lines += [] if verbose else ["--verbose lists every assumption."]
     scenario, run = shlex.quote(str(out)), shlex.quote(f"runs/{out.stem}")
     lines += [
         "",

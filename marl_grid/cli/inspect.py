@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from marl_grid.cli.options import JsonOption
-from marl_grid.cli.reading import Reading, read_options, with_reading_flags
+from marl_grid.cli.reading import Reading, read_with_roles, with_reading_flags
 from marl_grid.core.errors import InputError, WriteError
 from marl_grid.core.files import checked_path, write_atomically
 from marl_grid.core.locks import locked_file, locked_folder
@@ -21,23 +21,23 @@ from marl_grid.core.text import printable
 if TYPE_CHECKING:
     from marl_grid.meters import Roles, Table
 
+_KEYS = ("name", "kind", "unit", "energy_kwh", "missing_steps", "filled_steps", "running_total")
+
 
 @with_reading_flags
 def inspect(
     reading: Reading,
-    file: Annotated[Path, typer.Argument(help="A CSV, Excel, Parquet, MATLAB or .npy file.", show_default=False)],
+    file: Annotated[Path, typer.Argument(help="A meter export or a weather file.", show_default=False)],
     as_json: JsonOption = False,
     out: Annotated[
         Path | None, typer.Option(help="Write a page to browse and export days: an .html file, or a folder for it.")
     ] = None,
+    verbose: Annotated[bool, typer.Option("--verbose", help="Print every assumption.")] = False,
 ) -> None:
-    """Say what a meter export holds, and each assumption made in reading it."""
-    from marl_grid.meters import find_roles, read_table
-
+    """Say what a meter export holds, what it leaves open, and what to check."""
     file = checked_path(file)
     with nullcontext() if out is None else _locked_page(out, file) as page:
-        table = read_table(file, read_options(reading))
-        roles = find_roles(table)
+        table, roles = read_with_roles(file, reading)
         if page:
             from marl_grid.report.days import days_page
 
@@ -45,22 +45,27 @@ def inspect(
     if as_json:
         typer.echo(json.dumps(_summary(table, roles), indent=2))
     else:
-        _print(table, roles, file)
+        _print(table, roles, file, verbose)
     if page:
         typer.echo(f"Wrote {page}", err=as_json)
 
 
 def _summary(table: Table, roles: Roles) -> dict[str, Any]:
+    from marl_grid.meters import Check
+
+    assumptions = [*table.assumptions, *roles.assumptions]
     return {
+        "questions": [asdict(question) for question in (*table.questions, *roles.questions)],
+        "checks": [text for text in assumptions if isinstance(text, Check)],
         "step_minutes": int(table.step_minutes) if table.step_minutes % 1 == 0 else table.step_minutes,
         "steps": len(table.frame),
         "start": table.frame.index[0].isoformat(),
-        "assumptions": [*table.assumptions, *roles.assumptions],
+        "assumptions": assumptions,
         "series": [
-            {key: round(v, 9) if isinstance(v, float) else v for key, v in asdict(info).items() if key != "labels"}
+            {key: round(v, 9) if isinstance(v, float) else v for key, v in asdict(info).items() if key in _KEYS}
             for info in table.series
         ],
-        "roles": {role: columns for role, columns in asdict(roles).items() if role != "assumptions"},
+        "roles": {role: columns for role, columns in asdict(roles).items() if isinstance(columns, dict)},
         "left_out_days": [day.isoformat() for day in table.left_out_days],
     }
 
@@ -77,11 +82,13 @@ def _locked_page(out: Path, source: Path) -> Iterator[Path]:
         yield page
 
 
-def _print(table: Table, roles: Roles, file: Path) -> None:
+def _print(table: Table, roles: Roles, file: Path, verbose: bool) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Column
     from rich.table import Table as Grid
+
+    from marl_grid.meters import Check
 
     console = Console(markup=False, highlight=False, emoji=False)
 
@@ -89,6 +96,13 @@ def _print(table: Table, roles: Roles, file: Path) -> None:
         """Text from the file, without what a terminal would obey or cannot show."""
         return printable(text).encode(console.encoding, "replace").decode(console.encoding)
 
+    def section(title: str, sentences: Sequence[object]) -> None:
+        if sentences:
+            console.print("\n".join([title, *(shown(f"- {each}") for each in sentences), ""]), soft_wrap=True)
+
+    assumptions = [*table.assumptions, *roles.assumptions]
+    section("Questions:", [*table.questions, *roles.questions])
+    section("Check:", [text for text in assumptions if isinstance(text, Check)])
     index = table.frame.index
     span = f"{index[0]:%Y-%m-%d %H:%M} to {index[-1]:%Y-%m-%d %H:%M}"
     console.print(shown(f"{file}: {len(index):,} steps of {table.step_minutes:g} minutes, {span}"), soft_wrap=True)
@@ -104,8 +118,9 @@ def _print(table: Table, roles: Roles, file: Path) -> None:
             f"{info.filled_steps:,}",
         )
     console.print(grid)
-    console.print("Found and assumed:")
-    for sentence in (*table.assumptions, *roles.assumptions):
-        console.print(shown(f"- {sentence}"), soft_wrap=True)
+    if not verbose:
+        console.print("--verbose lists every assumption.")
+        return
+    section("Also found and assumed:", [text for text in assumptions if not isinstance(text, Check)])
     if len(table.left_out_days) > 8:
         console.print("Days left out: " + ", ".join(map(str, table.left_out_days)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import functools
 import gc
 import json
 import sys
@@ -13,7 +14,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from marl_grid.cli.reading import Reading, read_options, with_reading_flags
+from marl_grid.cli.questions import answering
+from marl_grid.cli.reading import Reading, read_with_roles, with_reading_flags
 from marl_grid.core.errors import InputError
 from marl_grid.core.files import checked_path, replacing, write_atomically
 from marl_grid.core.locks import locked_file
@@ -49,8 +51,6 @@ def generate(
     every: Annotated[
         int | None, typer.Option(min=5, max=60, help="Minutes between rows. Default: 15, or the export's if longer.")
     ] = None,
-    pv: Annotated[str | None, typer.Option(metavar="COLUMN", help="The export's PV, if not found by name.")] = None,
-    load: Annotated[str | None, typer.Option(metavar="COLUMN", help="Its consumption, likewise.")] = None,
     report: Annotated[Path | None, typer.Option(help="Also plot the days and their figures on an .html page.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON, with the parameters.")] = False,
@@ -69,11 +69,11 @@ def generate(
             raise InputError(f"--every {every} does not divide the day. Try 5, 10, 15, 20, 30 or 60.")
         notes: list[str] = []
         if like:
-            series, notes = _read(like, reading, {"pv": pv, "load": load})
+            series, notes = answering(functools.partial(_read, like), reading)
             samples = [fitted_sample(kind, values, seed) for kind, values in series.items()]
             dates = pd.date_range(first_day or min(sample.dates[0] for sample in samples), periods=days)
             notes += _guessed_months(samples, dates)
-        elif pv or load or reading:
+        elif reading:
             raise InputError("options for reading a file need the file: give --like FILE")
         else:
             dates = pd.date_range(first_day or "2019-06-01", periods=days)
@@ -100,22 +100,22 @@ def generate(
     typer.echo(f"Wrote {days:,} days to {out}" + (f", and {report}" if report else ""), err=as_json)
 
 
-def _read(file: Path, reading: Reading, chosen: dict[str, str | None]) -> tuple[dict[Any, pd.Series], list[str]]:
+def _read(file: Path, reading: Reading) -> tuple[dict[Any, pd.Series], list[str]]:
     """The export's PV and consumption, as far as it has them, and what was assumed."""
-    from marl_grid.meters import find_roles, read_table
+    from marl_grid.meters import Unanswered
 
-    table = read_table(file, read_options(reading))
-    roles = find_roles(table)
-    weights = {kind: {column: 1.0} if column else getattr(roles, kind) for kind, column in chosen.items()}
+    table, roles = read_with_roles(file, reading)
+    if asked := [q for q in (*table.questions, *roles.questions) if q.about not in ("timezone", "buy", "sell")]:
+        raise Unanswered(asked)
+    weights = {"pv": roles.pv, "load": roles.load}
     series = {kind: table.combine(parts).rename(f"the {kind} of {file}") for kind, parts in weights.items() if parts}
-    idle = [kind for kind, values in series.items() if not chosen[kind] and not values.any()]
+    idle = [kind for kind, values in series.items() if kind not in reading and not values.any()]
     series = {kind: values for kind, values in series.items() if kind not in idle}
     if not series:
         names = ", ".join(repr(info.name) for info in table.series[:12])
         raise InputError(f"found no PV or consumption in {file}. Name one with --pv or --load. It has {names}.")
-    picked = [f"--{kind} chooses {column!r}." for kind, column in chosen.items() if column]
     skipped = [f"The {kind} is zero throughout, and is left out." for kind in idle]
-    return series, [*table.assumptions, *roles.assumptions, *picked, *skipped]
+    return series, [*table.assumptions, *roles.assumptions, *skipped]
 
 
 def _guessed_months(samples: list[Sample], dates: pd.DatetimeIndex) -> list[str]:

@@ -11,13 +11,14 @@ import pandas as pd
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.core.text import counted
 from marl_grid.meters import limits, units, vocabulary
-from marl_grid.meters.numerals import Numbers, holds_numbers, is_blank, quick_numbers, read_numbers
+from marl_grid.meters.notes import Check, Notes
+from marl_grid.meters.numerals import Numbers, holds_numbers, quick_numbers, read_numbers
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.sheet import Column, Sheet, as_text, distinct, quoted, words
+from marl_grid.meters.stacked import MOST_LABELS, are_units, block_titles, find_keys, unlabelled
 from marl_grid.meters.stamps import Times
+from marl_grid.meters.summaries import sum_rows
 from marl_grid.meters.units import Quantity, Unit
-
-_MOST_LABELS = 500
 
 
 @dataclass(eq=False)
@@ -29,17 +30,21 @@ class Channel:
     values: Array
     unit: Unit | None
     labels: list[str]
+    column: Column
+    stacked: bool = False
+    """Whether only the order of the rows tells it from other series."""
 
     @property
     def quantity(self) -> Quantity:
         return self.unit.quantity if self.unit else "other"
 
 
-def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: list[str]) -> tuple[list[Channel], Array]:
+def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: Notes) -> tuple[list[Channel], Array]:
     """The series, and for each row the number of the group of series that it belongs to."""
     stamped = np.isfinite(times.wall)
     columns = [c for c in sheet.columns if c not in times.used]
     _report_unstamped(sheet, stamped, notes)
+    titles = None if stamped.all() else block_titles([c for c in columns if holds_numbers(c)], stamped)
     for column in columns:
         if not stamped.all():
             column.cells = column.cells.where(stamped, "" if column.is_text else None)
@@ -48,8 +53,10 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: list[
         for c in columns
         if holds_numbers(c) and (len(columns) == 1 or c.name in options.units or not is_identifier(c))
     ]
-    labels = {c: coded for c in columns if (coded := _coded(c, c in numeric))}
-    keys, group = _keys(labels, numeric, times, stamped)
+    sums = sum_rows(times.wall, times.until, [quick_numbers(c.cells) for c in numeric[:8]], notes)
+    times.wall[sums], stamped = np.nan, stamped & ~sums
+    labels = {c: coded for c in [*filter(None, [titles]), *columns] if (coded := _coded(c, c in numeric))}
+    keys, group = find_keys(labels, numeric, times, stamped)
     numeric = [c for c in numeric if c not in keys]
     if not numeric:
         raise InputError("it has no column of numbers beside its time stamps")
@@ -57,6 +64,15 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: list[
         notes.append(f"Not read as series, since they are text, identifiers or empty: {quoted(unread)}.")
     if keys:
         notes.append(f"Several series stand one below another; {quoted(c.name for c in keys)} tells them apart.")
+    turns = None if options.repeats else unlabelled(group, numeric, times, stamped)
+    if turns is not None:
+        group = group * (turns.max() + 1) + turns
+        notes.append(
+            Check(
+                "Stamps come several times with different values, so each time is read as a series of its own. If "
+                f"the rows are one series, {option('repeats')} says what counts."
+            )
+        )
 
     texts = {c: coded for c, coded in labels.items() if c not in numeric}
     numbers = dict(zip(numeric, read_numbers(numeric, options.decimal, sheet.separator, notes), strict=True))
@@ -77,7 +93,9 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: list[
             if unit is None and (len(numeric) == 1 or column is numeric[0]):
                 unit = _first_unit([text for text in constant if len(text) > 1])
             name = label if label and len(numeric) == 1 else f"{label} {column.name}".strip()
-            channels.append(Channel(name, rows, values, unit, [*column.labels, *constant]))
+            name += "" if turns is None else f" #{turns[rows[0]] + 1}"
+            said = [*column.labels, *constant, *column.spanning, *[column.name] * bool(label)]
+            channels.append(Channel(name, rows, values, unit, said, column, turns is not None))
     if not channels:
         raise InputError("it has no values")
     names = distinct(channel.name for channel in channels)
@@ -89,7 +107,7 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: list[
     return channels, group
 
 
-def _report_unstamped(sheet: Sheet, stamped: Array, notes: list[str]) -> None:
+def _report_unstamped(sheet: Sheet, stamped: Array, notes: Notes) -> None:
     rows = np.flatnonzero(~stamped)
     filled = np.array([(c.cells.iloc[rows] != "") if c.is_text else c.cells.iloc[rows].notna() for c in sheet.columns])
     rows = rows[filled.any(axis=0)]
@@ -97,7 +115,7 @@ def _report_unstamped(sheet: Sheet, stamped: Array, notes: list[str]) -> None:
         example = quoted([" ".join(str(c.cells.iloc[rows[0]]) for c in sheet.columns[:6]).strip()])
         if len(rows) > max(3, stamped.sum() / 2):
             raise InputError(f"{counted(len(rows), 'row')} have no time stamp that can be read, such as {example}")
-        notes.append(f"Left out: {counted(len(rows), 'row')} with no time stamp that can be read, such as {example}.")
+        notes.append(Check(f"Left out: {counted(len(rows), 'row')} with no readable time stamp, such as {example}."))
 
 
 def is_identifier(column: Column) -> bool:
@@ -117,63 +135,16 @@ def is_identifier(column: Column) -> bool:
 
 def _coded(column: Column, numeric: bool) -> tuple[Array, list[str]] | None:
     """A column of a few labels, as each row's place in the list of them."""
-    if numeric and (_own_unit(column) or column.cells.iloc[:5000].nunique() > _MOST_LABELS):
+    if numeric and (_own_unit(column) or column.cells.iloc[:5000].nunique() > MOST_LABELS):
         return None
     codes, uniques = pd.factorize(column.cells, use_na_sentinel=False)
-    if len(uniques) > _MOST_LABELS:
+    if len(uniques) > MOST_LABELS:
         return None
     spelt = [" ".join(unicodedata.normalize("NFKC", name).split()) for name in as_text(uniques)]
     first = {name.casefold(): name for name in reversed(spelt)}  # `Import` and `import` are one label
     names = list(first.values())
     codes = np.array([names.index(first[name.casefold()]) for name in spelt])[codes]
     return None if numeric and not all(name.isdigit() or not name for name in names) else (codes, names)
-
-
-def _keys(
-    labels: dict[Column, tuple[Array, list[str]]], numeric: list[Column], times: Times, stamped: Array
-) -> tuple[list[Column], Array]:
-    """The columns that tell series apart, and the group of each row."""
-    group, keys = np.zeros(len(stamped), np.int64), list[Column]()
-    varied = {c: codes for c, (codes, _) in labels.items() if np.ptp(codes[stamped])}
-    if not varied:
-        return keys, group
-    wall = times.wall[stamped]
-    moment = pd.factorize(wall if times.offset is None else wall - np.nan_to_num(times.offset[stamped]))[0]
-
-    def joined(column: Column) -> Array:
-        return pd.factorize(group * _MOST_LABELS + varied[column])[0]
-
-    def repeats(groups: Array) -> int:
-        return len(wall) - len(pd.unique(groups[stamped] * len(wall) + moment))
-
-    def in_blocks(codes: Array) -> bool:
-        """Whether each label has one block of rows, and the blocks cover the same time."""
-        spans = pd.Series(wall).groupby(codes).agg(["min", "max"])
-        overlap = (spans["max"] - spans["min"]).sum() > 1.5 * np.ptp(wall)
-        return bool(overlap) and np.count_nonzero(np.diff(codes)) == len(spans) - 1
-
-    rows, left = len(wall), repeats(group)
-    while left > 0.05 * rows and (free := [c for c in varied if c not in keys]):
-        after = {c: repeats(joined(c)) for c in free if c not in numeric or len(set(numeric) - {*keys}) > 1}
-        helps = {c: c not in numeric and rows - after[c] > 1.3 * (rows - left) for c in after}
-        useful = [c for c in after if helps[c] or after[c] <= 0.02 * left]
-        useful = [c for c in useful if (joined(c)[stamped].max() + 1) * 2 <= rows]
-        if not useful:
-            break
-        best = min(useful, key=lambda c: (_is_units(labels[c][1]), c in numeric, after[c], len(labels[c][1])))
-        group, left = joined(best), after[best]
-        keys.append(best)
-    for column, codes in varied.items():  # logs of events share no stamps
-        named = vocabulary.SERIES.search(words(column.name))
-        if not keys and column not in numeric and (named or in_blocks(codes[stamped])):
-            group, keys = joined(column), [column]
-    return keys, group
-
-
-def _is_units(names: list[str]) -> bool:
-    names = [name for name in names if not is_blank(name)]
-    found = [unit for name in names if (unit := units.parse_unit(name))]
-    return len(found) >= len(names) / 2 and any(len(unit.text) > 1 or unit.text == "W" for unit in found)
 
 
 def _add_unit_columns(
@@ -183,13 +154,13 @@ def _add_unit_columns(
     for column, (codes, names) in texts.items():
         bare = [c for c, found in numbers.items() if not found.units and not _own_unit(c)]
         money = all((unit := units.parse_unit(name)) is None or unit.quantity == "other" for name in names)
-        if bare and _is_units(names) and (not money or units.UNIT_WORDS.search(words(column.name))):
+        if bare and are_units(names) and (not money or units.UNIT_WORDS.search(words(column.name))):
             nearest = min(bare, key=lambda c: abs(columns.index(c) - columns.index(column) + 0.1))
             numbers[nearest].units = codes, [units.parse_unit(name) for name in names]
 
 
 def _zero_where_unused(
-    numbers: dict[Column, Numbers], texts: dict[Column, tuple[Array, list[str]]], notes: list[str]
+    numbers: dict[Column, Numbers], texts: dict[Column, tuple[Array, list[str]]], notes: Notes
 ) -> None:
     for codes, names in texts.values():
         for code, name in enumerate(names):
@@ -215,6 +186,8 @@ def _one_unit(numbers: Numbers, rows: Array) -> tuple[Array, Unit | None]:
 
 def _own_unit(column: Column) -> Unit | None:
     """The unit in a column's header."""
+    if column.unit:
+        return column.unit
     found = [units.bracketed_unit(column.name), *map(units.parse_unit, column.labels), units.named_unit(column.name)]
     # The (A) of `Energy Wh (A)` is a phase.
     ranked = sorted(filter(None, found), key=lambda unit: unit.quantity == "other" and len(unit.text) == 1)
@@ -225,17 +198,21 @@ def _first_unit(texts: list[str]) -> Unit | None:
     return next((u for find in (units.bracketed_unit, units.named_unit) for text in texts if (u := find(text))), None)
 
 
-def _settle_units(channels: list[Channel], sheet: Sheet, options: ReadOptions, notes: list[str]) -> None:
+def _settle_units(channels: list[Channel], sheet: Sheet, options: ReadOptions, notes: Notes) -> None:
     """Apply the options' units, then the one stated around the table, and say which series still have none."""
     names = [channel.name for channel in channels]
-    given = {name: units.given_unit(text) for name, text in options.units.items()}
+    aliases = {channel.column.alias: channel.name for channel in channels}
+    given = {aliases.get(name, name): units.given_unit(text) for name, text in options.units.items()}
     if absent := [name for name in given if name not in ("*", *names)]:
         raise unknown("column in the units", absent[0], names)
     stated = units.stated_unit(sheet.around)
     if any(channel.quantity in ("power", "energy") for channel in channels):
         stated = None
     for channel in channels:
-        channel.unit = given.get(channel.name) or channel.unit or given.get("*")
+        shared = given.get("*") or _first_unit(channel.column.spanning)
+        if shared and shared.quantity in ("power", "energy") and vocabulary.NOT_POWER.search(words(channel.name)):
+            shared = None if len(channels) > 1 else shared
+        channel.unit = given.get(channel.name) or channel.unit or shared
         if len(channels) == 1:
             channel.labels += [cell for row in sheet.around for cell in row]
     bare = [channel for channel in channels if channel.unit is None]
@@ -243,10 +220,8 @@ def _settle_units(channels: list[Channel], sheet: Sheet, options: ReadOptions, n
     if bare and stated:
         for channel in bare:
             channel.unit = stated
-        notes.append(
-            f"The unit of {quoted(c.name for c in bare)} is taken to be {stated.text}, from the text around the table. "
-            f"{settle} overrides it."
-        )
+        text = f"The unit of {quoted(c.name for c in bare)} is taken to be {stated.text}"
+        notes.append(Check(f"{text}, from the text around the table. {settle} overrides it."))
     elif bare:
         notes.append(
             f"No unit is given for {quoted(c.name for c in bare)}, so the numbers are kept as they are. If they are "

@@ -12,6 +12,7 @@ from marl_grid.core.base import Array, InputError
 from marl_grid.core.text import counted
 from marl_grid.meters import zones
 from marl_grid.meters.dates import DAY
+from marl_grid.meters.notes import Check, Notes, Question
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.stamps import Times
 from marl_grid.meters.zones import EMPTY, HOUR, READINGS
@@ -33,7 +34,7 @@ class Clock:
     zone: dt.tzinfo | None
 
 
-def make_clock(times: Times, series: Array, content: Array, options: ReadOptions, notes: list[str]) -> Clock:
+def make_clock(times: Times, series: Array, content: Array, options: ReadOptions, notes: Notes) -> Clock:
     """Place each row in time. `series` numbers each row's series; `content` is `EMPTY`, `ZEROS` or `READINGS`."""
     rows = np.flatnonzero(np.isfinite(times.wall))
     moves = np.diff(times.wall[rows])
@@ -49,7 +50,8 @@ def make_clock(times: Times, series: Array, content: Array, options: ReadOptions
     tidy = wall if phase is None else _snap(wall - phase, step)
     marks = (options.stamps, "the options say so") if options.stamps else times.marks or _marks(tidy, step, phase)
 
-    zone = zones.named_zone(options.timezone) if options.timezone else None
+    site = zones.named_zone(options.timezone) if options.timezone else None
+    zone = times.local_zone or site
     given = None if times.offset is None else times.offset[rows]
     if given is not None and np.isfinite(given).mean() > 0.9:
         offset = pd.Series(given).ffill().bfill().to_numpy()
@@ -65,14 +67,20 @@ def make_clock(times: Times, series: Array, content: Array, options: ReadOptions
         offset = np.zeros(len(wall)) if zone is None else zones.local_offsets(zone, tidy - lag, series)
         if zone and evidence < 0:
             offset[:] = min(min(change[1:]) for change in zones.changes(zone, wall))
-            notes.append(f"The stamps ignore the clock changes of {zone}: they are read as its standard time.")
+            notes.append(Check(f"The stamps ignore the clock changes of {zone}: they are read as its standard time."))
+            zone = site or dt.timezone(dt.timedelta(seconds=offset[0]))
+    if times.local_zone:
+        notes.append(f"The stamps are in {times.local_zone}, as the header says.")
+        zone = site or zone
     if zone and step > HOUR:  # a local day may have 23 or 25 hours, so only the local clock is regular
         if options.timezone and given is not None:
             local = wall - offset + zones.offsets_at(wall - offset, zone)
             wall = local if _rhythm(local, series, options)[1] is not None else wall
         zone, offset = None, np.zeros(len(wall))
         phase = _rhythm(wall, series, options)[1]
-    elif zone and phase is not None and given is not None:  # hours in UTC are half hours in India
+    elif (
+        zone and phase is not None and (given is not None or times.local_zone) and np.isfinite(offset[0])
+    ):  # hours in UTC are half hours in India
         lost = zones.offsets_at(wall[:1] - offset[:1], zone)[0] - offset[0]
         wall, offset, phase = wall + lost, offset + lost, (phase + lost + step / 5) % step - step / 5
 
@@ -89,20 +97,22 @@ def make_clock(times: Times, series: Array, content: Array, options: ReadOptions
     return Clock(at, step, regular, bool(marks and marks[0] == "end"), zone)
 
 
-def _one_year(wall: Array, notes: list[str]) -> Array:
+def _one_year(wall: Array, notes: Notes) -> Array:
     """A typical year, whose months come from different years, as one year."""
-    if not (np.diff(wall) < -300 * DAY).any():
+    moves = np.diff(wall)
+    if not (moves < -300 * DAY).any() and (moves > 300 * DAY).sum() < 3:
         return wall
-    index = zones.as_index(wall, None)
-    month, day = index.month.to_numpy(), index.day.to_numpy()
+    closing = (wall % DAY == 0) & np.r_[False, (moves > 0) & (moves < DAY)]  # 24:00 belongs to the day before
+    index = zones.as_index(wall - closing, None)
+    month, day = index.month.to_numpy(), index.day.to_numpy() + closing
     moved = (np.datetime64("2023-01") + (month - 1)).astype("M8[s]").astype(float) + (day - 1) * DAY + wall % DAY
-    if (np.diff(moved) <= 0).sum() > 2 or len(set(month)) < 12:
+    if (np.diff(moved) <= 0).sum() > 2 or len(set(month)) < 12 or index.year.nunique() < 2:
         return wall
     notes.append("The months come from different years, as in a typical year: all are placed in 2023.")
     return moved
 
 
-def _not_stray(wall: Array, notes: list[str]) -> Array:
+def _not_stray(wall: Array, notes: Notes) -> Array:
     """All but a few stamps years from the rest, as a logger writes before its clock is set."""
     low, high = np.quantile(wall, [0.02, 0.98], method="nearest")
     reach = max(366 * DAY, high - low)
@@ -150,7 +160,7 @@ def _snap(wall: Array, step: float) -> Array:
     return np.where(np.abs(wall - nearest) <= 0.4 * step, nearest, wall)
 
 
-def _without_jitter(wall: Array, offset: Array, phase: float, step: float, series: Array, notes: list[str]) -> Array:
+def _without_jitter(wall: Array, offset: Array, phase: float, step: float, series: Array, notes: Notes) -> Array:
     """Stamps on the multiples of the step, except where they stand too close for that."""
     snapped = _snap(wall - phase, step)
     if (snapped != wall - phase).any():
@@ -181,7 +191,7 @@ def _marks(wall: Array, step: float, phase: float | None) -> tuple[str, str] | N
     return None
 
 
-def _zone_of_offsets(wall: Array, offset: Array, notes: list[str]) -> dt.tzinfo:
+def _zone_of_offsets(wall: Array, offset: Array, notes: Notes) -> dt.tzinfo:
     zone = zones.zone_of_offsets(wall - offset, offset)
     if zone is None:
         zone = dt.timezone(dt.timedelta(seconds=float(offset.min())))
@@ -189,14 +199,13 @@ def _zone_of_offsets(wall: Array, offset: Array, notes: list[str]) -> dt.tzinfo:
     elif np.ptp(offset):
         notes.append(f"The offsets from UTC are those of {zone}.")
     else:
-        notes.append(
-            f"The stamps are in {zone}, which is taken as the site's clock. {option('timezone')} sets another."
-        )
+        text = f"The stamps are in {zone}, which is taken as the site's clock. {option('timezone')} sets another."
+        notes.append(Check(text) if not offset[0] else text)
     return zone
 
 
 def _by_clock_changes(
-    given: dt.tzinfo | None, wall: Array, series: Array, content: Array, lags: list[float], ends: bool, notes: list[str]
+    given: dt.tzinfo | None, wall: Array, series: Array, content: Array, lags: list[float], ends: bool, notes: Notes
 ) -> tuple[dt.tzinfo | None, float, float]:
     """The zone, how far the stamps lag its changes, and the evidence for both.
 
@@ -214,12 +223,12 @@ def _by_clock_changes(
     if scores[best] < 0.6:
         notes.append("The stamps show no clock change and no offset: they are taken as they stand.")
         return None, 0, 0
-    notes.append(_local_time(zone))
+    notes += _local_time(zone)
     return zone, lag, scores[best]
 
 
 def _by_day_length(
-    zone: dt.tzinfo | None, wall: Array, midnight: Array, content: Array, step: float, notes: list[str]
+    zone: dt.tzinfo | None, wall: Array, midnight: Array, content: Array, step: float, notes: Notes
 ) -> tuple[dt.tzinfo | None, Array]:
     """The zone and offsets of numbered periods, which run on from midnight through a clock change."""
     valued = (content != EMPTY) | (content == EMPTY).all()
@@ -228,7 +237,7 @@ def _by_day_length(
         scores = [zones.evidence_of_day_lengths(rule, wall[valued], midnight[valued], step) for rule in rules]
         if max(scores):
             zone = rules[int(np.argmax(scores))]
-            notes.append(_local_time(zone))
+            notes += _local_time(zone)
     offset = (
         np.zeros(len(wall)) if zone is None else zones.local_offsets(zone, midnight + HOUR / 2, np.arange(len(wall)))
     )
@@ -240,8 +249,12 @@ def _by_day_length(
     return zone, offset
 
 
-def _local_time(zone: dt.tzinfo) -> str:
-    return (
+def _local_time(zone: dt.tzinfo) -> Notes:
+    said: Notes = [
         f"The stamps are local time, and the clock changes as in {zone}: every hour counts once. "
         f"{option('timezone')} names the site's own zone."
-    )
+    ]
+    if others := zones.SAME_CHANGES.get(str(zone)):
+        text = "Several time zones share these clock changes. Which is it? It matters beside a file in another zone."
+        said.append(Question("timezone", text, others, ("--timezone ZONE",)))
+    return said

@@ -16,15 +16,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from marl_grid.core.base import Array, InputError
+from marl_grid.meters.notes import Check, Notes, Question
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.sheet import quoted, spread, words
 
 DAY = 86400
 _STAMP = r"^(?P<before>.*?)(?P<h>[0-9]{1,2}):(?P<m>[0-9]{1,2})(?::(?P<s>[0-9]{1,2}(?:[.,][0-9]+)?))?(?P<after>.*)$"
 _DATE = r"[0-9]{1,4}[-./][0-9]{1,2}[-./][0-9]{1,4}"
+_DASH = "\u2013"
+_HOURS = rf"^({_DATE}),? ([0-9]{{1,2}}) ?[-{_DASH}] ?([0-9]{{1,2}})h?$"
 _RESPELLINGS = (
     (r"[\xa0" + "\u202f]", " "),
     (r"^(?:=\"|')(.*?)\"?$", r"\1"),
+    (rf"^({_DATE}),? [Kk]lo?\.? ?([0-9]{{1,2}}) ?[-{_DASH}] ?([0-9]{{1,2}})$", r"\1 \2:00 - \3:00"),
     (r"^([0-9]{8})[T :_-]([0-9]{2})([0-9]{2})([0-9]{2})", r"\1 \2:\3:\4"),  # 20160101T001000
     (rf"^([0-9]{{8}}|{_DATE})[T :_-]([0-9]{{2}})([0-9]{{2}})(Z?)$", r"\1 \2:\3\4"),  # 20160101:0010
     (rf"^({_DATE})[T _-]+(?:klo )?([0-9]{{1,2}})[.-]([0-9]{{2}})[.-]([0-9]{{2}})$", r"\1 \2:\3:\4"),
@@ -148,10 +152,12 @@ def _ending(text: str) -> tuple[str | None, float, bool, str]:
     return match["half"], offset, not match["sign"] and offset != 0, match["rest"].strip()
 
 
-def read_stamps(cells: pd.Series, options: ReadOptions, notes: list[str]) -> Stamps:
+def read_stamps(cells: pd.Series, options: ReadOptions, notes: Notes) -> Stamps:
     """The dates and clocks in a column of text."""
     sample = cells.iloc[spread(len(cells), 300)].tolist()
-    for pattern, spelling in _RESPELLINGS:
+    hours = [match for cell in sample if (match := re.match(_HOURS, cell[:100]))]
+    spans = bool(hours) and np.mean([(int(match[3]) - int(match[2])) % 24 == 1 for match in hours]) > 0.9
+    for pattern, spelling in [*[(_HOURS, r"\1 \2:00 - \3:00")] * int(spans), *_RESPELLINGS]:  # 13-14 is then no 13:14
         if any(re.search(pattern, cell[:100]) for cell in sample):
             cells = cells.str.replace(pattern, spelling, regex=True)
             sample = [re.sub(pattern, spelling, cell[:100]) for cell in sample]
@@ -187,7 +193,7 @@ def _number(texts: pa.Array) -> Array:
     return np.array(pc.cast(texts, pa.float64()), float)
 
 
-def _days(texts: pd.Series, options: ReadOptions, notes: list[str]) -> Array:
+def _days(texts: pd.Series, options: ReadOptions, notes: Notes) -> Array:
     codes, uniques = pd.factorize(texts)
     readings = [_readings(text.strip()) for text in uniques]
     open_ = [(text.strip(), r) for text, r in zip(uniques, readings, strict=True) if r and "sure" not in r]
@@ -196,7 +202,7 @@ def _days(texts: pd.Series, options: ReadOptions, notes: list[str]) -> Array:
     return from_parts(dates, options, notes)[codes]
 
 
-def from_parts(dates: Array, options: ReadOptions, notes: list[str]) -> Array:
+def from_parts(dates: Array, options: ReadOptions, notes: Notes) -> Array:
     """Midnights of rows of (year, month, day), in file order. If no row has a year (0), one is chosen."""
     years, months, days = dates.T
     if not years.any() and months.any():
@@ -224,7 +230,7 @@ def start_of(options: ReadOptions) -> pd.Timestamp:
     return start
 
 
-def _order(dates: list[tuple[str, dict[str, tuple[int, int, int]]]], options: ReadOptions, notes: list[str]) -> str:
+def _order(dates: list[tuple[str, dict[str, tuple[int, int, int]]]], options: ReadOptions, notes: Notes) -> str:
     """Whether the day, the month or the year comes first."""
     fits = {order: [r[order] for _, r in dates if order in r] for order in ("day", "month", "year")}
     most = max(map(len, fits.values()))
@@ -248,13 +254,9 @@ def _order(dates: list[tuple[str, dict[str, tuple[int, int, int]]]], options: Re
     if len(possible) == 1:
         notes.append(f"Dates such as {example} have the {order} first: no other order fits them all.")
     elif sum(span(other) == span(order) for other in possible) == 1:
-        notes.append(
-            f"Dates such as {example} could have the day or the month first: they are read with the {order} first, "
-            f"which keeps the days together. {settle} settles it."
-        )
+        text = f"Dates such as {example} are read with the {order} first, which keeps the days together."
+        notes.append(Check(f"{text} {settle} settles it."))
     else:
-        notes.append(
-            f"Dates such as {example} are ambiguous: day or month first? They are read with the {order} first. "
-            f"{settle} settles it."
-        )
+        text = f"Dates such as {example} are ambiguous: day or month first? For now, the {order} is first."
+        notes.append(Question("dates", text, ("day", "month"), ("--day-first", "--month-first")))
     return order

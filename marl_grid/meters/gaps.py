@@ -9,16 +9,20 @@ import pandas as pd
 
 from marl_grid.core.base import Array
 from marl_grid.core.text import counted
+from marl_grid.meters.names import named_flow
+from marl_grid.meters.notes import Check, Notes
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.regular import Track
 from marl_grid.meters.sheet import quoted
 
 
 def close_gaps(
-    tracks: list[Track], index: pd.DatetimeIndex, step: float, options: ReadOptions, notes: list[str]
+    tracks: list[Track], index: pd.DatetimeIndex, step: float, options: ReadOptions, notes: Notes
 ) -> tuple[dt.date, ...]:
     """Fill what can be filled, in place. Returns the days to leave out."""
     powers = [track for track in tracks if track.kind == "power"]
+    if sum(bool(named_flow(track.channel.name)) for track in powers) >= 3 and _zero_without_flow(powers):
+        notes.append("The columns are flows from a source to a sink: an empty cell beside a filled one is zero.")
     if taking_turns := _zero_out_of_turn([track for track in powers if track.rise_kwh is None]):
         notes.append(f"{quoted(taking_turns)} take turns, as tariff registers do: each is zero while another counts.")
     if asleep := [track.channel.name for track in powers if _zero_at_night(track.values, step)]:
@@ -34,16 +38,15 @@ def close_gaps(
             f"Gaps of up to {longest} are filled from their neighbours, and count towards the energy: "
             f"{'up to ' * (len(filled) > 1)}{counted(max(filled.values()), 'step')} in {quoted(filled)}."
         )
-    deciding = powers or [track for track in tracks if track.kind == "price"] or tracks
+    moving = [track for track in powers if np.nan_to_num(track.values).any()]
+    deciding = moving or powers or [track for track in tracks if track.kind == "price"] or tracks
     spoilt = np.logical_or.reduce([np.isnan(track.values) for track in deciding])
     days = tuple(day.date() for day in index[spoilt].tz_localize(None).normalize().unique())
     if days:
         listed = ", ".join(map(str, days[:8])) + (", ..." if len(days) > 8 else "")
         gappy = quoted(track.channel.name for track in deciding if np.isnan(track.values).any())
-        notes.append(
-            f"Left out for gaps of over {longest} in {gappy}: {counted(len(days), 'day')} ({listed}). "
-            f"{option('max_gap_minutes')} sets the limit."
-        )
+        text = f"Left out for gaps of over {longest} in {gappy}: {counted(len(days), 'day')} ({listed})."
+        notes.append(Check(f"{text} {option('max_gap_minutes')} sets the limit."))
     return days
 
 
@@ -55,6 +58,15 @@ def _runs(values: Array) -> tuple[Array, Array]:
 
 def _steps_in(starts: Array, ends: Array, length: int) -> Array:
     return np.cumsum(np.bincount(starts, minlength=length + 1) - np.bincount(ends, minlength=length + 1))[:-1] > 0
+
+
+def _zero_without_flow(tracks: list[Track]) -> bool:
+    """A table of flows may leave a cell empty where nothing flows."""
+    logged = np.logical_or.reduce([~track.missing for track in tracks])
+    sparse = [t for t in tracks if t.rise_kwh is None and (t.missing & logged).any() and (t.values == 0).mean() < 0.5]
+    for track in sparse:
+        track.values[track.missing & logged], track.missing[logged] = 0, False
+    return bool(sparse)
 
 
 def _zero_out_of_turn(tracks: list[Track]) -> list[str]:

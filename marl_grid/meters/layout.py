@@ -12,6 +12,7 @@ import pandas as pd
 from marl_grid.core.base import Array, InputError
 from marl_grid.core.text import counted
 from marl_grid.meters.dates import stamp_type
+from marl_grid.meters.notes import Notes
 from marl_grid.meters.numerals import is_blank, plain_number
 from marl_grid.meters.sheet import Column, Sheet, spread
 from marl_grid.meters.units import parse_unit
@@ -21,7 +22,7 @@ _SEARCHED = 500  # rows at either end, in which the data must begin and end
 _QUALIFIER = re.compile(r"[\[(].*[\])]|-*|analog|status|counter|avg|mean|average|sum|smp|float|double", re.I)
 
 
-def find_table(grid: list[pd.Series], separator: str | None, notes: list[str]) -> Sheet:
+def find_table(grid: list[pd.Series], separator: str | None, notes: Notes) -> Sheet:
     """The table in a grid, without what stands above and below it."""
     filled = np.flatnonzero(np.logical_or.reduce([(cells != "").to_numpy(bool) for cells in grid]))
     if not len(filled):
@@ -41,13 +42,16 @@ def find_table(grid: list[pd.Series], separator: str | None, notes: list[str]) -
             break
         top -= 1
     names, labels, height = _header(head[top:skipped][::-1], shape, len(grid))
+    spanning = _spanning(head[top:skipped][::-1][1:], shape)
     if skipped - height or dropped:
         parts = [(skipped - height, "above the table"), (dropped, "below the table")]
         notes.append("Not read as data: " + " and ".join(f"{counted(n, 'row')} {at}" for n, at in parts if n) + ".")
     if height > 1:
         notes.append(f"The header takes {height} rows.")
     columns = [
-        Column(names[i] or f"column {i + 1}", body[i], labels[i]) for i in range(len(grid)) if i in used or names[i]
+        Column(names[i] or f"column {i + 1}", body[i], labels[i], spanning=spanning[i])
+        for i in range(len(grid))
+        if i in used or names[i]
     ]
     around = [[cell for cell in row if cell] for row in head[: skipped - height] + tail[:dropped][::-1]]
     return Sheet(columns, around, separator)
@@ -163,6 +167,19 @@ def _header(rows: list[tuple[str, ...]], shape: str, width: int) -> tuple[list[s
     # Rows above the names label the columns only if they are wider than a `key, value` pair.
     above = [row for row in rows[base + 1 :] if _width(row) > 2 or not row[0]]
     return names, [[row[i] for row in rows[:base] + above if row[i]] for i in range(width)], height
+
+
+def _spanning(rows: list[tuple[str, ...]], shape: str) -> list[list[str]]:
+    """For each column, the cells of upper header rows that reach over it from the left, as merged cells do."""
+    found: list[list[str]] = [[] for _ in shape]
+    for row in rows:
+        last = ""
+        for i, cell in enumerate(row if not row[0] or _width(row) > 2 else ()):
+            if not cell and last:
+                found[i].append(last)
+            elif cell:
+                last = cell if shape[i] == "n" else ""
+    return found
 
 
 def _is_fact(row: tuple[str, ...], lowest: tuple[str, ...], values: list[int]) -> bool:

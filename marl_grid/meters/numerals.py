@@ -11,6 +11,7 @@ import pandas as pd
 
 from marl_grid.core.base import Array
 from marl_grid.core.text import counted
+from marl_grid.meters.notes import Check, Notes
 from marl_grid.meters.options import option
 from marl_grid.meters.sheet import Column, quoted
 from marl_grid.meters.units import Unit, parse_unit
@@ -81,7 +82,7 @@ def quick_numbers(cells: pd.Series) -> Array:
     return plain.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
 
 
-def read_numbers(columns: list[Column], decimal: str | None, separator: str | None, notes: list[str]) -> list[Numbers]:
+def read_numbers(columns: list[Column], decimal: str | None, separator: str | None, notes: Notes) -> list[Numbers]:
     """The values of columns. Cells such as 1,234 follow the marks in their column, or else in the other columns."""
     cleaned = [_undress(column, notes) if column.is_text else (column.cells, None) for column in columns]
     marks = [_marks(cells) for cells, _ in cleaned]
@@ -106,16 +107,17 @@ def read_numbers(columns: list[Column], decimal: str | None, separator: str | No
             values[placeholder] = np.nan
         result.append(Numbers(values, units))
     for (mark, thousands), (cell, name) in guessed.items():
-        notes.append(
+        text = (
             f"In numbers such as {cell} ({quoted([name])}), {mark!r} could mark decimals or thousands: it is read as "
             f"marking {'thousands' if thousands else 'decimals'}. {option('decimal')} settles it."
         )
+        notes.append(Check(text))
     if "," in shared and not decimal:
         notes.append("Numbers have a decimal comma.")
     return result
 
 
-def _undress(column: Column, notes: list[str]) -> tuple[pd.Series, tuple[Array, list[Unit | None]] | None]:
+def _undress(column: Column, notes: Notes) -> tuple[pd.Series, tuple[Array, list[Unit | None]] | None]:
     """The column as plain numbers, and the units that stood in its cells."""
     cells = column.cells
     odd = ~cells.str.fullmatch(_PLAIN).to_numpy(bool)
@@ -126,10 +128,8 @@ def _undress(column: Column, notes: list[str]) -> tuple[pd.Series, tuple[Array, 
     parsed = [plain_number(text) or ("", None) for text in texts]
     bad = np.array([not number and not is_blank(text) for text, (number, _) in zip(texts, parsed, strict=True)])
     if bad.any():
-        notes.append(
-            f"{quoted([column.name])} has {counted(bad[codes].sum(), 'cell')} with no number, such as "
-            f"{quoted([texts[bad.argmax()]])}: read as missing."
-        )
+        text = f"{quoted([column.name])} has {counted(bad[codes].sum(), 'cell')} with no number"
+        notes.append(Check(f"{text}, such as {quoted([texts[bad.argmax()]])}: read as missing."))
     cells = cells.copy()
     cells[odd] = pd.array([number for number, _ in parsed], dtype="str").take(codes)
     units = {unit: i for i, unit in enumerate(dict.fromkeys([None, *(unit for _, unit in parsed)]))}

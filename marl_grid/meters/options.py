@@ -14,7 +14,8 @@ class ReadOptions(Spec):
     """How to read a file. Whatever is left out is found from the file, and each finding is reported."""
 
     sheet: str | None = None
-    """The sheet of a workbook, or the variable of a MATLAB file. Default: the one with the most data."""
+    """The sheet of a workbook, the variable of a MATLAB file, or the file in a zip archive.
+    Default: the one with the most data."""
     encoding: str | None = None
     """The encoding of a text file, such as `cp1250`."""
     separator: str | None = Field(None, min_length=1, max_length=1)
@@ -30,7 +31,7 @@ class ReadOptions(Spec):
     stamps: Literal["start", "end"] | None = None
     """Whether a stamp marks the start or the end of its interval."""
     units: dict[str, str] = Field(default_factory=dict)
-    """Units by column, such as `W`, `kWh`, `kWh total` (a running total), `kWh interval`, `EUR/MWh` or `K`.
+    """Units by column, such as `W`, `kWh`, `kWh total` (a running total), `kWh interval`, `EUR/MWh`, `K` or `plain`.
     The key `*` stands for every column that names no unit."""
     step_minutes: float | None = Field(None, ge=1 / 60, le=44640)
     """The time between rows, for a file without stamps or with irregular ones."""
@@ -38,6 +39,22 @@ class ReadOptions(Spec):
     """When a file without stamps begins, such as `2024-01-01`. It also gives the year to stamps that have none."""
     max_gap_minutes: float = Field(120, ge=0)
     """The longest gap to fill. A day with a longer one is left out."""
+    repeats: Literal["first", "last", "mean", "sum"] | None = None
+    """What counts where rows share a stamp but not a value."""
+    spikes: Literal["keep", "drop"] | None = None
+    """Whether single values far outside all others are real, or count as missing."""
+    join: list[str] = Field(default_factory=list)
+    """More files of the same meter, with the same columns, each relative to the first file's folder."""
+    pv_kwp: float | None = Field(None, gt=0, lt=1e9)
+    """For a weather file: the size of a PV array. Its power becomes the column `PV (kW)`."""
+    tilt: float | None = Field(None, ge=0, le=90)
+    """The array's angle from the horizontal, in degrees. Default: 30."""
+    azimuth: float | None = Field(None, ge=0, le=360)
+    """The direction that the array faces, in degrees east of north. Default: towards the equator."""
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Options in a stored checkpoint may lack fields that came later."""
+        super().__setstate__(state | {"__dict__": vars(type(self)()) | state["__dict__"]})
 
     @field_validator("start", "sheet", "time_column", mode="before")
     @classmethod

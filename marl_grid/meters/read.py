@@ -13,10 +13,13 @@ from marl_grid.core.files import checked_path
 from marl_grid.meters.channels import Channel, find_channels
 from marl_grid.meters.clock import make_clock
 from marl_grid.meters.gaps import close_gaps
-from marl_grid.meters.options import ReadOptions
+from marl_grid.meters.notes import Check, Notes, questions, sentences
+from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.regular import Track, on_steps
+from marl_grid.meters.sheet import Sheet
 from marl_grid.meters.side_by_side import check_one_clock
-from marl_grid.meters.sources import from_frame, open_file
+from marl_grid.meters.sources import from_frame, join_sheets, open_file
+from marl_grid.meters.spikes import treat_spikes
 from marl_grid.meters.stamps import find_times
 from marl_grid.meters.table import SeriesInfo, Table
 from marl_grid.meters.wide import unfold
@@ -24,9 +27,10 @@ from marl_grid.meters.zones import EMPTY, READINGS, ZEROS
 
 
 def read_table(source: str | Path | pd.DataFrame, options: ReadOptions | None = None) -> Table:
-    """Read a CSV, Excel, Parquet, MATLAB or .npy file, or a DataFrame, onto one regular clock.
+    """Read a file of any supported format, or a DataFrame, onto one regular clock.
 
-    Whatever had to be assumed is in the result's `assumptions`. Raises `FileError` for a file that cannot be read.
+    The result's `assumptions` say what was assumed, and its `questions` what is still open.
+    Raises `FileError` for a file that cannot be read.
     """
     source = source if isinstance(source, pd.DataFrame) else checked_path(source)
     try:
@@ -38,20 +42,36 @@ def read_table(source: str | Path | pd.DataFrame, options: ReadOptions | None = 
 
 
 def _read(source: Path | pd.DataFrame, options: ReadOptions) -> Table:
-    notes: list[str] = []
-    sheet = from_frame(source) if isinstance(source, pd.DataFrame) else open_file(source, options, notes)
+    notes: Notes = []
+    sheet = from_frame(source) if isinstance(source, pd.DataFrame) else _open(source, options, notes)
+    if options.pv_kwp is None and (options.tilt, options.azimuth) != (None, None):
+        raise InputError(f"--tilt and --azimuth need {option('pv_kwp')}")
+    if options.pv_kwp is not None and not sheet.weather:
+        raise InputError(f"{option('pv_kwp')} needs a weather file: EPW, TMY3 or PVGIS")
     sheet = unfold(sheet, options, notes)
     times = find_times(sheet, options, notes)
     check_one_clock(sheet, times, options)
     channels, groups = find_channels(sheet, times, options, notes)
     clock = make_clock(times, groups, _content(channels, len(sheet)), options, notes)
     index, step, tracks = on_steps(channels, clock, options, notes)
+    treat_spikes(tracks, index, options, notes)
     left_out = close_gaps(tracks, index, step, options, notes)
     if not any(track.kind == "power" for track in tracks):
-        notes.append("There is no power or energy series: no column has a unit such as W, kW or kWh.")
+        notes.append(Check("There is no power or energy series: no column has a unit such as W, kW or kWh."))
     frame = pd.DataFrame({track.channel.name: track.values for track in tracks}, index)
     series = tuple(_describe(track, step) for track in tracks)
-    return Table(frame, step / 60, series, tuple(dict.fromkeys(notes)), left_out)
+    stated = times.offset is not None or times.local_zone is not None
+    return Table(frame, step / 60, series, sentences(notes), left_out, questions(notes), stated, sheet.weather)
+
+
+def _open(path: Path, options: ReadOptions, notes: Notes) -> Sheet:
+    sheets = {path.name: open_file(path, options, notes)}
+    for name in options.join:
+        try:
+            sheets[name] = open_file(checked_path(path.parent / name), options, notes)
+        except InputError as error:
+            raise InputError(f"{name}, which joins it: {error}") from None
+    return join_sheets(sheets, "file")
 
 
 def _content(channels: list[Channel], length: int) -> Array:
@@ -75,4 +95,6 @@ def _describe(track: Track, step: float) -> SeriesInfo:
         filled_steps=int((track.missing & ~np.isnan(track.values)).sum()),
         running_total=total,
         labels=tuple(channel.labels),
+        stacked=channel.stacked,
+        alias=channel.column.alias,
     )

@@ -12,6 +12,7 @@ from marl_grid.core.text import counted
 from marl_grid.meters import limits, totals, zones
 from marl_grid.meters.channels import Channel
 from marl_grid.meters.clock import Clock, round_step
+from marl_grid.meters.notes import Check, Notes, Question
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.resampling import interval_means
 from marl_grid.meters.sheet import quoted
@@ -36,10 +37,10 @@ class Track:
 
 
 def on_steps(
-    channels: list[Channel], clock: Clock, options: ReadOptions, notes: list[str]
+    channels: list[Channel], clock: Clock, options: ReadOptions, notes: Notes
 ) -> tuple[pd.DatetimeIndex, float, list[Track]]:
     """The start of each step, the step in seconds, and each series on those steps."""
-    readings = _readings(channels, clock, notes)
+    readings = _readings(channels, clock, options, notes)
     running = _running_totals(readings, notes)
     step = clock.step if clock.regular else round_step(clock.step)
     step = round(options.step_minutes * 60) if options.step_minutes else step
@@ -105,9 +106,11 @@ def _means(bounds: Array, curve: Array, edges: Array, conserve: bool) -> Array:
     return interval_means(np.maximum.accumulate(np.round(bounds, 3)), curve, edges)
 
 
-def _readings(channels: list[Channel], clock: Clock, notes: list[str]) -> dict[Channel, tuple[Array, Array]]:
+def _readings(
+    channels: list[Channel], clock: Clock, options: ReadOptions, notes: Notes
+) -> dict[Channel, tuple[Array, Array]]:
     """Each series' moments and values, in order, with one value for each moment."""
-    readings, copies, conflicts = {}, 0, 0
+    readings, copies, conflicts, example = {}, 0, dict[str, int](), None
     for channel in channels:
         at = np.round(clock.at[channel.rows], 3)
         valid = np.flatnonzero(np.isfinite(at) & np.isfinite(channel.values))
@@ -118,15 +121,19 @@ def _readings(channels: list[Channel], clock: Clock, notes: list[str]) -> dict[C
         same = np.diff(at) == 0
         if same.any():
             differ = same & (np.diff(values) != 0)
-            if differ.sum() > max(0.2 * len(at), 2):
+            if differ.any():
                 example = zones.as_index(at[1:][differ][:1], clock.zone)[0]
+                conflicts[channel.name] = int(differ.sum())
+            if differ.sum() > max(0.2 * len(at), 2) and not options.repeats:
                 raise InputError(
                     f"{quoted([channel.name])} has several values for one stamp, such as {example}, and no column "
-                    f"tells them apart. If another column has the full time, name it with {option('time_column')}"
+                    f"tells them apart. If another column has the full time, name it with {option('time_column')}. "
+                    f"If not, {option('repeats')} says what counts"
                 )
-            copies, conflicts = max(copies, (same & ~differ).sum()), max(conflicts, differ.sum())
-            starts = np.flatnonzero(np.append(True, ~same))
-            at, values = at[starts], np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
+            rule = options.repeats or ("first" if clock.regular else "last")
+            copies = max(copies, (same & ~differ).sum() if rule != "sum" else 0)
+            merged = pd.Series(values).groupby(at).agg(rule)
+            at, values = merged.index.to_numpy(), merged.to_numpy()
         scale, shift = (channel.unit.scale, channel.unit.shift) if channel.unit else (1.0, 0.0)
         readings[channel] = at, values * scale + shift
     if not readings:
@@ -134,18 +141,26 @@ def _readings(channels: list[Channel], clock: Clock, notes: list[str]) -> dict[C
     if copies:
         notes.append(f"Counted once: {counted(copies, 'row')} with the stamp and value of another.")
     if conflicts:
-        notes.append(f"Averaged: {counted(conflicts, 'row')} with the stamp of another, but a different value.")
+        rows = counted(max(conflicts.values()), "row")
+        text = f"In {quoted(conflicts)}, a stamp comes again with another value: {rows}, such as {example}."
+        if options.repeats or not clock.regular:  # in a log of events, the later one holds
+            notes.append(f"{text} The {options.repeats or 'last'} counts.")
+        else:
+            flags = ("--repeats first|last|mean|sum", *["--timezone ZONE"] * (clock.zone is None))
+            answers = ("first", "last", "mean", "sum")
+            notes.append(Question("repeats", f"{text} Which counts? For now, the first does.", answers, flags))
     return readings
 
 
-def _running_totals(readings: dict[Channel, tuple[Array, Array]], notes: list[str]) -> list[Channel]:
+def _running_totals(readings: dict[Channel, tuple[Array, Array]], notes: Notes) -> list[Channel]:
     energies = {c: c.unit for c in readings if c.unit and c.unit.quantity == "energy"}
     open_ = [c for c, unit in energies.items() if unit.total is None]
     found = totals.find_totals({c.name: readings[c][1] for c in open_})
     for total, reading, other in ((True, "a running total", "interval"), (False, "energy per interval", "total")):
         if chosen := [c for c in open_ if (c.name in found) == total]:
             flag = f"--unit 'NAME={energies[chosen[0]].text} {other}'"
-            notes.append(f"Read as {reading}: {quoted(c.name for c in chosen)}. {option('units', flag)} overrides it.")
+            text = f"Read as {reading}: {quoted(c.name for c in chosen)}. {option('units', flag)} overrides it."
+            notes.append(Check(text) if total else text)
     return [c for c, unit in energies.items() if unit.total or c.name in found]
 
 
@@ -161,7 +176,7 @@ def _cadence(at: Array, step: float) -> Array:
 
 
 def _from_total(
-    channel: Channel, at: Array, values: Array, edges: Array, clock: Clock, longest: float, notes: list[str]
+    channel: Channel, at: Array, values: Array, edges: Array, clock: Clock, longest: float, notes: Notes
 ) -> Track:
     if len(at) < 2:
         return Track(channel, np.full(len(edges) - 1, np.nan), np.ones(len(edges) - 1, bool), 0.0)
@@ -169,13 +184,16 @@ def _from_total(
     at, rise, false, restarts = totals.rises(at, sign * values)
     rise = sign * rise
     if false:
-        notes.append(f"{quoted([channel.name])} leaves its course and returns: {counted(false, 'reading')} ignored.")
+        notes.append(Check(f"{quoted([channel.name])} spikes or drops out: {counted(false, 'reading')} ignored."))
     if restarts:
-        notes.append(f"{quoted([channel.name])} is reset {counted(restarts, 'time')}; the count carries on from there.")
+        notes.append(Check(f"{quoted([channel.name])} is reset {counted(restarts, 'time')}, and the count carries on."))
     seconds = np.diff(at)
     usual = _cadence(at, clock.step)[:-1] if clock.regular else longest
     size = np.abs(rise)
-    idle = size <= (np.median(size[size > 0]) if (size > 0).any() else 0)  # too little for its timing to matter
+    little = np.median(size[size > 0]) if (size > 0).any() else 0
+    if (short := seconds <= longest).any() and (size == 0).mean() < 0.05:  # logged only when it changes
+        little = max(little, np.nansum(size[short]) / seconds[short].sum() * longest)
+    idle = size <= little  # too little for its timing to matter
     power = np.where((seconds <= np.maximum(usual, longest + clock.step / 2)) | idle, rise * 3600 / seconds, np.nan)
     means = _means(at, power, edges, True)
     missing = np.isnan(_means(at, np.where(seconds > usual, np.nan, power), edges, True))

@@ -1,29 +1,26 @@
-"""Which columns are PV, load, import, export and price: from their names, and else from the shape of their days."""
+"""Which columns are PV, wind, load, import, export and price: as their names say, as the user says, or a question."""
 
 from __future__ import annotations
 
-import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
+from marl_grid.core.base import InputError
 from marl_grid.meters import vocabulary as say
+from marl_grid.meters.names import named_flow, named_role
+from marl_grid.meters.notes import Check, Notes, Question, questions, sentences
+from marl_grid.meters.overlap import Weights, alike, signed, take_turns, without_overlap
 from marl_grid.meters.sheet import quoted, words
 from marl_grid.meters.table import SeriesInfo, Table
 
-Weights = dict[str, float]
-_NAMES = {
-    "none": say.NO_ROLE,
-    "discharge": say.DISCHARGE,
-    "charge": say.CHARGE,
-    "battery": say.BATTERY,
-    "export": say.EXPORT,
-    "import": say.IMPORT,
-    "pv": say.PV,
-    "load": say.LOAD,
-    "net": say.NET,
-}
+POWERS = ("pv", "wind", "load", "import", "export", "charge", "discharge")
+Chosen = Mapping[str, Sequence[str]]
+"""The columns that the user gives for any of `POWERS`, `buy` and `sell`. An empty list says that there is none."""
+_Named = dict[str | None, list[SeriesInfo]]
+_ANY_ROLE = tuple(f"--{role} COLUMN" for role in ("load", "pv", "import", "export", "wind"))
 
 
 @dataclass(frozen=True)
@@ -33,133 +30,206 @@ class Roles:
     pv: Weights = field(default_factory=dict)
     """Its own columns; else load - import + export; else, with no load either, the export."""
     load: Weights = field(default_factory=dict)
-    """Its own columns; else import + PV - export (+ discharge - charge of a battery); else, with no PV, the import."""
+    """Its own columns; else import + PV + wind - export (+ discharge - charge); else, with no PV, the import."""
     grid_import: Weights = field(default_factory=dict)
     """Where one signed column holds both directions, it stands here, and is negative while the site exports."""
     grid_export: Weights = field(default_factory=dict)
     price: Weights = field(default_factory=dict)
     export_price: Weights = field(default_factory=dict)
     assumptions: tuple[str, ...] = ()
+    wind: Weights = field(default_factory=dict)
+    questions: tuple[Question, ...] = ()
 
 
-def find_roles(table: Table) -> Roles:
+def find_roles(table: Table, chosen: Chosen | None = None) -> Roles:
     """Tell what the columns are, counting no energy twice."""
-    notes: list[str] = []
-    named: dict[str | None, list[SeriesInfo]] = {role: [] for role in (*_NAMES, None)}
-    for info in table.series:
-        if info.kind == "power":
-            role = _named_role(info)  # an inverter calls its own output "grid power"
-            named[None if role == "net" and _follows_sun(table.frame[info.name]) else role].append(info)
-    sunny = [info for info in named[None] if _follows_sun(table.frame[info.name])]
-    if sunny and not named["pv"]:
-        named["pv"] = sunny
-        notes.append("No name speaks of PV, so it is told by its shape: nothing by night, most around noon.")
-    rest = [info for info in named[None] if info not in sunny and info.energy_kwh]
-    if rest and not (named["load"] or named["import"] or named["net"]):
-        named["load"] = rest
-        notes.append("No name speaks of load, so it is taken to be the power that does not follow the sun.")
-    found = {role: _without_overlap(table, named[role], notes) for role in list(_NAMES)[1:]}
-    pv, load, bought, sold = found["pv"], found["load"], found["import"], found["export"]
+    chosen, notes = chosen or {}, Notes()
+    taken = {name for names in chosen.values() for name in names}
+    free = [info for info in table.series if info.name not in taken]
+    named = _by_name(table, [info for info in free if info.kind == "power"])
+    found = {role: _given(table, role, chosen[role], notes) for role in POWERS if role in chosen}
+    found |= _from_flows(named, found)
+    for role in (*POWERS, "net"):
+        if role not in found:
+            skipped = role == "net" and (found["import"] or "import" in chosen)
+            found[role] = {} if skipped else without_overlap(table, role, named[role], notes)
+    if "import" in chosen and (drawn := table.combine(found["import"])).min() < -0.05 * drawn.max():
+        found["net"] = found["import"]
+    _place_unnamed(table, named, found, chosen, notes)
+    _ask_for_units(table, free, found, chosen, notes)
+    if not (any(found.values()) or chosen or questions(notes) or table.weather) and (named["none"] or named["battery"]):
+        others = _names(named["none"] + named["battery"])
+        notes.append(Question("load", "No column seems to be a site's load or PV.", others, _ANY_ROLE))
+    pv, load, bought, sold = _balance(table, found, chosen, notes)
+    if named["battery"] and load.keys() > bought.keys() and bought:
+        battery = quoted(info.name for info in named["battery"])
+        notes.append(Check(f"The direction of {battery} is unknown, so the load includes the battery."))
+    price, export_price = _prices(table, free, chosen, notes)
+    titles = ("PV", "Wind", "Load", "Import", "Export", "The price", "The export price")
+    roles = zip(titles, (pv, found["wind"], load, bought, sold, price, export_price), strict=True)
+    notes += [Check(f"{title} is {_formula(role)}.") for title, role in roles if role]
+    return Roles(pv, load, bought, sold, price, export_price, sentences(notes), found["wind"], questions(notes))
 
-    if found["net"] and not bought:
-        signed = _signed(table, found["net"], notes)
-        both_ways = (table.combine(signed) < 0).any()
-        bought, sold = signed, {} if both_ways else sold
-    if load and sold and not bought and (not pv or _exclusive(table, load, sold, 0.2)):
+
+def _by_name(table: Table, powers: list[SeriesInfo]) -> _Named:
+    named: _Named = defaultdict(list)
+    for info in powers:
+        role = None if info.stacked else named_role(info.name, info.labels)
+        if role == "net" and _follows_sun(table, info):  # an inverter calls its own output "grid power"
+            role = None
+        named[role].append(info)
+    return named
+
+
+def _given(table: Table, role: str, names: Sequence[str], notes: Notes) -> Weights:
+    infos = [table.info(name) for name in names]
+    for info in infos:
+        if info.kind != "power" and info.unit:
+            raise InputError(f"--{role}: column {info.name!r} is in {info.unit}, which is not a power or an energy")
+    if bare := tuple(info.name for info in infos if info.kind != "power"):
+        notes.append(_unit_question(bare))
+    if names:
+        notes.append(f"--{role} chooses {quoted(names)}.")
+    return signed([info for info in infos if info.kind == "power"])
+
+
+def _from_flows(named: _Named, given: dict[str, Weights]) -> dict[str, Weights]:
+    """The roles that flows such as `PV to battery` add up to, unless a column holds the whole."""
+    flows = {info: flow for infos in named.values() for info in infos if (flow := named_flow(info.name))}
+    if len(flows) < 3 or len(set(flows.values())) < len(flows):
+        return {}
+    for infos in named.values():
+        infos[:] = [info for info in infos if info not in flows]
+    ends = {"pv": ("pv", 0), "wind": ("wind", 0), "import": ("grid", 0), "discharge": ("battery", 0)}
+    ends |= {"load": ("load", 1), "export": ("grid", 1), "charge": ("battery", 1)}
+    needs = {"pv": ("pv", "load"), "wind": ("wind", "load")}
+    if named["import"] or named["net"]:
+        needs["load"] = ("grid", "load")
+    return {
+        role: signed([info for info, flow in flows.items() if flow[side] == end])
+        for role, (end, side) in ends.items()
+        if role not in given and not named[role] and (role not in needs or needs[role] in flows.values())
+    }
+
+
+def _place_unnamed(table: Table, named: _Named, found: dict[str, Weights], chosen: Chosen, notes: Notes) -> None:
+    """Give a role to the one quantity whose name gives none, if its days and the file leave no doubt. Else ask."""
+    known = [weights for weights in found.values() if weights]
+    unnamed = [i for i in named[None] if i.energy_kwh and not any(alike(table, signed([i]), w) for w in known)]
+    sunny = [info for info in unnamed if _follows_sun(table, info)]
+    rest = [info for info in unnamed if info not in sunny]
+    drawn = found["load"] or found["import"] or found["net"] or "load" in chosen
+    if sunny and not found["pv"] and "pv" not in chosen and not (found["export"] and "export" in chosen):
+        texts = [text for info in table.series for text in (info.name, *info.labels)]
+        if any(say.INVERTER.search(words(text)) for text in texts) and not any(info.stacked for info in sunny):
+            found["pv"] = without_overlap(table, "pv", sunny, notes)
+            notes.append(Check("No name says PV, but the file speaks of an inverter, and this power follows the sun."))
+        elif drawn or not rest:
+            text = "A power is zero by night, and no name says what it is. Is it PV, an export or a load?"
+            notes.append(Question("pv", text, _names(sunny), (*_ANY_ROLE[1::-1], _ANY_ROLE[3], "--pv none")))
+        else:
+            rest, sunny = unnamed, []
+    if rest and not drawn:
+        doubts = Notes()
+        weights = without_overlap(table, "load", rest, doubts)
+        day = _by_hour(table.combine(weights))
+        plain = len(weights) == 1 or all(say.REGISTER.search(words(name)) for name in weights)
+        steady = not found["pv"] or (table.combine(weights) <= 0).mean() < 0.05  # an import would stop at noon
+        if plain and steady and len(day) >= 12 and not questions(doubts) and not any(i.stacked for i in rest):
+            found["load"] = weights
+            notes += [*doubts, Check("No name says load, so it is taken to be the one power that also runs by night.")]
+        else:
+            notes.append(Question("load", "The names do not say what these columns are.", _names(rest), _ANY_ROLE))
+    elif rest:
+        notes.append(Check(f"Not used, since no name gives their role: {quoted(_names(rest))}."))
+
+
+def _ask_for_units(
+    table: Table, free: list[SeriesInfo], found: dict[str, Weights], chosen: Chosen, notes: Notes
+) -> None:
+    """Ask for a missing unit where the column may hold a role that no other has."""
+    bare = {info.name: named_role(info.name) for info in free if info.unit is None}
+    wanted = {role for role in POWERS[:5] if not found[role] and role not in chosen}
+    if found["load"] and found["pv"]:
+        wanted &= {"wind"}
+    powers = [info for info in table.series if info.kind == "power" and named_role(info.name) != "none"]
+    lost = not (powers or chosen) and not any(info.kind == "price" for info in table.series)
+    asked = tuple(name for name, role in bare.items() if role in wanted or (lost and role != "none"))
+    if (asked := asked or (tuple(bare) if lost else ())) and not table.weather:
+        notes.append(_unit_question(asked))
+    elif prices := [name for name in bare if say.PRICE.search(words(name))]:
+        notes.append(Check(f"Not used, for want of a unit: {quoted(prices)}. Give one, as in --unit 'NAME=EUR/kWh'."))
+
+
+def _unit_question(names: tuple[str, ...]) -> Question:
+    text = "A column has no unit. Is it a power (W, kW), an energy (Wh, kWh) or a price (EUR/MWh)?"
+    return Question("unit", text, names, ("--unit kW", "--unit NAME=UNIT"))
+
+
+def _balance(table: Table, found: dict[str, Weights], chosen: Chosen, notes: Notes) -> tuple[Weights, ...]:
+    """PV, load, import and export, each worked out from the others where it has no column."""
+    pv, wind, load, bought, sold = (found[role] for role in POWERS[:5])
+    if found["net"]:
+        bought = _import_positive(table, found["net"], notes)
+        sold = {} if (table.combine(bought) < 0).any() else sold
+    if load and bought and not (pv or wind) and "load" not in chosen and alike(table, load, bought, 0.02):
+        load = {}
+    if load and sold and not bought and "load" not in chosen and (not pv or take_turns(table, load, sold, 0.2)):
         bought, load = load, {}
-        notes.append(f"Beside an export, {quoted(bought)} is taken to be what the site draws from the grid.")
-    supplied = _sum(bought, _negated(sold), found["discharge"], _negated(found["charge"]))
-    if not load and bought and pv:
+        notes.append(Check(f"Beside an export, {quoted(bought)} is taken to be what the site draws from the grid."))
+    supplied = _sum(bought, _negated(sold), found["discharge"], _negated(found["charge"]), wind)
+    if not load and bought and (pv or wind):
         load = _sum(supplied, pv)
         if not sold and not found["net"]:
-            notes.append("There is no export column, so all PV is taken to be used on site.")
-        if found["battery"]:
-            notes.append(f"The direction of {quoted(found['battery'])} is unknown, so the load includes the battery.")
+            notes.append(Check("There is no export column, so all generation is taken to be used on site."))
     elif not pv and load and bought and (sold or (table.combine(bought) < 0).any()):
-        pv = _sum(load, _negated(supplied))
-    elif not load and (bought or sold) and not pv:
+        pv = {} if "pv" in chosen or wind else _sum(load, _negated(supplied))
+    elif not load and (bought or sold) and not (pv or wind):
         load, pv = bought, sold
         if sold:
-            notes.append("The meter shows only import and export, so PV and load both lack the PV used on site.")
+            notes.append(Check("The meter shows only import and export, so PV and load both lack the PV used on site."))
+    return pv, load, bought, sold
 
-    prices = [info.name for info in table.series if info.kind == "price"]
+
+def _prices(table: Table, free: list[SeriesInfo], chosen: Chosen, notes: Notes) -> list[Weights]:
+    prices = [info.name for info in free if info.kind == "price"]
     selling = [name for name in prices if say.EXPORT.search(words(name))]
-    buying = sorted((name for name in prices if name not in selling), key=lambda n: not say.IMPORT.search(words(n)))
-    price, export_price = dict.fromkeys(buying[:1], 1.0), dict.fromkeys(selling[:1], 1.0)
-    titles = ("PV", "Load", "Import", "Export", "The price", "The export price")
-    roles = pv, load, bought, sold, price, export_price
-    notes += [f"{title} is {_formula(role)}." for title, role in zip(titles, roles, strict=True) if role]
-    return Roles(*roles, tuple(notes))
+    buying = [name for name in prices if name not in selling]
+    buying = [name for name in buying if say.IMPORT.search(words(name))] or buying
+    found = []
+    for role, names in {"buy": buying, "sell": selling}.items():
+        for name in chosen.get(role, ()):
+            if table.info(name).kind != "price":
+                raise InputError(f"--{role}: column {name!r} is no price. Give its unit, as in --unit 'NAME=EUR/MWh'")
+        if role not in chosen and len(table.frame[names].T.drop_duplicates()) > 1:
+            text = f"Several columns could be the price at which the site {role}s."
+            notes.append(Question(role, text, tuple(names), (f"--{role} COLUMN",)))
+        found.append(dict.fromkeys(chosen.get(role, names[:1]), 1.0))
+    return found
 
 
-def _named_role(info: SeriesInfo) -> str | None:
-    for text in (info.name, *info.labels):
-        plain = words(re.sub(r"(?<![A-Za-z])(?:[AP]([+-])|([+-])[AP])(?![A-Za-z])", _signed_name, text))
-        for role in _NAMES if text == info.name else ("export", "import", "pv", "load"):
-            if _NAMES[role].search(plain):
-                return "net" if role == "load" and re.search(r"\bnet\b", plain) else role
-    return None
-
-
-def _signed_name(match: re.Match[str]) -> str:
-    return " a plus " if "+" in match[0] else " a minus "
+def _names(series: list[SeriesInfo]) -> tuple[str, ...]:
+    return tuple(info.name for info in series)
 
 
 def _by_hour(power: pd.Series) -> pd.Series:
-    return power.groupby(pd.DatetimeIndex(power.index).hour).mean()
+    return power.groupby(pd.DatetimeIndex(power.index).hour).mean().dropna()
 
 
-def _follows_sun(power: pd.Series) -> bool:
-    """Whether the mean day has hours of nothing, and its weight in daylight."""
-    day = _by_hour(power.abs()).dropna()
+def _follows_sun(table: Table, info: SeriesInfo) -> bool:
+    """Whether the mean day has hours of nothing, and its weight in daylight. In UTC, any hours may be daylight."""
+    day = _by_hour(table.frame[info.name].abs())
     if len(day) < 12 or not day.max() > 0:
         return False
-    return bool((day < 0.01 * day.max()).sum() >= 5 and day.loc[6:19].sum() > 0.85 * day.sum())
+    daylight = table.zone == "UTC" or day.loc[6:19].sum() > 0.85 * day.sum()
+    return bool((day < 0.01 * day.max()).sum() >= 5 and daylight)
 
 
-def _without_overlap(table: Table, candidates: list[SeriesInfo], notes: list[str]) -> Weights:
-    """The columns that sum to a role: parts of one quantity add up, while other views of the same energy do not."""
-    families: dict[tuple[object, ...], list[SeriesInfo]] = {}
-    for info in candidates:
-        stem = " ".join(say.PART.sub("", words(info.name)).split())
-        families.setdefault((stem, info.unit, info.running_total), []).append(info)
-    options = []
-    for family in families.values():
-        whole = max(family, key=lambda info: abs(info.energy_kwh or 0))
-        parts = table.frame[[info.name for info in family if info is not whole]].sum(axis=1)
-        error = (table.frame[whole.name] - parts).abs().sum()
-        family = [whole] if len(family) > 2 and error <= 0.03 * parts.abs().sum() else family
-        options.append({info.name: -1.0 if (info.energy_kwh or 0) < 0 else 1.0 for info in family})
-    if not options:
-        return {}
-    energy = [sum(abs(table.info(name).energy_kwh or 0) for name in weights) for weights in options]
-    full = [weights for weights, kwh in zip(options, energy, strict=True) if kwh >= 0.9 * max(energy)]
-
-    def doubts(weights: Weights) -> tuple[bool, int, int]:
-        direct_current = any(re.search(r"\bdc\b", words(name)) for name in weights)
-        return direct_current, len(weights), int(table.combine(weights).isna().sum())
-
-    chosen = min(full, key=doubts)
-    for weights in options:
-        if not weights.keys() & chosen.keys() and _exclusive(table, weights, chosen, 0.02):
-            chosen = chosen | weights
-    if left := [info.name for info in candidates if info.name not in chosen]:
-        notes.append(f"Not added to {quoted(chosen)}, since it may hold the same energy: {quoted(left)}.")
-    return chosen
-
-
-def _exclusive(table: Table, one: Weights, other: Weights, tolerance: float) -> bool:
-    """Whether two powers take turns, as tariff registers do, or import and export."""
-    a, b = table.combine(one).abs(), table.combine(other).abs()
-    return bool((least := min(a.sum(), b.sum())) > 0 and np.minimum(a, b).sum() <= tolerance * least)
-
-
-def _signed(table: Table, columns: Weights, notes: list[str]) -> Weights:
+def _import_positive(table: Table, columns: Weights, notes: Notes) -> Weights:
     """A grid column with the sign that makes import positive: by night, a site draws power."""
-    weights = dict.fromkeys(columns, 1.0)
-    day = _by_hour(table.combine(weights))
+    day = _by_hour(table.combine(dict.fromkeys(columns, 1.0)))
     sign = -1.0 if day[(day.index < 5) | (day.index > 21)].sum() < 0 else 1.0
-    notes.append(f"{quoted(columns)} is taken to be {'positive' if sign > 0 else 'negative'} while the site imports.")
+    notes.append(Check(f"{quoted(columns)} is taken to be {'positive' if sign > 0 else 'negative'} while importing."))
     return dict.fromkeys(columns, sign)
 
 
@@ -168,7 +238,11 @@ def _negated(weights: Weights) -> Weights:
 
 
 def _sum(*parts: Weights) -> Weights:
-    return {name: weight for part in parts for name, weight in part.items()}
+    total: Weights = defaultdict(float)
+    for part in parts:
+        for name, weight in part.items():
+            total[name] += weight
+    return {name: weight for name, weight in total.items() if weight}
 
 
 def _formula(weights: Weights) -> str:

@@ -7,9 +7,15 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+
+from marl_grid.core.base import InputError
+
+if TYPE_CHECKING:
+    from marl_grid.meters.units import Unit
 
 
 @dataclass(eq=False)
@@ -19,6 +25,12 @@ class Column:
     """Stripped text ("" where empty), floats or datetimes."""
     labels: list[str] = field(default_factory=list)
     """What the other header rows say of it, nearest first."""
+    unit: Unit | None = None
+    """Its unit, where the file's format specifies it."""
+    spanning: list[str] = field(default_factory=list)
+    """Header cells to its left that may be merged over it."""
+    alias: str | None = None
+    """Another name by which scenarios may know it."""
 
     @property
     def is_text(self) -> bool:
@@ -36,9 +48,22 @@ class Sheet:
     around: list[list[str]] = field(default_factory=list)
     """The rows above the header and below the data."""
     separator: str | None = None
+    weather: bool = False
+    """Whether the format is one for weather."""
 
     def __len__(self) -> int:
         return len(self.columns[0].cells)
+
+
+def on_one_clock(columns: list[Column]) -> Sheet:
+    """A sheet of columns whose cells are indexed by the starts of their intervals. Of equal starts, the last counts."""
+    if not columns:
+        raise InputError("it has no values")
+    cells = [column.cells[~column.cells.index.duplicated(keep="last")] for column in columns]
+    frame = pd.concat(cells, axis=1, ignore_index=True, sort=True)
+    for i, column in enumerate(columns):
+        column.cells = frame[i].reset_index(drop=True)
+    return Sheet([Column("start", pd.Series(frame.index)), *columns])
 
 
 def spread(length: int, size: int) -> np.ndarray:

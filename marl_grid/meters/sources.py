@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import re
+import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +15,19 @@ import pandas as pd
 
 from marl_grid.core.base import InputError, unknown
 from marl_grid.meters import limits
+from marl_grid.meters.formats import archives, green_button, nem12, weather
+from marl_grid.meters.formats.matlab import read_matlab
 from marl_grid.meters.layout import find_table
-from marl_grid.meters.matlab import read_matlab
+from marl_grid.meters.notes import Check, Notes
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.sheet import Column, Sheet, as_text, quoted
-from marl_grid.meters.text import read_text, split_again
+from marl_grid.meters.text import decode, read_text, split_again
+
+_DECIMAL_COMMA = re.compile(r"^(-?[0-9]*),(?=[0-9]+$)")
 
 
-def open_file(path: Path, options: ReadOptions, notes: list[str]) -> Sheet:
-    """The table in a file."""
+def open_file(path: Path, options: ReadOptions, notes: Notes, packed: bool = False) -> Sheet:
+    """The table in a file. `packed` says that it came from an archive."""
     try:
         if not path.is_file():
             raise InputError("it is not a file" if path.exists() else "there is no such file")
@@ -30,8 +36,15 @@ def open_file(path: Path, options: ReadOptions, notes: list[str]) -> Sheet:
             head = file.read(128)
     except OSError as error:
         raise InputError(error.strerror or str(error)) from None
+    if head.startswith(b"PK\x03\x04"):
+        with _library("zip or Excel"), zipfile.ZipFile(path) as archive:
+            if not archives.is_workbook(archive):
+                if packed:
+                    raise InputError("it is an archive within an archive. Unpack it first")
+                return _archive(archive, options, notes)
+            archives.check_grid(archive)
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _workbook(path, head.startswith(b"PK"), options, notes)
+        return _workbook(path, options, notes)
     if head.startswith(b"PAR1"):
         with _library("Parquet"):
             frame = _parquet(path)
@@ -46,7 +59,83 @@ def open_file(path: Path, options: ReadOptions, notes: list[str]) -> Sheet:
         return Sheet(from_frame(frame).columns, texts)
     if head.startswith((b"\x1f\x8b", b"7z\xbc\xaf", b"BZh9", b"\xfd7zXZ")):
         raise InputError("it is a compressed archive. Unpack it first")
-    return find_table(*read_text(path, options, notes), notes)
+    return _text(decode(path.read_bytes(), options.encoding, notes).lstrip("\ufeff"), options, notes)
+
+
+def _text(text: str, options: ReadOptions, notes: Notes) -> Sheet:
+    if re.match(r"\s*<(?!!doctype html|html|table)[?!\w]", text, re.I):
+        with _library("XML"):
+            return green_button.read_green_button(text, notes)
+    if re.match(r'\s*\{\s*"inputs"', text):
+        with _library("PVGIS"):
+            return weather.read_weather("PVGIS", text, options, notes)
+    if re.match(r"\s*(<[?!]|<(html|table)|\[?\s*\{\s*\"|%PDF)", text, re.I):
+        raise InputError("it holds HTML, JSON or PDF, not a table. Export it as CSV or Excel")
+    return _grid(*read_text(text, options), options, notes)
+
+
+def _grid(grid: list[pd.Series], separator: str | None, options: ReadOptions, notes: Notes) -> Sheet:
+    """The table in a grid of cells: by its format's specification, however it was saved, or else by its shape."""
+    head = list(islice(filter(None, _records([cells[:20] for cells in grid])), 2))
+    if nem12.is_nem(head):
+        with _library("NEM12"):
+            return nem12.read_nem12(_records(grid), notes)
+    if head and (kind := weather.weather_format(head)):
+        try:
+            with _library(kind):
+                return weather.read_weather(kind, weather.as_csv(_records(grid)), options, notes)
+        except InputError:
+            if kind == "EPW" or options.pv_kwp:  # the other two have a header, so an edited one is still a table
+                raise
+            notes.append(Check(f"It departs from the {kind} format, so it is read as an ordinary table."))
+    return find_table(grid, separator, notes)
+
+
+def _records(grid: list[pd.Series]) -> Iterator[list[str]]:
+    """The rows of a grid as a specification has them: with decimal points, and no empty cells at the end."""
+    for cells in zip(*(column.tolist() for column in grid), strict=True):
+        row = [_DECIMAL_COMMA.sub(r"\1.", cell) if "," in cell else cell for cell in cells]
+        while row and not row[-1]:
+            row.pop()
+        yield row
+
+
+def _archive(archive: zipfile.ZipFile, options: ReadOptions, notes: Notes) -> Sheet:
+    """The one table in an archive, which may be cut into several files."""
+    sheets, inner = {}, options.model_copy(update={"sheet": None})
+    with tempfile.TemporaryDirectory() as folder:
+        files = archives.unpack(archive, options.sheet, Path(folder))
+        choose = f"Choose one of {quoted(files, 12)} with {option('sheet')}"
+        for name, path in files.items():
+            try:
+                sheets[name] = open_file(path, inner, notes, packed=True)
+            except InputError as error:
+                raise InputError(f"{name!r} in it: {error}" + f". {choose}" * (len(files) > 1)) from None
+    if len({_names(sheet) for sheet in sheets.values()}) > 1:
+        raise InputError(f"it holds files with different columns. {choose}")
+    notes.append(f"From the archive, this reads {quoted(sheets)}.")
+    return join_sheets(sheets, "file")
+
+
+def _names(sheet: Sheet) -> tuple[str, ...]:
+    return tuple(column.name for column in sheet.columns)
+
+
+def join_sheets(sheets: dict[str, Sheet], title: str) -> Sheet:
+    """Sheets with the same columns, one below another. A column with this title says where each row is from."""
+    (first, sheet), *others = sheets.items()
+    for name, other in others:
+        if _names(other) != _names(sheet):
+            raise InputError(f"{name} has other columns than {first}, so the two cannot be joined")
+    if others:
+        source = np.repeat(list(sheets), [len(each) for each in sheets.values()])
+        limits.check_shape(len(source), len(sheet.columns))
+        for i, column in enumerate(sheet.columns):
+            parts = [each.columns[i].cells for each in sheets.values()]
+            alike = len({part.dtype for part in parts}) == 1
+            column.cells = pd.concat(parts if alike else map(as_text, parts), ignore_index=True)
+        sheet.columns.append(Column(title, pd.Series(source, dtype="str")))
+    return sheet
 
 
 @contextmanager
@@ -99,14 +188,12 @@ def _parquet(path: Path) -> pd.DataFrame:
         return file.read().to_pandas()
 
 
-def _workbook(path: Path, zipped: bool, options: ReadOptions, notes: list[str]) -> Sheet:
+def _workbook(path: Path, options: ReadOptions, notes: Notes) -> Sheet:
     """The sheet with the most data, joined with those that have the same columns."""
     from python_calamine import CalamineWorkbook
 
     grids = {}
     with _library("Excel"), path.open("rb") as file:
-        if zipped:
-            _check_archive(path)
         book = CalamineWorkbook.from_filelike(file)
         if options.sheet is not None and options.sheet not in book.sheet_names:
             raise unknown("sheet", options.sheet, book.sheet_names)
@@ -117,39 +204,15 @@ def _workbook(path: Path, zipped: bool, options: ReadOptions, notes: list[str]) 
     sheets, said, errors = {}, {}, []
     for name, grid in grids.items():
         try:
-            said[name] = list[str]()
-            sheets[name] = find_table(grid, None, said[name])
+            said[name] = Notes()
+            sheets[name] = _grid(grid, None, options, said[name])
         except InputError as error:
             errors.append(error)
     if not sheets:
         raise errors[0] if errors else InputError("it is empty")
     main = max(sheets, key=lambda name: len(sheets[name]) * len(sheets[name].columns))
-    sheet = sheets[main]
-    alike = [n for n, other in sheets.items() if [c.name for c in other.columns] == [c.name for c in sheet.columns]]
+    alike = {name: sheet for name, sheet in sheets.items() if _names(sheet) == _names(sheets[main])}
     if len(grids) > 1:
-        notes.append(f"Of {len(grids)} sheets, this reads {quoted(alike)}. {option('sheet')} chooses one.")
+        notes.append(Check(f"Of {len(grids)} sheets, this reads {quoted(alike)}. {option('sheet')} chooses one."))
     notes += said[main]
-    if len(alike) > 1:
-        source = np.repeat(alike, [len(sheets[name]) for name in alike])
-        for i, column in enumerate(sheet.columns):
-            column.cells = pd.concat([sheets[name].columns[i].cells for name in alike], ignore_index=True)
-        sheet.columns.append(Column("sheet", pd.Series(source, dtype="str")))
-    return sheet
-
-
-def _check_archive(path: Path) -> None:
-    """Refuse a workbook that unpacks past the limit, or whose far-flung cells span too large a grid."""
-    with zipfile.ZipFile(path) as archive:
-        parts = archive.infolist()
-        limits.check(sum(part.file_size for part in parts), "bytes", "it unpacks to")
-        if not any(part.filename.startswith(("xl/", "content.xml")) for part in parts):
-            raise InputError("it is a zip archive, not a workbook. Unpack it first")
-        for part in parts:
-            rows = columns = 0
-            with archive.open(part) as file:  # reading to the end also proves the stated size
-                while chunk := file.read(1 << 22):
-                    if wide := set(re.findall(rb' r="([A-Z]{2,})\d', chunk)):
-                        letters = max(wide, key=lambda name: (len(name), name))[:4]
-                        columns = max(columns, sum((c - 64) * 26**i for i, c in enumerate(letters[::-1])))
-                    rows = max([rows, *map(int, re.findall(rb'<row r="(\d{5,12})"', chunk))])
-            limits.check(rows * columns, "cells", "a sheet spans")
+    return join_sheets(alike, "sheet")

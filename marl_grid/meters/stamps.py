@@ -21,10 +21,12 @@ from marl_grid.meters.dates import (
     stamp_type,
     start_of,
 )
+from marl_grid.meters.notes import Notes
 from marl_grid.meters.numerals import plain_number, quick_numbers
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.sheet import Column, Sheet, as_text, quoted, spread, words
 from marl_grid.meters.units import bracketed_unit, named_unit
+from marl_grid.meters.zones import zone_in
 
 # Name: lowest and highest value, seconds in a unit, and the value at the start of 1970.
 _SERIALS = {
@@ -51,6 +53,10 @@ class Times:
     """`start` or `end`, and what shows it."""
     counted_from: Array | None = None
     """For numbered periods that run on through a clock change: each row's midnight."""
+    local_zone: dt.tzinfo | None = None
+    """The zone of stamps without offsets, where the header names it."""
+    until: Array | None = None
+    """The end of each row's interval, where a second column gives it."""
 
 
 def column_type(column: Column, chosen: bool = False) -> str | None:
@@ -98,7 +104,7 @@ def _serial_kind(numbers: Array) -> str | None:
     return None
 
 
-def find_times(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Times:
+def find_times(sheet: Sheet, options: ReadOptions, notes: Notes) -> Times:
     """Read the stamps: a date with or without a separate clock, parts of a date, elapsed time, or none at all."""
     columns, chosen = sheet.columns, None
     if options.time_column is not None:
@@ -125,7 +131,7 @@ def find_times(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Times:
         if not np.nanmax(stamps.clock, initial=0) and not clocks and not chosen:
             # A bare date gives way to a full stamp in another column.
             for other in dates[1:]:
-                said: list[str] = []
+                said: Notes = []
                 full = _read_dates(other, types[other] == "serial", times, options, said)
                 if len(np.unique(np.nan_to_num(full.clock))) > 2:
                     source, stamps = [other], full
@@ -157,8 +163,10 @@ def find_times(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Times:
         times.marks = "start" if say.START.search(name) else "end", f"the name {quoted([source[-1].name])} says so"
     elif times.marks is None and (clock == DAY).any() and not (clock[np.isfinite(stamps.day)] == 0).any():
         times.marks = "end", "each day runs to 24:00"
-    if times.offset is None and (offset := _named_offset(source)) is not None:
-        times.offset = np.full(len(sheet), offset)
+    if times.offset is None:
+        _header_zone(times, source, sheet)
+    if len(source) == 1 and len(dates) > 1 and (types[dates[1]], dates[0]) == ("date", source[0]):
+        times.until = _ends(dates[1], options)
     notes.append(f"Time is read from {quoted(c.name for c in source)}.")
     return times
 
@@ -170,14 +178,33 @@ def _rank(column: Column) -> tuple[bool, int, int]:
     return constant, 1 + bool(say.END.search(name)) - bool(say.START.search(name)), ("utc" in name) - ("local" in name)
 
 
-def _named_offset(columns: list[Column]) -> float | None:
-    """The offset in a name such as `Time (UTC+1)`."""
-    text = " ".join(text for column in columns for text in (column.name, *column.labels) if len(text) < 60).lower()
-    match = re.search(r"(?<![a-z/])(?:utc|gmt)(?![a-z/])(?: ?([+-])([01]?[0-9])(?::?([0-5][0-9]))?)?", text)
-    return offset_seconds(*match.groups()) if match else None
+def _header_zone(times: Times, columns: list[Column], sheet: Sheet) -> None:
+    """Take the zone or the offset in a name such as `Time (UTC+1)`, or else in a line on the time zone."""
+    header = " ".join(text for column in columns for text in (column.name, *column.labels) if len(text) < 60)
+    lines = [" ".join(row)[:200] for row in sheet.around]
+    for text in (header, *(line for line in lines if re.search(r"time ?zone|zeitzone|tijdzone|fuseau", line, re.I))):
+        match = re.search(r"(?<![a-z/])(?:utc|gmt)(?![a-z/])(?: ?([+-])([01]?[0-9])(?::?([0-5][0-9]))?)?", text.lower())
+        zone = zone_in(text)
+        if match and not (zone and str(zone) in text) and (text is header or not (zone or match[1])):
+            times.offset = np.full(len(sheet), offset_seconds(*match.groups()))
+        else:
+            times.local_zone = zone
+        if match or zone:
+            return
 
 
-def _read_dates(column: Column, serial: bool, times: Times, options: ReadOptions, notes: list[str]) -> Stamps:
+def _ends(column: Column, options: ReadOptions) -> Array | None:
+    """The stamps of a column whose name says that it ends the intervals."""
+    if not say.END.search(words(column.name)):
+        return None
+    try:
+        ends = _read_dates(column, False, Times(np.zeros(0)), options, [])
+    except InputError:
+        return None
+    return ends.day + np.nan_to_num(ends.clock)
+
+
+def _read_dates(column: Column, serial: bool, times: Times, options: ReadOptions, notes: Notes) -> Stamps:
     cells, offset = column.cells, None
     if serial:
         numbers = quick_numbers(cells)
@@ -205,7 +232,7 @@ def _seconds(cells: pd.Series) -> Array:
     return np.where((seconds > -2.2e9) & (seconds < 7.2e9), seconds, np.nan)  # the years 1900 to 2198
 
 
-def _days_from_parts(columns: list[Column], options: ReadOptions, notes: list[str]) -> Array:
+def _days_from_parts(columns: list[Column], options: ReadOptions, notes: Notes) -> Array:
     parts = np.array([quick_numbers(column.cells) for column in columns])
     if columns[-2].is_text and np.isnan(parts[-2]).all():
         codes, names = pd.factorize(columns[-2].cells)
@@ -222,7 +249,7 @@ def _add_clock(
     minutes: Column | None,
     times: Times,
     options: ReadOptions,
-    notes: list[str],
+    notes: Notes,
 ) -> list[Column]:
     """Give bare dates their time of day, from clocks, hours or numbered periods. Returns the columns used."""
     days = stamps.day
@@ -261,7 +288,7 @@ def _add_clock(
 
 
 def _without_dates(
-    sheet: Sheet, clocks: list[Column], named: list[Column], options: ReadOptions, notes: list[str]
+    sheet: Sheet, clocks: list[Column], named: list[Column], options: ReadOptions, notes: Notes
 ) -> Times:
     """Times from clocks alone, from elapsed time, or from the step and the row's place."""
     start = start_of(options)

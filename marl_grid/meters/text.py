@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice, zip_longest
-from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
@@ -16,38 +14,46 @@ import pyarrow as pa
 from marl_grid.core.base import InputError
 from marl_grid.meters import limits
 from marl_grid.meters.dates import stamp_type
+from marl_grid.meters.notes import Notes
 from marl_grid.meters.numerals import plain_number
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.sheet import spread
 
 _HEAD = 1 << 18
 _LONGEST_LINE = 1 << 20
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "utf_16_le", "utf_16_be", "utf_32"]
 _NONE = "\x1f"  # the separator of a file with one column
 
 
-def read_text(path: Path, options: ReadOptions, notes: list[str]) -> tuple[list[pd.Series], str]:
-    """Every cell of a file, column by column, and its separator."""
-    with path.open("rb") as file:
-        head = file.read(_HEAD)
-    encoding = options.encoding or _encoding(head, notes)
+def decode(data: bytes, encoding: str | None, notes: Notes) -> str:
+    """The text of a file."""
+    from charset_normalizer import from_bytes
+
     try:
-        text = head.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\0")
-    except (LookupError, ValueError):
+        text = data.decode(encoding) if encoding else from_bytes(data, cp_isolation=_ENCODINGS).best()
+    except LookupError:
         raise InputError(f"unknown encoding {encoding!r}; examples are utf-8, utf-16 and cp1252") from None
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) > 0.01 * len(text) + 1 or not (text or len(head) < 4):
-        raise InputError("it is a binary file, not a table. CSV, Excel, Parquet, MATLAB and .npy files can be read")
-    if not text.strip():
+    except ValueError as error:
+        raise InputError(f"it is not {encoding} text ({error})") from None
+    if text is None or len(re.findall(r"[\x00-\x08\x0e-\x19]", head := str(text)[:_HEAD])) > 0.01 * len(head) + 1:
+        raise InputError(f"it is a binary file of no known format, or text that needs {option('encoding')}")
+    if not isinstance(text, str):
+        notes.append(f"The text is read as {text.encoding}. {option('encoding')} sets another encoding.")
+    return str(text)
+
+
+def read_text(text: str, options: ReadOptions) -> tuple[list[pd.Series], str]:
+    """Every cell of a text, column by column, and its separator."""
+    head = text[:_HEAD]
+    if not head.strip():
         raise InputError("it is empty")
-    if re.match(r"\s*(<[?!]|<(html|feed|table)|\[?\s*\{\s*\"|%PDF)", text, re.I):
-        raise InputError("it holds XML, HTML, JSON or PDF, not a table. Export it as CSV or Excel")
-    lines = [line for line in text.splitlines()[: -1 if len(head) == _HEAD else None] if line.strip()]
+    lines = [line for line in head.splitlines()[: -1 if len(head) == _HEAD else None] if line.strip()]
     separator = options.separator or _separator(lines, options.decimal)
     try:
         try:
-            columns = _columns(_rows(_lines(path, encoding, separator), separator))
+            columns = _columns(_rows(_lines(text, separator), separator))
         except csv.Error:  # a stray quote must not swallow the lines after it
-            columns = _columns(_split(line, separator) for line in _lines(path, encoding, separator))
+            columns = _columns(_split(line, separator) for line in _lines(text, separator))
     except (csv.Error, ValueError) as error:
         raise error if isinstance(error, InputError) else InputError(f"it cannot be read as text: {error}") from None
     return split_again(columns), separator
@@ -61,21 +67,6 @@ def split_again(grid: list[pd.Series]) -> list[pd.Series]:
             separator = _separator(lines, None)
             return _columns(_split(re.sub("[\r\n]", " ", line[:100_000]), separator) for line in grid[0])
     return grid
-
-
-def _encoding(head: bytes, notes: list[str]) -> str:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 3 > 10 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        notes.append(f"The text is not UTF-8: it is read as Windows-1252. {option('encoding')} sets another.")
-        return "cp1252"
-    return "utf-8"
 
 
 def _separator(lines: list[str], decimal: str | None) -> str:
@@ -109,13 +100,12 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     return "," if scores[","] > 0 or scores[" "] <= 0 else " "
 
 
-def _lines(path: Path, encoding: str, separator: str) -> Iterator[str]:
-    with path.open(encoding=encoding, errors="replace") as file:
-        for line in iter(lambda: file.readline(_LONGEST_LINE), ""):
-            if len(line) == _LONGEST_LINE:
-                raise InputError(f"it has a line of over {_LONGEST_LINE:,} characters, so it is no table")
-            line = line.lstrip("\ufeff").replace("\0", "")
-            yield line.strip() if separator == " " else line
+def _lines(text: str, separator: str) -> Iterator[str]:
+    for match in re.finditer(r"([^\r\n]*)(?:\r\n?|\n)|([^\r\n]+)", text):
+        line = (match[1] or match[2] or "").lstrip("\ufeff").replace("\0", "")
+        if len(line) >= _LONGEST_LINE:
+            raise InputError(f"it has a line of over {_LONGEST_LINE:,} characters, so it is no table")
+        yield line.strip() if separator == " " else line + "\n"
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import Literal
 
 from marl_grid.core.base import InputError
+from marl_grid.meters import vocabulary
 from marl_grid.meters.sheet import words
 
 Quantity = Literal["power", "energy", "price", "temperature", "other"]
@@ -26,6 +27,8 @@ class Unit:
     """Whether energy is a running total; None leaves it to the data."""
 
 
+PLAIN = Unit("plain", "other")
+"""For numbers that are used as they are."""
 _WATT = r"(?P<prefix>kilo|mega|giga|[kmg])?[ -]?(?:watts?|w)(?P<hour>[ ·.*-]?(?:hours?|hrs?|h|stunden?))?"
 _CENTS = r"(?:euro? ?|€ ?|us ?)?(?:cents?|cts?|c)€?|centimes?|¢|p|pence|øre|öre|ore|rp\.?|rappen|gr|snt"
 _MONEY = r"[€$£¥₹]|euros?|eur|usd|gbp|chf|[sndi][eoks]k|kr\.?|pln|zł|czk|kč|huf|ron|bgn|aud|cad|nzd|jpy|cny|inr|brl|zar"
@@ -36,9 +39,6 @@ _OTHER = (
     rf"|ppm|therms?|ccf|{_MONEY}"
 )
 _DEGREES = r"(?:[°˚]|deg(?:rees?)?|grad)?[ .]*(c|f|k|celsius|fahrenheit|kelvin)"
-_PRICE_WORDS = re.compile(
-    r"price|preis|prijs|prix|precio|prezzo|preco|\bpris\b|cena|hinta|unit rate|\blmp\b|\bper [km] ?wh"
-)
 UNIT_WORDS = re.compile(r"\b(units?|uom|unite|unita|unidade?|eenheid|enhe[dt]|jednos?tka|yksikko)\b|einheit")
 _TEMPERATURE_WORDS = re.compile(r"temp(?!s|o\b)|\bt ?(amb|air|out|2m)|bulb")
 
@@ -66,14 +66,20 @@ def _kilos(prefix: str | None) -> float:
     return {"k": 1.0, "m": 1e3, "g": 1e6}[prefix[0]] if prefix else 1e-3
 
 
+def stated(text: str) -> Unit:
+    """The unit that a format specifies. Its energies are those of each interval."""
+    unit = parse_unit(text) or Unit(text, "other")
+    return replace(unit, total=False) if unit.quantity == "energy" else unit
+
+
 def given_unit(text: str) -> Unit:
     """A unit from the options, where `total` or `interval` may follow one of energy."""
     base, _, form = text.strip().rpartition(" ")
     if form in ("total", "interval") and (unit := parse_unit(base)) and unit.quantity == "energy":
         return replace(unit, total=form == "total")
-    if unit := parse_unit(text):
+    if unit := PLAIN if text == PLAIN.text else parse_unit(text):
         return unit
-    raise InputError(f"unknown unit {text!r}. Examples: W, kW, MW, Wh, kWh, 'kWh total', 'kWh interval', EUR/MWh, C, K")
+    raise InputError(f"unknown unit {text!r}. Examples: W, kW, Wh, 'kWh total', 'kWh interval', EUR/MWh, C, K, plain")
 
 
 def bracketed_unit(text: str) -> Unit | None:
@@ -107,7 +113,7 @@ def _as_price(unit: Unit, name: str) -> Unit:
     """`Price (kWh)` is a price per kWh, not an energy."""
     if unit.quantity != "energy":
         return unit
-    if not _PRICE_WORDS.search(words(name)):
+    if not vocabulary.PRICE.search(words(name)):
         return Unit(f"per {unit.text}", "other") if re.search(r"\b(costs?|kosten|cout|co2)\b", words(name)) else unit
     cents = re.search(r"\b(cents?|ct|pence|ore)\b", words(name))
     return Unit(f"{'cents ' if cents else ''}per {unit.text}", "price", (0.01 if cents else 1) / unit.scale)

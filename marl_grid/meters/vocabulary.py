@@ -40,12 +40,27 @@ NOTHING_USED = _any(
 )
 READING = _any("readings?|counter|index|odometer|lifetime|cum|lectura|lettura|[12] 8 [0-9]", "cumul|kumul|stand")
 
+REVISION = _any("status|flag|quality|version|sheet|file|estimated?", "valid|kwaliteit|qualit|geschat")
+"""A column that tells versions of a reading apart, rather than series."""
+PRICE = _any("pris|unit rate|lmp|per [km] ?wh", "price|preis|prijs|prix|precio|prezzo|preco|cena|hinta")
+NOT_POWER = _any(
+    "temp|speed|direction|dir|gusts?|clouds?|rain|soc|factor|pf|frequency|costs?|kosten|prices?|prijs|prix|precio",
+    "temperat|humid|pressure|precip|voltage|spannung|efficien|geschwindig|snelheid|preis",
+)
+"""Quantities that are neither power nor energy, whatever unit the other columns have."""
+COMMODITY = _any("gas|gaz|aardgas|erdgas|water|wasser|eau|heat|warmte|warme|fernwarme")
+INVERTER = _any("pv|solar|inverter|mppt?[0-9]*|dc|pac|pdc|sunny|output|yield", "irradia|wechselrichter|omvormer")
+"""Words that a PV system's own export has somewhere."""
+ENGINE = _any("diesel|genset|generator")
+
 # Roles, in the order in which they are tried.
 NO_ROLE = _any(
-    "max|min|maximum|minimum|limit|soc|gas|heat|water|wind|diesel|genset|generator|loss|losses|ev|pump|q|expected"
-    "|self (consum|use)[a-z]*|direct|directly|capacity|rated|setpoint",
-    "rea[ck]ti|blind|apparent|schein|forecast|prognos|eigenverbr|direktverbr|autocons|zelfverbr|grenze|wallbox|warme",
+    "max|min|maximum|minimum|limit|gas|gaz|heat|water|diesel|genset|generator|loss|losses|ev|pump|q|expected"
+    "|self (consum|use)[a-z]*|direct|directly|capacity|rated|setpoint|rad|ghi|dni|dhi|poa|sky|diverter|charger|boiler",
+    "rea[ck]ti|blind|apparent|schein|forecast|prognos|eigenverbr|direktverbr|autocons|zelfverbr|grenze|wallbox|warme"
+    "|radia[tnc]|strahlung|straling|insolation|aardgas|erdgas",
 )
+WIND = _any("wind|vind", "wind ?(turbine|power|kraft|energ|park|farm|molen)|vindkraft|eolic|eolien")
 DISCHARGE = _any("from (the )?battery|aus (der )?batterie|battery out", "discharg|entlad|ontla|decharg|descarg|scaric")
 CHARGE = _any(
     "to (the )?battery|in (die )?batterie|battery in|(?<!courbe de )charge|charged|charging|laden|ladung", "geladen"
@@ -53,13 +68,13 @@ CHARGE = _any(
 BATTERY = _any("bat|bess|storage|accu|akku", "batter|bateri|speicher")
 EXPORT = _any(
     "feed ?in|fed|to (the )?grid|ins netz|grid out|returned|received|sold|sell|selling|bid|surplus|vente|venta|salg"
-    "|2 (8|7|9|29)|as k ?wh|a minus",
+    "|as k ?wh|k ?wh 28[012]|gelvr|a minus",
     "export|einspeis|eingespeist|ruckliefer|uberschuss|terug|inje[ck]|iniett|immess|immiss|vertid"
     "|exceden|oddan|inmat|verkauf",
 )
 IMPORT = _any(
     "from (the )?grid|vom netz|grid (in|supply|consumption|use|usage)|delivered|bought|buy|ask|achat|compra"
-    "|1 (8|7|9|29)|ae k ?wh|a plus|levering|geleverd",
+    "|ae k ?wh|k ?wh 18[012]|a plus|levering|geleverd",
     "import|purchas|bezug|bezogen|afname|afgenomen|soutir|prelev|preliev|pobran|pobor|uttag|offtake",
 )
 PV = _any(
@@ -68,15 +83,20 @@ PV = _any(
     "|ertrag|zonne|wechselrichter|onduleur|tuotanto|vyrob",
 )
 LOAD = _any(
-    "loads?|demand|demanda|usage|use|used|home|house|household|last|lastgang|conso|courbe de charge",
+    "loads?|consumers|demand|demanda|usage|use|used|home|house|household|last|lastgang|conso|courbe de charge",
     "consum|consomm|verbrauch|verbruik|forbru|zuzyci|kulutus|spotreb|fogyaszt|netzlast",
 )
 NET = _any("net|grid|netz|netto|mains|reseau|rete|red", "^netz")
+_REGISTERS = (
+    "t[1-4]|l[123]|ht|nt|hp|hc|day|night|dag|nacht|tag|jour|nuit|(on |off |mid )?peak|offpeak|shoulder|high|low"
+    "|(hoog|laag|normaal|dal|piek)(tarief)?|normal|pleines|creuses|punta|llano|valle"
+)
+REGISTER = _any(f"{_REGISTERS}|phase|tariff")
+"""What shows that columns with no other name are parts of one meter."""
+TOTALS = {"total", "overall", "sum", "gesamt", "totaal", "totale", "gross"}
+FILLERS = {"k", "m", "w", "kw", "wh", "kwh", "power", "energy", "active", "ac", "avg", "in", "leistung", "energie"}
 PART = _any(
-    "[a-z]{0,2}[1-9][0-9]*|[abc]|ht|nt|hp|hc|day|night|dag|nacht|tag|jour|nuit|(on |off |mid )?peak|offpeak"
-    "|shoulder|high|low|hoog|laag|normaal|normal|dal|piek|pleines|creuses|punta|llano|valle"
-    "|east|west|south|north|ost|sud|nord|oost|zuid",
-    "(?<=[a-z])[1-9][0-9]*",
+    f"[a-z]{{0,2}}[1-9][0-9]*|[abc]|{_REGISTERS}|east|west|south|north|ost|sud|nord|oost|zuid", "(?<=[a-z])[1-9][0-9]*"
 )
 """What tells the parts of one quantity apart: tariff registers, phases, roofs."""
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from marl_grid.meters import vocabulary
 from marl_grid.meters.dates import stamp_type
+from marl_grid.meters.notes import Notes
 from marl_grid.meters.numerals import holds_numbers, plain_number, quick_numbers
 from marl_grid.meters.options import ReadOptions
 from marl_grid.meters.sheet import Column, Sheet, as_text, words
@@ -20,7 +21,7 @@ _CLOCK = re.compile(r"[0-9]{1,2}(:[0-9]{2}( ?[ap]m)?| ?[ap]m)( ?- ?[0-9]{1,2}:[0
 _PER_DAY = (23, 24, 25, 48, 50, 96, 100, 144, 288)
 
 
-def unfold(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Sheet:
+def unfold(sheet: Sheet, options: ReadOptions, notes: Notes) -> Sheet:
     """The sheet with one value a row; as it is, if it is not folded by day."""
     columns = sheet.columns
     bare = {c: c.name if stamp_type(c.name) or not (m := _CLOCK.search(c.name)) else m[0] for c in columns}

@@ -6,6 +6,7 @@ import datetime as dt
 import re
 import zoneinfo
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,34 @@ RULES = (
     "Australia/Sydney",
     "Pacific/Auckland",
 )
-_COMMON = (*RULES, "America/Chicago", "America/Denver", "America/Los_Angeles", "America/Halifax", "Australia/Adelaide")
+NORTH_AMERICA = tuple(
+    f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles", "Halifax", "Anchorage")
+)
+SAME_CHANGES = {NORTH_AMERICA[0]: NORTH_AMERICA, "Australia/Sydney": ("Australia/Sydney", "Australia/Adelaide")}
+"""Zones that change their clocks at the same local time, so that local stamps cannot tell them apart."""
+_COMMON = (*RULES, *NORTH_AMERICA[1:], "Australia/Adelaide")
+_LETTERS = {
+    "CES?T|MES?Z": "Europe/Berlin",
+    "EES?T": "Europe/Helsinki",
+    "BST|WET": "Europe/London",
+    "E[SDP]T|Eastern [Tt]ime": "America/New_York",
+    "C[DP]T|Central [Tt]ime": "America/Chicago",
+    "M[DP]T|Mountain [Tt]ime": "America/Denver",
+    "P[SDP]T|Pacific [Tt]ime": "America/Los_Angeles",
+    "AEDT": "Australia/Sydney",
+    "AEST": "Australia/Brisbane",
+    "NZ[SD]T": "Pacific/Auckland",
+}
+
+
+def zone_in(text: str) -> dt.tzinfo | None:
+    """The zone that a header names, as in `Time (Europe/Oslo)` or `MTU (CET/CEST)`."""
+    for name in re.findall(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US)(?:/[\w-]+)+", text):
+        with suppress(InputError):
+            return named_zone(name)
+    text = re.sub(r"(?<=_)[a-z]{3,4}$", lambda match: match[0].upper(), text)
+    found = (name for letters, name in _LETTERS.items() if re.search(rf"(?<![A-Za-z])({letters})(?![A-Za-z])", text))
+    return next(map(zoneinfo.ZoneInfo, found), None)
 
 
 def named_zone(name: str) -> dt.tzinfo:

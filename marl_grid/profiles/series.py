@@ -13,6 +13,7 @@ from pydantic import Field, field_validator, model_validator
 
 from marl_grid.core.base import Array, InputError, Spec
 from marl_grid.core.errors import FileError
+from marl_grid.core.text import printable
 from marl_grid.core.times import Hours, to_hours
 from marl_grid.meters import ReadOptions, Table, read_table, resample
 from marl_grid.profiles import bundled, datasets
@@ -49,7 +50,7 @@ class SeriesSpec(Spec):
     """A profile, price or temperature. Give one of `file`, `dataset`, `values` and `daily`, or only `synthetic`."""
 
     file: Path | None = None
-    """A CSV, Excel, Parquet or MATLAB file, relative to the scenario file."""
+    """A meter export or a weather file, relative to the scenario file."""
     read: ReadOptions = ReadOptions()
     """Options that settle how the file is read."""
     dataset: Literal["bundled", "aew", "deer", "gym4real"] | None = None
@@ -156,6 +157,11 @@ class SeriesSpec(Spec):
         if not path.is_file():
             raise FileError(f"there is no file {path}")
         table = cached_table(path, self.read)
+        for question in table.questions:
+            if question.about != "timezone":
+                _log.warning(
+                    "%s: %s In a scenario, these options go under `read`.", path.name, printable(str(question))
+                )
         if missing := table.info(name).missing_steps:
             message = "%s, column %r: %d steps have no value. Short gaps are filled, and days with long ones left out."
             _log.warning(message, path.name, name, missing)
@@ -164,11 +170,13 @@ class SeriesSpec(Spec):
 
 def cached_table(path: Path, options: ReadOptions) -> Table:
     """Several series usually share a file, so it is read again only if it has changed."""
-    return _read_table(path, path.stat().st_mtime_ns, options.model_dump_json())
+    files = [path, *(path.parent / name for name in options.join)]
+    modified = tuple(file.stat().st_mtime_ns for file in files if file.is_file())
+    return _read_table(path, modified, options.model_dump_json())
 
 
-@functools.lru_cache(maxsize=4)
-def _read_table(path: Path, modified: int, options: str) -> Table:
+@functools.lru_cache(maxsize=8)
+def _read_table(path: Path, modified: tuple[int, ...], options: str) -> Table:
     return read_table(path, ReadOptions.model_validate_json(options))
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from logging import getLogger
 from pathlib import Path
 from typing import SupportsFloat
@@ -13,95 +12,52 @@ from typing import SupportsFloat
 import pandas as pd
 
 from marl_grid.core.base import InputError
-from marl_grid.core.times import clock_text, to_hours
-from marl_grid.meters import ReadOptions
+from marl_grid.meters import Question, ReadOptions, Unanswered
+from marl_grid.meters.notes import Notes, questions, sentences
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario import editing
 from marl_grid.scenario.builtins import builtins
-from marl_grid.scenario.checks import at
 from marl_grid.scenario.init import days, sources
-from marl_grid.scenario.init.sources import Export, Series
+from marl_grid.scenario.init.exports import Export, Series, read_exports
+from marl_grid.scenario.init.plausibility import doubts
 from marl_grid.scenario.init.text import comment, entry, flow, series_fields
+from marl_grid.scenario.init.wishes import TARIFF, Wishes, tariff_bands
 from marl_grid.scenario.loader import load
 from marl_grid.scenario.schema import FORMAT, Scenario
 from marl_grid.scenario.yaml_file import parse_yaml
 
-TARIFF = "07:00=0.30 21:00=0.20"
 EXPORT_PRICE, FUEL_PRICE, EFFICIENCY = 0.06, 0.5, 0.95
 _MONTHS_OF_A_YEAR = 11
-_NUMBER = r"[-+]?(?:\d+(?:[.,]\d+)?|\.\d+)"
-_BAND = re.compile(rf"\s*(\d{{1,2}}(?::\d\d)?)\s*=\s*({_NUMBER})(?![\d:=])[,;\s]*")
 _CURRENCY = re.compile(r"\b[A-Z]{3}(?=\s*/)")
 
 
-@dataclass(frozen=True)
-class Wishes:
-    """What the user says of the site. Whatever is None is found or guessed."""
-
-    pv: str | None = None
-    load: str | None = None
-    battery_kwh: float | None = None
-    battery_kw: float | None = None
-    generator_kw: float | None = None
-    fuel_price: float | None = None
-    tariff: str | None = None
-    prices: Path | None = None
-    export_price: float | None = None
-    peak_price: float | None = None
-    currency: str | None = None
-    off_grid: bool = False
-
-    def check(self) -> None:
-        """Refuse what cannot be meant, before any file is read."""
-        flags = {f"--{name.replace('_', '-')}": value for name, value in vars(self).items() if value is not None}
-        for flag, value in flags.items():
-            least = {"--export-price": -1e9, "--peak-price": 0, "--fuel-price": 0}.get(flag, 1e-6)
-            if isinstance(value, float) and not least <= value < 1e9:
-                raise InputError(f"{flag} must be {'a' if least < 0 else 'a positive'} number below 1e9, not {value:g}")
-        for flag in ("--tariff", "--prices", "--export-price", "--peak-price"):
-            if self.off_grid and flag in flags:
-                raise InputError(f"{flag} needs a grid, so it does not go with --off-grid")
-        if self.tariff is not None:
-            if self.prices:
-                raise InputError("give either --tariff or --prices")
-            tariff_bands(self.tariff)
-        if self.fuel_price is not None and not (self.generator_kw or self.off_grid):
-            raise InputError("--fuel-price needs --generator-kw or --off-grid")
-        if self.currency is not None and not re.fullmatch("[A-Za-z]{3}", self.currency):
-            raise InputError(f"--currency takes a code of three letters, such as CHF, not {self.currency!r}")
-
-
-def tariff_bands(text: str) -> dict[str, float]:
-    """The prices by time of day in `0.25` or `07:00=0.30 21:00=0.20`."""
-    bands = f"0={text}" if re.fullmatch(_NUMBER, text.strip()) else text
-    pairs = _BAND.findall(bands)
-    with at("--tariff"):
-        prices = {to_hours(time): float(price.replace(",", ".")) for time, price in pairs}
-        if not pairs or _BAND.sub("", bands) or len(prices) < len(pairs) or max(prices) >= 24:
-            raise InputError(f"cannot read {text!r}. Write one price, or the time at which each starts: '{TARIFF}'")
-    return {clock_text(hours): prices[hours] for hours in sorted(prices)}
-
-
 class Draft:
-    """A site, as far as its files and the wishes tell it. `found` and `notes` say what was assumed."""
+    """A site, as far as its files and the wishes tell it. `found` and `notes` say what was assumed.
+
+    Raises `Unanswered` if the files leave open something that the site depends on.
+    """
 
     def __init__(self, files: Sequence[Path], options: ReadOptions, wishes: Wishes) -> None:
         wishes.check()
         self._wishes = wishes
-        self.notes: list[str] = []
+        self.notes: Notes = []
         self.guesses: dict[str, str] = {}
         """The series and parameters that are guesses, each with what was guessed."""
-        self._exports = sources.read_exports(files, wishes.prices, options, self.notes)
+        self._exports = sources.choose(read_exports(files, wishes.prices, options, self.notes), wishes.roles)
         self.found = {str(e.path): [*e.table.assumptions, *e.roles.assumptions] for e in self._exports}
-        meters = self._exports[: -1 if wishes.prices else None]
-        self._series = sources.find_powers(meters, {"pv": wishes.pv, "load": wishes.load}, self.notes)
+        self._ask(sources.open_questions(self._exports, needs_prices=not (wishes.off_grid or wishes.tariff)))
+        self._series = sources.find_powers(self._exports, self.notes)
+        self._ask([])
         if not wishes.off_grid:
             self._series |= self._prices()
         self._step = sources.step_of(self._exports, self._series)
         with _quiet():
             specs = {name: SeriesSpec(**fields) for name, fields in self._series.items()}
             self._values = days.complete_days(specs, self._step)
+        if "load" in self._values and self._values["load"].mean() <= 0:
+            raise InputError("the load is zero or negative on the complete days. Name its column with --load")
+        self._ask([] if wishes.allow_implausible else doubts(self._values))
         self._days = days.dates_of(self._values)
         self.splits = days.split(self._days)
         if lost := (self._days[-1] - self._days[0]).days + 1 - len(self._days):
@@ -111,6 +67,10 @@ class Draft:
         self._fill_in()
         self._training = self._values[days.within(self._values, self.splits["train"])]
         self._parameters = self._sizes()
+
+    def _ask(self, more: list[Question]) -> None:
+        if asked := [*more, *questions(self.notes)]:
+            raise Unanswered(asked)
 
     def _prices(self) -> dict[str, Series]:
         wishes = self._wishes
@@ -130,11 +90,11 @@ class Draft:
         """Stand-ins for the series that no file has."""
         series, values = self._series, self._values
         if "load" not in series:
-            values["load"] = level = _rounded(values["pv"].mean())
+            values["load"] = level = _rounded(_generation(values).mean())
             series["load"] = {"values": [level]}
-            self.guesses["load"] = "no file has a load, so this is a constant one, in kW, that uses all the PV"
-        if values["load"].mean() <= 0:
-            raise InputError("the load is zero or negative on the complete days. Name its column with --load")
+            self.guesses["load"] = (
+                "no file has a load, so this is a constant one, in kW, that uses all that is generated"
+            )
         if "buy" in series and "sell" not in series:
             if values["buy"].min() >= EXPORT_PRICE:
                 series["sell"], self.guesses["sell"] = {"daily": {"00:00": EXPORT_PRICE}}, "what an exported kWh earns"
@@ -159,7 +119,7 @@ class Draft:
             size("fuel_price", wishes.fuel_price, FUEL_PRICE, _NOTES["fuel_price"])
         if wishes.peak_price:
             sizes["peak_price"] = wishes.peak_price
-            net_kw = self._training["load"] - self._training.get("pv", 0)
+            net_kw = self._training["load"] - _generation(self._training)
             least_kw = lowest_import(net_kw, self._step / 60, sizes["battery_kwh"], sizes["battery_kw"])
             size("target_kw", None, 1.2 * least_kw, "the import to stay under, a fifth above what the battery can hold")
         sizes["step_minutes"] = self._step
@@ -179,8 +139,10 @@ class Draft:
         """Sentences on what was made of the files."""
         counts = [len(days.dates_of(self._values[days.within(self._values, self.splits[name])])) for name in SPLITS]
         sizes = [f"{name} {self._parameters[name]:g}" for name in self.guesses if name in self._parameters]
+        means = [f"{name} {self._values[name].mean():.4g} kW" for name in sources.POWERS if name in self._values]
         return [
-            *dict.fromkeys(self.notes),
+            *sentences(self.notes),
+            f"Means: {', '.join(means)}.",
             f"Steps of {self._step} minutes. Days for training, validation and test: {', '.join(map(str, counts))}.",
             *(f"Guessed: {name} ({what})." for name, what in self.guesses.items() if name in self._series),
             f"Guessed: {', '.join(sizes)}.",
@@ -203,7 +165,7 @@ class Draft:
         for name, value in self._parameters.items():
             lines += entry(name, value, self._note(name))
         lines += ["", "series:"]
-        for name in ("pv", "load", *(() if wishes.off_grid else ("buy", "sell"))):
+        for name in ("pv", *["wind"] * ("wind" in self._series), "load", *(() if wishes.off_grid else ("buy", "sell"))):
             fields = series_fields(self._series.get(name, {"values": [0]}), out.parent)
             if name in ("pv", "load") and not self._can_fit(name):
                 fields["synthetic"] = None
@@ -212,8 +174,13 @@ class Draft:
         for name, periods in self.splits.items():
             episode = {"episode": f"{days.episode_days(days.dates_of(self._training))}d"} if name == "train" else {}
             lines += entry(name, {"periods": periods} | episode)
-        if wishes.generator_kw and not wishes.off_grid:
-            lines += _BACKUP.splitlines()
+        components = [_WIND] * ("wind" in self._series)
+        if backup := bool(wishes.generator_kw and not wishes.off_grid):
+            components.append(_BACKUP)
+        if components:
+            lines += ["", "components:", *components, *["bus: {order: [battery, grid, generator]}"] * backup]
+        if "wind" in self._series:
+            lines += ["", "agents: {ems: {observe: {wind: series.wind}}}"]
         if "pv" not in self._series:
             lines += ["", "stressors: {dull-days: null}"]
         text = "\n".join(lines) + "\n"
@@ -251,12 +218,14 @@ _NOTES = {
     "whole_year": "the data lack some seasons, so training varies the PV more",
     "selling": "1 lets the agent export from the battery",
 }
-_BACKUP = """
-# The agent sets the import, and the generator runs when the battery and the grid fall short.
-components:
-  generator: {type: generator, max_kw: "${generator_kw}", linear_cost: "${fuel_price}"}
-bus: {order: [battery, grid, generator]}
-"""
+_WIND = "  wind: {type: source, profile: wind}"
+_BACKUP = """\
+  # The agent sets the import, and the generator runs when the battery and the grid fall short.
+  generator: {type: generator, max_kw: "${generator_kw}", linear_cost: "${fuel_price}"}"""
+
+
+def _generation(values: pd.DataFrame) -> pd.Series:
+    return values.filter(["pv", "wind"]).sum(axis=1)
 
 
 def lowest_import(net_kw: pd.Series, hours: float, battery_kwh: float, battery_kw: float) -> float:

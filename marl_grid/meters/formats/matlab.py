@@ -14,11 +14,12 @@ import pandas as pd
 
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.meters import limits
+from marl_grid.meters.notes import Notes
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.sheet import quoted
 
 
-def read_matlab(path: Path, options: ReadOptions, notes: list[str]) -> tuple[pd.DataFrame, list[list[str]]]:
+def read_matlab(path: Path, options: ReadOptions, notes: Notes) -> tuple[pd.DataFrame, list[list[str]]]:
     """The vectors and matrices of one length as columns, and the file's texts as `name, text` rows."""
     import h5py
 

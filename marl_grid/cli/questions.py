@@ -1,0 +1,76 @@
+"""Putting the reader's questions to a user at a terminal. Each answer becomes the flag that would have given it."""
+
+from __future__ import annotations
+
+import shlex
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import typer
+
+from marl_grid.cli.reading import Reading
+from marl_grid.core.text import printable
+
+if TYPE_CHECKING:
+    from marl_grid.meters import Question
+
+_Result = TypeVar("_Result")
+
+
+def at_terminal() -> bool:
+    """Whether someone can see a question and answer it."""
+    return bool(sys.stdin and sys.stdout and sys.stdin.isatty() and sys.stdout.isatty())
+
+
+def answering(attempt: Callable[[Reading], _Result], reading: Reading) -> _Result:
+    """Try until no question is left. Without a terminal, or without an answer, the questions are the error."""
+    from marl_grid.meters import Unanswered
+
+    while True:
+        try:
+            return attempt(reading)
+        except Unanswered as error:
+            try:
+                answers = _ask(error.questions[0]) if at_terminal() else {}
+            except EOFError:
+                answers = {}
+            if not answers:
+                raise
+        for name, value in answers.items():
+            reading = reading | {name: reading.get(name, []) + value if isinstance(value, list) else value}
+
+
+def _ask(question: Question) -> Reading:
+    typer.echo(printable(question.question))
+    for number, candidate in enumerate(question.candidates, 1):
+        typer.echo(printable(f"  {number}. {candidate}"))
+    numbered = {str(number): candidate for number, candidate in enumerate(question.candidates, 1)}
+    if question.about == "plausibility":
+        sure = input("Write the scenario all the same? [y/N] ").strip().lower() in ("y", "yes")
+        return {"allow_implausible": True} if sure else {}
+    if question.about == "unit":
+        units = {name: input(printable(f"The unit of {name!r} (or plain): ")).strip() for name in question.candidates}
+        return _echoed("unit", "units", [f"{name}={unit}" for name, unit in units.items() if unit])
+    if question.about in ("timezone", "repeats", "spikes", "pv_kwp", "dates"):
+        prompt = {"spikes": "keep or drop", "pv_kwp": "The size in kWp"}.get(question.about, "A number or a name")
+        answer = input(f"{prompt}: ").strip()
+        answer = numbered.get(answer, answer)
+        if question.about == "dates":
+            return {"day_first": answer == "day"} if answer in question.candidates else {}
+        return dict.fromkeys(_echoed(question.about, question.about, [answer] if answer else []), answer)
+    answers: Reading = {}
+    for role in (flag.split()[0].removeprefix("--") for flag in question.flags if not flag.endswith(" none")):
+        answer = input(f"--{role} (numbers, a name, none, or Enter to skip): ").strip()
+        numbers = answer.replace(",", " ").split()
+        names = [numbered[n] for n in numbers] if all(n in numbered for n in numbers) else [answer]
+        answers |= _echoed(role, role, names)
+    return answers
+
+
+def _echoed(flag: str, name: str, values: list[str]) -> Reading:
+    """An answer, shown as the flags that give it next time."""
+    if not values:
+        return {}
+    typer.echo(printable("As flags: " + " ".join(f"--{flag.replace('_', '-')} {shlex.quote(v)}" for v in values)))
+    return {name: values}

@@ -1,0 +1,1 @@
+"""File formats that have a specification. Each module turns one into a `Sheet`, and imports its library late."""
