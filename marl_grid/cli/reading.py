@@ -89,7 +89,7 @@ def read_with_roles(file: Path, reading: Reading) -> tuple[Table, Roles]:
     from marl_grid.meters.choices import chosen_names
 
     table = read_table(file, read_options(reading))
-    return table, find_roles(table, chosen_names(role_flags(reading), list(table.frame)))
+    return table, find_roles(table, chosen_names(role_flags(reading), list(table.frame.columns)))
 
 
 def read_options(reading: Reading) -> ReadOptions:

@@ -258,5 +258,6 @@ def _order(dates: list[tuple[str, dict[str, tuple[int, int, int]]]], options: Re
         notes.append(Check(f"{text} {settle} settles it."))
     else:
         text = f"Dates such as {example} are ambiguous: day or month first? For now, the {order} is first."
-        notes.append(Question("dates", text, ("day", "month"), ("--day-first", "--month-first")))
+        question = Question("dates", text, ("day", "month"), ("--day-first", "--month-first"))
+        notes += [f"{text} {settle} settles it.", question]
     return order

@@ -9,7 +9,7 @@ from marl_grid.core.base import Array
 from marl_grid.meters import units, vocabulary
 from marl_grid.meters.dates import DAY
 from marl_grid.meters.names import is_other_commodity, named_role
-from marl_grid.meters.numerals import is_blank, plain_number
+from marl_grid.meters.numerals import is_blank, plain_number, quick_numbers
 from marl_grid.meters.sheet import Column, words
 from marl_grid.meters.stamps import Times
 
@@ -40,8 +40,11 @@ def _conflicts(moment: Array, group: Array, numeric: list[Column], stamped: Arra
     place = pd.Series(group[stamped] * len(moment) + moment)
     if not (again := place.duplicated()).any():
         return again.to_numpy()
-    values = pd.concat([place, *(c.cells[stamped].reset_index(drop=True) for c in numeric[:8])], axis=1)
-    return (again & ~values.set_axis(range(values.shape[1]), axis=1).duplicated()).to_numpy()
+    values = pd.DataFrame({"place": place})
+    for i, column in enumerate(numeric[:8]):
+        numbers = quick_numbers(column.cells)  # two files may spell a number differently
+        values[i] = np.where(np.isnan(numbers), pd.factorize(column.cells)[0], numbers)[stamped]
+    return (again & ~values.duplicated()).to_numpy()
 
 
 def find_keys(labels: Labels, numeric: list[Column], times: Times, stamped: Array) -> tuple[list[Column], Array]:
@@ -70,6 +73,8 @@ def find_keys(labels: Labels, numeric: list[Column], times: Times, stamped: Arra
         return int((_conflicts(moment, groups, numeric, stamped) & ~by_night).sum())
 
     rows, left = len(wall), repeats(group)
+    if left and _conflicts(moment, group, numeric, stamped).sum() <= 0.2 * left:  # exports that overlap and agree
+        varied = {c: codes for c, codes in varied.items() if not vocabulary.REVISION.search(words(c.name))}
     while left > 0.05 * rows and (free := [c for c in varied if c not in keys]):
         after = {c: repeats(joined(c)) for c in free if c not in numeric or len(set(numeric) - {*keys}) > 1}
         helps = {c: c not in numeric and rows - after[c] > 1.3 * (rows - left) for c in after}

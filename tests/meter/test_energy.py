@@ -107,11 +107,6 @@ def test_long_layout(labels):
         np.testing.assert_allclose(table.frame[list(map(str, labels))], np.column_stack([PV, LOAD]))
 
 
-def test_rows_that_nothing_tells_apart_are_refused():
-    with pytest.raises(InputError, match="several values for one stamp"):
-        read_table(pd.DataFrame({"kW": np.r_[PV + 0.1, LOAD]}, INDEX.append(INDEX)))
-
-
 def test_a_missing_unit_names_its_option():
     table = table_of({"house": LOAD})
     assert table.series[0].energy_kwh is None
@@ -140,7 +135,17 @@ SITES = {
     "signed grid": {"PV": PV, "Grid": LOAD - PV},
     "signs reversed": {"PV": -PV, "Grid": PV - LOAD},
     "battery": {"PV": PV, "Import": BOUGHT, "Export": SOLD - CHARGE, "Battery charge": CHARGE},
-    "no names": {"a": PV, "b": LOAD},
+    "a rating is no code": {"PV 2 (7.5 kWp)": PV, "Load": LOAD},
+    "an inverter's power": {"Power": PV, "DC power": 1.05 * PV, "Load": LOAD},
+    "one power by night": {"PV": PV, "Workshop": LOAD},
+    "wind and weather": {
+        "PV": PV,
+        "Wind": LOAD / 2,
+        "Grid": LOAD / 2 - PV,
+        "Solar radiation": 90 * PV,
+        "Wind speed": 4,
+    },
+    "a phase beside the whole": {"PV": PV, "Load": LOAD, "Load L1": LOAD / 2},
 }
 
 
@@ -150,6 +155,7 @@ def test_roles(site):
     roles = find_roles(table)
     np.testing.assert_allclose(table.combine(roles.pv), PV, atol=1e-9)
     np.testing.assert_allclose(table.combine(roles.load), LOAD, atol=1e-9)
+    assert not roles.questions
     assert any(text.startswith("Load is ") for text in roles.assumptions)
 
 

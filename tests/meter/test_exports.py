@@ -22,6 +22,7 @@ from marl_grid.meters import ReadOptions, find_roles, read_table
 def test_energy_by_role(shared, file, minutes, steps, kwh):
     table = read_table(shared / file)
     roles = find_roles(table)
+    assert not table.questions and not roles.questions
     assert (table.step_minutes, len(table.frame), table.left_out_days) == (minutes, steps, ())
     found = {role: table.combine(getattr(roles, role)).sum() * minutes / 60 for role in kwh}
     assert found == pytest.approx(kwh, abs=0.002)

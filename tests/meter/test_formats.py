@@ -145,6 +145,7 @@ def test_npy(tmp_path, shape, name):
         (b"MATLAB 5.0 MAT-file cut short", "damaged"),
         (b"\x1f\x8b\x08", "Unpack"),
         (b"<!DOCTYPE html><p>Please log in", "HTML"),
+        (b"<invoice><sum>3</sum></invoice>", "no Green Button"),
         (b"1," * 600_000, "no table"),
         (b"1," * 3000, "the limit is 2,000"),
         (b"t,kW\n2000-01-01 0:00:00,1\n2000-01-01 0:00:01,1\n2000-01-01 0:00:02,1\n2100-01-01 0:00:00,1", "limit"),

@@ -40,9 +40,10 @@ def read_nem12(rows: Iterable[list[str]], notes: Notes) -> Sheet:
     for meter, channels in meters.items():
         for channel, readings in channels.items():
             if readings:
-                values = [None if each.quality_method.startswith("N") else each.read_value for each in readings]
+                values = [None if each.quality_method == "N" else each.read_value for each in readings]
                 starts = pd.DatetimeIndex([each.t_start for each in readings]).tz_localize(_MARKET_TIME)
                 unit = stated(readings[0].uom)
+                unit = stated("kWh") if unit.quantity == "energy" else unit
                 scales = [stated(each.uom).scale / unit.scale for each in readings]
                 name = f"{meter} {channel}" if len(meters) > 1 else channel
                 labels = [_DIRECTIONS.get(channel[:1].upper(), "")]

@@ -45,7 +45,7 @@ def read_weather(kind: str, text: str, options: ReadOptions, notes: Notes) -> Sh
     """The weather by the hour, and the PV of an array if the options give its size."""
     data, place, names, sun_after = {"EPW": _epw, "TMY3": _tmy3, "PVGIS": _pvgis}[kind](text)
     starts = pd.DatetimeIndex(data.index)
-    if kind == "TMY3" or (np.abs(starts[1:] - starts[:-1]) > pd.Timedelta(days=300)).any():
+    if kind == "TMY3" or (np.abs(starts.to_series().diff().dt.days) > 300).any():
         data = data[(starts.month != 2) | (starts.day != 29)]
         data.index = pd.DatetimeIndex([start.replace(year=_YEAR) for start in data.index])
         notes.append(f"The months come from different years, as in a typical year: all are placed in {_YEAR}.")
@@ -108,8 +108,9 @@ def _pv_per_kwp(
     if "dni" in weather:
         tilt = _TILT if options.tilt is None else options.tilt
         azimuth = (180 if place["latitude"] >= 0 else 0) if options.azimuth is None else options.azimuth
+        day = pd.DatetimeIndex(weather.index).day_of_year.to_numpy()
         sun = solarposition.get_solarposition(weather.index + sun_after, place["latitude"], place["longitude"])
-        sun, outside = sun.set_axis(weather.index), irradiance.get_extra_radiation(weather.index)
+        sun, outside = sun.set_axis(weather.index), irradiance.get_extra_radiation(day)
         light = weather["dni"], weather["ghi"], weather["dhi"], outside
         plane = irradiance.get_total_irradiance(
             tilt, azimuth, sun["apparent_zenith"], sun["azimuth"], *light, model="haydavies"

@@ -57,7 +57,8 @@ class Draft:
             self._values = days.complete_days(specs, self._step)
         if "load" in self._values and self._values["load"].mean() <= 0:
             raise InputError("the load is zero or negative on the complete days. Name its column with --load")
-        self._ask([] if wishes.allow_implausible else doubts(self._values))
+        if not wishes.allow_implausible:
+            self._ask(doubts(self._values, self._series.get("pv", {}).get("column", ())))
         self._days = days.dates_of(self._values)
         self.splits = days.split(self._days)
         if lost := (self._days[-1] - self._days[0]).days + 1 - len(self._days):

@@ -105,7 +105,7 @@ def read_exports(files: Sequence[Path], prices: Path | None, options: ReadOption
         exports.append(Export(prices, ReadOptions(**options.model_dump(include=_FOR_PRICES)), for_prices=True))
     if (named := options.units.keys() - {"*"}) and len(exports) > 1:
         bare = [export.read_with(units={}) for export in exports]
-        columns = {name for export in bare for name in export.table.frame}
+        columns = {name for export in bare for name in export.table.frame.columns}
         if absent := sorted(named - columns):
             raise unknown("column", absent[0], columns)
         exports = [e.read_with(units={n: u for n, u in options.units.items() if n == "*" or e.has(n)}) for e in bare]

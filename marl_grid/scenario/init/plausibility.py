@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import pandas as pd
 
 from marl_grid.meters import Question
+from marl_grid.meters.names import named_role
+from marl_grid.meters.sheet import words
+from marl_grid.meters.vocabulary import INVERTER
 
 _LEAST_LOAD_KW = 0.005
 _MOST_LOAD_KW = 1e8
@@ -12,8 +17,11 @@ _MOST_GENERATION_PER_LOAD = 50
 _MOST_LOAD_PER_GENERATION = 500
 
 
-def doubts(values: pd.DataFrame) -> list[Question]:
-    """Questions on a site's `load`, `pv` and `wind`, in kW by local time. Any of the three may be absent."""
+def doubts(values: pd.DataFrame, pv_columns: Iterable[str]) -> list[Question]:
+    """Questions on a site's `load`, `pv` and `wind`, in kW by local time. Any of the three may be absent.
+
+    PV that goes on by night is doubted if its columns are only called generation, which may be of any kind.
+    """
     found = []
     made = values.filter(["pv", "wind"]).sum(axis=1).mean()
     if "load" in values:
@@ -24,7 +32,7 @@ def doubts(values: pd.DataFrame) -> list[Question]:
             found.append(f"{sizes}. Is a unit wrong (--unit), or a column (--load, --pv)?")
         if (share := -values["load"].clip(upper=0).sum() / values["load"].abs().sum()) > 0.05:
             found.append(f"{share:.0%} of the load's energy is negative. Is it a grid power (--import)?")
-    if "pv" in values:
+    if any(named_role(name) == "pv" and not INVERTER.search(words(name)) for name in pv_columns):
         day = values["pv"].groupby(pd.DatetimeIndex(values.index).hour).mean()
         if day.nsmallest(3).mean() > 0.25 * day.max():
             found.append(f"The PV never falls below {day.min():.3g} kW on a mean day. Is it wind (--wind), or a load?")

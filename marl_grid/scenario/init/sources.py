@@ -44,7 +44,7 @@ def _whole_file(export: Export, role: str) -> list[str]:
     if role in powers or getattr(export.roles, _FIELDS.get(role, role), None):
         return []
     found = next(iter(powers.values()))["column"] if len(powers) == 1 else {}
-    columns = [info.name for info in export.table.series if info.kind == "power"] or list(export.table.frame)
+    columns = [info.name for info in export.table.series if info.kind == "power"] or list(export.table.frame.columns)
     if not found and len(columns) > 1:
         raise InputError(
             f"--{role}: name one of the columns of {export.path.name}: {', '.join(map(repr, columns[:12]))}"
@@ -61,8 +61,10 @@ def open_questions(exports: Sequence[Export], needs_prices: bool) -> list[Questi
         own = [q for q in export.roles.questions if not export.for_prices or q.about in ("buy", "sell", "unit")]
         used = {name for role in POWERS for name in getattr(export.roles, role)}
         own += [q for q in export.table.questions if q.about != "spikes" or used.intersection(q.candidates)]
+        unpriced = export.for_prices and not export.roles.price
+        place = f"found no price in {export.path.name}." if unpriced else f"{export.path.name}:"
         asked += [
-            replace(question, question=f"{export.path.name}: {question.question}")
+            replace(question, question=f"{place} {question.question}")
             for question in own
             if question.about not in settled or question.about in export.asked_for
         ]
