@@ -50,8 +50,10 @@ def _ask(question: Question) -> Reading:
         sure = input("Write the scenario all the same? [y/N] ").strip().lower() in ("y", "yes")
         return {"allow_implausible": True} if sure else {}
     if question.about == "unit":
-        units = {name: input(printable(f"The unit of {name!r} (or plain): ")).strip() for name in question.candidates}
-        return _echoed("unit", "units", [f"{name}={unit}" for name, unit in units.items() if unit])
+        answer = input("The unit of all of these, or NAME=UNIT for one: ").strip()
+        return _echoed(
+            "unit", "units", [answer] if "=" in answer else [f"{n}={answer}" for n in question.candidates if answer]
+        )
     if question.about in ("timezone", "repeats", "spikes", "pv_kwp", "dates"):
         prompt = {"spikes": "keep or drop", "pv_kwp": "The size in kWp"}.get(question.about, "A number or a name")
         answer = input(f"{prompt}: ").strip()

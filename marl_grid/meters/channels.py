@@ -53,7 +53,8 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: Notes
         for c in columns
         if holds_numbers(c) and (len(columns) == 1 or c.name in options.units or not is_identifier(c))
     ]
-    sums = sum_rows(times.wall, times.until, [quick_numbers(c.cells) for c in numeric[:8]], notes)
+    numbers = dict(zip(numeric, read_numbers(numeric, options.decimal, sheet.separator, notes), strict=True))
+    sums = sum_rows(times.wall, times.until, [found.values for found in numbers.values()], notes)
     times.wall[sums], stamped = np.nan, stamped & ~sums
     labels = {c: coded for c in [*filter(None, [titles]), *columns] if (coded := _coded(c, c in numeric))}
     keys, group = find_keys(labels, numeric, times, stamped)
@@ -75,7 +76,7 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: Notes
         )
 
     texts = {c: coded for c, coded in labels.items() if c not in numeric}
-    numbers = dict(zip(numeric, read_numbers(numeric, options.decimal, sheet.separator, notes), strict=True))
+    numbers = {column: numbers[column] for column in numeric}
     _add_unit_columns(numbers, texts, sheet.columns)
     _zero_where_unused(numbers, texts, notes)
     order = np.flatnonzero(stamped)[np.argsort(group[stamped], kind="stable")]

@@ -21,7 +21,7 @@ _ROLES = {
     "net": say.NET,
 }
 _SIGNED = re.compile(r"(?<![A-Za-z])(?:[AP]([+-])|([+-])[AP])(?![A-Za-z])")
-_OBIS = re.compile(r"(?<![0-9])(?<![0-9][.,])([12])[._ -](?:8|7|9|29)(?![0-9])")
+_OBIS = re.compile(r"(?<![0-9])([12])[._ -](?:8|7|9|29)(?![0-9]|[._ -][0-9]{4})")
 _RATING = re.compile(r"(?<![0-9.,_])[0-9]+(?:[.,][0-9]+)? ?[kKM]?(?:W(?!h)|VA)")
 _ENDS = {"grid": say.NET, "battery": say.BATTERY, "pv": say.PV, "wind": say.WIND, "load": say.LOAD, "other": say.ENGINE}
 

@@ -57,7 +57,8 @@ def _read(source: Path | pd.DataFrame, options: ReadOptions) -> Table:
     treat_spikes(tracks, index, options, notes)
     left_out = close_gaps(tracks, index, step, options, notes)
     if not any(track.kind == "power" for track in tracks):
-        notes.append(Check("There is no power or energy series: no column has a unit such as W, kW or kWh."))
+        text = "There is no power or energy series: no column has a unit such as W, kW or kWh."
+        notes.append(text if sheet.weather or any(track.kind == "price" for track in tracks) else Check(text))
     frame = pd.DataFrame({track.channel.name: track.values for track in tracks}, index)
     series = tuple(_describe(track, step) for track in tracks)
     stated = times.offset is not None or times.local_zone is not None

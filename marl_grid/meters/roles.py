@@ -116,19 +116,22 @@ def _place_unnamed(table: Table, named: _Named, found: dict[str, Weights], chose
     """Give a role to the one quantity whose name gives none, if its days and the file leave no doubt. Else ask."""
     known = [weights for weights in found.values() if weights]
     unnamed = [i for i in named[None] if i.energy_kwh and not any(alike(table, signed([i]), w) for w in known)]
-    sunny = [info for info in unnamed if _follows_sun(table, info)]
+    sunny = [info for info in unnamed if _follows_sun(table, info, any_hours=table.zone == "UTC")]
     rest = [info for info in unnamed if info not in sunny]
-    drawn = found["load"] or found["import"] or found["net"] or "load" in chosen
+    drawn = bool(found["load"] or found["import"] or found["net"]) or "load" in chosen
     if sunny and not found["pv"] and "pv" not in chosen and not (found["export"] and "export" in chosen):
         texts = [text for info in table.series for text in (info.name, *info.labels)]
-        if any(say.INVERTER.search(words(text)) for text in texts) and not any(info.stacked for info in sunny):
+        inverter = any(say.INVERTER.search(words(text)) for text in texts)
+        if inverter and all(_follows_sun(table, info) and not info.stacked for info in sunny):
             found["pv"] = without_overlap(table, "pv", sunny, notes)
             notes.append(Check("No name says PV, but the file speaks of an inverter, and this power follows the sun."))
         elif drawn or not rest:
-            text = "A power is zero by night, and no name says what it is. Is it PV, an export or a load?"
+            text = "A power is zero for hours of each day, and no name says what it is. Is it PV, an export or a load?"
             notes.append(Question("pv", text, _names(sunny), (*_ANY_ROLE[1::-1], _ANY_ROLE[3], "--pv none")))
         else:
             rest, sunny = unnamed, []
+    elif drawn or not rest:  # whatever is left has no use
+        rest, drawn = unnamed, True
     if rest and not drawn:
         doubts = Notes()
         weights = without_overlap(table, "load", rest, doubts)
@@ -216,12 +219,12 @@ def _by_hour(power: pd.Series) -> pd.Series:
     return power.groupby(pd.DatetimeIndex(power.index).hour).mean().dropna()
 
 
-def _follows_sun(table: Table, info: SeriesInfo) -> bool:
-    """Whether the mean day has hours of nothing, and its weight in daylight. In UTC, any hours may be daylight."""
+def _follows_sun(table: Table, info: SeriesInfo, any_hours: bool = False) -> bool:
+    """Whether the mean day has hours of nothing, and its weight in daylight. In UTC, `any_hours` may be that."""
     day = _by_hour(table.frame[info.name].abs())
     if len(day) < 12 or not day.max() > 0:
         return False
-    daylight = table.zone == "UTC" or day.loc[6:19].sum() > 0.85 * day.sum()
+    daylight = any_hours or day.loc[6:19].sum() > 0.85 * day.sum()
     return bool((day < 0.01 * day.max()).sum() >= 5 and daylight)
 
 

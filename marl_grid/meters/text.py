@@ -30,11 +30,9 @@ def decode(data: bytes, encoding: str | None, notes: Notes) -> str:
     from charset_normalizer import from_bytes
 
     try:
-        text = data.decode(encoding) if encoding else from_bytes(data, cp_isolation=_ENCODINGS).best()
-    except LookupError:
+        text = data.decode(encoding, "replace") if encoding else from_bytes(data, cp_isolation=_ENCODINGS).best()
+    except (LookupError, ValueError):
         raise InputError(f"unknown encoding {encoding!r}; examples are utf-8, utf-16 and cp1252") from None
-    except ValueError as error:
-        raise InputError(f"it is not {encoding} text ({error})") from None
     if text is None or len(re.findall(r"[\x00-\x08\x0e-\x19]", head := str(text)[:_HEAD])) > 0.01 * len(head) + 1:
         raise InputError(f"it is a binary file of no known format, or text that needs {option('encoding')}")
     if not isinstance(text, str):

@@ -56,7 +56,8 @@ ENGINE = _any("diesel|genset|generator")
 # Roles, in the order in which they are tried.
 NO_ROLE = _any(
     "max|min|maximum|minimum|limit|gas|gaz|heat|water|diesel|genset|generator|loss|losses|ev|pump|q|expected"
-    "|self (consum|use)[a-z]*|direct|directly|capacity|rated|setpoint|rad|ghi|dni|dhi|poa|sky|diverter|charger|boiler",
+    "|self (consum|use)[a-z]*|direct|directly|capacity|rated|setpoint|rad|ghi|dni|dhi|poa|sky|diverter|boiler"
+    "|(?<!solar )(?<!pv )charger",
     "rea[ck]ti|blind|apparent|schein|forecast|prognos|eigenverbr|direktverbr|autocons|zelfverbr|grenze|wallbox|warme"
     "|radia[tnc]|strahlung|straling|insolation|aardgas|erdgas",
 )

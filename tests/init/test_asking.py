@@ -26,7 +26,7 @@ def test_a_terminal_is_asked_and_a_script_is_told_the_flags(init, refused, days,
     true.set_axis(["a", "b"], axis=1).to_csv("meter.csv")
     assert "--unit kW" in refused("meter.csv")
     assert "Candidates: 'a', 'b'. Settle it with --load COLUMN" in refused("meter.csv", "--unit", "kW")
-    answers = iter(["kW", "kW", "2", "a", "", "", ""])
+    answers = iter(["kW", "2", "a", "", "", ""])
     monkeypatch.setattr(questions, "at_terminal", lambda: True)
     monkeypatch.setattr("builtins.input", lambda prompt: next(answers))
     site, printed = init("meter.csv")

@@ -159,6 +159,11 @@ def test_roles(site):
     assert any(text.startswith("Load is ") for text in roles.assumptions)
 
 
+def test_an_import_that_stops_at_noon_in_utc_is_not_pv():
+    frame = pd.DataFrame({"PV (kW)": PV, "Grid (kW)": BOUGHT}, INDEX.tz_localize("UTC"))
+    assert find_roles(read_table(frame)).grid_import == {"Grid (kW)": 1}
+
+
 def test_roles_of_a_utility_meter_with_prices():
     columns = {"A+ kW": BOUGHT, "A- kW": SOLD, "Export price (ct/kWh)": 6, "Price (EUR/kWh)": 0.3}
     roles = find_roles(table_of(columns))

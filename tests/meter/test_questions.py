@@ -114,6 +114,15 @@ def test_a_row_of_totals_with_a_stamp(read, days, form):
     assert (table.series[0].energy_kwh, table.frame.index[0].year) == (pytest.approx(5 * days), 2015)
 
 
+def test_subtotals_are_left_out_but_a_register_with_a_longer_step_is_not(read):
+    hour, day = pd.Timedelta(hours=1), pd.Timedelta(days=1)
+    hourly, days = rows(INDEX, INDEX + hour, ["Import"] * 96, [2] * 96), INDEX[::24]
+    table = read(["From,To,Register,kWh", *hourly, *rows(days, days + day, ["Import"] * 4, [48] * 4)])
+    assert [info.energy_kwh for info in table.series] == [192]
+    table = read(["From,To,Register,kWh", *hourly, *rows(INDEX[::2], INDEX[::2] + 2 * hour, ["Export"] * 48, [1] * 48)])
+    assert [info.energy_kwh for info in table.series] == [192, 48]
+
+
 def test_a_unit_and_a_direction_over_several_columns(read):
     header = [",Bought [kWh],,Sold [Wh],", "Time,High,Low,Peak,Offpeak"]
     roles = find_roles(table := read([*header, *rows(INDEX, BOUGHT, BOUGHT, SOLD * 1000, SOLD * 1000)]))
@@ -185,5 +194,5 @@ def test_a_unit_for_all_leaves_prices_and_weather_plain():
 def test_another_encoding(read):
     content = "\n".join(["czas,zużycie (kW)", *rows(INDEX, LOAD)]).encode("cp1250")
     assert read(content, encoding="cp1250").series[0].name == "zużycie (kW)"
-    with pytest.raises(InputError, match="not utf-8 text"):
-        read(content, encoding="utf-8")
+    with pytest.raises(InputError, match="unknown encoding"):
+        read(content, encoding="polish")

@@ -160,7 +160,7 @@ def _on_one_clock(exports: list[Export], notes: Notes) -> list[Export]:
     zoned = [e for e in exports if e.table.zone not in (None, "UTC") and not e.possible_zones]
     zoned.sort(key=lambda e: (not e.on_site, "/" not in str(e.table.zone)))
     sure = [export for export in zoned if export.on_site]
-    stated = [export for export in exports if export.table.zone_stated]
+    stated = [export for export in exports if export.table.zone_stated and export.table.zone]
     for export in exports:
         if export.possible_zones:
             unsure = bool(stated) and not any(e.table.zone in export.possible_zones for e in sure)
