@@ -54,7 +54,7 @@ def _ask(question: Question) -> Reading:
         return _echoed(
             "unit", "units", [answer] if "=" in answer else [f"{n}={answer}" for n in question.candidates if answer]
         )
-    if question.about in ("timezone", "repeats", "spikes", "pv_kwp", "dates"):
+    if question.about in ("timezone", "repeats", "spikes", "pv_kwp", "dates", "decimal"):
         prompt = {"spikes": "keep or drop", "pv_kwp": "The size in kWp"}.get(question.about, "A number or a name")
         answer = input(f"{prompt}: ").strip()
         answer = numbered.get(answer, answer)

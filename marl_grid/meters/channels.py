@@ -11,7 +11,7 @@ import pandas as pd
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.core.text import counted
 from marl_grid.meters import limits, units, vocabulary
-from marl_grid.meters.notes import Check, Notes
+from marl_grid.meters.notes import Check, Notes, Question
 from marl_grid.meters.numerals import Numbers, holds_numbers, quick_numbers, read_numbers
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.sheet import Column, Sheet, as_text, distinct, quoted, words
@@ -105,6 +105,11 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: Notes
     for name, channel in zip(names, channels, strict=True):
         channel.name = name
     _settle_units(channels, sheet, options, notes)
+    for channel in channels:  # meters seldom give watts to three decimals
+        if (cell := numbers[channel.column].unsure) and channel.unit and channel.unit.text.lower() in ("w", "wh"):
+            text = f"In {cell} {channel.unit.text}, the mark may separate thousands. Which is the decimal mark?"
+            notes.append(Question("decimal", text, (".", ","), ("--decimal .", "--decimal ,")))
+            break
     return channels, group
 
 

@@ -20,7 +20,7 @@ class Question:
     """Something that a file leaves open, and the flags that settle it."""
 
     about: str
-    """`unit`, `timezone`, `repeats`, `dates`, `spikes`, `pv_kwp`, `plausibility`, or the name of a role."""
+    """`unit`, `timezone`, `repeats`, `dates`, `decimal`, `spikes`, `pv_kwp`, `plausibility`, or a role."""
     question: str
     candidates: tuple[str, ...]
     """The columns that it is about, or the possible answers."""

@@ -34,6 +34,8 @@ class Numbers:
     values: Array
     units: tuple[Array, list[Unit | None]] | None = None
     """For each cell, its place in a list of the units written in cells."""
+    unsure: str | None = None
+    """A cell whose mark was read as decimal, though it may separate thousands."""
 
 
 def is_blank(text: str) -> bool:
@@ -89,7 +91,7 @@ def read_numbers(columns: list[Column], decimal: str | None, separator: str | No
     shared = set().union(*(sure for sure, _ in marks))
     result, guessed = [], {}
     for column, (cells, units), (sure, either) in zip(columns, cleaned, marks, strict=True):
-        values = quick_numbers(cells).copy()
+        values, unsure = quick_numbers(cells).copy(), None
         for mark, where in either.items():
             known = {decimal} if decimal else sure or shared
             thousands = mark not in known if known else _are_thousands(values, where, mark, separator)
@@ -98,6 +100,7 @@ def read_numbers(columns: list[Column], decimal: str | None, separator: str | No
             thousands = thousands and not slip  # among 1.1 and 2.5, a lone 1,234 was typed with the other mark
             if slip or (not known and (thousands or mark == "," or separator == ";")):
                 guessed[mark, thousands] = cells[where].iloc[0], column.name
+                unsure = None if thousands or slip else cells[where].iloc[0]
             if thousands:
                 values[where] = np.round(values[where] * 1000)
         values[~(np.abs(values) < 1e30)] = np.nan
@@ -105,7 +108,7 @@ def read_numbers(columns: list[Column], decimal: str | None, separator: str | No
         if placeholder.any() and not (values[~placeholder] < -100).any():
             notes.append(f"In {quoted([column.name])}, {values[placeholder][0]:g} is read as a missing value.")
             values[placeholder] = np.nan
-        result.append(Numbers(values, units))
+        result.append(Numbers(values, units, unsure))
     for (mark, thousands), (cell, name) in guessed.items():
         text = (
             f"In numbers such as {cell} ({quoted([name])}), {mark!r} could mark decimals or thousands: it is read as "

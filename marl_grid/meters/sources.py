@@ -76,14 +76,17 @@ def _text(text: str, options: ReadOptions, notes: Notes) -> Sheet:
 
 def _grid(grid: list[pd.Series], separator: str | None, options: ReadOptions, notes: Notes) -> Sheet:
     """The table in a grid of cells: by its format's specification, however it was saved, or else by its shape."""
-    head = list(islice(filter(None, _records([cells[:20] for cells in grid])), 2))
-    if nem12.is_nem(head):
-        with _library("NEM12"):
-            return nem12.read_nem12(_records(grid), notes)
-    if head and (kind := weather.weather_format(head)):
+    head = list(_records([cells[:20] for cells in grid]))
+    for top, row in enumerate(head):  # a spreadsheet may have put lines above
+        pair = [row, *islice(filter(None, head[top + 1 :]), 1)]
+        if row and nem12.is_nem(pair):
+            with _library("NEM12"):
+                return nem12.read_nem12(islice(_records(grid), top, None), notes)
+        if not row or not (kind := weather.weather_format(pair)):
+            continue
         try:
             with _library(kind):
-                return weather.read_weather(kind, weather.as_csv(_records(grid)), options, notes)
+                return weather.read_weather(kind, weather.as_csv(islice(_records(grid), top, None)), options, notes)
         except InputError:
             if kind == "EPW" or options.pv_kwp:  # the other two have a header, so an edited one is still a table
                 raise

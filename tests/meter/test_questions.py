@@ -191,6 +191,13 @@ def test_a_unit_for_all_leaves_prices_and_weather_plain():
     assert set(table.column("wind_speed")) == {5}
 
 
+def test_watts_that_may_have_thousands_marks(read):
+    lines = ["time;W", *(f"{t};1,{200 + t.hour}" for t in INDEX)]
+    assert [each.about for each in read(lines).questions] == ["decimal"]
+    settled = read(lines, decimal=".")
+    assert (settled.questions, settled.column("W").iloc[0]) == ((), 1.2)
+
+
 def test_another_encoding(read):
     content = "\n".join(["czas,zużycie (kW)", *rows(INDEX, LOAD)]).encode("cp1250")
     assert read(content, encoding="cp1250").series[0].name == "zużycie (kW)"

@@ -40,7 +40,7 @@ TWO_WAYS = nem12([("E1", "kWh", 0.5), ("E2", "Wh", 250), ("B1", "KWH", 0.125), (
     [
         TWO_WAYS,
         TWO_WAYS.partition("\n")[2],
-        TWO_WAYS.replace(",", ";").replace(".", ",").encode("utf-16"),
+        ("sep=;\n" + TWO_WAYS.replace(",", ";").replace(".", ",")).encode("utf-16"),
         zipped(a_csv=TWO_WAYS, readme_txt="Hello"),
     ],
     ids=["plain", "no header", "saved by a spreadsheet", "zipped"],

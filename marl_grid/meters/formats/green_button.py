@@ -6,7 +6,7 @@ import datetime as dt
 import zoneinfo
 from collections import defaultdict
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from xml.etree.ElementTree import Element
 
 import pandas as pd
 
@@ -16,9 +16,7 @@ from marl_grid.meters.sheet import Column, Sheet, distinct, on_one_clock
 from marl_grid.meters.units import stated
 from marl_grid.meters.zones import NORTH_AMERICA
 
-if TYPE_CHECKING:
-    from xml.etree.ElementTree import Element
-
+_NO_TYPE = Element("ReadingType")
 _UNITS = {72: "Wh", 38: "W", 71: "VAh", 73: "varh", 61: "VA", 63: "var", 29: "V", 5: "A", 42: "m3", 169: "therm"}
 _FLOWS = {0: "Usage", 1: "Import", 19: "Export", 4: "Net"}
 _COMMODITIES = {7: "Gas", 8: "Gas", 9: "Water", 10: "Heat", 11: "Water", 12: "Heat"}
@@ -75,9 +73,9 @@ def _owner(
             linked = [kind for entry, kind in kinds.items() if _links(entry, "self") & links]
             if len(own := linked or list(kinds.values())) == 1:
                 return reading, own[0]
-    if len(kinds) != 1:
+    if len(kinds) > 1:
         raise InputError(f"its links do not say which of its {len(kinds)} reading types gives its intervals their unit")
-    return None, next(iter(kinds.values()))
+    return None, next(iter(kinds.values()), _NO_TYPE)
 
 
 def _column(kind: Element, values: dict[int, float], zone: dt.tzinfo) -> Column:

@@ -31,7 +31,7 @@ def read_nem12(rows: Iterable[list[str]], notes: Notes) -> Sheet:
     """One column for each channel. A later record of a day replaces an earlier one."""
     from nemreader.nem_reader import parse_nem12_rows
 
-    records = [row + _OPTIONAL_FIELDS for row in rows if row]
+    records = [row + _OPTIONAL_FIELDS for row in rows if row and row[0].isdigit()]
     if records[0][1].upper() == "NEM13":
         raise InputError("it is a NEM13 file, which has only a reading every few months. Ask for interval data (NEM12)")
     _check_lengths(records)
@@ -59,6 +59,7 @@ def _check_lengths(records: list[list[str]]) -> None:
     count = 0
     for row in records:
         if row[0] == "200":
+            row[8] = f"{float(row[8]):g}"  # a spreadsheet may write 30.0
             count = 1440 // int(row[8])
         elif row[0] == "300":
             found = next((i for i, cell in enumerate(row[2:]) if re.fullmatch("[A-Za-z][0-9]*", cell)), len(row) - 8)

@@ -70,7 +70,9 @@ _Read = tuple[pd.DataFrame, dict[str, Any], dict[Any, str], pd.Timedelta]
 def _epw(text: str) -> _Read:
     from pvlib.iotools import read_epw
 
-    data, place = read_epw(io.StringIO(text))
+    location, *lines = text.splitlines()  # the seven other lines of the header are not needed, and may be edited
+    hours = [line for line in lines if line[:1].isdigit()]
+    data, place = read_epw(io.StringIO("\n".join([location, *["unused"] * 7, *hours])))
     values = data[list(_EPW_MISSING)].astype(float)
     values = values.where(values < pd.Series(_EPW_MISSING))
     return values.groupby(level=0, sort=False).mean(), place, {}, pd.Timedelta(minutes=30)  # an hour may have parts
@@ -108,9 +110,9 @@ def _pv_per_kwp(
     if "dni" in weather:
         tilt = _TILT if options.tilt is None else options.tilt
         azimuth = (180 if place["latitude"] >= 0 else 0) if options.azimuth is None else options.azimuth
-        day = pd.DatetimeIndex(weather.index).day_of_year.to_numpy()
-        sun = solarposition.get_solarposition(weather.index + sun_after, place["latitude"], place["longitude"])
-        sun, outside = sun.set_axis(weather.index), irradiance.get_extra_radiation(day)
+        starts = pd.DatetimeIndex(weather.index)
+        sun = solarposition.get_solarposition(starts + sun_after, place["latitude"], place["longitude"])
+        sun, outside = sun.set_axis(weather.index), irradiance.get_extra_radiation(starts.day_of_year.to_numpy())
         light = weather["dni"], weather["ghi"], weather["dhi"], outside
         plane = irradiance.get_total_irradiance(
             tilt, azimuth, sun["apparent_zenith"], sun["azimuth"], *light, model="haydavies"
