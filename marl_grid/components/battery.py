@@ -92,7 +92,7 @@ class Battery(Component):
     def losses(self, stored_kwh: Array) -> physics.Losses:
         """The loss coefficients at a charge."""
         if (cell := self.nonlinear) is None:
-            return physics.Losses(self.charge_efficiency, 0.0, 1 / self.discharge_efficiency, 0.0)
+            return physics.Losses(float(self.charge_efficiency), 0.0, 1 / self.discharge_efficiency, 0.0)
         return physics.polarisation_losses(
             stored_kwh / self.capacity_kwh,
             *(self.capacity_kwh, cell.cells, cell.resistance_ohm, cell.polarisation_ohm, cell.volts, cell.linear_term),

@@ -8,6 +8,7 @@ as `v7 = v3 * v5`, which gives the same results. No equation is written twice.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -44,17 +45,25 @@ class _Notes:
         self.scope: dict[str, Any] = {"array": np.array, "isfinite": math.isfinite, "OtherBranch": _OtherBranch}
         self.floats: list[str] = []
         """The results that are (1, 1) arrays of floats. They are made in one call."""
+        self._names: dict[str, str] = {}
+        """The name of each number, and of each piece of code, so that nothing is computed twice."""
 
     def constant(self, value: Any) -> str:
         self.scope[name := f"c{len(self.scope)}"] = value
         return name
 
     def assign(self, code: str) -> str:
-        self.lines.append(f"{(name := f'v{len(self.lines)}')} = {code}")
-        return name
+        if code not in self._names:
+            self._names[code] = f"v{len(self.lines)}"
+            self.lines.append(f"{self._names[code]} = {code}")
+        return self._names[code]
 
     def number(self, value: Any) -> str:
-        return value.name if isinstance(value, _Symbol) else self.constant(np.asarray(value).item())
+        if isinstance(value, _Symbol):
+            return value.name
+        if (text := repr(number := np.asarray(value).item())) not in self._names:
+            self._names[text] = self.constant(number)
+        return self._names[text]
 
     def operation(self, function: Any, inputs: tuple[Any, ...]) -> _Symbol:
         result = np.asarray(function(*(x.value if isinstance(x, _Symbol) else x for x in inputs)))
@@ -147,8 +156,18 @@ def _unroll(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Callabl
     if notes.floats:
         names = "".join(f"r{at}, " for at in range(len(notes.floats)))
         notes.lines.append(f"{names}= array([{', '.join(notes.floats)}], float).reshape(-1, 1, 1)")
-    exec("\n    ".join(["def unrolled(*a):", *notes.lines, f"return {result}"]), notes.scope)
+    exec("\n    ".join(["def unrolled(*a):", *_needed([*notes.lines, f"return {result}"])]), notes.scope)
     return notes.scope["unrolled"]
+
+
+def _needed(lines: list[str]) -> list[str]:
+    """The lines of a function without the assignments that nothing reads."""
+    kept, read = [], set()
+    for line in reversed(lines):
+        if not (assigned := re.match(r"(v\d+) = ", line)) or assigned[1] in read:
+            kept.append(line)
+            read.update(re.findall(r"v\d+", line))
+    return kept[::-1]
 
 
 class Unrolled:

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from marl_grid.components.base import Component, Signals, total
 from marl_grid.core.base import Array, InputError, Spec
-from marl_grid.network.balancing import Balancer, sum_of_units
+from marl_grid.network.balancing import Balancer, anywhere, sum_of_units
 from marl_grid.network.base import Injections, Limits, Network, PowerFlow
 from marl_grid.network.orders import BalancingCommand, Order
 
@@ -94,26 +94,29 @@ class SingleBus(Network):
 
     def signals(self, injections: Injections, flow: PowerFlow, owned: Mapping[str, Signals], hours: float) -> Signals:
         imbalance = flow.imbalance_kw
-        zero = production = net_load = cost = np.zeros_like(imbalance)
-        demand = critical = sum(self._balancer.unyielding_kw(injections), zero)
-        generated = None
+        zero = net_load = np.zeros_like(imbalance)
+        fed, generated, costs = [], [], []
+        needs = [(kw, kw) for kw in self._balancer.unyielding_kw(injections)]
         for name, power in injections.power_kw.items():
-            component, own = self._parts[name], owned[name]
-            fed = total(np.maximum(power, 0.0))
-            production = production + fed
+            component = self._parts[name]
+            fed.append(np.maximum(power, 0.0))
             if component.passive:
                 net_load = net_load - total(power)
             elif component.bus_role == "generator":
-                generated = fed if generated is None else generated + fed
-            if (needs := component.demand(power)) is not None:
-                demand, critical = demand + total(needs[0]), critical + total(needs[1])
-            for key in own:
-                if key.endswith("_cost"):
-                    cost = cost + total(own[key])
-        unserved = np.maximum(-imbalance, 0.0)
-        surplus = imbalance + unserved
-        critical_unserved = np.maximum(unserved - (demand - critical), 0.0)
-        unserved_cost = self._bus.unserved_cost(unserved, critical_unserved) * hours
+                generated.append(fed[-1])
+            if (need := component.demand(power)) is not None:
+                needs.append(need)
+            costs += [value for key, value in owned[name].items() if key.endswith("_cost")]
+        production = sum_of_units(fed)
+        demand = critical = sum_of_units(whole for whole, _ in needs) if needs else zero
+        if any(part is not whole for whole, part in needs):
+            critical = sum_of_units(part for _, part in needs)
+        unserved = surplus = critical_unserved = unserved_cost = zero
+        if anywhere(imbalance != 0):
+            unserved = np.maximum(-imbalance, 0.0)
+            surplus = imbalance + unserved
+            critical_unserved = unserved if critical is demand else np.maximum(unserved - (demand - critical), 0.0)
+            unserved_cost = self._bus.unserved_cost(unserved, critical_unserved) * hours
         found = {
             "imbalance_kw": imbalance,
             "production_kw": production,
@@ -126,8 +129,8 @@ class SingleBus(Network):
             "surplus_kw": surplus,
             "balancers": zero + injections.balancers,
             "unserved_cost": unserved_cost,
-            "cost": cost + unserved_cost,
+            "cost": sum_of_units(costs) + unserved_cost,
         }
-        if generated is not None:  # the other producers are curtailed first
-            found["dumped_kw"] = np.maximum(surplus - (production - generated), 0.0)
+        if generated:  # the other producers are curtailed first
+            found["dumped_kw"] = np.maximum(surplus - (production - sum_of_units(generated)), 0.0)
         return found

@@ -43,9 +43,13 @@ def polarisation_losses(
 
 def storing_kw(power_kw: Array, losses: Losses) -> Array:
     """How fast the stored energy grows at a terminal power, which is positive when discharging."""
-    xp, discharging = namespace(power_kw), power_kw > 0
-    slope = xp.where(discharging, losses.drain, losses.gain)
-    return -power_kw * (slope + xp.where(discharging, losses.discharge_curve, losses.charge_curve) * power_kw)
+    xp = namespace(power_kw)
+    gain, charge_curve, drain, discharge_curve = losses
+    if {*map(type, losses)} == {float} and charge_curve == discharge_curve == 0 and gain <= drain:
+        return xp.minimum(power_kw * -drain, power_kw * -gain)  # the same, without the slow `where`
+    discharging = power_kw > 0
+    slope, curve = xp.where(discharging, drain, gain), xp.where(discharging, discharge_curve, charge_curve)
+    return -power_kw * (slope + curve * power_kw)
 
 
 def charge_kw(stored_kw: Array, losses: Losses) -> Array:

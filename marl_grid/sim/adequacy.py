@@ -3,56 +3,61 @@
 from __future__ import annotations
 
 import logging
+from typing import Any
 
 import numpy as np
 
 from marl_grid.components.base import UNLIMITED_KW
-from marl_grid.sim.simulator import Simulator
+from marl_grid.profiles.timeline import Timeline
+from marl_grid.sim.plant import Plant
+from marl_grid.sim.stress import Stress
 
 _log = logging.getLogger("marl_grid")
 
 
-def warn_if_loss_is_free(sim: Simulator, who: str, consequence: str) -> bool:
-    """Warn, and return True, if load can go unserved in the simulator's episodes and that costs nothing."""
+def warn_if_loss_is_free(sim: Any, who: str, consequence: str) -> bool:
+    """Warn, and return True, if load can go unserved in the simulator's episodes and that costs nothing.
+
+    `sim` is a scenario's simulator, or a view of it.
+    """
     plant, bus = sim.plant, sim.plant.bus
     sheddable = any(part.has_sheddable_demand() for part in plant.components.values())
     key = "unserved_price" if not bus.unserved_price else "shed_price" if sheddable and bus.shed_price == 0 else None
-    if key is None or getattr(plant, "objective", None) or _firm_kw(sim) >= _peak_kw(sim):
+    if key is None or plant.objective or not sim.may_fall_short(can_end=bool(plant.endings)):
         return False
     _log.warning("%s: load can go unserved here, and that costs nothing, since bus.%s is 0. %s", who, key, consequence)
     return True
 
 
-def _peak_kw(sim: Simulator) -> float:
+def peak_kw(plant: Plant, line: Timeline, stress: Stress) -> float:
     """The most that the loads can draw together. It is a large bound where the data do not tell."""
-    line = sim.timeline
 
     def highest(given: float | str) -> float:
         if not isinstance(given, str):
             return given
-        if given in line.models or sim.stress.touches(given):
+        if given in line.models or stress.touches(given):
             return np.inf
         spread = line.series[given].spread
         return line.tables[given].max() * (1 + spread.size if spread else 1)
 
     peak = 0.0
-    for name, part in sim.plant.components.items():
+    for name, part in plant.components.items():
         most = part.peak_demand_kw(highest)
-        peak += np.inf if most and sim.stress.touches(name) else most * part.count
+        peak += np.inf if most and stress.touches(name) else most * part.count
     return min(peak, UNLIMITED_KW)
 
 
-def _firm_kw(sim: Simulator) -> float:
-    """The power that the bus's order can always call on. After an ending there is none."""
+def firm_kw(plant: Plant, line: Timeline, stress: Stress) -> float:
+    """The power that the bus's order can always call on."""
 
     def lowest(given: float | str) -> float:
         if not isinstance(given, str):
             return given
-        return 0.0 if sim.stress.touches(given) else sim.timeline.tables[given].min()
+        return 0.0 if stress.touches(given) else line.tables[given].min()
 
-    order = [] if getattr(sim.plant, "endings", None) else sim.plant.bus.order
+    order = plant.bus.order
     return sum(
         part.firm_supply_kw(lowest) * part.count
-        for name, part in sim.plant.components.items()
-        if (name in order or f"{name}+" in order) and not sim.stress.touches(name)
+        for name, part in plant.components.items()
+        if (name in order or f"{name}+" in order) and not stress.touches(name)
     )

@@ -86,7 +86,7 @@ class Feed:
 
     def at(self, t: Array) -> dict[str, Array]:
         """Every series in step `t` (worlds, 1) of each world's episode."""
-        values = {name: table[self._offset[name] + t] for name, table in self._tables.items()}
+        values = {name: table.take(self._offset[name] + t) for name, table in self._tables.items()}
         for name, size in self._size.items():
             values[name] *= size
         return values
@@ -100,10 +100,19 @@ class Feed:
         values = self._tables[name][row]
         return values * self._size[name] if name in self._size else values
 
+    def day_before(self, name: str) -> Array:
+        """A series in the day before each episode, (steps, worlds, units). It is NaN unless the split measured it."""
+        line, offset = self._timeline, self._offset[name]
+        row = offset % line.tables[name].shape[1]
+        run_start = line.run_start[np.searchsorted(line.run_end, row)]
+        there = (offset < line.tables[name].size) & (row - line.day >= run_start)
+        t = (np.arange(line.day)[:, None, None] - line.day) * there
+        return np.where(there, self.ahead(name, t), np.nan)
+
     def clock(self, t: Array) -> dict[str, Array]:
         """The calendar in step `t` (..., worlds, 1)."""
         rows = self._timeline.clock.take(self._start[:, None] + t, axis=0, mode="clip")
-        return {key: rows[..., column] for column, key in enumerate(self._clock_keys)}
+        return dict(zip(self._clock_keys, rows.transpose(-1, *range(rows.ndim - 1)), strict=True))
 
     def by_the_clock(self, t: Array) -> Array:
         """The steps by which the local clock moves on in the first `t` steps. A clock change makes the two differ."""

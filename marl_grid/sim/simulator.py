@@ -15,6 +15,7 @@ from marl_grid.network.base import Network
 from marl_grid.profiles.clock import CLOCK
 from marl_grid.profiles.splits import Episodes
 from marl_grid.profiles.timeline import Timeline
+from marl_grid.sim.adequacy import firm_kw, peak_kw
 from marl_grid.sim.command import Command, component_of
 from marl_grid.sim.feed import Feed
 from marl_grid.sim.plant import Plant
@@ -202,6 +203,21 @@ class Simulator:
             return Outlook(series, self.feed.clock(t), {}, {})
         shares = (self.stress.shares(what, t) for what in ("power", "capacity"))
         return Outlook(self.stress.series(series, t), self.feed.clock(t), *shares)
+
+    def day_before(self, series: str) -> Array:
+        """A series in the day before each episode, as a site's meters would have it, (steps, worlds, units).
+
+        It is NaN where that day is not among the split's measured days. Reading it is no foresight.
+        """
+        return self.feed.day_before(series)
+
+    def may_fall_short(self, *, can_end: bool) -> bool:
+        """Whether the loads can draw more than the bus's order can always supply. It tells nothing of an episode.
+
+        Where an episode `can_end` early, nothing is supplied after that.
+        """
+        site = self.plant, self.timeline, self.stress
+        return (0.0 if can_end else firm_kw(*site)) < peak_kw(*site)
 
     def replicas(self, world: int, n: int) -> Simulator:
         """`n` worlds at the start of one world's episode, with its stressors. Running them is full foresight."""

@@ -62,11 +62,4 @@ class Forecaster:
         return shares
 
     def _day_before(self, name: str) -> Array:
-        """The day before the episode, as a site's meters would have it, if it is among the split's measured days."""
-        sim, line = self._sim, self._sim.timeline
-        offset = sim.feed.state()["offset"][name]
-        row = offset % line.tables[name].shape[1]
-        run_start = line.run_start[np.searchsorted(line.run_end, row)]
-        there = (offset < line.tables[name].size) & (row - self._day >= run_start)
-        t = (np.arange(self._day)[:, None, None] - self._day) * there
-        return np.where(there, sim.feed.ahead(name, t), np.nan)
+        return self._sim.day_before(name)
