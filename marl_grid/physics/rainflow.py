@@ -17,16 +17,32 @@ DEPTH = 32
 
 
 def first_turns(value: Array) -> Array:
-    """The turning points of signals that have just begun, (..., DEPTH): newest first, and NaN where there is none."""
+    """The turning points of signals that have just begun.
+
+    Args:
+        value: The first value of each signal, of any shape.
+
+    Returns:
+        The points, (..., DEPTH): newest first, and NaN where there is none.
+    """
     turns = np.full((*value.shape, DEPTH), np.nan)
     turns[..., 0] = value
     return turns
 
 
 def count(turns: Array, before: Array, value: Array, weight: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-    """Move each signal from `before` to `value`. Returns the new turning points, and the rise of the weighted count.
+    """Move each signal on by one value. No argument is changed.
 
-    `weight(a, b)` is what a full cycle between two values counts. No argument is changed.
+    Of four successive points a, b, c and d, the inner two close a full cycle if |b - c| <= min(|a - b|, |c - d|).
+
+    Args:
+        turns: The open turning points, (..., DEPTH), from `first_turns` or the last call.
+        before: Each signal's last value, (...).
+        value: Each signal's new value, (...).
+        weight: `weight(a, b)` is what a full cycle between two values counts.
+
+    Returns:
+        The new turning points, and the rise of each signal's weighted count of cycles.
     """
     shape = turns.shape
     turns, before, value = turns.reshape(-1, shape[-1]).copy(), before.ravel(), value.ravel()

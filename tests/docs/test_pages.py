@@ -6,6 +6,7 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 from jsonschema import Draft7Validator
@@ -119,7 +120,10 @@ def python_api(reader, page, monkeypatch):
     """Its own parts are those of examples/custom, which its commands then run."""
     shutil.copytree(CUSTOM, ".", dirs_exist_ok=True)
     parts = [text for text in code(page, "python") if re.search(r"^(class|def) ", text, re.M)]
-    assert "\n\n".join(parts) == (CUSTOM / "parts.py").read_text().split("\n\n", 1)[1]
+    assert (
+        "\n\n".join([code(DOCS / "components.md", "python")[0], *parts])
+        == (CUSTOM / "parts.py").read_text().split("\n\n", 1)[1]
+    )
     for text in code(page, "yaml"):
         assert set(text.splitlines()) <= set((CUSTOM / "scenario.yaml").read_text().splitlines())
     for block in blocks(page):
@@ -148,15 +152,18 @@ def deployment(reader, page, monkeypatch):
     assert reader.names["decision"].problem is None
 
 
-def architecture(reader, page, monkeypatch):
-    """Its pump is a component for which `optimum` has the right equations."""
+def components(reader, page, monkeypatch):
+    """Its tank and its pump are components for which `optimum` has the right equations."""
+    monkeypatch.setitem(sys.modules, "script", script := ModuleType("script"))
+    names = reader.names = vars(script)
     reader.follow(page)
-    monkeypatch.setattr(sys.modules[__name__], "Pump", reader.names["Pump"], raising=False)
-    pump = {"type": f"{__name__}:Pump", "max_kw": 20, "ramp_kw": 5, "start_kw": 20, "wear_price": 0.5}
-    site = mg.load("campus", {"components.pump": pump, "splits.test.max_episodes": 1})
-    row = mg.evaluate(site, "optimum").summary().iloc[0]
-    assert row["wear_cost"] == pytest.approx(0.5 * (15 + 10 + 5))
-    assert row["cost"] == pytest.approx(row["planned_cost"])
+    site = names["site_with"](tank=names["tank"], pump=names["pump"])
+    row = mg.evaluate(site, "optimum").records()[0]
+    assert row["wear_cost"] == pytest.approx(0.5 * (15 + 10 + 5)) and row["gas_cost"] == pytest.approx(0)
+    assert [row["cost"], row["planned_cost"]] == pytest.approx([6 * 0.05 + 18 * 0.3 + (12 + 30) * 0.05 + 15] * 2)
+    assert names["asked_kw"].grad.item() == pytest.approx(-1.25)
+    tank, heat = names["TensorTank"](**names["tank"]), {"heat_kwh": names["asked_kw"] * 5}
+    assert tank.advance(heat, names["context"], tank.limits(heat, names["context"])[0])["heat_kwh"].item() == 12
 
 
 WITH_MORE_TO_CHECK = {
@@ -164,7 +171,7 @@ WITH_MORE_TO_CHECK = {
     DOCS / "python.md": python_api,
     DOCS / "scenarios.md": scenarios,
     DOCS / "deployment.md": deployment,
-    DOCS / "architecture.md": architecture,
+    DOCS / "components.md": components,
 }
 
 
@@ -228,5 +235,6 @@ def test_each_custom_part_has_its_effect(reader):
     assert dark["series.pv"][11] == pytest.approx(0.1 * idle["series.pv"][11]) and idle["series.pv"][11] > 0
     with pytest.raises(mg.InputError, match="needs a component called tank"):
         mg.evaluate("island", "parts:SunHeating")
-    with pytest.raises(mg.InputError, match=r"components\.tank"):
-        mg.evaluate(CUSTOM / "scenario.yaml", "optimum")
+    week = mg.load(CUSTOM / "scenario.yaml", {"splits.test.episode": "2d", "splits.test.max_episodes": 1})
+    best, planned, rule = mg.evaluate(week, ["optimum", "mpc", "parts:SunHeating"]).records()
+    assert best["cost"] == pytest.approx(best["planned_cost"]) and best["cost"] <= min(planned["cost"], rule["cost"])
