@@ -59,7 +59,10 @@ class Readings(_Proxy):
     def __getitem__(self, key: str) -> Any:
         value = self._values[key]
         if (made := self._made.get(id(value))) is None:
-            made = self._made[id(value)] = read_only(value)
+            if type(value) is not np.ndarray:
+                return value
+            made = self._made[id(value)] = value.view()  # `read_only`, without the cost of a call in every step.
+            made.setflags(write=False)
         return made
 
     def __reduce__(self) -> tuple[Any, ...]:

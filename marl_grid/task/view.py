@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import sys
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, Literal, cast, get_args
@@ -20,6 +19,8 @@ LEVELS: tuple[Foresight, ...] = get_args(Foresight)
 
 _CALENDAR = frozenset({"name", "day", "steps", "step_minutes", "series", "stamps", "clock", "run_start", "run_end"})
 _EPISODES = frozenset({"start", "length"})
+_HARMLESS = frozenset({"network", "day_before", "may_fall_short"})
+"""Attributes of the simulator that tell nothing of an episode's future."""
 
 
 def greatest(levels: Iterable[Foresight]) -> Foresight:
@@ -58,6 +59,7 @@ class View:
     Attributes:
         n: The number of worlds.
         plant: The scenario, with its `components` and the length of a step in `hours`.
+        day_before: `day_before(series)` gives the day before each episode, (steps, worlds, units), or NaN.
     """
 
     def __init__(self, sim: Simulator, foresight: Foresight, reader: str) -> None:
@@ -94,9 +96,9 @@ class View:
         The owners are the components, `bus`, `series` (the inputs of the last step), `clock` (the time of the step to
         be decided) and `now` (its inputs, which take the foresight `present`).
         """
-        if self._measured._values is not self._sim.measured:
-            self._measured = Snapshot(self._sim.measured, self._hidden_now, self._refuse_now)
-        return self._measured
+        if (snapshot := self._measured)._values is not (values := self._sim.measured):
+            snapshot = self.__dict__["_measured"] = Snapshot(values, self._hidden_now, self._refuse_now)
+        return snapshot
 
     @property
     def signals(self) -> Mapping[str, Any]:
@@ -123,8 +125,6 @@ class View:
     def timeline(self) -> Any:
         """The split's calendar, such as `day`, the steps in a day."""
         line = self._sim.timeline
-        if _read_by_the_package():
-            return line
         tables = Screened(line.tables, self._hidden_ahead, partial(self._refusal, "forecast", "sim.timeline.tables"))
         return _Part(self, "sim.timeline", line, _CALENDAR, tables=tables)
 
@@ -136,8 +136,6 @@ class View:
     @property
     def feed(self) -> Any:
         """`ahead(name, t)` and `clock(t)` give a series and the calendar in the steps `t`, (steps, worlds, 1)."""
-        if _read_by_the_package():
-            return self._sim.feed
         return _Part(self, "sim.feed", self._sim.feed, frozenset({"clock", "by_the_clock"}), ahead=self._ahead)
 
     def _ahead(self, name: str, t: Array) -> Array:
@@ -152,7 +150,7 @@ class View:
     def __getattr__(self, name: str) -> Any:
         if name[0] == "_" or not hasattr(self._sim, name):
             raise AttributeError(f"a controller's view has no attribute {name!r}")
-        if name == "network" or _read_by_the_package():
+        if name in _HARMLESS:
             return getattr(self._sim, name)
         raise self._refusal("full", "sim", name)
 
@@ -183,16 +181,4 @@ def _refusal(reader: str, foresight: Foresight, needed: Foresight, owner: str, n
     return InputError(
         f'{reader} read {owner}.{name}, which its foresight "{foresight}" does not allow. '
         f'Declare foresight = "{needed}" on it, and the results will say so'
-    )
-
-
-def _read_by_the_package() -> bool:
-    """Whether the reader is the warning about free losses, or the look-up of the day before an episode.
-
-    Both need the simulator's tables, and neither hands the future to a controller.
-    """
-    frame = sys._getframe(2)
-    module = frame.f_globals.get("__name__")
-    return module == "marl_grid.sim.adequacy" or (
-        frame.f_code.co_name == "_day_before" and module == "marl_grid.control.optimise.forecast"
     )
