@@ -38,7 +38,7 @@ class Campus:
 
     def train(self, name: str, site: mg.Scenario, budget: str) -> mg.Policy:
         self.trained.append(name)
-        return self.experiment.train(name, site, 768 if self.experiment.quick else STEPS[budget])
+        return self.experiment.train(name, site, 576 if self.experiment.quick else STEPS[budget])
 
     def search(self, site: mg.Scenario) -> tuple[mg.Result, float]:
         """The genetic algorithm's result, and its CPU seconds a day."""

@@ -15,6 +15,8 @@ SCENARIO = Path(__file__).with_name("scenario.yaml")
 DAYS = {1: "2019-06-26", 2: "2019-06-28", 3: "2019-06-29"}
 STEPS = {"mixed": 4_000_000, "synthetic": 3_000_000, "single": 400_000, "shared": 1_200_000, "paper": 750_000}
 """By kind of run. The two critics get about the same CPU time."""
+QUICK = {"step_minutes": 60, "training.ppo.worlds": 8, "training.ppo.horizon": 24, "training.validations": 1}
+QUICK |= {"splits.test.max_episodes": 3}
 QUALITY = [
     *("pv_tracking_mae_kw", "consumer_tracking_mae_kw", "ee_fcp_kwh", "diff_aee_fcp_kwh", "ee_fac_kwh"),
     *("diff_aee_fac_kwh", "storage_illegal_actions", "storage_illegal_kwh", "balance_mae_kw", "objective"),
@@ -73,10 +75,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment = Experiment.from_arguments(__file__, __doc__, arguments)
     site = mg.load(SCENARIO)
     if experiment.quick:
-        site = site.override({"training.ppo.worlds": 8, "training.validations": 1, "splits.test.max_episodes": 3})
+        site = site.override(QUICK)
 
     def train(name: str, scenario: mg.Scenario, seed: int = 0) -> mg.Policy:
-        return experiment.train(name, scenario, 768 if experiment.quick else STEPS[name.split("-")[0]], seed)
+        return experiment.train(name, scenario, 192 if experiment.quick else STEPS[name.split("-")[0]], seed)
 
     seeds = range(1 if experiment.quick else 3)
     agents = {f"mixed-{seed}": train(f"mixed-{seed}", site, seed) for seed in seeds}

@@ -13,9 +13,12 @@ from experiments.common import Experiment
 HERE = Path(__file__).parent
 PLAIN = {"splits.train.stressors": None, "splits.validation.stressors": None}
 STEPS = {"factory": 4_000_000, "island": 60_000}
-QUICK_STEPS = 768
+QUICK_STEPS = 192
+QUICK = {"step_minutes": 60, "training.validations": 1, "training.ppo.worlds": 8, "training.ppo.horizon": 24}
+QUICK |= {"splits.test.max_episodes": 2, "splits.validation.max_episodes": 2}
+QUICK_ISLAND = {"splits.test.episode": "4d", "splits.validation.episode": "6d"}
 SEEDS = {"factory": 1, "island": 2}
-SEARCHED, SEARCH_EPISODES = "scale pv 0..1 at random for 15min..5h", 500
+SEARCHED, SEARCH_EPISODES = "scale pv 0..1 at random for {shortest}..5h", 500
 
 HELD_OUT = {
     "factory": [
@@ -75,10 +78,10 @@ def june(site: mg.Scenario, agents: Mapping[str, mg.Policy]) -> pd.DataFrame:
 
 def search_against_sampling(site: mg.Scenario, agents: mg.Policy, episodes: int, seeds: int) -> pd.DataFrame:
     """The largest dip that each finds in the same number of episodes."""
-    rows = []
+    rows, line = [], SEARCHED.format(shortest=f"{site.step_minutes:g}min")
     for seed in range(seeds):
         searched, sampled = (
-            mg.stress(site, agents, SEARCHED, samples=episodes, search=search, seed=seed).episodes().dip_area_kwh.max()
+            mg.stress(site, agents, line, samples=episodes, search=search, seed=seed).episodes().dip_area_kwh.max()
             for search in (True, False)
         )
         rows.append({"seed": seed, "episodes": episodes, "search_kwh": searched, "sampling_kwh": sampled})
@@ -87,9 +90,9 @@ def search_against_sampling(site: mg.Scenario, agents: mg.Policy, episodes: int,
 
 def main(arguments: Sequence[str] | None = None) -> None:
     experiment = Experiment.from_arguments(__file__, __doc__, arguments)
-    quick = {"training.validations": 1, "training.ppo.worlds": 8, "splits.test.max_episodes": 2}
     island, factory, balance = (
-        mg.load(HERE / f"{name}.yaml", quick if experiment.quick else {}) for name in ("island", "scenario", "balance")
+        mg.load(HERE / f"{name}.yaml", QUICK | own if experiment.quick else {})
+        for name, own in (("island", QUICK_ISLAND), ("scenario", {}), ("balance", {}))
     )
 
     on_island = train(experiment, "island", island)

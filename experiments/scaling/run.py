@@ -17,6 +17,7 @@ STEPS = {5: 100_000, 50: 100_000, 500: 20_000}
 """The training budget for each number of households. The middle one's policy also runs the other two."""
 QUICK_STEPS = {2: 800, 4: 800, 8: 800}
 QUICK = {"episode": "4d", "splits.test.max_episodes": 1, "splits.validation.max_episodes": 1, "training.validations": 1}
+QUICK |= {"splits.validation.episode": "1d"}
 BASELINES = ("idle", "rule", "optimum", "mpc")
 ALGORITHMS = ("mappo", "ppo", "td3", "sac")
 OTHER_STEPS = 30_000

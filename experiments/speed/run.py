@@ -113,7 +113,7 @@ def finals(experiment: Experiment, trials: pd.DataFrame, algo: str, side: str) -
     ranked = trials[trials.algo == algo].sort_values(["reached", "seconds"], ascending=[False, True])
     own, other = (list(map(json.loads, ranked[mask].settings)) for mask in (ranked.side == side, ranked.side != side))
     borrowed = {name: other[0].get(name, value) for name, value in own[0].items()}
-    finalists = [*own[:FINALISTS], borrowed]
+    finalists = [*own[: 0 if experiment.quick else FINALISTS], borrowed]
     finalists += [RACES[algo][side]] * (RACES[algo][side] not in finalists)
     study = study_of(experiment, f"{algo}-{side}-finals")
     seeds, limit = (FINAL_SEEDS[algo][:1], 0.3) if experiment.quick else (FINAL_SEEDS[algo], LIMIT)

@@ -18,6 +18,8 @@ from marl_grid.control.registry import controller_for
 ACTION_SETS = {"one-unit": "village", "priority": "village-priority"}
 VARIANTS = {"plain": (False, False), "cer": (True, False), "memc": (False, True), "both": (True, True)}
 ABLATION_STEPS = 40_000
+QUICK = {"training.validations": 1, "splits.validation.episode": "2d", "splits.validation.max_episodes": 1}
+QUICK |= {"splits.test.episode": "7d", "splits.test.max_episodes": 1}
 PAPER_TRAINING = {
     # Every episode starts at the same hour with the same charge, and runs through the whole train split.
     "splits.train.episode": None,
@@ -55,7 +57,7 @@ def action_sets(experiment: Experiment) -> pd.DataFrame:
     """DQN, the tree, the rule and the optimum on the test split, with each action set."""
     rows = []
     for name, built_in in ACTION_SETS.items():
-        site = mg.load(built_in, {"training.validations": 1} if experiment.quick else {})
+        site = mg.load(built_in, QUICK if experiment.quick else {})
         policy = experiment.train(name, site, 3000 if experiment.quick else site.training.steps)
         timed = {"dqn": Timed(policy)} | {key: Timed(controller_for(key, site)) for key in ("tree", "rule", "optimum")}
         for scores in mg.evaluate(site, timed).records():
@@ -75,7 +77,7 @@ def ablation(experiment: Experiment) -> pd.DataFrame:
     frames = []
     for variant, (combined, counter) in VARIANTS.items():
         switches = {"training.dqn.combined_replay": combined, "training.dqn.memory_counter": counter}
-        site = mg.load("village", PAPER_TRAINING | switches)
+        site = mg.load("village", PAPER_TRAINING | switches | (QUICK if experiment.quick else {}))
         for seed in range(1 if experiment.quick else 5):
             experiment.train(name := f"{variant}-{seed}", site, 256 if experiment.quick else ABLATION_STEPS, seed)
             episodes = pd.read_csv(experiment.runs / name / "episodes.csv")

@@ -57,9 +57,13 @@ class ObservationBounds:
 
 def observation_bounds(scenario: Scenario, split: str) -> dict[str, ObservationBounds]:
     """By agent. They are the same in every split, and for agents whose observations have the same length."""
-    data = [zlib.crc32(table.tobytes()) for table in scenario.timeline(split).tables.values()]
-    if not (ranges := _remembered(repr((scenario, data)))):
-        ranges |= _ranges(scenario)
+    remembered = _remembered(repr(scenario))
+    if (data := _checksums(scenario, split)) not in remembered:
+        remembered[data] = _ranges(scenario)
+        for other in SPLITS:
+            with suppress(InputError):
+                remembered[_checksums(scenario, other)] = remembered[data]
+    ranges = remembered[data]
     agents = scenario.resolved_agents()
     own = {
         name: np.array(
@@ -76,9 +80,13 @@ def observation_bounds(scenario: Scenario, split: str) -> dict[str, ObservationB
 
 
 @functools.lru_cache(maxsize=32)
-def _remembered(settings_and_data: str) -> dict[str, tuple[float, float]]:
-    """A place for a scenario's ranges, as programs make many environments of one scenario."""
+def _remembered(settings: str) -> dict[tuple[int, ...], dict[str, tuple[float, float]]]:
+    """A place for a scenario's ranges by a split's data, as programs make many environments of one scenario."""
     return {}
+
+
+def _checksums(scenario: Scenario, split: str) -> tuple[int, ...]:
+    return tuple(zlib.crc32(table.tobytes()) for table in scenario.timeline(split).tables.values())
 
 
 def _widened(term: Observation, low: float, high: float) -> Array:

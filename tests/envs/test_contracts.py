@@ -86,9 +86,10 @@ SITES = {name: lambda name=name: mg.load(name) for name in builtins()} | {
 @pytest.mark.parametrize("name", SITES)
 def test_ordinary_observations_lie_within_the_bounds_uncut(name):
     scenario, rng = SITES[name](), np.random.default_rng(1)
-    steps = 5010 if name in ("one spike", "a slow store") else 100
+    # These two have the same long series in every split.
+    steps, splits = (5010, ["test"]) if name in ("one spike", "a slow store") else (100, ["train", "test"])
     space = mg.gym_env(scenario).observation_space
-    for split in ("train", "test"):
+    for split in splits:
         worlds = ScenarioVectorEnv(scenario, 4, split)
         worlds.reset(rng.integers(2**62, size=4))
         for _ in range(min(worlds.sim.timeline.steps, steps)):
@@ -98,6 +99,18 @@ def test_ordinary_observations_lie_within_the_bounds_uncut(name):
             obs = np.concatenate([each.reshape(4, -1) for each in worlds.step(actions).obs.values()], axis=1)
             assert (space.low < obs).all() and (obs < space.high).all()
     assert all(mg.gym_env(scenario, split).observation_space == space for split in SPLITS)
+
+
+def test_bounds_follow_a_file_that_has_changed(tmp_path):
+    def highest(test_kw):
+        rows = [f"2024-01-0{day} {hour:02}:00,{kw}" for day, kw in enumerate([2, 2, test_kw], 1) for hour in range(24)]
+        (tmp_path / "load.csv").write_text("\n".join(["time,load_kw", *rows]))
+        days = {f"splits.{split}.periods": [f"2024-01-0{day}"] * 2 for day, split in enumerate(SPLITS, 1)}
+        series = {"file": str(tmp_path / "load.csv"), "column": "load_kw", "values": None}
+        changes = raw("series.load") | days | {f"series.load.{key}": value for key, value in series.items()}
+        return mg.gym_env(site(changes), "test").observation_space.high.item()
+
+    assert highest(3) < 50 < highest(50)
 
 
 def test_the_views_show_the_values_that_policies_are_trained_on():
