@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from numpy import ndarray
 from pydantic import Field
 
 from marl_grid.components.context import Context, Signals, total
@@ -93,7 +94,7 @@ class Component(Spec):
 
     def project(self, power_kw: Any, low: Any, high: Any, *, balancing: bool = False) -> Array:
         """The feasible power nearest to a request. When `balancing`, too much is better than too little."""
-        xp = np if type(power_kw) is np.ndarray else self.array_namespace(power_kw, low, high)
+        xp = np if type(power_kw) is ndarray else self.array_namespace(power_kw, low, high)
         return xp.minimum(xp.maximum(power_kw, low), high)
 
     def take_up(self, power_kw: Array, change_kw: Array, low: Any, high: Any) -> Array:
@@ -124,12 +125,14 @@ class Component(Spec):
         drawn = self.array_namespace(power_kw).maximum(-power_kw, 0.0)
         return drawn, drawn
 
-    def array_namespace(self, *values: Any) -> Any:
-        """The array functions for some values: `numpy`, or its equivalents for torch if one value is a tensor.
+    def array_namespace(self, value: Any, *others: Any) -> Any:
+        """The array functions for some values: `numpy` for arrays and numbers, and its equivalents for tensors.
 
         Raises `InputError` for a tensor, unless the class `runs_on_tensors`.
         """
-        if (xp := namespace(*values)) is not np and not self.takes_tensors():
+        if type(value) is ndarray:  # the usual case, many times in each step
+            return np
+        if (xp := namespace(value, *others)) is not np and not self.takes_tensors():
             raise InputError(f"the component type {self.type} does not run on tensors")
         return xp
 
@@ -228,11 +231,10 @@ class Component(Spec):
     def live_limits(self) -> LiveLimits:
         """The limits that an exported agent keeps to.
 
-        The default takes them from settings called `ramp_kw`, `start_kw`, `min_kw` and `fallback_kw`, where it has any.
+        The default takes them from its settings `ramp_kw`, `start_kw`, `min_kw` and `fallback_kw`, if they are numbers.
         """
-        ramp, start, least, fallback = (
-            getattr(self, name, None) for name in ("ramp_kw", "start_kw", "min_kw", "fallback_kw")
-        )
+        found = (getattr(self, name, None) for name in ("ramp_kw", "start_kw", "min_kw", "fallback_kw"))
+        ramp, start, least, fallback = (value if isinstance(value, int | float) else None for value in found)
         if not ramp:
             return LiveLimits(fallback or 0.0, least_when_on_kw=least or 0.0)
         low, high = self.ranges().get("power_kw", (0.0, 0.0))

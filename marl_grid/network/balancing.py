@@ -41,6 +41,8 @@ class Balancer:
         A generator that starts at its minimum output can overshoot, and then those before it get a second turn. Before
         a source is curtailed, the other suppliers are cut back.
         """
+        if not order:
+            return
         entries, parts = list(order), self._parts
         stepped = [at for at, entry in enumerate(entries) if component_of(entry) in self._stepped]
         for entry in entries + entries[: max(stepped, default=0)]:
@@ -76,6 +78,8 @@ class Balancer:
 
     def unyielding_kw(self, flows: Injections) -> list[Array]:
         """What components draw although they are no loads, and the bus cannot cut. It counts as critical demand."""
+        if not self._others:
+            return []
         least = (
             (name, self._least(flows, name, flows.limits)) for name in self._others if self._conserves and flows.limits
         )
@@ -182,8 +186,12 @@ class Balancer:
 
 def sum_of_units(arrays: Iterable[Any]) -> Any:
     """The sum over all units of several components."""
-    totals = map(total, arrays)
-    return sum(totals, next(totals, 0.0))
+    whole = None
+    for values in arrays:
+        if values.shape[1] > 1:
+            values = total(values)
+        whole = values if whole is None else whole + values
+    return 0.0 if whole is None else whole
 
 
 def anywhere(mask: Array) -> bool:

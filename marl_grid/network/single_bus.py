@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Mapping
 from typing import Self
 
@@ -49,7 +50,7 @@ class SingleBus(Network):
     """
 
     def __init__(self, components: Mapping[str, Component], bus: Bus, *, floats: bool) -> None:
-        self._parts, self._bus = components, bus
+        self._parts, self._bus, self._floats = components, bus, floats
         self._balancer = Balancer(components, conserves=not floats, prices_shedding=bus.shed_price is not None)
         self._grids = {name: part for name, part in components.items() if part.bus_role == "grid"}
 
@@ -94,7 +95,7 @@ class SingleBus(Network):
 
     def signals(self, injections: Injections, flow: PowerFlow, owned: Mapping[str, Signals], hours: float) -> Signals:
         imbalance = flow.imbalance_kw
-        zero = net_load = np.zeros_like(imbalance)
+        zero = net_load = np.zeros(imbalance.shape)
         fed, generated, costs = [], [], []
         needs = [(kw, kw) for kw in self._balancer.unyielding_kw(injections)]
         for name, power in injections.power_kw.items():
@@ -106,13 +107,15 @@ class SingleBus(Network):
                 generated.append(fed[-1])
             if (need := component.demand(power)) is not None:
                 needs.append(need)
-            costs += [value for key, value in owned[name].items() if key.endswith("_cost")]
+            for key in (own := owned[name]):
+                if key.endswith("_cost"):
+                    costs.append(own[key])
         production = sum_of_units(fed)
-        demand = critical = sum_of_units(whole for whole, _ in needs) if needs else zero
-        if any(part is not whole for whole, part in needs):
-            critical = sum_of_units(part for _, part in needs)
+        wholes, criticals = zip(*needs, strict=True) if needs else ((zero,), (zero,))
+        demand = sum_of_units(wholes)
+        critical = demand if all(map(operator.is_, wholes, criticals)) else sum_of_units(criticals)
         unserved = surplus = critical_unserved = unserved_cost = zero
-        if anywhere(imbalance != 0):
+        if self._floats or anywhere(imbalance != 0):
             unserved = np.maximum(-imbalance, 0.0)
             surplus = imbalance + unserved
             critical_unserved = unserved if critical is demand else np.maximum(unserved - (demand - critical), 0.0)

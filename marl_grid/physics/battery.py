@@ -82,7 +82,11 @@ def storing_kw(power_kw: Array, losses: Losses) -> Array:
     """
     xp = namespace(power_kw)
     gain, charge_curve, drain, discharge_curve = losses
-    if {*map(type, losses)} == {float} and charge_curve == discharge_curve == 0 and gain <= drain:
+    if (
+        type(gain) is type(drain) is type(charge_curve) is float
+        and charge_curve == discharge_curve == 0
+        and gain <= drain
+    ):
         return xp.minimum(power_kw * -drain, power_kw * -gain)  # the same, without the slow `where`
     discharging = power_kw > 0
     slope, curve = xp.where(discharging, drain, gain), xp.where(discharging, discharge_curve, charge_curve)

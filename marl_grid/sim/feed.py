@@ -33,6 +33,7 @@ class Feed:
             for name, table in timeline.tables.items()
         }
         self._clock_keys = (*CLOCK, *CHANGES)[: timeline.clock.shape[1]]
+        self._clock_columns = [(key, (..., column)) for column, key in enumerate(self._clock_keys)]
         self._start = np.zeros(n, dtype=int)
         self._offset = {name: np.zeros((n, widths[name]), dtype=int) for name in timeline.tables}
         self._end = {name: offset.copy() for name, offset in self._offset.items()}
@@ -86,7 +87,7 @@ class Feed:
 
     def at(self, t: Array) -> dict[str, Array]:
         """Every series in step `t` (worlds, 1) of each world's episode."""
-        values = {name: table.take(self._offset[name] + t) for name, table in self._tables.items()}
+        values = {name: table[self._offset[name] + t] for name, table in self._tables.items()}
         for name, size in self._size.items():
             values[name] *= size
         return values
@@ -112,7 +113,7 @@ class Feed:
     def clock(self, t: Array) -> dict[str, Array]:
         """The calendar in step `t` (..., worlds, 1)."""
         rows = self._timeline.clock.take(self._start[:, None] + t, axis=0, mode="clip")
-        return dict(zip(self._clock_keys, rows.transpose(-1, *range(rows.ndim - 1)), strict=True))
+        return {key: rows[index] for key, index in self._clock_columns}
 
     def by_the_clock(self, t: Array) -> Array:
         """The steps by which the local clock moves on in the first `t` steps. A clock change makes the two differ."""

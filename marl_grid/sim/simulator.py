@@ -150,7 +150,9 @@ class Simulator:
             if name in command.reactive_share:
                 taken = command.reactive_share[name] * self._net_load(component, context.reactive_kvar)
                 asked = taken if asked is None else asked + taken
-            if (kvar := component.reactive(power[name], stress.reactive(name, t, asked, own))) is not None:
+            if asked is not None:
+                asked = stress.reactive(name, t, asked, own)
+            if (kvar := component.reactive(power[name], asked)) is not None:
                 own["reactive_kvar"] = context.reactive_kvar[name] = kvar
         flow = network.solve(injections, context.reactive_kvar)
         for name, component in self._components.items():
@@ -163,11 +165,8 @@ class Simulator:
 
     def _request(self, name: str, own: Signals, context: Context, command: Command) -> tuple[Array, Array | None]:
         """The power a component goes for, and the worlds in which the controller's balancing cannot reach it."""
-        component, setting, silences = (
-            self._components[name],
-            command.setting.get(name),
-            self.stress.silences(name, self.t),
-        )
+        component, setting = self._components[name], command.setting.get(name)
+        silences = self.stress.silences(name, self.t) if self.stress.stressors else []
         if setting is not None:
             for silent, _ in silences:
                 setting = np.where(silent, own["setting"], setting)
