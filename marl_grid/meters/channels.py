@@ -33,6 +33,8 @@ class Channel:
     column: Column
     stacked: bool = False
     """Whether only the order of the rows tells it from other series."""
+    alias: str | None = None
+    """Another name by which scenarios may know it. A series that fills nearly all of a column has the column's."""
 
     @property
     def quantity(self) -> Quantity:
@@ -96,7 +98,8 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: Notes
             name = label if label and len(numeric) == 1 else f"{label} {column.name}".strip()
             name += "" if turns is None else f" #{turns[rows[0]] + 1}"
             said = [*column.labels, *constant, *column.spanning, *[column.name] * bool(label)]
-            channels.append(Channel(name, rows, values, unit, said, column, turns is not None))
+            alias = column.name if label and len(rows) > 0.9 * len(order) else column.alias
+            channels.append(Channel(name, rows, values, unit, said, column, turns is not None, alias))
     if not channels:
         raise InputError("it has no values")
     names = distinct(channel.name for channel in channels)
@@ -207,7 +210,7 @@ def _first_unit(texts: list[str]) -> Unit | None:
 def _settle_units(channels: list[Channel], sheet: Sheet, options: ReadOptions, notes: Notes) -> None:
     """Apply the options' units, then the one stated around the table, and say which series still have none."""
     names = [channel.name for channel in channels]
-    aliases = {channel.column.alias: channel.name for channel in channels}
+    aliases = {channel.alias: channel.name for channel in channels}
     given = {aliases.get(name, name): units.given_unit(text) for name, text in options.units.items()}
     if absent := [name for name in given if name not in ("*", *names)]:
         raise unknown("column in the units", absent[0], names)

@@ -97,5 +97,5 @@ def _describe(track: Track, step: float) -> SeriesInfo:
         running_total=total,
         labels=tuple(channel.labels),
         stacked=channel.stacked,
-        alias=channel.column.alias,
+        alias=channel.alias,
     )

@@ -6,13 +6,12 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-import pandas as pd
-
 from marl_grid.core.base import InputError
 from marl_grid.meters import vocabulary as say
 from marl_grid.meters.names import named_flow, named_role
 from marl_grid.meters.notes import Check, Notes, Question, questions, sentences
 from marl_grid.meters.overlap import Weights, alike, signed, take_turns, without_overlap
+from marl_grid.meters.shapes import by_hour, follows_sun
 from marl_grid.meters.sheet import quoted, words
 from marl_grid.meters.table import SeriesInfo, Table
 
@@ -75,7 +74,7 @@ def _by_name(table: Table, powers: list[SeriesInfo]) -> _Named:
     named: _Named = defaultdict(list)
     for info in powers:
         role = None if info.stacked else named_role(info.name, info.labels)
-        if role == "net" and _follows_sun(table, info):  # an inverter calls its own output "grid power"
+        if role == "net" and follows_sun(table.frame[info.name]):  # an inverter calls its own output "grid power"
             role = None
         named[role].append(info)
     return named
@@ -116,13 +115,13 @@ def _place_unnamed(table: Table, named: _Named, found: dict[str, Weights], chose
     """Give a role to the one quantity whose name gives none, if its days and the file leave no doubt. Else ask."""
     known = [weights for weights in found.values() if weights]
     unnamed = [i for i in named[None] if i.energy_kwh and not any(alike(table, signed([i]), w) for w in known)]
-    sunny = [info for info in unnamed if _follows_sun(table, info, any_hours=table.zone == "UTC")]
+    sunny = [info for info in unnamed if follows_sun(table.frame[info.name], any_hours=table.zone == "UTC")]
     rest = [info for info in unnamed if info not in sunny]
     drawn = bool(found["load"] or found["import"] or found["net"]) or "load" in chosen
     if sunny and not found["pv"] and "pv" not in chosen and not (found["export"] and "export" in chosen):
         texts = [text for info in table.series for text in (info.name, *info.labels)]
         inverter = any(say.INVERTER.search(words(text)) for text in texts)
-        if inverter and all(_follows_sun(table, info) and not info.stacked for info in sunny):
+        if inverter and all(follows_sun(table.frame[info.name]) and not info.stacked for info in sunny):
             found["pv"] = without_overlap(table, "pv", sunny, notes)
             notes.append(Check("No name says PV, but the file speaks of an inverter, and this power follows the sun."))
         elif drawn or not rest:
@@ -135,7 +134,7 @@ def _place_unnamed(table: Table, named: _Named, found: dict[str, Weights], chose
     if rest and not drawn:
         doubts = Notes()
         weights = without_overlap(table, "load", rest, doubts)
-        day = _by_hour(table.combine(weights))
+        day = by_hour(table.combine(weights))
         plain = len(weights) == 1 or all(say.REGISTER.search(words(name)) for name in weights)
         steady = not found["pv"] or (table.combine(weights) <= 0).mean() < 0.05  # an import would stop at noon
         if plain and steady and len(day) >= 12 and not questions(doubts) and not any(i.stacked for i in rest):
@@ -172,6 +171,11 @@ def _unit_question(names: tuple[str, ...]) -> Question:
 def _balance(table: Table, found: dict[str, Weights], chosen: Chosen, notes: Notes) -> tuple[Weights, ...]:
     """PV, load, import and export, each worked out from the others where it has no column."""
     pv, wind, load, bought, sold = (found[role] for role in POWERS[:5])
+    if bought and "import" not in chosen and table.zone != "UTC" and follows_sun(table.combine(bought)):
+        other = table.combine(load or sold)
+        if other.any() and not follows_sun(other):  # "delivered" may be from either side of the meter
+            text = f"The name of {quoted(bought)} says import, but it follows the sun. Which way does each column flow?"
+            notes.append(Question("import", text, (*bought, *(load or sold)), ("--import COLUMN", "--export COLUMN")))
     if found["net"]:
         bought = _import_positive(table, found["net"], notes)
         sold = {} if (table.combine(bought) < 0).any() else sold
@@ -215,22 +219,9 @@ def _names(series: list[SeriesInfo]) -> tuple[str, ...]:
     return tuple(info.name for info in series)
 
 
-def _by_hour(power: pd.Series) -> pd.Series:
-    return power.groupby(pd.DatetimeIndex(power.index).hour).mean().dropna()
-
-
-def _follows_sun(table: Table, info: SeriesInfo, any_hours: bool = False) -> bool:
-    """Whether the mean day has hours of nothing, and its weight in daylight. In UTC, `any_hours` may be that."""
-    day = _by_hour(table.frame[info.name].abs())
-    if len(day) < 12 or not day.max() > 0:
-        return False
-    daylight = any_hours or day.loc[6:19].sum() > 0.85 * day.sum()
-    return bool((day < 0.01 * day.max()).sum() >= 5 and daylight)
-
-
 def _import_positive(table: Table, columns: Weights, notes: Notes) -> Weights:
     """A grid column with the sign that makes import positive: by night, a site draws power."""
-    day = _by_hour(table.combine(dict.fromkeys(columns, 1.0)))
+    day = by_hour(table.combine(dict.fromkeys(columns, 1.0)))
     sign = -1.0 if day[(day.index < 5) | (day.index > 21)].sum() < 0 else 1.0
     notes.append(Check(f"{quoted(columns)} is taken to be {'positive' if sign > 0 else 'negative'} while importing."))
     return dict.fromkeys(columns, sign)

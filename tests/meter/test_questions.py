@@ -36,6 +36,7 @@ def rows(*columns):
         ({"r1 (kW)": LOAD, "r2 (kW)": LOAD / 3}, "load", ["r1 (kW)", "r2 (kW)"]),
         ({"Load barn (kW)": LOAD, "Load shop (kW)": LOAD / 2}, "load", ["Load barn (kW)", "Load shop (kW)"]),
         ({"PV (kW)": SUN, "PV garage (kW)": SUN / 2}, "pv", ["PV (kW)", "PV garage (kW)"]),
+        ({"Delivered (kW)": SOLD, "Received (kW)": BOUGHT}, "import", ["Delivered (kW)", "Received (kW)"]),
         ({"solar": SUN, "demand": LOAD, "sky_rad (W)": SUN, "wind_speed": 3}, "unit", ["solar", "demand"]),
         ({"North (EUR/MWh)": LOAD, "South (EUR/MWh)": SUN}, "buy", ["North (EUR/MWh)", "South (EUR/MWh)"]),
     ],
@@ -98,6 +99,7 @@ def test_a_short_second_register_and_gas_stay_apart(read):
     first, second = rows(INDEX, ["main"] * 96, LOAD), rows(INDEX[9:13], ["spare"] * 4, [7] * 4)
     table = read(["time,code,kWh", *first, *second])
     assert [info.energy_kwh for info in table.series] == pytest.approx([LOAD.sum(), 28])
+    np.testing.assert_allclose(table.column("kWh"), LOAD)
     gas = rows(INDEX, ["Gas"] * 96, [41] * 96, LOAD * 3)
     table = read(["time,kind,meter id,Usage (kWh)", *rows(INDEX, ["Electric"] * 96, [40] * 96, LOAD), *gas])
     assert kwh(table, find_roles(table).load) == LOAD.sum() and not find_roles(table).questions

@@ -93,9 +93,7 @@ class Draft:
         if "load" not in series:
             values["load"] = level = _rounded(_generation(values).mean())
             series["load"] = {"values": [level]}
-            self.guesses["load"] = (
-                "no file has a load, so this is a constant one, in kW, that uses all that is generated"
-            )
+            self.guesses["load"] = "no file has a load, so this is a constant one, in kW, that uses all the generation"
         if "buy" in series and "sell" not in series:
             if values["buy"].min() >= EXPORT_PRICE:
                 series["sell"], self.guesses["sell"] = {"daily": {"00:00": EXPORT_PRICE}}, "what an exported kWh earns"

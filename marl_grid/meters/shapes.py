@@ -1,0 +1,19 @@
+"""What the mean day of a power looks like."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+
+def by_hour(power: pd.Series) -> pd.Series:
+    """The mean for each hour of the day that has values."""
+    return power.groupby(pd.DatetimeIndex(power.index).hour).mean().dropna()
+
+
+def follows_sun(power: pd.Series, any_hours: bool = False) -> bool:
+    """Whether the mean day has hours of nothing, and its weight in daylight. In UTC, `any_hours` may be daylight."""
+    day = by_hour(power.abs())
+    if len(day) < 12 or not day.max() > 0:
+        return False
+    daylight = any_hours or day.loc[6:19].sum() > 0.85 * day.sum()
+    return bool((day < 0.01 * day.max()).sum() >= 5 and daylight)
