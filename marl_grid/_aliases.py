@@ -17,6 +17,7 @@ ALIASES = {
     # Modules. A package brings its modules with it.
     "_base": "core.base",
     "_expression": "core.expression",
+    "control.actor": "control.actors",
     "control.optimise.linear": "components.linear",
     "control.optimise.model": "control.optimise.registration",
     "envs.batch": "envs.vector",
@@ -30,6 +31,7 @@ ALIASES = {
     "training.offpolicy": "rl.algorithms.offpolicy",
     "training.ppo": "rl.algorithms.ppo",
     # Names, as module:name.
+    "control.actor:Actor": "control.actors:MlpActor",
     "envs.worlds:Worlds": "envs.scenario_env:ScenarioVectorEnv",
     "sim.components.dispatchable:FlexibleLoad": "components.flexible_load:FlexibleLoad",
     "sim.components.dispatchable:Generator": "components.generator:Generator",
@@ -37,7 +39,7 @@ ALIASES = {
     "sim.components.profiled:Load": "components.load:Load",
     "sim.components.profiled:Source": "components.source:Source",
     "task.agents:Agent": "task.agent:AgentSpec",
-    "training.algorithm:ColumnConfig": "rl.algorithm:BatchedConfig",
+    "training.algorithm:ColumnConfig": "rl.config:BatchedConfig",
     "training.runner:ColumnRunner": "rl.runner:BatchedEnvRunner",
 }
 _ROOT = "marl_grid."

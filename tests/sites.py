@@ -3,7 +3,7 @@
 import numpy as np
 
 import marl_grid as mg
-from marl_grid.control.actor import Actor
+from marl_grid.control.actors import MlpActor
 
 
 def site(overrides=None):
@@ -150,7 +150,7 @@ def random_policy(scenario, seed=0):
     for name, agent in scenario.agents.items():
         shapes = [(agent.obs_size, 8), (8, sum(levels or 1 for levels in agent.levels))]
         layers = tuple((rng.normal(size=shape).astype("f"), rng.normal(size=shape[1]).astype("f")) for shape in shapes)
-        actors[agent.policy or name] = Actor(layers, agent.levels)
+        actors[agent.policy or name] = MlpActor(layers, agent.levels)
     return mg.Policy(scenario, actors)
 
 

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 from marl_grid.bench import Benchmark
+from marl_grid.rl.compat import AlgorithmInternals
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _running: list[Any] = []
@@ -55,7 +56,7 @@ def peak_mb(pid: int) -> int | None:
 @contextmanager
 def stock_algorithm(config: Any) -> Iterator[Any]:
     """For contenders: one of RLlib's own algorithms, which makes no folder in the user's home. Ray must be running."""
-    algo = type(config.algo_class.__name__, (config.algo_class,), {"_setup_logdir": lambda self: None})(config)
+    algo = type(config.algo_class.__name__, (AlgorithmInternals, config.algo_class), {})(config)
     try:
         yield algo
     finally:

@@ -37,12 +37,12 @@ class PlainPpo:
         self.critic = _mlp([sum(g.obs_size for g in groups), *s.critic_hidden, len(groups)], s.activation)
         self.params = [*self.actors.parameters(), *self.critic.parameters()]
         self.optimizer = torch.optim.Adam(self.params, s.lr, fused=True)
-        self.obs = self._reset()
+        self.obs = self._restart()
 
     def _join(self, by_agent: dict) -> Tensor:
         return torch.from_numpy(np.concatenate([by_agent[name] for name in self.names], 1)).float()
 
-    def _reset(self) -> Tensor:
+    def _restart(self) -> Tensor:
         return self._join(self.env.reset(self.rng.integers(2**62, size=self.env.n)))
 
     def _log_probs(self, obs: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ class PlainPpo:
             following = self.critic(obs.flatten(1))
             error = self._join(step.rewards) + s.gamma * following * torch.from_numpy(~step.terminated)[:, None] - value
             rows.append((self.obs, action, log_probs.gather(1, action)[:, 0], value, error, torch.tensor(ended)))
-            self.obs = self._reset() if ended else obs
+            self.obs = self._restart() if ended else obs
             value = self.critic(self.obs.flatten(1)) if ended else following
         seen, actions, logp, values, advantage, ends = (torch.stack(column) for column in zip(*rows, strict=True))
         for t in reversed(range(s.horizon - 1)):

@@ -17,7 +17,7 @@ from typing import Any
 
 from marl_grid.bench.measure import Figure
 from marl_grid.bench.sb3 import sb3_actor, sb3_model, stable_baselines3
-from marl_grid.control.actor import Actor
+from marl_grid.control.actors import Actor
 from marl_grid.envs.single import gym_env
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import build

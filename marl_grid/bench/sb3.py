@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from marl_grid.bench import Absent
-from marl_grid.control.actor import Actor
+from marl_grid.control.actors import MlpActor
 from marl_grid.scenario.training import TrainingSpec
 
 
@@ -50,11 +50,11 @@ def sb3_model(spec: TrainingSpec, env: Any, seed: int = 0) -> Any:
     return getattr(sb3, spec.algo.upper())("MlpPolicy", env, **shared, **own)
 
 
-def sb3_actor(model: Any) -> Actor:
+def sb3_actor(model: Any) -> MlpActor:
     """The greedy actor of a TD3 or SAC model."""
     actor = model.actor
     layers = [*actor.latent_pi, actor.mu] if hasattr(actor, "latent_pi") else actor.mu
     weights = [
         (x.weight.numpy(force=True).T.copy(), x.bias.numpy(force=True).copy()) for x in layers if hasattr(x, "bias")
     ]
-    return Actor(tuple(weights), (0,) * model.action_space.shape[0], "relu", "tanh")
+    return MlpActor(tuple(weights), (0,) * model.action_space.shape[0], "relu", "tanh")

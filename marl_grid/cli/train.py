@@ -45,6 +45,8 @@ def train(
     sets_budget = any(change.startswith(("training.steps=", "training.minutes=")) for change in overrides or [])
     if sets_budget and steps is None and minutes is None:
         steps, minutes = site.training.steps, site.training.minutes
+    if algo is None and any(change.startswith("training.algo=") for change in overrides or []):
+        algo = site.training.algo
     options: dict[str, Any] = {"algo": algo, "steps": steps, "minutes": minutes, "started": started}
     options |= {"resume": resume, "overwrite": overwrite, "address": address, "runners": runners, "learners": learners}
     if seeds:

@@ -15,11 +15,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from unittest.mock import patch
 from urllib.parse import urlsplit
 
 from marl_grid.cluster.local import local_ray
 from marl_grid.core.base import InputError
+from marl_grid.rl import compat
 
 JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 """Set in a command that `ray job submit` started."""
@@ -49,7 +49,7 @@ def cluster(address: str | None, modules: Iterable[str] = (), cpus: int | None =
     files = [] if "py_modules" in job else own_files(modules)  # Ray refuses to merge two lists.
     try:
         # The node tells this process its address. Left to itself, Ray would look for a route to a public name server.
-        with patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False):
+        with compat.without_outside_address():
             try:
                 shipped = {"py_modules": files} if files else None
                 ray.init(address, runtime_env=shipped, logging_level=logging.ERROR, log_to_driver=False)
@@ -64,10 +64,8 @@ def cluster(address: str | None, modules: Iterable[str] = (), cpus: int | None =
 def _checked(address: str) -> str:
     """The head's `HOST:PORT`, once it has answered and will take this process."""
     if address == "auto":
-        from ray._private.services import get_ray_address_from_environment
-
         try:
-            address = get_ray_address_from_environment("auto", None)
+            address = compat.own_cluster_address()
         except ConnectionError:
             raise InputError("--address auto: no Ray runs on this machine. Start one, or give HOST:PORT.") from None
     try:
@@ -84,8 +82,9 @@ def _checked(address: str) -> str:
         socket.create_connection((host, port), _CONNECT_SECONDS).close()
     except (OSError, UnicodeError) as error:
         raise InputError(f"cannot reach a Ray cluster at {address}: {getattr(error, 'strerror', 0) or error}") from None
-    command = [sys.executable, "-P", str(Path(__file__).with_name("probe.py")), address, str(_PROBE_SECONDS)]
-    probe = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    command = [sys.executable, "-P", "-m", "marl_grid.cluster.probe", address, str(_PROBE_SECONDS)]
+    found_here = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    probe = subprocess.run(command, env=found_here, capture_output=True, text=True, errors="replace")
     _, answered, objection = probe.stdout.partition("\nobjection:")
     objection = objection.partition("\n")[0]
     if not answered:
@@ -105,7 +104,7 @@ def require_cpus(cpus: int, together: Iterable[int] = ()) -> None:
         raise InputError(f"this needs {cpus} CPUs, and the cluster has {total:g}. Use fewer runners or learners.")
     deadline = time.monotonic() + _BUSY_SECONDS  # A job that has just ended takes a moment to give its CPUs back.
     while True:
-        free = [int(node.get("CPU", 0)) for node in ray._private.state.available_resources_per_node().values()]
+        free = compat.free_cpus_by_node()
         if sum(free) >= cpus and (not shares or sum(count // shares[0] for count in free) >= len(shares)):
             return
         if time.monotonic() > deadline:

@@ -16,10 +16,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from importlib import import_module
-from itertools import chain
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
+
+from marl_grid.rl import compat
 
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -33,9 +34,7 @@ _FOLDER = "MARL_GRID_RAY_FOLDER"
 @contextmanager
 def loopback() -> Iterator[None]:
     """Make Ray take 127.0.0.1 for this machine's address, whether or not it was imported before."""
-    from ray._private import ray_constants
-
-    with patch.dict(os.environ, _QUIET), patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
+    with patch.dict(os.environ, _QUIET), compat.without_outside_address():
         yield
 
 
@@ -48,11 +47,9 @@ def learners_on_loopback() -> Iterator[None]:
     if _FOLDER not in os.environ:
         yield
         return
-    from ray.train.torch.config import TorchConfig, _TorchBackend
-
     url = Path(os.environ[_FOLDER], f"learners-{uuid.uuid4().hex}").as_uri()
 
-    def meet(backend: Any, workers: Any, config: TorchConfig) -> None:
+    def meet(backend: Any, workers: Any, config: Any) -> None:
         import ray
         from torch.distributed import init_process_group
 
@@ -60,7 +57,7 @@ def learners_on_loopback() -> Iterator[None]:
         options = {"init_method": url, "world_size": size, "timeout": timedelta(seconds=config.timeout_s)}
         ray.get([workers.execute_single_async(i, init_process_group, name, rank=i, **options) for i in range(size)])
 
-    with patch.object(_TorchBackend, "on_start", meet):
+    with compat.starting_learners_with(meet):
         yield
 
 
@@ -80,8 +77,7 @@ def local_ray(cpus: int | None = None, **options: Any) -> Iterator[None]:
         # Workers find the modules that this process finds, a scenario's own among them.
         imports = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONUSERBASE": site.getuserbase()}
         # Ray makes a token in `home` and caches it. The cache must not carry over to or from another Ray.
-        tokens = ray._raylet.AuthenticationTokenLoader.instance()
-        tokens.reset_cache()
+        compat.forget_token()
         try:
             with patch.dict(os.environ, HOME=home, USERPROFILE=home, **imports):
                 defaults = {"logging_level": logging.ERROR, "log_to_driver": False}
@@ -89,17 +85,17 @@ def local_ray(cpus: int | None = None, **options: Any) -> Iterator[None]:
             yield
         finally:
             _shut_down()
-            tokens.reset_cache()
+            compat.forget_token()
 
 
 def _shut_down() -> None:
     """Stop this process's own Ray, and its workers too, which would otherwise outlive it by some seconds."""
     import ray
 
-    psutil, node, workers = import_module("psutil"), ray._private.worker._global_node, []  # Ray ships psutil.
-    for info in chain(*node.all_processes.values()) if node else ():
+    psutil, workers = import_module("psutil"), []  # Ray ships psutil.
+    for pid in compat.own_process_ids():
         with suppress(psutil.Error):
-            workers += psutil.Process(info.process.pid).children(recursive=True)
+            workers += psutil.Process(pid).children(recursive=True)
     ray.shutdown()
     for worker in workers:
         with suppress(psutil.Error):

@@ -1,45 +1,43 @@
-"""Trained agents: stored as plain arrays and JSON, and run with NumPy alone."""
+"""Trained agents: observations and state in, actions and state out. They need neither ray nor torch."""
 
 from __future__ import annotations
 
+import copy
 import csv
-import hashlib
 import json
 import os
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-import safetensors
-import safetensors.numpy
-from pydantic import Field, NonNegativeInt, PositiveInt
 
-from marl_grid.control import run_record
-from marl_grid.control.actor import Actor
-from marl_grid.control.base import Controller, Foresight
+from marl_grid.control import policy_file, run_record
+from marl_grid.control.actors import Actor
+from marl_grid.control.base import Controller, View
+from marl_grid.control.policy_file import FILE
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.core.errors import FileError, WriteError
-from marl_grid.core.files import checked_path, write_atomically
-from marl_grid.core.records import Record, damaged, read_record
+from marl_grid.core.files import checked_path
+from marl_grid.core.records import read_record
 from marl_grid.envs.encoding import from_parts
+from marl_grid.envs.outside_spaces import AgentSpaces
 from marl_grid.scenario.checks import check_observations
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
-from marl_grid.sim.simulator import Simulator, example_signals
+from marl_grid.sim.simulator import example_signals
 from marl_grid.task.agent import AgentSpec, decode
-from marl_grid.task.observations import Observer
+from marl_grid.task.observations import Observer, foresight_needed
 
-FORMAT = 1
-FILE = "policy.safetensors"
+State = dict[str, Array]
+"""The memory of each recurrent network, by policy: (worlds, agents, numbers)."""
 
 
 class Policy(Controller):
     """The networks of a scenario's agents, with the observations and action encodings that they were trained on.
 
     As a controller it runs on any scenario with the same components, ratings and step. Series, prices, capacities,
-    loss models and counts may differ.
+    loss models and counts may differ. Get one from `train` or `load_policy`.
     """
 
     progress: Sequence[Mapping[str, float]] = ()
@@ -49,20 +47,46 @@ class Policy(Controller):
 
     def __init__(self, scenario: Scenario, actors: Mapping[str, Actor]) -> None:
         self.actors, self.agents = dict(actors), scenario.resolved_agents()
-        self.site, self.foresight = _site(scenario, self.agents), foresight_of(scenario)
+        self.site, self.foresight = _site(scenario, self.agents), foresight_needed(scenario.agents, scenario)
 
-    def act(self, observations: Mapping[str, Array]) -> dict[str, Any]:
-        """The greedy actions for the observations of `parallel_env`, by agent."""
-        actions = {}
+    def predict(self, observations: Mapping[str, Any], state: State | None = None) -> tuple[dict[str, Any], State]:
+        """The greedy actions for one step of `parallel_env`.
+
+        Args:
+            observations: Each agent's observation, by name.
+            state: What the last call returned, or None at the start of an episode.
+
+        Returns:
+            Each agent's action, by name, and the state for the next call. It is empty unless the model is recurrent.
+        """
+        rows: dict[str, dict[int, tuple[str, Array]]] = {group: {} for group in self.agents}
         for name, obs in observations.items():
-            group = name if name in self.agents else name.rpartition("_")[0]
-            if group not in self.agents:
+            group, _, unit = (name, "", "0") if name in self.agents else name.rpartition("_")
+            if group not in self.agents or not unit.isdecimal():
                 raise unknown("agent", name, self.agents)
             obs, size = np.asarray(obs, dtype=np.float32), self.agents[group].obs_size
             if obs.shape != (size,) or not np.isfinite(obs).all():
                 raise InputError(f"the observation of agent {name!r} must be {size} finite numbers")
-            actions[name] = from_parts(self.actor(group)(obs), self.agents[group].levels)
-        return actions
+            rows[group][int(unit)] = name, obs
+        ordered = {group: [units[unit] for unit in sorted(units)] for group, units in rows.items() if units}
+        chosen, state = self._step(
+            {g: np.stack([obs for _, obs in units])[None] for g, units in ordered.items()}, state
+        )
+        actions = {
+            name: from_parts(parts, self.agents[group].levels)
+            for group, units in ordered.items()
+            for (name, _), parts in zip(units, chosen[group][0], strict=True)
+        }
+        return {name: actions[name] for name in observations}, state
+
+    def act(self, observations: Mapping[str, Any]) -> dict[str, Any]:
+        """The greedy actions for the observations of `parallel_env`, by agent. A recurrent policy needs `predict`."""
+        if any(actor.state_size for actor in self.actors.values()):
+            raise InputError("this policy is recurrent. Call `actions, state = policy.predict(observations, state)`")
+        return self.predict(observations)[0]
+
+    def _step(self, obs: Mapping[str, Array], state: State | None) -> tuple[dict[str, Array], State]:
+        return step_actors(self.actors, {name: self.agents[name].policy or name for name in obs}, obs, state)
 
     def actor(self, agent: str) -> Actor:
         """The network of an agent."""
@@ -71,7 +95,7 @@ class Policy(Controller):
     def check(self, scenario: Scenario) -> None:
         trained, here = self.site, _site(scenario, self.agents)
         try:
-            for field in sorted((trained.keys() | here.keys()) - {"name"}):
+            for field in sorted((trained.keys() | (here.keys() - {"filters"})) - {"name"}):
                 if trained.get(field) != here.get(field):
                     raise InputError(
                         f"{field} was {trained.get(field, 'absent')} there and is {here.get(field, 'absent')} here"
@@ -87,44 +111,45 @@ class Policy(Controller):
         except InputError as error:
             raise InputError(f"the policy was trained on another scenario, {trained['name']!r}: {error}") from None
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
-        self._observer, self._fresh = Observer(self.agents, sim), True
+    def start(self, scenario: Scenario, sim: View) -> None:
+        self._observer = Observer(self.agents, sim)
+        self._state: State | None = None
 
-    def command(self, sim: Simulator) -> Command:
-        observations = self._observer.reset() if self._fresh else self._observer.step()
-        self._fresh = False
-        return decode(self.agents, {name: self.actor(name)(obs) for name, obs in observations.items()}, sim.signals)
+    def command(self, sim: View) -> Command:
+        observations = self._observer.reset() if self._state is None else self._observer.step()
+        actions, self._state = self._step(observations, self._state)
+        return decode(self.agents, actions, sim.signals)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_observer"}
+        """A pickle leaves out the running episodes."""
+        return {key: value for key, value in vars(self).items() if key not in ("_observer", "_state")}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Policy:
+        """A copy carries on with the running episodes, and shares the networks."""
+        twin = memo[id(self)] = copy.copy(self)
+        if "_observer" in vars(self):
+            twin._observer, twin._state = copy.deepcopy((self._observer, self._state), memo)
+        return twin
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `policy.safetensors` in a folder: the weights, with a description and a checksum as its metadata."""
-        tensors = {
-            f"{name}/{layer}/{kind}": np.ascontiguousarray(array, dtype=np.float32)
-            for name, actor in self.actors.items()
-            for layer, arrays in enumerate(actor.layers)
-            for kind, array in zip(("weight", "bias"), arrays, strict=True)
+        """Write `policy.safetensors` in a folder: the networks, with a description and a checksum."""
+        described = {"site": self.site, "foresight": self.foresight, **self._described()}
+        described |= {"warnings": list(self.warnings)} if self.warnings else {}
+        policy_file.write(checked_path(folder, WriteError) / FILE, self.actors, **described)
+
+    def _described(self) -> dict[str, Any]:
+        return {
+            "agents": {key: agent.model_dump(mode="json", exclude={"reward"}) for key, agent in self.agents.items()}
         }
-        description: dict[str, Any] = {
-            "format": FORMAT,
-            "site": self.site,
-            "foresight": self.foresight,
-            "agents": {name: agent.model_dump(mode="json", exclude={"reward"}) for name, agent in self.agents.items()},
-            "actors": {
-                name: {
-                    "layers": len(actor.layers),
-                    "levels": actor.levels,
-                    "activation": actor.activation,
-                    "squash": actor.squash,
-                }
-                for name, actor in self.actors.items()
-            },
-        }
-        if self.warnings:
-            description["warnings"] = list(self.warnings)
-        metadata = {"marl_grid": json.dumps(description | {"sha256": _checksum(description, tensors)})}
-        write_atomically(checked_path(folder, WriteError) / FILE, safetensors.numpy.save(tensors, metadata))
+
+    def _restore(self, agents: Mapping[str, Any]) -> None:
+        self.agents = {name: AgentSpec.model_validate(agent) for name, agent in agents.items()}
+        for name, agent in self.agents.items():
+            if any(term.offset is None or term.scale is None for term in agent.observe.values()):
+                raise ValueError(f"an observation of agent {name!r} has no offset or scale")
+            if any(action.component and action.range is None for action in agent.act):
+                raise ValueError(f"an action of agent {name!r} has no range")
+            policy_file.check_actor(name, self.actor(name), agent.obs_size, agent.levels)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Policy:
@@ -132,81 +157,61 @@ class Policy(Controller):
         path = checked_path(checked_path(folder) / FILE)
         if not path.is_file():
             raise FileError(f"{folder} is not a run folder: it has no {FILE}")
-        policy = cls.__new__(cls)
-        try:
-            description, tensors = _read(path)
-            policy.agents = {name: AgentSpec.model_validate(agent) for name, agent in description.agents.items()}
-            policy.actors = {name: entry.actor(name, tensors) for name, entry in description.actors.items()}
-            for name, agent in policy.agents.items():
-                _check_agent(name, agent, policy.actor(name))
-        except FileError:
-            raise
-        except KeyError as error:
-            raise FileError(f"{path} is damaged: it lacks {error}") from None
-        except (safetensors.SafetensorError, OSError, ValueError, TypeError, RecursionError) as error:
-            raise damaged(path, error) from None
-        policy.site, policy.foresight = description.site, description.foresight
+        with policy_file.reading(path):
+            description, actors = policy_file.read(path)
+            policy = object.__new__(PettingZooPolicy if description.outside else cls)
+            policy.actors, policy.site, policy.foresight = actors, description.site, description.foresight
+            policy._restore(description.agents)
         policy.progress = _progress(path.with_name("progress.csv"))
         policy.warnings = list(dict.fromkeys(description.warnings + _warnings(path.with_name(run_record.FILE))))
         return policy
 
 
-class _ActorEntry(Record):
-    layers: PositiveInt
-    levels: list[NonNegativeInt]
-    activation: Literal["tanh", "relu"]
-    squash: Literal["tanh", "clip"]
+class PettingZooPolicy(Policy):
+    """The agents of a PettingZoo environment that is not a scenario. It acts in that environment alone."""
 
-    def actor(self, name: str, tensors: Mapping[str, Array]) -> Actor:
-        arrays = tuple((tensors[f"{name}/{at}/weight"], tensors[f"{name}/{at}/bias"]) for at in range(self.layers))
-        return Actor(arrays, tuple(self.levels), self.activation, self.squash)
+    def __init__(self, name: str, groups: Mapping[str, AgentSpaces], actors: Mapping[str, Actor]) -> None:
+        self.site, self._groups, self.actors = {"name": name}, dict(groups), dict(actors)
 
+    def predict(self, observations: Mapping[str, Any], state: State | None = None) -> tuple[dict[str, Any], State]:
+        known = [name for group in self._groups.values() for name in group.names]
+        for name in (name for name in map(str, observations) if name not in known):
+            raise unknown("agent", name, known)
+        given = {str(name): obs for name, obs in observations.items()}
+        obs = {key: group.encode(given)[None] for key, group in self._groups.items()}
+        chosen, state = step_actors(self.actors, {key: key for key in obs}, obs, state)
+        actions = {n: a for key, group in self._groups.items() for n, a in group.decode(chosen[key][0]).items()}
+        return {name: actions[str(name)] for name in observations}, state
 
-class _Description(Record):
-    format: Literal[1]
-    site: dict[str, str | int | float]
-    foresight: Foresight
-    agents: dict[str, dict[str, Any]] = Field(min_length=1)
-    actors: dict[str, _ActorEntry]
-    warnings: list[str] = []
+    def check(self, scenario: Scenario) -> None:
+        raise InputError(f"the policy was trained on the outside environment {self.site['name']!r}, not on a scenario")
 
+    def _described(self) -> dict[str, Any]:
+        return {"outside": True, "agents": {key: group.plain() for key, group in self._groups.items()}}
 
-def _read(path: Path) -> tuple[_Description, dict[str, Array]]:
-    """A file's checked description, and its weights. A file without a checksum is taken as it is."""
-    with safetensors.safe_open(path, framework="np") as file:
-        stored, names = json.loads((file.metadata() or {})["marl_grid"]), file.keys()
-        tensors = {name: file.get_tensor(name) for name in names}
-    if type(version := stored["format"]) is int and version > FORMAT:
-        raise FileError(f"{path} has format {version}: it needs a newer marl-grid")
-    description = _Description.model_validate(stored)
-    if "name" not in description.site:
-        raise KeyError("site.name")
-    if "sha256" in stored and stored.pop("sha256") != _checksum(stored, tensors):
-        raise ValueError("its content does not match its checksum")
-    return description, tensors
+    def _restore(self, agents: Mapping[str, Any]) -> None:
+        self._groups = {key: AgentSpaces.from_plain(data) for key, data in agents.items()}
+        for key, group in self._groups.items():
+            policy_file.check_actor(key, self.actors[key], group.obs_size, group.levels)
 
 
-def _checksum(description: Mapping[str, Any], tensors: Mapping[str, Array]) -> str:
-    """The SHA-256 of the description, and of each tensor's name, type, shape and bytes."""
-    layout = {name: [tensors[name].dtype.name, tensors[name].shape] for name in sorted(tensors)}
-    digest = hashlib.sha256(json.dumps([description, layout]).encode())
-    for name in layout:
-        digest.update(tensors[name].tobytes())
-    return digest.hexdigest()
-
-
-def _check_agent(name: str, agent: AgentSpec, actor: Actor) -> None:
-    """Refuse an agent that could not act, which a file without a checksum may hold."""
-    if any(term.offset is None or term.scale is None for term in agent.observe.values()):
-        raise ValueError(f"an observation of agent {name!r} has no offset or scale")
-    if any(action.component and action.range is None for action in agent.act):
-        raise ValueError(f"an action of agent {name!r} has no range")
-    widths = [agent.obs_size, *(bias.size for _, bias in actor.layers[:-1]), sum(n or 1 for n in agent.levels)]
-    shapes = [((inputs, outputs), (outputs,)) for inputs, outputs in pairwise(widths)]
-    if actor.levels != agent.levels or shapes != [(weight.shape, bias.shape) for weight, bias in actor.layers]:
-        raise ValueError(f"the network of agent {name!r} does not fit its observations and actions")
-    if not all(array.dtype == np.float32 and np.isfinite(array).all() for layer in actor.layers for array in layer):
-        raise ValueError(f"the weights of agent {name!r} are not finite 32-bit numbers")
+def step_actors(
+    actors: Mapping[str, Actor], policy_of: Mapping[str, str], obs: Mapping[str, Array], state: State | None
+) -> tuple[dict[str, Array], State]:
+    """Greedy actions by group, and the next state. A graph sees all agents that share its policy side by side."""
+    actions, following = {}, {}
+    for policy in dict.fromkeys(policy_of.values()):
+        actor, groups = actors[policy], [group for group in obs if policy_of[group] == policy]
+        joined = obs[groups[0]] if len(groups) == 1 else np.concatenate([obs[group] for group in groups], axis=1)
+        before = state.get(policy) if state else None
+        if before is not None and before.shape[:2] != joined.shape[:2]:
+            raise InputError(f"the state of policy {policy!r} is that of {before.shape[1]} agents, not of these")
+        chosen, after = actor.step(joined, before)
+        if after is not None:
+            following[policy] = after
+        for group in groups:
+            actions[group], chosen = chosen[:, : obs[group].shape[1]], chosen[:, obs[group].shape[1] :]
+    return actions, following
 
 
 def _warnings(path: Path) -> list[str]:
@@ -231,6 +236,8 @@ def _progress(path: Path) -> list[dict[str, float]]:
 def _site(scenario: Scenario, agents: Mapping[str, AgentSpec]) -> dict[str, Any]:
     """What a policy relies on, by the scenario's field names."""
     site: dict[str, Any] = {"name": scenario.name, "step_minutes": scenario.step_minutes}
+    if scenario.filters:
+        site["filters"] = json.dumps(scenario.model_dump(mode="json", include={"filters"})["filters"], sort_keys=True)
     commanded = {name for agent in agents.values() for name in agent.components}
     for name, component in scenario.components.items():
         site[f"components.{name}"] = "a battery" if component.storage else f"a {component.type}"
@@ -238,12 +245,3 @@ def _site(scenario: Scenario, agents: Mapping[str, AgentSpec]) -> dict[str, Any]
             if (rating := getattr(component, key, None)) is not None:
                 site[f"components.{name}.{key}"] = rating
     return site
-
-
-def foresight_of(scenario: Scenario) -> Foresight:
-    """What the observations of a scenario's agents give away."""
-    terms = [term for agent in scenario.agents.values() for term in agent.observe.values()]
-    hidden = {name for name, spec in scenario.series.items() if not spec.foreseeable}
-    if any(term.looks_ahead and term.forecast in hidden for term in terms):
-        return "forecast"
-    return "present" if any(f"now.{name}" in term.names() for term in terms for name in hidden) else "none"

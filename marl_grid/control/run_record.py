@@ -5,7 +5,7 @@ from __future__ import annotations
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from marl_grid.core.records import Record
-from marl_grid.scenario.training import Algo
+from marl_grid.scenario.training import Algo, ModelName
 
 FILE, FORMAT, VERSION = "run.json", "marl-grid run", 1
 
@@ -27,6 +27,9 @@ class RunRecord(Record):
     version: int
     scenario: str
     algo: Algo
+    model: ModelName = "mlp"
+    code: dict[str, str] = {}
+    """The SHA-256 of the code of the user's own algorithm and model, by import path."""
     seed: int = Field(ge=0, lt=2**63)
     budget: RunBudget
     steps: NonNegativeInt

@@ -10,9 +10,8 @@ from typing import Any
 import highspy
 import numpy as np
 
-from marl_grid.control.base import Controller, members
+from marl_grid.control.base import Controller
 from marl_grid.control.loop import ClosedLoop
-from marl_grid.control.policy import Policy
 from marl_grid.control.registry import ControllerLike, controller_for
 from marl_grid.core.base import Array, InputError
 from marl_grid.scenario.loader import ScenarioLike, load
@@ -89,11 +88,6 @@ class Simulation:
                 memo[id(shared)] = shared
         memo[id(self._loop.sim.timeline)] = self._loop.sim.timeline
         memo[id(self)] = made = copy.copy(self)
-        policies = [member for member in members(self.controller) if isinstance(member, Policy)]
-        for policy in policies:  # A copy keeps the histories, which a pickle leaves out, and shares the weights.
-            memo[id(policy)], memo[id(policy.actors)] = object.__new__(type(policy)), policy.actors
-        for policy in policies:
-            vars(memo[id(policy)]).update(copy.deepcopy(vars(policy), memo))
         vars(made).update(copy.deepcopy(vars(self), memo))
         return made
 

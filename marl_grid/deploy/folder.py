@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
-from marl_grid.control.policy import Policy
+from marl_grid.control.policy import PettingZooPolicy, Policy
 from marl_grid.core.base import InputError
 from marl_grid.core.files import staging, write_atomically, writing
 from marl_grid.core.locks import locked_folder
@@ -33,6 +33,8 @@ def export_run(run: Path, out: Path, overwrite: bool = False) -> list[Path]:
 
 def _files(run: Path) -> dict[str, str | bytes]:
     policy = Policy.load(run)
+    if isinstance(policy, PettingZooPolicy):
+        raise InputError(f"{run} was trained on an outside environment, and so has no set-points to export")
     trained_on = load(run / "scenario.yaml")
     scenario = trained_on.for_split("test")
     if filters := dict.fromkeys(map(path_of, (*trained_on.filters, *scenario.filters))):
@@ -41,11 +43,14 @@ def _files(run: Path) -> dict[str, str | bytes]:
             "the filter the agents would not act as they were scored"
         )
     policy.check(scenario)
-    files: dict[str, str | bytes] = {
-        f"{name}.onnx": to_onnx(name, agent, policy.actor(name)) for name, agent in policy.agents.items()
-    }
+    described = manifest(scenario, policy)
+    files: dict[str, str | bytes] = {}
+    for name, entry in described["agents"].items():
+        if entry["file"] not in files:
+            members = {member: policy.agents[member] for member in entry.get("team", [name])}
+            files[entry["file"]] = to_onnx(name, members, policy.actor(name), "team" in entry)
     files["marl_grid_runtime.py"] = Path(__file__).with_name("runtime.py").read_bytes()
-    files["manifest.json"] = json.dumps(manifest(scenario, policy), indent=1) + "\n"
+    files["manifest.json"] = json.dumps(described, indent=1) + "\n"
     return files
 
 

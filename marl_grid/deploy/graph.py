@@ -1,14 +1,15 @@
-"""One agent as an ONNX graph: scaling, network and action decoding."""
+"""Agents as an ONNX graph: scaling, network and action decoding."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from onnx import TensorProto, checker, helper, numpy_helper
+from onnx import TensorProto, checker, compose, helper, load_from_string, numpy_helper
 
 from marl_grid._version import __version__
-from marl_grid.control.actor import Actor
+from marl_grid.control.actors import Actor, MlpActor, OnnxActor
 from marl_grid.task.actions import Action
 from marl_grid.task.agent import AgentSpec
 
@@ -33,20 +34,71 @@ class _Graph:
         return self.constants[-1].name
 
 
-def to_onnx(name: str, agent: AgentSpec, actor: Actor) -> bytes:
-    """The graph of a resolved agent. All values are float64, (rows, columns).
+def to_onnx(name: str, agents: Mapping[str, AgentSpec], actor: Actor, team: bool = False) -> bytes:
+    """The graph of one resolved agent, or of a `team` of like agents that read each other's observations.
 
     Inputs: `observation`, in physical units, and with increments `current`, the value that each part adds to.
     Outputs: `action`, as the environment takes it, and `command`: each part's set-point, share or mode number.
+    These are float64, (rows, columns). A recurrent model also takes `state` and gives `next_state`, in float32.
+    In a team's graph the rows are the units of one site, and each of the four names ends in `/AGENT`.
     """
-    op, terms, parts = _Graph(), agent.observe.values(), len(agent.act)
-    offset, scale = (
-        np.concatenate([np.full(t.window, float(getattr(t, key))) for t in terms]) for key in ("offset", "scale")
-    )
-    x = op("Cast", op("Div", op("Sub", "observation", offset), scale), to=TensorProto.FLOAT)
-    for at, (weight, bias) in enumerate(actor.layers):
-        x = op("Gemm", op(actor.activation.title(), x) if at else x, weight, bias)
+    op, inputs, outputs, scaled = _Graph(), [], [], []
+    tails = {key: f"/{key}" if team else "" for key in agents}
+    for key, agent in agents.items():
+        terms, tail = agent.observe.values(), tails[key]
+        offset, scale = (
+            np.concatenate([np.full(t.window, float(getattr(t, field))) for t in terms])
+            for field in ("offset", "scale")
+        )
+        scaled.append(op("Cast", op("Div", op("Sub", f"observation{tail}", offset), scale), to=TensorProto.FLOAT))
+        inputs += [_value(f"observation{tail}", agent.obs_size, tail)]
+        inputs += [_value(f"current{tail}", len(agent.act), tail)] * any(action.step for action in agent.act)
+        outputs += [_value(f"{output}{tail}", len(agent.act), tail) for output in ("action", "command")]
+    x = scaled[0]
+    if team:  # A unit without measurements counts as a typical one.
+        x = op("Concat", *scaled, axis=0)
+        x = op("Where", op("IsNaN", x), np.float32(0), x)
+    versions: dict[str, Any] = {"opset_imports": [helper.make_opsetid("", OPSET)], "ir_version": IR_VERSION}
+    if isinstance(actor, MlpActor):
+        for at, (weight, bias) in enumerate(actor.layers):
+            x = op("Gemm", op(actor.activation.title(), x) if at else x, weight, bias)
+    else:
+        x, versions = _embed(op, actor, x, [0 if team else 1])
+    if actor.state_size:
+        inputs.append(_value("state", actor.state_size, kind=TensorProto.FLOAT))
+        outputs.append(_value("next_state", actor.state_size, kind=TensorProto.FLOAT))
+    first: Any = [0]
+    for (key, agent), own in zip(agents.items(), scaled, strict=True):
+        last = op("Add", first, op("Shape", own, end=1)) if team else None
+        _act(op, agent, op("Slice", x, first, last, [0]) if team else x, actor.squash, tails[key])
+        first = last
+    graph = helper.make_graph(op.nodes, name, inputs, outputs, op.constants)
+    model = helper.make_model(graph, producer_name="marl-grid", producer_version=__version__, **versions)
+    checker.check_model(model, full_check=True)
+    return bytes(model.SerializeToString())
 
+
+def _value(name: str, columns: int, tail: str = "", kind: int = TensorProto.DOUBLE) -> Any:
+    return helper.make_tensor_value_info(name, kind, [f"rows{tail}", columns])
+
+
+def _embed(op: _Graph, actor: OnnxActor, obs: str, absent_axis: list[int]) -> tuple[str, dict[str, Any]]:
+    """Add the actor's own graph. Returns the name of its scores, and the versions and functions that it needs."""
+    model = load_from_string(actor.graph)
+    graph = compose.add_prefix_graph(model.graph, "model/")
+    op("Unsqueeze", obs, absent_axis, output="model/obs")
+    if actor.state_size:
+        op("Unsqueeze", "state", absent_axis, output="model/state")
+    op.nodes += graph.node
+    op.constants += graph.initializer
+    if actor.state_size:
+        op("Squeeze", "model/next_state", absent_axis, output="next_state")
+    versions = {"opset_imports": model.opset_import, "ir_version": model.ir_version, "functions": model.functions}
+    return op("Squeeze", "model/scores", absent_axis), versions
+
+
+def _act(op: _Graph, agent: AgentSpec, x: str, squash: str, tail: str) -> None:
+    """Add the nodes from an agent's scores to its `action` and `command`."""
     actions, commands, first = [], [], 0
     for part, action in enumerate(agent.act):
         scores = op("Slice", x, [first], [first + (action.choices or 1)], [1])
@@ -54,29 +106,14 @@ def to_onnx(name: str, agent: AgentSpec, actor: Actor) -> bytes:
         if action.choices:
             chosen = op("ArgMax", scores, axis=1)
         else:
-            chosen = op("Clip", op("Tanh", scores) if actor.squash == "tanh" else scores, np.float32(-1), np.float32(1))
+            chosen = op("Clip", op("Tanh", scores) if squash == "tanh" else scores, np.float32(-1), np.float32(1))
         actions.append(op("Cast", chosen, to=TensorProto.DOUBLE))
-        commands.append(_decode(op, action, actions[-1], part))
-    op("Concat", *actions, axis=1, output="action")
-    op("Concat", *commands, axis=1, output="command")
-
-    def values(**sizes: int) -> list[Any]:
-        return [helper.make_tensor_value_info(key, TensorProto.DOUBLE, ["rows", size]) for key, size in sizes.items()]
-
-    inputs = values(observation=agent.obs_size) + (values(current=parts) if any(a.step for a in agent.act) else [])
-    graph = helper.make_graph(op.nodes, name, inputs, values(action=parts, command=parts), op.constants)
-    model = helper.make_model(
-        graph,
-        opset_imports=[helper.make_opsetid("", OPSET)],
-        ir_version=IR_VERSION,
-        producer_name="marl-grid",
-        producer_version=__version__,
-    )
-    checker.check_model(model, full_check=True)
-    return bytes(model.SerializeToString())
+        commands.append(_decode(op, action, actions[-1], part, f"current{tail}"))
+    op("Concat", *actions, axis=1, output=f"action{tail}")
+    op("Concat", *commands, axis=1, output=f"command{tail}")
 
 
-def _decode(op: _Graph, action: Action, chosen: str, part: int) -> str:
+def _decode(op: _Graph, action: Action, chosen: str, part: int, current: str) -> str:
     """`Action.decode`, as nodes."""
     if action.range is None:
         return chosen
@@ -84,7 +121,7 @@ def _decode(op: _Graph, action: Action, chosen: str, part: int) -> str:
     unit = op("Neg", unit) if action.reverse else unit
     low, high = map(float, action.range)
     if action.step:
-        return op("Add", op("Slice", "current", [part], [part + 1], [1]), op("Mul", unit, float(action.step)))
+        return op("Add", op("Slice", current, [part], [part + 1], [1]), op("Mul", unit, float(action.step)))
     if low < 0 < high:
         return op("Sub", op("Mul", op("Max", unit, 0.0), high), op("Mul", op("Min", unit, 0.0), low))
     return op("Add", low, op("Mul", op("Add", unit, 1.0), (high - low) / 2))

@@ -13,19 +13,26 @@ from marl_grid.task.actions import Action
 from marl_grid.task.agent import AgentSpec
 from marl_grid.task.terms import Observation
 
-FORMAT = 1
 _UNITS = {"kw": "kW", "kwh": "kWh", "kvar": "kvar", "pu": "pu", "kg": "kg", "c": "degC", "soc": "share of capacity"}
 
 
 def manifest(scenario: Scenario, policy: Policy) -> dict[str, Any]:
-    """The manifest of all agents."""
+    """The manifest of all agents. It has format 1 unless it needs format 2, which adds states and teams."""
+    agents = {name: _agent(scenario, name, agent) for name, agent in policy.agents.items()}
+    for name, entry in agents.items():
+        actor = policy.actor(name)
+        members = [other for other in agents if policy.actor(other) is actor]
+        if actor.state_size:
+            entry["state_size"] = actor.state_size
+        if sum(agents[member]["count"] for member in members) > 1 and actor.joint:
+            entry |= {"file": f"{members[0]}.onnx", "team": members}
     return {
-        "format": FORMAT,
+        "format": 2 if any(entry.keys() & {"state_size", "team"} for entry in agents.values()) else 1,
         "made_by": f"marl-grid {__version__}",
         "scenario": scenario.name,
         "step_minutes": scenario.step_minutes,
         "foresight": policy.foresight,
-        "agents": {name: _agent(scenario, name, agent) for name, agent in policy.agents.items()},
+        "agents": agents,
     }
 
 

@@ -5,6 +5,7 @@
     decision.setpoints["bess.power_kw"]
 
 Call `step` once in each step of the manifest's `step_minutes`, also when measurements are missing.
+Agents that read each other's observations, as with attention, run together in a `Team`.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ import numpy as np
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 import onnxruntime
 
-FORMAT = 1
+FORMATS = (1, 2)
 LARGEST = 1e12
 """A measurement beyond this is a fault."""
 
@@ -50,6 +51,7 @@ _LIMITS = {
     "charge?": {"measured": str, **dict.fromkeys(("min", "discharge_kw_per_soc", "charge_kw_per_soc"), _NUMBER)},
 }
 _AGENT = {"file": str, "inputs": dict, "observation": [_TERM], "parts": [_PART], "outputs": {"*": _LIMITS}}
+_AGENT |= {"count?": int, "state_size?": int, "team?": [str]}
 _MANIFEST = {"step_minutes": _NUMBER, "agents": {"*": _AGENT}}
 """The fields that the runtime reads, with their types. `?` marks an optional field, and `*` stands for every name."""
 
@@ -65,26 +67,27 @@ class Decision(NamedTuple):
     """Why these are the fallbacks, or None if the agent decided."""
 
 
+class _Reading(NamedTuple):
+    values: dict[str, Any]
+    observation: Any
+    problems: list[str]
+
+
 class Agent:
     """One agent with its own history. A measurement older than `max_age_seconds` is stale: by default, one step."""
 
     def __init__(self, folder: str | os.PathLike[str], name: str, max_age_seconds: float | None = None) -> None:
-        manifest = json.loads(Path(folder, "manifest.json").read_text(encoding="utf-8"))
-        _check(manifest, dict, "manifest.json")
-        if manifest.get("format") != FORMAT:
-            raise ValueError(f"this runtime reads format {FORMAT}, not {manifest.get('format')!r}")
-        _check(manifest, _MANIFEST, "manifest.json")
-        if name not in manifest["agents"]:
-            raise ValueError(f"there is no agent {name!r}. Choose from: {', '.join(manifest['agents'])}")
+        manifest = _manifest(folder, name)
+        if "team" in manifest["agents"][name]:
+            raise ValueError(f"agent {name!r} reads the observations of its like agents. Run them with Team")
+        self._set_up(manifest, name, max_age_seconds)
+        self._session = _session(Path(folder, self._spec["file"]))
+
+    def _set_up(self, manifest: Mapping[str, Any], name: str, max_age_seconds: float | None) -> None:
         self._spec = manifest["agents"][name]
         self.inputs: list[str] = list(self._spec["inputs"])
         """The measurements that it needs. Those of `clock` follow from `time`, except `clock.progress`."""
         self._max_age = manifest["step_minutes"] * 60 if max_age_seconds is None else max_age_seconds
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = 1
-        onnxruntime.disable_telemetry_events()
-        model = Path(folder, self._spec["file"]).read_bytes()
-        self._session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
         self.reset()
 
     def reset(self) -> None:
@@ -93,6 +96,7 @@ class Agent:
             deque(maxlen=max(t["steps"]) + t["block"]) for t in self._spec["observation"]
         ]
         self._last = {name: limits.get("start", 0.0) for name, limits in self._spec["outputs"].items()}
+        self._state = np.zeros(self._spec.get("state_size", 0), np.float32)
 
     def step(
         self,
@@ -104,15 +108,28 @@ class Agent:
 
         `measured_at` says when all the measurements, or each, were taken. Without it they count as fresh.
         """
-        time = time or datetime.now()
+        reading = self._read(measurements, time or datetime.now(), measured_at)
+        if reading.problems:
+            return self._conclude(reading, None, None)
+        commands, states = _run(self._session, [("", self, reading)])
+        return self._conclude(reading, commands[0], states[0])
+
+    def _read(self, measurements: Mapping[str, Any], time: datetime, measured_at: Any) -> _Reading:
         values, faults = self._usable({**_clock(time), **measurements}, time, measured_at)
         observation = self._observe(values)
         problems = [f"{name} is {faults.get(name, 'missing')}" for name in self.inputs if name not in values]
         if not problems and not np.isfinite(observation).all():
             problems = ["the measurements give no finite observation"]
-        wanted, mode = ({}, None) if problems else self._decide(observation, values)
-        if not all(map(math.isfinite, wanted.values())):
+        return _Reading(values, observation, problems)
+
+    def _conclude(self, reading: _Reading, command: Any, state: Any) -> Decision:
+        """A step with a problem leaves a recurrent model's state as it was."""
+        values, _, problems = reading
+        wanted, mode = ({}, None) if problems else self._decide(command, values)
+        if not problems and not np.isfinite([*wanted.values(), *state]).all():
             wanted, mode, problems = {}, None, ["the measurements give no finite set-point"]
+        if not problems:
+            self._state = state
         for name, limits in self._spec["outputs"].items():
             self._last[name] = self._limit(name, wanted.get(name), limits, values)
         return Decision(dict(self._last), mode, "; ".join(problems) or None)
@@ -154,15 +171,12 @@ class Agent:
             observation += [
                 series[first : first + term["block"]].mean() if usable else np.nan for first in term["steps"]
             ]
-        return np.array([observation])
+        return np.array(observation)
 
-    def _decide(self, observation: Any, values: Mapping[str, Any]) -> tuple[dict[str, float], str | None]:
-        parts, feed = self._spec["parts"], {"observation": observation}
-        if any("adds_to" in part for part in parts):
-            feed["current"] = np.array([[_number(values[p["adds_to"]]) if "adds_to" in p else 0.0 for p in parts]])
+    def _decide(self, command: Any, values: Mapping[str, Any]) -> tuple[dict[str, float], str | None]:
         wanted: dict[str, float] = {}
         mode = None
-        for part, value in zip(parts, self._session.run(["command"], feed)[0][0].tolist(), strict=True):
+        for part, value in zip(self._spec["parts"], command.tolist(), strict=True):
             if "modes" in part:
                 mode = list(part["modes"])[int(value)]
             else:
@@ -188,6 +202,94 @@ class Agent:
         if 0 < value < least:
             return least if value > least / 2 or low > 0 else 0.0
         return float(value)
+
+
+class Team:
+    """Like agents that read each other's observations. `name` is any of them in the manifest.
+
+    `agents` holds each unit by name, such as `home_0`. `counts` changes the number of units of a name.
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        name: str,
+        max_age_seconds: float | None = None,
+        counts: Mapping[str, int] | None = None,
+    ) -> None:
+        manifest, counts = _manifest(folder, name), counts or {}
+        entry = manifest["agents"][name]
+        if "team" not in entry:
+            raise ValueError(f"agent {name!r} acts on its own observation. Run it with Agent")
+        if not set(counts) <= set(entry["team"]) or min(counts.values(), default=1) < 1:
+            raise ValueError(f"counts must be at least 1, and for: {', '.join(entry['team'])}")
+        self._session = _session(Path(folder, entry["file"]))
+        self.agents: dict[str, Agent] = {}
+        self._tails = []
+        for member in entry["team"]:
+            count = counts.get(member, manifest["agents"][member]["count"])
+            for unit in [member] if count == 1 else [f"{member}_{at}" for at in range(count)]:
+                self.agents[unit] = Agent.__new__(Agent)
+                self.agents[unit]._set_up(manifest, member, max_age_seconds)
+                self._tails.append(f"/{member}")
+
+    def reset(self) -> None:
+        """Forget the past of every unit."""
+        for agent in self.agents.values():
+            agent.reset()
+
+    def step(
+        self,
+        measurements: Mapping[str, Mapping[str, Any]],
+        time: datetime | None = None,
+        measured_at: datetime | Mapping[str, Any] | None = None,
+    ) -> dict[str, Decision]:
+        """`Agent.step` for all units: the measurements, any mapping of their times, and the result are by unit.
+
+        A unit with a problem takes its fallbacks, and the others take its observation to be a typical one.
+        """
+        for unit in measurements.keys() - self.agents.keys():
+            raise ValueError(f"there is no unit {unit!r} in this team")
+        time, units = time or datetime.now(), []
+        for (unit, agent), tail in zip(self.agents.items(), self._tails, strict=True):
+            taken = measured_at.get(unit) if isinstance(measured_at, Mapping) else measured_at
+            units.append((tail, agent, agent._read(measurements.get(unit, {}), time, taken)))
+        results = zip(self.agents, units, *_run(self._session, units), strict=True)
+        return {unit: agent._conclude(reading, *result) for unit, (_, agent, reading), *result in results}
+
+
+def _run(session: Any, units: list[tuple[str, Agent, _Reading]]) -> tuple[Any, Any]:
+    """The command and the next state of each unit. Its tail ends the names of its inputs and outputs."""
+    rows: dict[str, list[Any]] = {}
+    for tail, agent, (values, observation, problems) in units:
+        current = [
+            _number(values.get(part["adds_to"], ())) if "adds_to" in part else 0.0 for part in agent._spec["parts"]
+        ]
+        own = {f"observation{tail}": observation * (np.nan if problems else 1), f"current{tail}": current}
+        for name, row in (own | {"state": agent._state}).items():
+            rows.setdefault(name, []).append(row)
+    feed = {given.name: np.array(rows[given.name]) for given in session.get_inputs()}
+    commands = list(dict.fromkeys(f"command{tail}" for tail, _, _ in units))
+    results = session.run(commands + ["next_state"] * ("state" in feed), feed)
+    return np.concatenate(results[: len(commands)]), results[-1] if "state" in feed else rows["state"]
+
+
+def _manifest(folder: str | os.PathLike[str], name: str) -> dict[str, Any]:
+    manifest = json.loads(Path(folder, "manifest.json").read_text(encoding="utf-8"))
+    _check(manifest, dict, "manifest.json")
+    if manifest.get("format") not in FORMATS:
+        raise ValueError(f"this runtime reads format 1 or 2, not {manifest.get('format')!r}")
+    _check(manifest, _MANIFEST, "manifest.json")
+    if name not in manifest["agents"]:
+        raise ValueError(f"there is no agent {name!r}. Choose from: {', '.join(manifest['agents'])}")
+    return manifest
+
+
+def _session(model: Path) -> Any:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    onnxruntime.disable_telemetry_events()
+    return onnxruntime.InferenceSession(model.read_bytes(), options, providers=["CPUExecutionProvider"])
 
 
 def _check(value: Any, form: Any, where: str) -> None:

@@ -51,7 +51,8 @@ class ScenarioVectorEnv:
         self._filters = FilterChain(own.make_filters(), self.sim) if own.filters else None
         self._outcome: Callable[..., Any] = self._play
         # Stressors on components keep state of their own, and so may a user's code.
-        if n == 1 and not self.sim.stress.hits_components and not own.import_paths():
+        traced = n == 1 and "tracer" not in own.training.plain_paths
+        if traced and not self.sim.stress.hits_components and not own.import_paths():
             self._outcome = Unrolled(self._play)
 
     @property

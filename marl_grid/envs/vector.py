@@ -21,6 +21,8 @@ class Group:
     """Groups that name the same policy share one network. They have equal `obs_size`, `levels` and `features`."""
     features: Array | None = None
     """A fixed (obs_size, n_features) matrix. Networks take `obs @ features`, which adds differences of observations."""
+    state_size: int = 0
+    """For a learner's own use: the observation then ends with a recurrent model's state, and a flag for it."""
 
 
 class Step(NamedTuple):

@@ -7,6 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
+
+from marl_grid.rl import compat
+
+_CONSTANTS: Any = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
 
 
 class Adam(torch.optim.Optimizer):
@@ -14,9 +19,11 @@ class Adam(torch.optim.Optimizer):
 
     That class wraps the kernel in Python that takes several times as long on small networks, and its constructor
     imports torch's compiler, which takes seconds. So this one does not call `Optimizer.__init__`.
+    Without `fused`, or without the kernel, it takes torch's plain steps on the same state.
     """
 
-    def __init__(self, params: Iterable[Tensor], lr: float) -> None:
+    def __init__(self, params: Iterable[Tensor], lr: float, fused: bool = True) -> None:
+        self.kernels = compat.fused_adam() if fused else None
         self.params = list(params)
         self.lr = torch.tensor(lr, dtype=torch.float64)
         """To be changed in place, so that a recorded step follows it."""
@@ -31,24 +38,17 @@ class Adam(torch.optim.Optimizer):
         dense = [grad.contiguous() for grad in grads]
         divisor = None
         if max_norm is not None:
-            divisor = (torch.linalg.vector_norm(torch.stack(torch._foreach_norm(dense))) / max_norm).clamp_(min=1)
+            norms = self.kernels[1](dense) if self.kernels else [grad.norm() for grad in dense]
+            divisor = (torch.linalg.vector_norm(torch.stack(norms)) / max_norm).clamp_(min=1)
         self._count += 1
-        torch._fused_adam_(
-            self.params,
-            dense,
-            self._means,
-            self._squares,
-            [],
-            [self._count] * len(dense),
-            lr=self.lr,
-            beta1=0.9,
-            beta2=0.999,
-            weight_decay=0.0,
-            eps=1e-8,
-            amsgrad=False,
-            maximize=False,
-            grad_scale=divisor,
-        )
+        state: tuple[Any, Any, Any] = self._means, self._squares, []
+        if self.kernels:
+            counts = [self._count] * len(dense)
+            self.kernels[0](self.params, dense, *state, counts, lr=self.lr, grad_scale=divisor, **_CONSTANTS)
+        else:
+            dense = dense if divisor is None else [grad / divisor for grad in dense]
+            counts = [self._count.cpu() - 1 for _ in dense]
+            adam(self.params, dense, *state, counts, foreach=False, lr=self.lr.item(), **_CONSTANTS)
 
     def state_dict(self) -> dict[str, Any]:
         return {"lr": self.lr.item(), "state": [x.clone() for x in (self._count, *self._means, *self._squares)]}

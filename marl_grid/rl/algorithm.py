@@ -1,4 +1,4 @@
-"""The base of every algorithm: RLlib's `Algorithm`, with columns of arrays in place of episodes."""
+"""The base of every algorithm: RLlib's `Algorithm`, with arrays in place of episodes."""
 
 from __future__ import annotations
 
@@ -6,24 +6,25 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
-import gymnasium
 import numpy as np
 import ray
 import torch
 from ray.exceptions import RayError
 from ray.rllib.algorithms.algorithm import Algorithm
-from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
+from ray.rllib.callbacks.utils import make_callback
 from ray.rllib.core import DEFAULT_MODULE_ID
-from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from marl_grid.cluster.connect import require_cpus
 from marl_grid.cluster.local import learners_on_loopback, local_ray, loopback
-from marl_grid.control.actor import Actor
+from marl_grid.control.actors import Actor
+from marl_grid.control.policy import Policy
 from marl_grid.core.base import Array, InputError
+from marl_grid.rl import compat
 from marl_grid.rl.budget import Best, Budget
+from marl_grid.rl.config import BatchedConfig
 from marl_grid.rl.learner import ArrayData, BatchedLearner
 from marl_grid.rl.module import BatchedModule
 from marl_grid.rl.problem import Diverged, Problem
@@ -31,60 +32,35 @@ from marl_grid.rl.remote import Learners, Runners, could_not_start
 from marl_grid.rl.runner import BatchedEnvRunner, Rollout
 
 _log = logging.getLogger(__name__)
+compat.silence_own_warnings()
 
-# Ray warns about its own use of `RLModuleConfig`, and about a GPU monitor that is switched off.
-logging.getLogger("ray._common.deprecation").addFilter(lambda record: "RLModuleConfig" not in record.getMessage())
-logging.getLogger("ray.tune.utils.util").addFilter(lambda record: "gputil" not in record.getMessage())
-
-
-class BatchedConfig(AlgorithmConfig):
-    """RLlib's config, with a problem and a seed. All other settings are in the problem's `spec`."""
-
-    def __init__(self, algo_class: type | None = None) -> None:
-        super().__init__(algo_class=algo_class)
-        self.problem: Problem | None = None
-        self.changes: dict[str, Any] = {}
-        """Fields of the scenario to override, by dotted path. Tune's search spaces go here."""
-        self.run_seed = 0
-        """Not RLlib's `seed`, which reseeds the whole process."""
-        self.module_class: type[BatchedModule] | None = None
-        self.module_inputs: dict[str, Any] = {}
-        self.env_runner_cls = BatchedEnvRunner
-
-    @property
-    def rl_module_spec(self) -> RLModuleSpec:
-        unused: Any = gymnasium.spaces.Discrete(1)  # The module takes its shapes from the groups.
-        return RLModuleSpec(self.module_class, unused, unused, model_config=self.module_inputs)
-
-    def validate(self) -> None:
-        """RLlib's checks are about settings that the column path does not read. The spec has checked its own."""
-        if self.problem is None:
-            raise InputError("the config has no problem to learn on")
-
-    def resolved(self) -> BatchedConfig:
-        """A copy with `changes` applied, and RLlib's own settings filled in from the problem."""
-        config = self.copy(copy_frozen=False)
-        if config.changes:
-            config.problem = config.problem.override(config.changes)
-        spec = config.problem.spec
-        config.module_class = config.algo_class.module_class
-        config.module_inputs = {"groups": config.problem.groups, "spec": spec, "seed": config.run_seed}
-        gpus = config.num_gpus_per_learner or int(not spec.learners and torch.cuda.is_available())
-        config.env_runners(num_env_runners=spec.runners, validate_env_runners_after_construction=False)
-        config.num_cpus_per_learner = spec.threads or 1
-        learner = config.algo_class.learner_class
-        return config.learners(num_learners=spec.learners, num_gpus_per_learner=gpus, learner_class=learner)
+Kind = TypeVar("Kind", bound=type)
 
 
-class BatchedAlgorithm(Algorithm):
-    """A subclass names its module and learner, and writes `training_step` with `sample` and `update`.
+def public(kind: Kind) -> Kind:
+    """Have checkpoints name a class by its public path, which stays when modules move."""
+    kind.__module__ = "marl_grid.rl"
+    return kind
+
+
+class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
+    """The base of all algorithms. A subclass names its module and learner, and writes `training_step`.
 
     One `train()` runs up to the next validation, and reports its metrics, `score`, `steps` and `done`.
-    Ray's processes start only if the spec asks for runners or learners.
+    Ray's processes start only if the settings ask for runners or learners.
+
+    Attributes:
+        module_class: The `RLModule` that holds the networks of all agents.
+        learner_class: The `Learner` that updates them.
+        block: The block of `training` that holds its `settings`: `ppo`, `td3`, `sac` or `dqn`.
+        options: Further settings with their defaults. `training.algo_options` changes them, and the algorithm and its
+            learner read them as `self.options`.
     """
 
     module_class: ClassVar[type[BatchedModule]]
     learner_class: ClassVar[type[BatchedLearner]]
+    block: ClassVar[str]
+    options: dict[str, Any] = {}
 
     @classmethod
     def get_default_config(cls) -> BatchedConfig:
@@ -93,78 +69,96 @@ class BatchedAlgorithm(Algorithm):
     @classmethod
     def default_resource_request(cls, config: Any) -> Any:
         """One bundle for the main process, then one for each runner and learner."""
-        resolved = cls.get_default_config().update_from_dict(config).resolved()
-        spec, gpus = resolved.problem.spec, {"GPU": resolved.num_gpus_per_learner}
-        learner = {"CPU": spec.threads or 1, **gpus}
+        if isinstance(config, dict):
+            config = cls.get_default_config().update_from_dict(config)
+        spec = (resolved := config.resolved()).problem.spec
+        learner = {"CPU": spec.threads or 1, "GPU": _gpus(resolved, not spec.learners and torch.cuda.is_available())}
         main = {"CPU": 1} if spec.learners else learner
         return ray.tune.PlacementGroupFactory([main, *[{"CPU": 1}] * spec.runners, *[learner] * spec.learners])
 
     def __init__(self, config: Any = None, **kwargs: Any) -> None:
         self._resources = ExitStack()
+        self._module: Any
         self.runners: Runners | None = None
         self._learners: Learners | None = None
+        if isinstance(config, dict):
+            config = self.get_default_config().restored(config) or self.get_default_config().update_from_dict(config)
+        config = (config or self.get_default_config()).copy(copy_frozen=False)
+        config.algo_class = type(self)
+        config = config.resolved()
         try:
+            if not ray.is_initialized():  # Until `setup`, Ray would look for the machine's outside address.
+                self._resources.enter_context(loopback())
             super().__init__(config, **kwargs)
         except BaseException:
             self._resources.close()
             raise
 
-    def _setup_logdir(self) -> None:
-        """Outside Tune, make no folder in the user's home, and do not look for the machine's outside address."""
-        if self._storage:
-            super()._setup_logdir()
-        if not ray.is_initialized():
-            self._resources.enter_context(loopback())
-
     def setup(self, config: BatchedConfig) -> None:
         self._resources.close()
-        self.config = config = config.resolved()
-        assert config.problem is not None
         self.problem: Problem = config.problem
-        self.spec, self.groups = self.problem.spec, self.problem.groups
-        self.settings = self.spec.settings
+        self.spec, self.settings, self.options = self.problem.spec, self.problem.spec.settings, config.options
         self.budget = Budget(self.spec)
         self.curves: dict[str, float] = {}
         """The newest value of each logged figure."""
         self.after_step: Callable[[], bool] = lambda: False
         """Called between training steps, when the state is whole. If it returns True, `train()` returns early."""
         self.callbacks = [callback() for callback in ray.rllib.utils.force_list(config.callbacks_class)]
+        if config.log_level != "WARN":
+            logging.getLogger("ray.rllib").setLevel(config.log_level)
         self._turn = self._samples = 0
-        self._set_up_metrics()
+        self.start_metrics()
 
         self._runner: BatchedEnvRunner | None = None
         self.env_runner_group = None
-
+        has_gpu = not self.spec.learners and torch.cuda.is_available()
         if self.spec.remote_cpus:
             self._resources.enter_context(local_ray(self.spec.remote_cpus))
             if ray.util.get_current_placement_group():  # Tune has reserved them. Runners need their own bundles.
                 self._start_runners()
             else:
-                require_cpus(self.spec.remote_cpus, [config.num_cpus_per_learner] * self.spec.learners)
-                if 0 < self.spec.learners <= ray.available_resources().get("GPU", 0):
-                    config.num_gpus_per_learner = config.num_gpus_per_learner or 1
-        self._start_learners(config)
+                require_cpus(self.spec.remote_cpus, [self.spec.threads or 1] * self.spec.learners)
+                free = ray.available_resources().get("GPU", 0)
+                has_gpu |= 0 < self.spec.learners <= free
+                if _gpus(config, False) * self.spec.learners > free:
+                    raise InputError(f"num_gpus_per_learner asks for more than the {free:g} GPUs that are free")
+        self._start_learners(config.for_workers(_gpus(config, has_gpu)))
+        self.groups = self._module.groups
         self._start_runners()
         # RLlib's group of runners needs Ray even when it has no remote member, so a lone runner stands outside it.
         if not self.runners:
-            self._runner = BatchedEnvRunner(config=config, module=self._module, worker_index=0)
+            self._start_own_runner()
+        self.prepare()
+        self._call_back("on_algorithm_init", algorithm=self)
+
+    def prepare(self) -> None:
+        """Make what the algorithm keeps beside its networks, such as replay. The learners and runners have started."""
+
+    def _call_back(self, name: str, **arguments: Any) -> None:
+        functions = getattr(self.config, f"callbacks_{name}")
+        make_callback(name, self.callbacks, functions, kwargs={"metrics_logger": self.metrics, **arguments})
+
+    def _start_own_runner(self) -> BatchedEnvRunner:
+        self._runner = self.config.env_runner_cls(config=self.config.for_workers(), module=self._module, worker_index=0)
+        return self._runner
 
     def _start_learners(self, config: BatchedConfig) -> None:
         try:
             with learners_on_loopback():
                 modules = config.rl_module_spec.as_multi_rl_module_spec()
+                self._module = config.rl_module_spec.build() if config.num_learners else None
                 self.learner_group = config.build_learner_group(rl_module_spec=modules)
         except RayError as error:
             raise could_not_start("learner", error) from None
         if self.learner_group.is_remote:
-            self._learners, self._module = Learners(self.learner_group), config.rl_module_spec.build()
+            self._learners = Learners(self.learner_group)
             self._resources.callback(self._learners.stop)
         else:
-            self._learners, self._module = None, self.learner_group._learner.net
+            self._learners, self._module = None, compat.local_learner(self.learner_group).net
 
     def _start_runners(self) -> None:
         if self.spec.runners and not self.runners:
-            self.runners = Runners(self.config)
+            self.runners = Runners(self.config.for_workers())
             self.env_runner_group = self.runners.group
             self._resources.callback(self.runners.stop)
             self.runners.wait_for_start()
@@ -173,9 +167,13 @@ class BatchedAlgorithm(Algorithm):
         """Replace the remote learners with one in this process, which starts where they were."""
         assert self._learners is not None
         _log.warning("a learner was lost. The main process learns from here on, until the run is resumed.")
-        state, config = self._learners.state, self.config.copy(copy_frozen=False)
+        state, config = self._learners.state, self.config.for_workers(_gpus(self.config, torch.cuda.is_available()))
         self._learners.stop()
-        self._start_learners(config.learners(num_learners=0, num_gpus_per_learner=int(torch.cuda.is_available())))
+        self._start_learners(
+            config.learners(
+                num_learners=0, num_gpus_per_learner=config.num_gpus_per_learner * torch.cuda.is_available()
+            )
+        )
         self.learner_group.set_state({"learner": state})
         if self._runner:
             self._runner.module = self._module
@@ -204,6 +202,14 @@ class BatchedAlgorithm(Algorithm):
             self._module.set_state(self._current_weights())
         return self._module
 
+    def best_policy(self) -> Policy:
+        """The policy that has scored best on validation so far, to score or to save."""
+        if not self.budget.history:
+            self.validate()
+        policy = self.problem.policy(self.best.actors)
+        policy.progress = self.budget.history
+        return policy
+
     def actors(self) -> dict[str, Actor]:
         return self.get_module().actors()
 
@@ -220,13 +226,14 @@ class BatchedAlgorithm(Algorithm):
             self.log(runners=len(rollouts))
         self.budget.steps += rollout.t.size
         self.log(reward=sum(float(rewards.mean()) for rewards in rollout.rewards.values()) / len(rollout.rewards))
+        self._call_back("on_sample_end", env_runner=self._runner, samples=rollout)
         return rollout
 
     def _sample_here(self, call: dict[str, Any]) -> Rollout:
         """Sample in this process, which also stands in while no remote runner answers."""
-        started, module = time.monotonic(), self.get_module()
-        self._runner = self._runner or BatchedEnvRunner(config=self.config, module=module, worker_index=0)
-        rollout = self._runner.sample(**call)
+        started = time.monotonic()
+        self.get_module()
+        rollout = (self._runner or self._start_own_runner()).sample(**call)
         if self.runners:
             self.runners.usual_seconds = time.monotonic() - started
         return rollout
@@ -243,6 +250,7 @@ class BatchedAlgorithm(Algorithm):
         self.log(**{name: sum(result[name] for result in results) / len(results) for name in results[0]})
 
     def log(self, **values: float) -> None:
+        """Add figures to the curves in TensorBoard, and to `learner` in the results."""
         self.curves.update(values)
 
     def tables(self) -> dict[str, dict[str, Array]]:
@@ -259,17 +267,24 @@ class BatchedAlgorithm(Algorithm):
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
         """The validation metrics of the current greedy policy."""
-        return self.problem.validate(self.actors())
+        return self._evaluate(self.actors())
+
+    def _evaluate(self, actors: dict[str, Actor]) -> dict[str, float]:
+        self._call_back("on_evaluate_start", algorithm=self)
+        metrics = self.problem.validate(actors)
+        self._call_back("on_evaluate_end", algorithm=self, evaluation_metrics=metrics)
+        return metrics
 
     def validate(self) -> None:
         """Score the current policy, and keep it if it is the best so far."""
-        started, actors = time.monotonic(), self.actors()
-        if not all(np.isfinite(array).all() for actor in actors.values() for layer in actor.layers for array in layer):
+        started = time.monotonic()
+        if not all(weights.isfinite().all() for weights in self.get_module().acting_networks().parameters()):
             raise Diverged(
                 f"training diverged by step {self.steps:,}: the weights are not finite. "
                 "Check that the rewards are, or lower the learning rate."
             )
-        self.budget.record(self.problem.validate(actors), actors)
+        actors = self.actors()
+        self.budget.record(self._evaluate(actors), actors)
         self.budget.validation_seconds = time.monotonic() - started
 
     def step(self) -> dict[str, Any]:
@@ -286,7 +301,7 @@ class BatchedAlgorithm(Algorithm):
             self.validate()
         totals = {"steps": self.steps, "num_env_steps_sampled_lifetime": self.steps, "progress": self.progress}
         results = {"best_score": self.best.score, "learner": dict(self.curves), "done": bool(ending or budget.ending)}
-        return budget.history[-1] | totals | results
+        return self.metrics.compile() | budget.history[-1] | totals | results
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Everything that changes. Remote runners start new episodes when it is restored."""
@@ -295,10 +310,14 @@ class BatchedAlgorithm(Algorithm):
             "learner_group": remote or self.learner_group.get_state(not_components="learner/metrics_logger"),
             "env_runner": self._runner.get_state() if self._runner else None,
             "budget": self.budget.get_state(),
-            "counts": (self._iteration, self._turn, self._samples),
+            "counts": (self.iteration, self._turn, self._samples),
+            "method": {"algo": self.spec.algo, "model": self.spec.model},
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
+        for field, stored in state.get("method", {"model": "mlp"}).items():
+            if stored != (own := getattr(self.spec, field)):
+                raise InputError(f"the checkpoint's training.{field} is {stored!r}, but here it is {own!r}")
         if self._learners:
             self._learners.set_state(state["learner_group"]["learner"])
         else:
@@ -306,7 +325,11 @@ class BatchedAlgorithm(Algorithm):
         if self._runner and state["env_runner"]:
             self._runner.set_state(state["env_runner"])
         self.budget.set_state(state["budget"])
-        self._iteration, self._turn, self._samples = state["counts"]
+        iteration, self._turn, self._samples = state["counts"]
+        self.set_iteration(iteration)
+
+    def get_ctor_args_and_kwargs(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.config.stored(),), {}
 
     def get_checkpointable_components(self) -> list[Any]:
         """None: the main process writes the whole state, so workers need no shared disk."""
@@ -314,6 +337,15 @@ class BatchedAlgorithm(Algorithm):
 
     def restore_from_path(self, path: Any, **kwargs: Any) -> None:
         Checkpointable.restore_from_path(self, path, **kwargs)
+        make_callback(
+            "on_checkpoint_loaded",
+            self.callbacks,
+            self.config.callbacks_on_checkpoint_loaded,
+            kwargs={"algorithm": self},
+        )
+
+    def load_checkpoint(self, checkpoint_dir: str) -> None:
+        self.restore_from_path(checkpoint_dir)
 
     def cleanup(self) -> None:
         with self._resources:
@@ -321,3 +353,8 @@ class BatchedAlgorithm(Algorithm):
                 if remote:
                     remote.stop()  # RLlib would wait for those that are gone.
             super().cleanup()
+
+
+def _gpus(config: BatchedConfig, has_gpu: bool) -> float:
+    """The GPUs of each learner: as many as were asked for, or else one if there is one."""
+    return int(has_gpu) if config.num_gpus_per_learner is None else config.num_gpus_per_learner

@@ -6,7 +6,7 @@ import math
 import time
 from typing import Any, NamedTuple
 
-from marl_grid.control.actor import Actor
+from marl_grid.control.actors import Actor, from_plain, plain
 from marl_grid.scenario.training import TrainingSpec
 
 DEFAULT_MINUTES = 5.0
@@ -104,9 +104,12 @@ class Budget:
         return self._closing[1] if self._closing and self._closing[1].score < self._best.score else self._best
 
     def get_state(self) -> dict[str, Any]:
-        kept = {"rows": list(self._rows), "best": self._best, "stale": self._stale}
+        actors = {name: plain(actor) for name, actor in self._best.actors.items()} if self._best else {}
+        best = (*self._best[:2], actors) if self._best else None
+        kept = {"rows": list(self._rows), "best": best, "stale": self._stale}
         return {"steps": self.steps, "seconds": self.seconds, **kept}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.steps, self._earlier, self._closing = state["steps"], state["seconds"], None
-        self._rows, self._best, self._stale = list(state["rows"]), state["best"], state["stale"]
+        self._rows, self._stale, best = list(state["rows"]), state["stale"], state["best"]
+        self._best = best and Best(best[0], best[1], {name: from_plain(actor) for name, actor in best[2].items()})

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from marl_grid.core.base import Array, InputError
 from marl_grid.rl.adam import Adam
+from marl_grid.rl.compat import LearnerInternals
 
 
 @dataclass
@@ -45,7 +46,7 @@ def _keep_freed_memory() -> None:
         mallopt(mmap_threshold, 32 << 20)
 
 
-class BatchedLearner(TorchLearner):
+class BatchedLearner(LearnerInternals, TorchLearner):
     """A subclass makes its optimisers in `configure_optimizers` and writes `learn`.
 
     `generator` (torch) and `rng` (NumPy) are seeded anew for each update from the seed, the learner's index and the
@@ -54,12 +55,36 @@ class BatchedLearner(TorchLearner):
 
     def build(self) -> None:
         self.spec = self.config.problem.spec
-        self.settings = self.spec.settings
+        self.settings, self.options = self.spec.settings, self.config.options
+        self.adams: list[Adam] = []
         inherited = os.environ.get("OMP_NUM_THREADS", "")
         torch.set_num_threads(self.spec.threads or (int(inherited) if inherited.isdecimal() else 0) or 1)
         _keep_freed_memory()
+        for unused in "compute_loss_for_module", "compute_losses", "compute_gradients", "postprocess_gradients":
+            if getattr(type(self), unused) is not getattr(BatchedLearner, unused):
+                raise InputError(
+                    f"learner_class: RLlib's {unused} is never called here. "
+                    "Override policy_loss, value_loss or update_once"
+                )
         super().build()
         self.generator = torch.Generator(self.device)
+        self.is_stock = all(
+            type(part).__module__.startswith("marl_grid.")
+            for part in (self, *self.net.modules())
+            if not type(part).__module__.startswith("torch.")
+        )
+        """Whether no code of the user's runs in an update."""
+        groups = [
+            group
+            for _, optimizer in self.get_optimizers_for_module(DEFAULT_MODULE_ID)
+            for group in optimizer.param_groups
+        ]
+        learned = {id(parameter) for group in groups for parameter in group["params"]}
+        for name, parameter in self.net.named_parameters():
+            if parameter.requires_grad and id(parameter) not in learned:
+                raise InputError(
+                    f"no optimiser trains the module's {name}. Add one in the learner's configure_optimizers"
+                )
 
     @property
     def net(self) -> Any:
@@ -71,16 +96,22 @@ class BatchedLearner(TorchLearner):
         raise NotImplementedError
 
     def update(self, *, training_data: ArrayData, context: dict[str, Any], **kwargs: Any) -> dict[str, float]:
-        self._weights_seq_no += 1
-        self.rng = np.random.default_rng([self.config.run_seed, 2, self._learner_index, self._weights_seq_no])
+        self.update_count += 1
+        self.rng = np.random.default_rng([self.config.run_seed, 2, self.rank, self.update_count])
         self.generator.manual_seed(int(self.rng.integers(2**63)))
         # Arrays from Ray's object store are read-only, which torch does not support.
         arrays = {name: np.require(array, requirements="W") for name, array in training_data.arrays.items()}
-        return self.learn({name: torch.from_numpy(array).to(self.device) for name, array in arrays.items()}, **context)
+        columns = {name: torch.from_numpy(array).to(self.device) for name, array in arrays.items()}
+        if self.is_stock:
+            return self.learn(columns, **context)
+        with torch.random.fork_rng(devices=[]):  # A user's code may draw from the global generator.
+            torch.default_generator.manual_seed(self.generator.initial_seed() // 2 + 1)
+            return self.learn(columns, **context)
 
     def adam(self, name: str, params: Iterable[Tensor], lr: float) -> Adam:
-        """A fused Adam that RLlib checkpoints."""
-        adam = Adam(params, lr)
+        """An Adam that RLlib checkpoints."""
+        adam = Adam((p for p in params if p.requires_grad), lr, fused="adam" not in self.spec.plain_paths)
+        self.adams.append(adam)
         self.register_optimizer(module_id=DEFAULT_MODULE_ID, optimizer_name=name, optimizer=adam, params=adam.params)
         return adam
 
@@ -115,10 +146,7 @@ class BatchedLearner(TorchLearner):
     def compute_loss_for_module(self, **kwargs: Any) -> Tensor:
         raise NotImplementedError("RLlib's loop over minibatches is not used: the losses are in `learn`")
 
-    def _make_modules_ddp_if_necessary(self) -> None:
-        """No wrapper: learners start from one seed, and `take_step` keeps them in step for any number of losses."""
-
     def set_state(self, state: dict[str, Any]) -> None:
-        self._weights_seq_no = -1  # RLlib would ignore weights that are not newer than the current ones.
+        self.update_count = -1  # RLlib would ignore weights that are not newer than the current ones.
         super().set_state(state)
-        self._weights_seq_no = state.get("weights_seq_no", 0)
+        self.update_count = state.get("weights_seq_no", 0)

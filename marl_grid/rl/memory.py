@@ -59,8 +59,7 @@ def needed_bytes(problem: Problem) -> dict[str, float]:
     steps = s.worlds * getattr(s, length) * max(spec.runners, 1)
 
     def lower(what: str, *keys: str) -> str:
-        block = "ppo" if isinstance(s, PpoSpec) else spec.algo
-        return f"{what}: lower " + " or ".join(f"training.{block}.{key} ({getattr(s, key)})" for key in keys)
+        return f"{what}: lower " + " or ".join(f"training.{spec.block}.{key} ({getattr(s, key)})" for key in keys)
 
     runners = f" or training.runners ({spec.runners})" * (spec.runners > 1)
     actors = sum(_weights(size, s.hidden) for size in {group.policy: group.obs_size for group in groups}.values())
@@ -74,8 +73,8 @@ def needed_bytes(problem: Problem) -> dict[str, float]:
         separate = spec.algo == "ppo" or s.critic != "shared"
         critics = _weights(1, s.critic_hidden) * (len({group.policy for group in groups}) if separate else 1)
         return parts | {lower("the networks", "hidden", "critic_hidden"): per_weight * (actors + critics)}
-    critics = 0 if spec.algo == "dqn" else 2 * len(groups) * _weights(1, s.hidden)
-    activations = 0 if spec.learners else _FLOAT * agents * sum(s.hidden) * (1 if spec.algo == "dqn" else 3)
+    critics = 0 if spec.block == "dqn" else 2 * len(groups) * _weights(1, s.hidden)
+    activations = 0 if spec.learners else _FLOAT * agents * sum(s.hidden) * (1 if spec.block == "dqn" else 3)
     replay = min(s.replay_steps * row, s.replay_mb * 1e6)
     copy = min(replay, (spec.steps or 0) * row)
     return parts | {

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from marl_grid.control.actor import Actor
+from pydantic import ValidationError
+
+from marl_grid.control.actors import Actor
+from marl_grid.control.policy import Policy
 from marl_grid.core.base import InputError
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.envs.vector import Group, VectorEnv
+from marl_grid.evaluation.validate import validate
+from marl_grid.scenario import editing
+from marl_grid.scenario.checks import explain
+from marl_grid.scenario.schema import Scenario
 from marl_grid.scenario.training import TrainingSpec
+from marl_grid.scenario.yaml_file import parse_yaml
 from marl_grid.sim.adequacy import warn_if_loss_is_free
-
-if TYPE_CHECKING:
-    from marl_grid.scenario.schema import Scenario
 
 
 class Diverged(InputError):
@@ -32,19 +38,56 @@ class Problem:
     """Metrics of the actors on held-out episodes. A lower `score` is better."""
     scenario: Scenario | None = None
 
+    file = "scenario.yaml"
+    """The file in which a run folder keeps `to_yaml`."""
+
     @classmethod
     def of(cls, scenario: Scenario) -> Problem:
         """A scenario's problem. Its data is read now and travels with it."""
-        from marl_grid.envs.scenario_env import ScenarioVectorEnv
-
         scenario.preload()
         return cls(scenario.training, partial(ScenarioVectorEnv, scenario), partial(_validate, scenario), scenario)
 
     def override(self, changes: Mapping[str, Any]) -> Problem:
-        """The problem with fields of its scenario changed, named by dotted paths."""
-        if self.scenario is None:
-            raise InputError("only a problem that was made from a scenario has fields to change")
-        return Problem.of(self.scenario.override(dict(changes)))
+        """The problem with fields changed, named by the scenario's dotted paths."""
+        if self.scenario is not None:
+            return Problem.of(self.scenario.override(dict(changes)))
+        for path in (path for path in changes if not path.startswith("training.")):
+            raise InputError(f"{path}: an environment that is not a scenario has only the fields of training")
+        fields = editing.override({"training": self.spec.model_dump(mode="json", exclude_unset=True)}, changes)
+        try:
+            return replace(self, spec=TrainingSpec.model_validate(fields["training"]))
+        except ValidationError as error:
+            raise InputError(f"training.{explain(error)}") from None
+
+    @property
+    def name(self) -> str:
+        assert self.scenario is not None
+        return self.scenario.name
+
+    def to_yaml(self) -> str:
+        """All settings that a resumed run must share."""
+        assert self.scenario is not None
+        return self.scenario.to_yaml()
+
+    def policy(self, actors: Mapping[str, Actor]) -> Policy:
+        assert self.scenario is not None
+        return Policy(self.scenario, actors)
+
+    def modules(self) -> list[str]:
+        """The user's own modules, which a cluster's workers need."""
+        own = {path.partition(":")[0] for path in self.spec.import_paths()}
+        return sorted(own.union(self.scenario.modules() if self.scenario else ()))
+
+    def stored(self) -> Any:
+        """What a checkpoint keeps: the scenario's text."""
+        return {"scenario": self.to_yaml()} if self.scenario else self
+
+    @staticmethod
+    def restored(stored: Any) -> Problem:
+        """The inverse of `stored`."""
+        if stored is None:
+            raise InputError("this checkpoint is of an outside environment. Continue it with train(resume=True)")
+        return stored if isinstance(stored, Problem) else Problem.of(Scenario.build(parse_yaml(stored["scenario"])))
 
     def warn_if_loss_is_free(self) -> None:
         """Say so if the agents can leave load unserved at no cost."""
@@ -63,7 +106,4 @@ class Problem:
 
 
 def _validate(scenario: Scenario, actors: dict[str, Actor]) -> dict[str, float]:
-    from marl_grid.control.policy import Policy
-    from marl_grid.evaluation.validate import validate
-
     return validate(scenario, Policy(scenario, actors))

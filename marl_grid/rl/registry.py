@@ -2,48 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, NamedTuple
 
 from marl_grid.core.base import InputError
-from marl_grid.envs.vector import Group
+from marl_grid.core.plugins import resolve
 from marl_grid.rl.problem import Problem
 
 if TYPE_CHECKING:
-    from marl_grid.rl.algorithm import BatchedAlgorithm, BatchedConfig
+    from marl_grid.rl.algorithm import BatchedAlgorithm
+    from marl_grid.rl.config import BatchedConfig
 
 
 class Entry(NamedTuple):
-    path: str
+    name: str
+    """Its name in `marl_grid.rl`."""
     actions: tuple[str, ...]
 
 
 ALGORITHMS = {
-    "mappo": Entry("marl_grid.rl.algorithms.ppo.algorithm:Ppo", ("discrete", "continuous")),
-    "ppo": Entry("marl_grid.rl.algorithms.ppo.algorithm:Ppo", ("discrete", "continuous")),
-    "td3": Entry("marl_grid.rl.algorithms.offpolicy.td3:Td3", ("continuous",)),
-    "sac": Entry("marl_grid.rl.algorithms.offpolicy.sac:Sac", ("continuous",)),
-    "dqn": Entry("marl_grid.rl.algorithms.offpolicy.dqn:Dqn", ("discrete",)),
+    "mappo": Entry("Ppo", ("discrete", "continuous")),
+    "ppo": Entry("Ppo", ("discrete", "continuous")),
+    "td3": Entry("Td3", ("continuous",)),
+    "sac": Entry("Sac", ("continuous",)),
+    "dqn": Entry("Dqn", ("discrete",)),
 }
 
 
-def check_fit(algo: str, groups: Sequence[Group]) -> None:
-    """Refuse an algorithm that cannot take the agents' actions, and name those that can."""
+def algorithm_class(algo: str) -> type[BatchedAlgorithm]:
+    """The class of a built-in name or at an import path."""
+    from marl_grid.rl.algorithm import BatchedAlgorithm
+
+    found = resolve_name(f"marl_grid.rl:{ALGORITHMS[algo].name}") if algo in ALGORITHMS else resolve(algo)
+    if not (isinstance(found, type) and issubclass(found, BatchedAlgorithm)):
+        raise InputError(f"training.algo: {algo} is not a subclass of one of marl_grid.rl's algorithms, such as Ppo")
+    return found
+
+
+def check_fit(problem: Problem) -> None:
+    """Refuse an algorithm or a model that does not suit the agents, and name the algorithms that do."""
+    spec, groups = problem.spec, problem.groups
     kinds = {"discrete" if levels else "continuous": group.name for group in groups for levels in group.levels}
     if not kinds:
         raise InputError("the scenario has no agent to train")
     for kind, agent in kinds.items():
-        if kind not in ALGORITHMS[algo].actions:
-            fitting = [name for name, entry in ALGORITHMS.items() if set(kinds) <= set(entry.actions)]
-            raise InputError(f"{algo} cannot take the {kind} actions of agent {agent!r}. Use: {', '.join(fitting)}.")
+        if kind not in ALGORITHMS[spec.block].actions:
+            fitting = ", ".join(name for name, entry in ALGORITHMS.items() if set(kinds) <= set(entry.actions))
+            raise InputError(f"{spec.algo} cannot take the {kind} actions of agent {agent!r}. Use: {fitting}.")
+    if spec.model == "mlp" and spec.model_options:
+        raise InputError(f"training.model_options: mlp has none. Set training.{spec.block}.hidden, or choose a model")
+    if spec.model == "attention" and sum(group.count for group in groups) == len({group.policy for group in groups}):
+        raise InputError("training.model: attention needs like agents, from a count or from a shared policy")
 
 
 def configure(problem: Problem, seed: int = 0) -> BatchedConfig:
     """The RLlib config of the problem's algorithm. For Tune, it is the `param_space` of its `algo_class`."""
-    check_fit(problem.spec.algo, problem.groups)
-    config = resolve_name(ALGORITHMS[problem.spec.algo].path).get_default_config()
-    return config.update_from_dict({"problem": problem, "run_seed": seed})
+    check_fit(problem)
+    config = algorithm_class(problem.spec.algo).get_default_config()
+    return config.describing(problem).update_from_dict({"run_seed": seed})
 
 
 def build(problem: Problem, seed: int = 0) -> BatchedAlgorithm:

@@ -13,6 +13,7 @@ from ray.rllib.env.env_runner_group import EnvRunnerGroup
 
 from marl_grid.cluster.connect import last_line
 from marl_grid.core.base import InputError
+from marl_grid.rl import compat
 from marl_grid.rl.learner import ArrayData
 from marl_grid.rl.runner import Rollout
 
@@ -41,7 +42,7 @@ class Runners:
         """Where each runner that is in service runs."""
         self.steps_by_host: Counter[str] = Counter()
         self.usual_seconds = 0.0
-        self._actors = dict(self.group._worker_manager.actors())
+        self._actors = dict(compat.runner_manager(self.group).actors())
         self._awaited = {actor.host.remote(): index for index, actor in self._actors.items()}
 
     def wait_for_start(self) -> None:
@@ -89,7 +90,7 @@ class Runners:
         return rollouts
 
     def stop(self) -> None:
-        self.group._worker_manager.clear()
+        compat.runner_manager(self.group).clear()
 
 
 def _result(answer: Any) -> Rollout | None:
@@ -111,7 +112,7 @@ class Learners:
     """
 
     def __init__(self, group: Any) -> None:
-        self._group, self._actors = group, list(group._workers)
+        self._group, self._actors = group, compat.remote_learners(group)
         self._limit: float | None = None
         self.state: dict[str, Any] = ray.get(self._ask_for_state())
 
@@ -131,7 +132,4 @@ class Learners:
         ray.get([actor.set_state.remote(state) for actor in self._actors], timeout=_START_SECONDS)
 
     def stop(self) -> None:
-        if not self._group._is_shut_down:
-            self._group._is_shut_down = True
-            self._group._backend_executor.shutdown(graceful_termination=False)
-            self._group.shutdown = lambda: None
+        compat.abandon_learners(self._group)

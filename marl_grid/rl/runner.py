@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ray
+from ray.rllib.callbacks.utils import make_callback
+from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.env.env_runner import EnvRunner
+from ray.rllib.utils import force_list
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from marl_grid.core.base import Array
@@ -66,6 +69,10 @@ class BatchedEnvRunner(EnvRunner, Checkpointable):
         self.env = config.problem.batch(config.problem.spec.settings.worlds)
         self.module = config.rl_module_spec.build() if module is None else module
         self._obs: dict[str, Array] | None = None
+        self._recurrent = {group.name: group.state_size for group in self.module.groups if group.state_size}
+        callbacks = [callback() for callback in force_list(config.callbacks_class)]
+        given = {"env_runner": self, "metrics_logger": self.metrics, "env": self.env, "env_context": {}}
+        make_callback("on_environment_created", callbacks, config.callbacks_on_environment_created, kwargs=given)
 
     def sample(self, *, horizon: int, turn: int, weights: Any = None, context: Any = None) -> Rollout:
         """Take `horizon` steps in every world. The weights come with the call, so they are never stale."""
@@ -73,19 +80,22 @@ class BatchedEnvRunner(EnvRunner, Checkpointable):
             self.module.set_state(weights)
         rng = np.random.default_rng([self.config.run_seed, 1, self.worker_index or 0, turn])
         explore, env = self.module.explorer(**context or {}), self.env
-        obs = self._obs or env.reset(rng.integers(2**62, size=env.n))
+        obs = self._obs or self._with_state(env.reset(rng.integers(2**62, size=env.n)))
+        for name in self._recurrent:  # In a batch, the row before a rollout's first is not its previous step.
+            obs = obs | {name: obs[name].copy()}
+            obs[name][..., -1] = 0
         rows, ended = [], []
         finals = [{name: array[:0] for name, array in obs.items()}]
         for _ in range(horizon):
             t = env.t.copy()
             actions, extras = explore(obs, t, rng)
-            step = env.step(actions)
+            step, states = env.step(actions), {name: extras.pop(f"state/{name}") for name in self._recurrent}
             rows.append((obs, actions, step.rewards, extras, step.terminated, step.truncated, t))
-            obs, done = step.obs, step.terminated | step.truncated
+            obs, done = self._with_state(step.obs, states), step.terminated | step.truncated
             if done.any():
                 ended += np.flatnonzero(done).tolist()
                 finals.append({name: array[done] for name, array in obs.items()})
-                obs = env.reset(rng.integers(2**62, size=env.n), done)
+                obs = self._with_state(env.reset(rng.integers(2**62, size=env.n), done), states, done)
         self._obs = obs
         seen, acted, rewards, added, terminated, truncated, times = zip(*rows, strict=True)
         order = np.argsort(ended, kind="stable")
@@ -100,8 +110,21 @@ class BatchedEnvRunner(EnvRunner, Checkpointable):
             final={name: np.concatenate([final[name] for final in finals])[order] for name in obs},
         )
 
+    def _with_state(self, obs: dict[str, Array], states: Any = None, fresh: Array | None = None) -> dict[str, Array]:
+        """Append each recurrent group's state, and the flag that it is carried on. Both are 0 in a fresh episode."""
+        for name, size in self._recurrent.items():
+            tail = np.zeros((*obs[name].shape[:2], size + 1), np.float32)
+            if states:
+                tail[..., :-1], tail[..., -1] = states[name], 1
+            if fresh is not None:
+                tail[fresh] = 0
+            obs = obs | {name: np.concatenate([obs[name], tail], axis=-1)}
+        return obs
+
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return {"obs": copy.deepcopy(self._obs), "worlds": self.env.get_state() if self._obs else None}
+        """Worlds that have no state to give start new episodes when it is restored."""
+        worlds = self.env.get_state() if self._obs else None
+        return {"obs": copy.deepcopy(self._obs) if worlds else None, "worlds": worlds}
 
     def set_state(self, state: dict[str, Any]) -> None:
         self._obs = copy.deepcopy(state["obs"])
@@ -112,8 +135,7 @@ class BatchedEnvRunner(EnvRunner, Checkpointable):
         return (), {"config": self.config}
 
     def get_spaces(self) -> dict[str, Any]:
-        """None: the module takes its shapes from the groups."""
-        return {}
+        return {DEFAULT_MODULE_ID: (self.module.observation_space, self.module.action_space)}
 
     def host(self) -> str:
         """The address of the node that a remote runner is on."""

@@ -25,6 +25,7 @@ from marl_grid.core.errors import FileError, WriteError
 from marl_grid.core.files import checked_path, write_atomically, writing
 from marl_grid.core.locks import LOCK, locked_folder
 from marl_grid.core.records import read_json, read_record
+from marl_grid.runs.own_code import fingerprints
 
 if TYPE_CHECKING:
     from marl_grid.rl.algorithm import BatchedAlgorithm
@@ -91,7 +92,7 @@ class RunFolder:
 
         Refuses if a file that the run did not write has the name of one of the coming `tables`.
         """
-        ours = {FILE, "progress.csv", *self.tables()}
+        ours = {FILE, "progress.csv", "outside-environment.yaml", *self.tables()}
         for name in {f"{name}.csv" for name in tables} - ours:
             if (self.path / name).exists():
                 raise WriteError(f"{self.name}/{name} is not the earlier run's. Move it, or choose another --out.")
@@ -104,12 +105,11 @@ class RunFolder:
 
     def save(self, algo: BatchedAlgorithm, record: RunRecord) -> None:
         """Write the run as it stands: its record, its scenario, its best policy and its tables."""
-        history, scenario = algo.budget.history, algo.problem.scenario
-        assert scenario is not None
+        history, problem = algo.budget.history, algo.problem
         progress: dict[str, Any] = {key: [row.get(key) for row in history] for key in history[0]}
         with self.writing():
             write_atomically(self._record, json.dumps(record.model_dump(), indent=2) + "\n")
-            write_atomically(self.path / "scenario.yaml", scenario.to_yaml())
+            write_atomically(self.path / problem.file, problem.to_yaml())
             best_policy(algo, record).save(self.path)
             for name, table in {"progress": progress, **algo.tables()}.items():
                 write_atomically(self.path / f"{name}.csv", _csv(table))
@@ -167,14 +167,15 @@ class RunFolder:
 
 def record_of(algo: BatchedAlgorithm, cpu_seconds: float, ended_by: str | None) -> RunRecord:
     """The record of a run as it stands."""
-    scenario, best = algo.problem.scenario, algo.best
-    assert scenario is not None
+    best = algo.best
     libraries = {name: version(name) for name in ("numpy", "torch", "ray")}
     return RunRecord(
         format=FORMAT,
         version=VERSION,
-        scenario=scenario.name,
+        scenario=algo.problem.name,
         algo=algo.spec.algo,
+        model=algo.spec.model,
+        code=fingerprints(algo.spec.import_paths()),
         seed=int(algo.config.run_seed),
         budget=RunBudget(steps=algo.spec.steps, minutes=algo.spec.minutes),
         steps=algo.steps,
@@ -190,9 +191,8 @@ def record_of(algo: BatchedAlgorithm, cpu_seconds: float, ended_by: str | None) 
 
 def best_policy(algo: BatchedAlgorithm, record: RunRecord) -> Policy:
     """The best policy of a run, with its learning curve and its warnings."""
-    assert algo.problem.scenario is not None
-    policy = Policy(algo.problem.scenario, algo.best.actors)
-    policy.progress, policy.warnings = algo.budget.history, record.warnings()
+    policy = algo.best_policy()
+    policy.warnings = record.warnings()
     return policy
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection
 from typing import Any
 
@@ -9,11 +10,22 @@ from marl_grid.control.policy import FILE
 from marl_grid.control.run_record import RunRecord
 from marl_grid.core.base import InputError
 from marl_grid.core.errors import FileError
+from marl_grid.rl.problem import Problem
 from marl_grid.runs.folder import RunFolder
+from marl_grid.runs.own_code import fingerprints
 from marl_grid.scenario.schema import Scenario
 from marl_grid.scenario.yaml_file import parse_yaml, read_text
 
-_FREE_ON_RESUME = ("steps", "minutes", "patience", "checkpoint_seconds", "threads", "runners", "learners")
+_FREE_ON_RESUME = (
+    "steps",
+    "minutes",
+    "patience",
+    "checkpoint_seconds",
+    "threads",
+    "runners",
+    "learners",
+    "plain_paths",
+)
 
 
 def earlier_run(folder: RunFolder, resume: bool, overwrite: bool) -> RunRecord | None:
@@ -32,28 +44,36 @@ def earlier_run(folder: RunFolder, resume: bool, overwrite: bool) -> RunRecord |
     return record
 
 
-def check_same_run(folder: RunFolder, scenario: Scenario, seed: int, earlier: RunRecord) -> None:
-    """Refuse to continue from a checkpoint with other settings."""
+def check_same_run(folder: RunFolder, problem: Problem, seed: int, earlier: RunRecord) -> None:
+    """Refuse to continue from a checkpoint with other settings, and warn if the user's own classes have changed."""
+    if not folder.checkpoints():
+        return
+    if not (folder.path / problem.file).exists() and earlier.scenario != problem.name:
+        raise InputError(f"cannot resume {folder.name}: it was trained on {earlier.scenario!r}")
     free = [f"training.{key}" for key in _FREE_ON_RESUME]
-    if folder.checkpoints() and (found := differences(folder, scenario, seed, earlier, free)):
+    if found := differences(folder, problem, seed, earlier, free):
         raise InputError(f"cannot resume {folder.name}: {found[0]}")
+    for path, now in fingerprints(problem.spec.import_paths()).items():
+        if earlier.code.get(path, now) != now:
+            logging.getLogger("marl_grid").warning("The code of %s has changed since %s was stored.", path, folder.name)
 
 
 def differences(
-    folder: RunFolder, scenario: Scenario, seed: int, earlier: RunRecord, free: Collection[str]
+    folder: RunFolder, given: Scenario | Problem, seed: int, earlier: RunRecord, free: Collection[str]
 ) -> list[str]:
     """A clause for the seed, and for each field that is not `free`, where the stored run differs."""
-    path = folder.path / "scenario.yaml"
+    path = folder.path / (given.file if isinstance(given, Problem) else Problem.file)
+    defaults = {"training.algo": "mappo", "training.model": "mlp"}
     try:
-        before = fields_of(read_text(path)) | {"seed": earlier.seed}
+        before = defaults | fields_of(read_text(path)) | {"seed": earlier.seed}
     except InputError:
         raise FileError(f"{folder.name}/{path.name} is missing or damaged") from None
-    now = fields_of(scenario.to_yaml()) | {"seed": seed}
+    now = defaults | fields_of(given.to_yaml()) | {"seed": seed}
     clauses = []
     for field in now | before:
         if field not in free and before.get(field) != now.get(field):
-            was, given = (repr(fields[field]) if field in fields else "not set" for fields in (before, now))
-            clauses.append(f"its {field} is {was:.80}, but here it is {given:.80}")
+            was, here = (repr(fields[field]) if field in fields else "not set" for fields in (before, now))
+            clauses.append(f"its {field} is {was:.80}, but here it is {here:.80}")
     return clauses
 
 

@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 import time
+from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -14,10 +15,12 @@ from threadpoolctl import threadpool_limits
 from marl_grid.cluster.connect import cluster
 from marl_grid.control.policy import Policy
 from marl_grid.control.run_record import RunRecord
-from marl_grid.core.base import InputError, unknown
+from marl_grid.core.base import InputError
+from marl_grid.envs.outside_env import EnvLike
 from marl_grid.rl.memory import check_memory
+from marl_grid.rl.outside_problem import OutsideProblem
 from marl_grid.rl.problem import Problem
-from marl_grid.rl.registry import ALGORITHMS, build, check_fit
+from marl_grid.rl.registry import build, check_fit
 from marl_grid.runs import interrupts
 from marl_grid.runs.bucket import opened
 from marl_grid.runs.folder import best_policy
@@ -25,12 +28,13 @@ from marl_grid.runs.resuming import check_same_run, earlier_run
 from marl_grid.runs.session import Session
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
+from marl_grid.scenario.training import TrainingSpec
 
 _REMOTE = ("runners", "learners")
 
 
 def train(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | EnvLike,
     algo: str | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
@@ -44,12 +48,14 @@ def train(
     learners: int | None = None,
     progress: bool = True,
     started: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
 ) -> Policy:
     """Train the scenario's agents, and return the policy that scored best on the validation split.
 
     Args:
-        scenario: A scenario, a built-in name or a YAML file.
-        algo: `mappo`, `ppo`, `td3`, `sac` or `dqn`. By default the scenario's.
+        scenario: A scenario, a built-in name or a YAML file. Or any PettingZoo parallel environment, or a function
+            that makes one: its `score` is then minus the agents' mean return.
+        algo: `mappo`, `ppo`, `td3`, `sac`, `dqn`, or your own as `module:Class`. By default the scenario's.
         out: The run folder, or `s3://BUCKET/PREFIX`. Without one, nothing is written.
         steps: The budget in environment steps. It and `minutes` replace the scenario's budget.
         minutes: The budget in wall time, start-up and earlier sittings included.
@@ -62,6 +68,7 @@ def train(
         learners: Ray processes that learn. By default the scenario's.
         progress: Show progress on standard error.
         started: The `time.monotonic()` from which `minutes` counts. By default now.
+        overrides: Fields to change, by dotted path, such as `{"training.model": "gru"}`.
 
     The policy's `warnings` are also logged.
     Ctrl-C and SIGTERM save a checkpoint, then raise `KeyboardInterrupt` and `SystemExit`.
@@ -80,12 +87,13 @@ def train(
         learners=learners,
         progress=progress,
         started=started,
+        overrides=overrides,
     )
     return policy
 
 
 def train_with_record(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | EnvLike,
     algo: str | None,
     *,
     out: str | os.PathLike[str] | None,
@@ -96,6 +104,7 @@ def train_with_record(
     started: float | None,
     progress: bool = True,
     label: str = "",
+    overrides: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> tuple[Policy, RunRecord]:
     """`train`, which also gives the run's record.
@@ -103,8 +112,8 @@ def train_with_record(
     `label` goes before each warning. `settings` are fields of `training`, or None if not given.
     """
     started, cpu_started = time.monotonic() if started is None else started, time.process_time()
-    if algo is not None and algo not in ALGORITHMS:
-        raise unknown("algorithm", algo, ALGORITHMS)
+    if algo is not None and not isinstance(algo, str):
+        raise InputError(f"algo must be a name, or the import path of a class as module:Class, not {algo!r}")
     if seed is not None and not 0 <= seed < 2**63:
         raise InputError(f"seed must be from 0 to 2^63 - 1, not {seed}")
     if resume and (overwrite or out is None):
@@ -113,13 +122,12 @@ def train_with_record(
     with ExitStack() as held:
         folder = held.enter_context(opened(out, whole=resume or overwrite))
         earlier = earlier_run(folder, resume, overwrite) if folder else None
-        scenario = _settled(load(scenario), earlier, address, algo=algo, **settings)
+        problem = _problem(scenario, overrides or {}, earlier, address, algo=algo, **settings)
         if seed is None:
             seed = earlier.seed if earlier else 0
         if folder and earlier:
-            check_same_run(folder, scenario, seed, earlier)
-        problem = Problem.of(scenario)
-        check_fit(problem.spec.algo, problem.groups)
+            check_same_run(folder, problem, seed, earlier)
+        check_fit(problem)
         check_memory(problem)
         problem.warn_if_loss_is_free()
 
@@ -127,7 +135,7 @@ def train_with_record(
         if folder and resume and not checkpoint and progress:
             print(f"{folder.name} has no checkpoint yet, so the run starts from the beginning.", file=sys.stderr)
         if problem.spec.remote_cpus:
-            held.enter_context(cluster(address, scenario.modules(), problem.spec.remote_cpus))
+            held.enter_context(cluster(address, problem.modules(), problem.spec.remote_cpus))
         held.enter_context(threadpool_limits(1, "blas"))  # NumPy's products are too small to gain from threads.
         algorithm = build(problem, seed)
         held.callback(algorithm.stop)
@@ -152,14 +160,28 @@ def train_with_record(
     return policy, record
 
 
-def _settled(scenario: Scenario, earlier: RunRecord | None, address: str | None, **settings: Any) -> Scenario:
-    """The scenario with the given training settings. An earlier run's algorithm and budget fill in for the rest."""
-    chosen: dict[str, Any] = {"algo": scenario.training.algo}
+def _problem(
+    source: Any, overrides: Mapping[str, Any], earlier: RunRecord | None, address: str | None, **settings: Any
+) -> Problem:
+    """What to learn on, with the overrides and then the given fields of `training`."""
+    for key in "algo", "steps", "minutes":
+        if settings.get(key) is None:
+            settings[key] = overrides.get(f"training.{key}")
+    if isinstance(source, str | os.PathLike | Scenario):
+        scenario = load(source, overrides)
+        return Problem.of(scenario.override(_settled(scenario.training, earlier, address, **settings)))
+    problem = OutsideProblem.of_env(source).override(overrides)
+    return problem.override(_settled(problem.spec, earlier, address, **settings))
+
+
+def _settled(spec: TrainingSpec, earlier: RunRecord | None, address: str | None, **settings: Any) -> dict[str, Any]:
+    """The changes for the given training settings. An earlier run's algorithm and budget fill in for the rest."""
+    chosen: dict[str, Any] = {"algo": spec.algo}
     if earlier:
         chosen = {"algo": earlier.algo, "steps": earlier.budget.steps, "minutes": earlier.budget.minutes}
     given = {key: value for key, value in settings.items() if value is not None}
     if given.keys() & {"steps", "minutes"}:
         chosen |= {"steps": None, "minutes": None}
-    if address is not None and not any(given.get(key, getattr(scenario.training, key)) for key in _REMOTE):
+    if address is not None and not any(given.get(key, getattr(spec, key)) for key in _REMOTE):
         given["runners"] = 1
-    return scenario.override({f"training.{key}": value for key, value in (chosen | given).items()})
+    return {f"training.{key}": value for key, value in (chosen | given).items()}

@@ -4,12 +4,28 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field, WithJsonSchema
 
-from marl_grid.core.base import Spec
+from marl_grid.core.base import InputError, Spec, unknown
+from marl_grid.core.plugins import IMPORT_PATH, resolve
 from marl_grid.scenario.offpolicy import DqnSpec, SacSpec, Td3Spec
 
-Algo = Literal["mappo", "ppo", "td3", "sac", "dqn"]
+ALGOS = ("mappo", "ppo", "td3", "sac", "dqn")
+MODELS = ("mlp", "gru", "lstm", "attention")
+
+
+def _name_or_path(what: str, names: tuple[str, ...]) -> Any:
+    def check(value: str) -> str:
+        if value not in names and not IMPORT_PATH.fullmatch(value):
+            raise InputError(f"{unknown(what, value, names)} Name your own as module:Class.")
+        return value
+
+    choices = {"anyOf": [{"enum": list(names)}, {"type": "string", "pattern": f"^{IMPORT_PATH.pattern}$"}]}
+    return AfterValidator(check), WithJsonSchema(choices)
+
+
+Algo = Annotated[str, *_name_or_path("algorithm", ALGOS)]
+ModelName = Annotated[str, *_name_or_path("model", MODELS)]
 Widths = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(min_length=1, max_length=8)]
 
 
@@ -58,7 +74,15 @@ class TrainingSpec(Spec):
     """The defaults of `marl-grid train` for a scenario."""
 
     algo: Algo = "mappo"
-    """The algorithm."""
+    """The algorithm: `mappo`, `ppo`, `td3`, `sac`, `dqn`, or your own as `module:Class`."""
+    algo_options: dict[str, Any] = {}
+    """Values for the `options` that your own algorithm declares."""
+    model: ModelName = "mlp"
+    """The actors' network: `mlp`, `gru`, `lstm`, `attention`, or your own torch module as `module:Class`."""
+    model_options: dict[str, Any] = {}
+    """Keyword arguments for the model: `memory` for `gru` and `lstm`, and `heads` and `neighbours` for `attention`."""
+    sequence: int | None = Field(None, ge=1, le=4096)
+    """The steps through which a recurrent model's gradients flow back. By default up to 16."""
     steps: int | None = Field(None, ge=1)
     """The budget in environment steps, summed over worlds. Schedules follow it, so the run repeats exactly."""
     minutes: float | None = Field(None, gt=0)
@@ -75,6 +99,8 @@ class TrainingSpec(Spec):
     """Ray processes that sample. With 0 the main process does."""
     learners: int = Field(0, ge=0, le=1000)
     """Ray processes that learn, each on a share of every batch. With 0 the main process does."""
+    plain_paths: list[Literal["adam", "tape", "tracer"]] = []
+    """Fast paths to replace with plain code: the fused Adam, the recorded updates, and the one-world tracer."""
     ppo: PpoSpec = PpoSpec()
     """The settings of `mappo` and `ppo`."""
     td3: Td3Spec = Td3Spec()
@@ -85,9 +111,22 @@ class TrainingSpec(Spec):
     """The settings of `dqn`."""
 
     @property
+    def block(self) -> str:
+        """The name of the chosen algorithm's block of settings. Your own algorithm is imported to find it."""
+        if self.algo in ALGOS:
+            return "ppo" if self.algo == "mappo" else self.algo
+        if (block := getattr(resolve(self.algo), "block", None)) not in ALGOS[1:]:
+            raise InputError(f"training.algo: {self.algo} is not a subclass of one of marl_grid.rl's algorithms")
+        return str(block)
+
+    @property
     def settings(self) -> Any:
         """The chosen algorithm's block."""
-        return self.ppo if self.algo == "mappo" else getattr(self, self.algo)
+        return getattr(self, self.block)
+
+    def import_paths(self) -> list[str]:
+        """The user's own algorithm and model."""
+        return [name for name in (self.algo, self.model) if ":" in name]
 
     @property
     def remote_cpus(self) -> int:

@@ -140,9 +140,10 @@ class Observer:
         return values
 
     def get_state(self) -> Any:
-        """A copy of the histories."""
-        return copy.deepcopy(self._histories)
+        """A copy of the histories, as plain data."""
+        return {key: copy.deepcopy(vars(history)) for key, history in self._histories.items()}
 
     def set_state(self, state: Any) -> None:
-        """Continue from `get_state`."""
-        self._histories = copy.deepcopy(state)
+        """Continue from `get_state`. The first release's checkpoints hold the histories themselves."""
+        for key, fields in copy.deepcopy(state).items():
+            vars(self._histories[key]).update(fields if isinstance(fields, dict) else vars(fields))

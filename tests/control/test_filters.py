@@ -74,6 +74,14 @@ def test_a_filter_on_the_command_line(tmp_path, cli):
     assert status == 0 and len({record["cost"] for record in json.loads(printed)}) == 1
 
 
+def test_a_stored_policy_is_never_scored_without_its_filters(tmp_path):
+    random_policy(site(RAMP)).save(tmp_path)
+    assert reward_of(site(RAMP), tmp_path) == reward_of(site(RAMP), random_policy(site()))
+    for other in (site(), site({"filters": [f"{HERE}:Ramp"]})):
+        with pytest.raises(mg.InputError, match=r"filters was .*Ramp"):
+            mg.evaluate(other, tmp_path)
+
+
 def test_an_export_refuses_a_filter_by_name(tmp_path, cli):
     run = shutil.copytree(Path(__file__).parents[1] / "stored" / "format-1" / "run", tmp_path / "run")
     (run / "scenario.yaml").write_text(mg.load(run / "scenario.yaml", {"filters": [f"{HERE}:Halve"]}).to_yaml())

@@ -118,7 +118,7 @@ def test_the_checksum_covers_the_description_and_a_file_without_one_opens(tmp_pa
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d, t: d.update(format=2), "needs a newer marl-grid"),
+        (lambda d, t: d.update(format=3), "needs a newer marl-grid"),
         (lambda d, t: d.update(format="1"), "damaged: format"),
         (lambda d, t: d.update(site=[]), "damaged: site"),
         (lambda d, t: d["site"].pop("name"), "lacks 'site.name'"),

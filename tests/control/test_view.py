@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.control.actor import Actor
+from marl_grid.control.actors import MlpActor
 from marl_grid.task.view import LEVELS
 from tests.sites import site
 
@@ -139,7 +139,9 @@ def coming_pv(signals):
 
 def policy_on(scenario):
     size = scenario.resolved_agents()["ems"].obs_size
-    return mg.Policy(scenario, {"ems": Actor(((np.full((size, 1), -0.3, np.float32), np.zeros(1, np.float32)),), (0,))})
+    return mg.Policy(
+        scenario, {"ems": MlpActor(((np.full((size, 1), -0.3, np.float32), np.zeros(1, np.float32)),), (0,))}
+    )
 
 
 def test_a_policy_is_labelled_by_what_its_observations_need_here():

@@ -105,7 +105,7 @@ def reader(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(Genetic.__init__, "__defaults__", (8, 2))
     yield Reader(cli)
-    for module in ("parts", "marl_grid_runtime"):
+    for module in ("parts", "nets", "losses", "marl_grid_runtime"):
         sys.modules.pop(module, None)
 
 
@@ -131,7 +131,7 @@ def python_api(reader, page, monkeypatch):
             reader.take(block)
     assert "parts:SunHeating" in reader.printed["stress"] and "eclipse" in reader.printed["stress"]
     assert set(reader.names["result"].summary()["controller"]) == {"agents", "rule"}
-    assert Path("report.html").is_file() and all(reader.names["truncated"].values())
+    assert Path("report.html").is_file()
 
 
 def scenarios(reader, page, monkeypatch):

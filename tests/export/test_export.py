@@ -78,7 +78,7 @@ def test_the_runtime_builds_the_simulators_observations_from_measurements(export
     observer, agents = Observer(policy.agents, sim), {key: Agent(folder, key) for key in policy.agents}
     seen = {}
     for key, agent in agents.items():
-        agent._decide = lambda obs, values, key=key, decide=agent._decide: decide(seen.setdefault(key, obs), values)
+        agent._observe = lambda values, key=key, observe=agent._observe: seen.setdefault(key, observe(values))
     obs = observer.reset()
     for t in range(min(30, sim.length.item())):
         seen.clear()
@@ -99,7 +99,7 @@ def test_the_runtime_builds_the_simulators_observations_from_measurements(export
                 np.repeat([getattr(t, k) for t in terms], [t.window for t in terms]) for k in ("offset", "scale")
             )
             if all(term.method != "noisy" for term in terms):
-                np.testing.assert_allclose((seen[key][0] - offset) / scale, obs[key][0, 0], atol=1e-5, rtol=1e-5)
+                np.testing.assert_allclose((seen[key] - offset) / scale, obs[key][0, 0], atol=1e-5, rtol=1e-5)
         sim.step(decode(policy.agents, {key: policy.actor(key)(x) for key, x in obs.items()}, sim.signals))
         obs = observer.step()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.control.actor import Actor
+from marl_grid.control.actors import MlpActor
 from tests.resilience.hand import MODES, site
 from tests.sites import Script, Steady, battery, car, day, grid, load
 
@@ -23,7 +23,7 @@ class Sheds(mg.Controller):
 
 def steady(scenario, share):
     """A policy that always discharges at a share of the battery's rating."""
-    return mg.Policy(scenario, {"ems": Actor(((np.zeros((1, 1), "f"), np.full(1, share, "f")),), (0,))})
+    return mg.Policy(scenario, {"ems": MlpActor(((np.zeros((1, 1), "f"), np.full(1, share, "f")),), (0,))})
 
 
 @pytest.fixture

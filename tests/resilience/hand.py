@@ -3,7 +3,7 @@
 import numpy as np
 
 import marl_grid as mg
-from marl_grid.control.actor import Actor
+from marl_grid.control.actors import MlpActor
 
 MODES = {
     "plain": {},
@@ -39,7 +39,7 @@ def site(overrides=None):
 
 def proportional(scenario):
     """A policy that discharges at its rating times the charge that it measures."""
-    return mg.Policy(scenario, {"ems": Actor(((np.ones((1, 1), "f"), np.zeros(1, "f")),), (0,))})
+    return mg.Policy(scenario, {"ems": MlpActor(((np.ones((1, 1), "f"), np.zeros(1, "f")),), (0,))})
 
 
 class Reader(mg.Controller):

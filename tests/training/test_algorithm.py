@@ -12,7 +12,7 @@ from marl_grid.rl import budget
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import ALGORITHMS, build, configure
 from marl_grid.rl.runner import Rollout
-from marl_grid.scenario.training import TrainingSpec
+from marl_grid.scenario.training import ALGOS
 from tests.training.toys import CONTINUOUS, DISCRETE, MIXED, finish, small_factory, toy, weights
 
 
@@ -127,7 +127,7 @@ def test_a_run_that_the_clock_cut_short_resumes_to_the_unbroken_one():
 def test_an_algorithm_that_does_not_fit_is_refused_with_those_that_do(algo, groups, message):
     with pytest.raises(InputError, match=message):
         build(toy(groups, algo=algo))
-    assert set(TrainingSpec.model_fields["algo"].annotation.__args__) == set(ALGORITHMS)
+    assert set(ALGOS) == set(ALGORITHMS)
 
 
 def test_it_builds_from_a_dictionary_with_changes_as_tune_does():

@@ -153,7 +153,7 @@ def test_sacs_policy_is_an_average_of_its_actor(make, share, parts):
     actors = []
     for _ in parts:
         algo.advance()
-        actors.append(algo.get_module().actor.actors()["dial"].layers[0][0])
+        actors.append(algo.get_module().actor.nets[0].actors(algo.get_module().stacks[0])["dial"].layers[0][0])
     assert algo.updates == len(parts)
     assert np.abs(actors[-1] - actors[-2]).max() > 1e-4
     np.testing.assert_allclose(algo.actors()["dial"].layers[0][0], np.average(actors, 0, parts), atol=1e-6)

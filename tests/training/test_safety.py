@@ -107,9 +107,10 @@ def run(tmp_path):
     return tmp_path
 
 
-def test_a_checkpoint_that_does_not_fit_keeps_the_last_one(run):
+def test_a_checkpoint_that_does_not_fit_keeps_the_last_one(run, monkeypatch):
     import resource
 
+    monkeypatch.setattr("sys.dont_write_bytecode", True)  # The limit would cut those files too.
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(
         resource.RLIMIT_FSIZE,

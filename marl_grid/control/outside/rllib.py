@@ -18,7 +18,8 @@ def from_rllib(checkpoint: Any, *, trained_on: ScenarioLike | None = None) -> Co
     """A controller for the checkpoint of an RLlib algorithm or of a Tune trial. It takes the greedy actions.
 
     A single-agent algorithm acts as in `gym_env`, and a multi-agent one as in `parallel_env`. Recurrent models and a
-    `MeanStdFilter` work, and any other connector of your own is refused. Ray is not started.
+    `MeanStdFilter` work, and any other connector of your own is refused. Ray is not started. A checkpoint of
+    one of marl-grid's own algorithms gives its best policy by validation.
 
     Opening a checkpoint runs code from it, so open only those that you trust.
 
@@ -32,5 +33,9 @@ def from_rllib(checkpoint: Any, *, trained_on: ScenarioLike | None = None) -> Co
         inside = sorted(each.name for each in path.glob("checkpoint_*"))
         hint = f". Name one of the checkpoints in it, such as {inside[-1]}" if inside else ""
         raise FileError(f"{given} is not a checkpoint of RLlib's new API stack{hint}")
-    # That module imports ray and torch, and belongs to a package above this one.
+    # These modules import ray and torch, and belong to a package above this one.
+    if policy := import_module("marl_grid.rl.checkpoints").policy_of(path):
+        if trained_on is not None:
+            raise InputError("trained_on is not for marl-grid's own checkpoints, which hold their scenario")
+        return policy
     return OutsidePolicy(import_module("marl_grid.rl.stock_policy").StockModel(path), trained_on)

@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from marl_grid.control.actor import Actor
+from marl_grid.control.actors import MlpActor
 from marl_grid.core.base import Array
 from marl_grid.envs.vector import Group
+from marl_grid.rl.compat import listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,12 @@ class Stack:
         matrices = [np.eye(self.obs_size) if matrix is None else matrix for matrix in given]
         width = max(matrix.shape[1] for matrix in matrices)
         return np.stack([np.pad(m, ((0, 0), (0, width - m.shape[1]))) for m in matrices]).astype(np.float32)
+
+    def of(self, groups: Sequence[Group]) -> Stack:
+        """The same stack, made of other groups with the same names."""
+        named = {group.name: group for group in groups}
+        members = tuple(tuple(named[group.name] for group in each) for each in self.members)
+        return Stack(members, members[0][0].obs_size, self.levels, self.agents)
 
     def gather(self, by_group: Mapping[str, Any]) -> Any:
         """Arrays or tensors by group, (rows, count, ...), as one (k, rows, m, ...)."""
@@ -105,6 +112,7 @@ class StackedMLP(nn.Module):
 
     features: Tensor | None
     basis: Tensor | None
+    state_size = 0
 
     def __init__(
         self,
@@ -130,8 +138,7 @@ class StackedMLP(nn.Module):
         self.biases = nn.ParameterList(torch.zeros(k, outputs, 1) for _, outputs in shapes)
 
     def _layers(self) -> list[tuple[Tensor, Tensor]]:
-        # Indexing a ParameterList costs as much as a small product, so read its dictionary.
-        layers: list[Any] = list(zip(self.weights._parameters.values(), self.biases._parameters.values(), strict=True))
+        layers: list[Any] = list(zip(listed(self.weights), listed(self.biases), strict=True))
         if self.features is not None:
             layers[0] = (torch.bmm(layers[0][0], self.features), layers[0][1])
         if self.basis is not None:
@@ -150,6 +157,10 @@ class StackedMLP(nn.Module):
             x = tanh_(x) if self.activation == "tanh" else x.relu_()
         return torch.baddbmm(last[1], last[0], x).mT
 
+    def step(self, x: Tensor) -> Tensor:
+        """The outputs. A recurrent model adds its next state to them."""
+        return self(x)
+
     def frozen(self) -> Callable[[Array], Array]:
         """The same function in NumPy, with the weights as they are now."""
         *hidden, last = self._arrays()
@@ -164,12 +175,12 @@ class StackedMLP(nn.Module):
 
         return forward
 
-    def actors(self, stack: Stack, squash: Literal["tanh", "clip"] = "clip") -> dict[str, Actor]:
-        """Each network as an `Actor`, on its first `stack.outputs` outputs."""
+    def actors(self, stack: Stack, squash: Literal["tanh", "clip"] = "clip") -> dict[str, MlpActor]:
+        """Each network as an actor, on its first `stack.outputs` outputs."""
         *hidden, last = self._arrays()
         layers = [*hidden, (last[0][:, : stack.outputs], last[1][:, : stack.outputs])]
         return {
-            policy: Actor(
+            policy: MlpActor(
                 tuple((weight[i].T.copy(), bias[i, :, 0].copy()) for weight, bias in layers),
                 stack.levels,
                 self.activation,

@@ -82,7 +82,7 @@ def tune(
 def _trial_scenario(site: Scenario, space: Space) -> Scenario:
     """The scenario with a trial's budget, after checking that it can train at each end of the space."""
     plan = site.search
-    steps = plan.steps or site.training.steps or (1_000_000 if site.training.algo in ("mappo", "ppo") else 100_000)
+    steps = plan.steps or site.training.steps or (1_000_000 if site.training.block == "ppo" else 100_000)
     budget = {
         "steps": steps,
         "minutes": None,
@@ -94,7 +94,7 @@ def _trial_scenario(site: Scenario, space: Space) -> Scenario:
     }
     each = site.override({f"training.{key}": value for key, value in budget.items()})
     problem = Problem.of(each)
-    check_fit(each.training.algo, problem.groups)
+    check_fit(problem)
     ends = {path: c.one_of or [c.low, c.high] for path, c in space.items() if path.startswith("training.")}
     first = {path: values[0] for path, values in ends.items()}
     for change in [{}, *({path: value} for path, values in ends.items() for value in values[1:])]:

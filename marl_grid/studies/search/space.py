@@ -32,12 +32,24 @@ _DEFAULTS = {
     "dqn": _OFF_POLICY | {"epsilon_decay_share": Choice(low=0.1, high=0.7)},
 }
 _BUDGET = ("algo", "steps", "minutes", "validations", "runners", "learners")
-_SHAPES = ("hidden", "critic_hidden", "critic", "activation", "worlds", "replay_steps", "replay_mb", "observe", "act")
+_SHAPES = (
+    "model",
+    "model_options",
+    "hidden",
+    "critic_hidden",
+    "critic",
+    "activation",
+    "worlds",
+    "replay_steps",
+    "replay_mb",
+    "observe",
+    "act",
+)
 
 
 def space_of(scenario: Scenario) -> Space:
     """The scenario's space or the algorithm's. No field in it may change what the score measures."""
-    block = "ppo" if scenario.training.algo == "mappo" else scenario.training.algo
+    block = scenario.training.block
     space = scenario.search.space or {f"training.{block}.{key}": choice for key, choice in _DEFAULTS[block].items()}
     ranked_by_reward = any(name.startswith("reward") for name in parse(scenario.score).names)
     before = _yardstick(scenario, ranked_by_reward)

@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from marl_grid.control.actor import Actor
 from marl_grid.core.base import Array, InputError
+from marl_grid.rl import compat
 from marl_grid.rl.algorithm import BatchedAlgorithm
 from marl_grid.rl.algorithms.offpolicy.networks import Policies
 from marl_grid.rl.algorithms.offpolicy.replay import ReplayBuffer, ValueScale
 from marl_grid.rl.algorithms.offpolicy.tape import Tape
 from marl_grid.rl.algorithms.offpolicy.transitions import Layout, Transitions
 from marl_grid.rl.learner import BatchedLearner
+from marl_grid.rl.models.stacked import StackedMLP
 from marl_grid.rl.module import BatchedModule, Explorer
 from marl_grid.rl.runner import Rollout
 
@@ -30,12 +31,12 @@ class PolyakAverage:
     """Moves target networks a share `tau` of the way to their networks, each time it is called."""
 
     def __init__(self, tau: float, *pairs: tuple[nn.Module, nn.Module]) -> None:
-        self.tau = tau
+        self.tau, self._lerp = tau, compat.lerp_all()
         self.targets = [p.data for target, _ in pairs for p in target.parameters()]
         self.sources = [p.data for _, source in pairs for p in source.parameters()]
 
     def __call__(self) -> None:
-        torch._foreach_lerp_(self.targets, self.sources, self.tau)
+        self._lerp(self.targets, self.sources, self.tau)
 
 
 class ContinuousModule(BatchedModule):
@@ -51,14 +52,15 @@ class ContinuousModule(BatchedModule):
         actor = self.actor.frozen()
 
         def act(obs: dict[str, Array], t: Array, rng: np.random.Generator) -> tuple[dict[str, Array], dict]:
+            outputs, states = actor(obs) if self.is_stateful() or not warming_up else ({}, {})
             if warming_up:
-                return {g.name: rng.uniform(-1, 1, (len(t), g.count, len(g.levels))) for g in self.groups}, {}
-            return {name: self.explore(x, rng, **context) for name, x in actor(obs).items()}, {}
+                return {g.name: rng.uniform(-1, 1, (len(t), g.count, len(g.levels))) for g in self.groups}, states
+            return {name: self.explore(x, rng, **context) for name, x in outputs.items()}, states
 
         return act
 
-    def actors(self) -> dict[str, Actor]:
-        return self.actor.actors()
+    def acting_networks(self) -> Any:
+        return self.actor.nets
 
 
 class OffPolicyLearner(BatchedLearner):
@@ -72,19 +74,28 @@ class OffPolicyLearner(BatchedLearner):
         self._layout = Layout(self.net.groups)
         self._rows: Tensor | None = None
         self._tapes: dict[bool, Tape[dict[str, Tensor]]] = {}
+        # A tape would freeze any Python in a user's code, and the plain Adam reads numbers out of tensors.
+        simple = self.is_stock and isinstance(self.net.acting_networks()[0], StackedMLP) and self.adams[0].kernels
+        self._may_tape = simple and "tape" not in self.spec.plain_paths and compat.can_record() and not self.distributed
 
     def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
-        """Make one update, move the targets, and return what to log. It must be fit for a `Tape`."""
+        """Make one update, move the targets, and return what to log.
+
+        Args:
+            batch: `obs`, `actions` and `next_obs` by group, each (rows, agents, ...); `returns` (rows, all agents), the
+                normalised n-step sums of rewards; and `discount` (rows, 1), the weight of the value of `next_obs`.
+            whole: Whether the parts that `policy_delay` delays are due.
+        """
         raise NotImplementedError
 
     def after_update(self, number: int) -> None:
         """Work that depends on the update's number, and so cannot be taped."""
 
     def learn(self, columns: dict[str, Tensor], *, first: int, lr: float) -> dict[str, float]:  # type: ignore[override]
-        for optimizer in self._named_optimizers.values():
+        for optimizer in self.adams:
             optimizer.lr.fill_(lr)
         rows = columns["rows"]
-        taped = rows.is_cpu and not self.distributed and rows.shape[1] * self._layout.agents <= TAPED_STEPS
+        taped = self._may_tape and rows.is_cpu and rows.shape[1] * self._layout.agents <= TAPED_STEPS
         logged: dict[str, Tensor] = {}
         for number, batch in enumerate(rows, first):
             whole = (number + 1) % self.delay == 0
@@ -105,10 +116,11 @@ class OffPolicyLearner(BatchedLearner):
 class OffPolicyAlgorithm(BatchedAlgorithm):
     """A training step is one rollout, and then the updates that its steps have earned."""
 
-    def setup(self, config: Any) -> None:
-        super().setup(config)
+    def prepare(self) -> None:
         settings = self.settings
-        self.layout = Layout(self.groups)
+        self.layout, self.sequence = Layout(self.groups), self._module.sequence
+        if settings.batch_size % (self.sequence * max(self.spec.learners, 1)) and self._module.is_stateful():
+            raise InputError("training.sequence must divide each learner's share of batch_size")
         try:
             self.replay = ReplayBuffer(self.layout.width, settings.replay_steps, settings.replay_mb * 1e6)
         except (MemoryError, ValueError):
@@ -128,6 +140,8 @@ class OffPolicyAlgorithm(BatchedAlgorithm):
 
     def draw(self, batches: int, newest: Array) -> Array:
         """The rows (batches, batch_size) of replay to learn from, after the rows `newest` were added."""
+        if self.sequence > 1:
+            return self.replay.draw_sequences(self.rng, batches, self.settings.batch_size, self.sequence)
         return self.replay.draw(self.rng, batches, self.settings.batch_size)
 
     def schedule(self, start: float, end: float, share: float = 1.0) -> float:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
-from marl_grid.control.actor import Actor
-from marl_grid.core.base import Array
+from marl_grid.core.base import Array, InputError
+from marl_grid.rl.algorithm import public
 from marl_grid.rl.algorithms.offpolicy.base import OffPolicyAlgorithm, OffPolicyLearner, PolyakAverage
 from marl_grid.rl.algorithms.offpolicy.episodes import EpisodeEndings
 from marl_grid.rl.algorithms.offpolicy.networks import Policies, join, target_of
@@ -26,7 +26,7 @@ class DqnModule(BatchedModule):
     """An action's value is the sum of one score for each of its parts, so each part is chosen by itself."""
 
     def setup(self) -> None:
-        self.q = Policies(self.stacks, self.settings.hidden)
+        self.q = Policies(self.make_actors("relu", out_gain=0.1), self.stacks)
         self.target_q = target_of(self.q)
 
     def by_part(self, scores: dict) -> dict[str, list]:
@@ -48,25 +48,28 @@ class DqnModule(BatchedModule):
             values.append(join([part.gather(-1, at) for part, at in zip(parts, choices, strict=True)]).sum(-1))
         return join(values)
 
-    def explorer(self, *, epsilon: float, failing_steps: list[int]) -> Explorer:  # type: ignore[override]
+    def explorer(self, **context: Any) -> Explorer:
+        epsilon, failing_steps = context.get("epsilon", self.settings.epsilon_end), context.get("failing_steps")
         q, raised = self.q.frozen(), max(epsilon, self.settings.memory_epsilon)
 
         def explore(obs: dict[str, Array], t: Array, rng: np.random.Generator) -> tuple[dict[str, Array], dict]:
             chance = np.where(np.isin(t, failing_steps), raised, epsilon)[:, None, None] if failing_steps else epsilon
-            actions = {}
-            for group, parts in zip(self.groups, self.by_part(q(obs)).values(), strict=True):
+            actions, (scores, states) = {}, q(obs)
+            for group, parts in zip(self.groups, self.by_part(scores).values(), strict=True):
                 best = np.stack([part.argmax(axis=-1) for part in parts], axis=-1)
                 explores = rng.random((*best.shape[:2], 1)) < chance
                 actions[group.name] = np.where(explores, (rng.random(best.shape) * group.levels).astype(int), best)
-            return actions, {}
+            return actions, states
 
         return explore
 
-    def actors(self) -> dict[str, Actor]:
-        return self.q.actors()
+    def acting_networks(self) -> Any:
+        return self.q.nets
 
 
 class DqnLearner(OffPolicyLearner):
+    """Double DQN's update. To change it, override `update_once`."""
+
     def configure_optimizers(self) -> None:
         self.opt = self.adam("q", self.net.q.parameters(), self.settings.lr)
         self.move_targets = PolyakAverage(self.settings.tau, (self.net.target_q, self.net.q))
@@ -82,14 +85,20 @@ class DqnLearner(OffPolicyLearner):
         return {"critic_loss": loss, "value": target}
 
 
+@public
 class Dqn(OffPolicyAlgorithm):
     """Each agent learns from its own observations and rewards. Takes discrete actions."""
 
+    block = "dqn"
     module_class = DqnModule
     learner_class = DqnLearner
 
-    def setup(self, config: Any) -> None:
-        super().setup(config)
+    def prepare(self) -> None:
+        super().prepare()
+        if self.settings.combined_replay and self.sequence > 1:
+            raise InputError(
+                "training.dqn.combined_replay deals out single steps, and a recurrent model needs sequences"
+            )
         scenario = self.problem.scenario
         self.episodes = EpisodeEndings(
             self.settings.memory_episodes, scenario.timeline("train").steps if scenario else None
@@ -108,8 +117,9 @@ class Dqn(OffPolicyAlgorithm):
         return rollout
 
     def draw(self, batches: int, newest: Array) -> Array:
-        settings = self.settings
-        return self.replay.draw(self.rng, batches, settings.batch_size, newest if settings.combined_replay else None)
+        if self.settings.combined_replay:
+            return self.replay.draw(self.rng, batches, self.settings.batch_size, newest)
+        return super().draw(batches, newest)
 
     def tables(self) -> dict[str, dict[str, Array]]:
         names = ("length", "failed", "stuck")

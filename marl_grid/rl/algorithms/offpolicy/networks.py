@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from marl_grid.control.actor import Actor
 from marl_grid.core.base import Array
 from marl_grid.envs.vector import Group
 from marl_grid.rl.algorithms.offpolicy.transitions import ByGroup
@@ -33,27 +32,26 @@ def join(tensors: list[Tensor]) -> Tensor:
 
 
 class Policies(nn.Module):
-    """One network per policy, on an agent's own observation, with `heads` outputs per choice or number."""
+    """One network per policy, on an agent's own observation."""
 
-    def __init__(self, stacks: tuple[Stack, ...], hidden: tuple[int, ...], heads: int = 1) -> None:
+    def __init__(self, nets: Any, stacks: tuple[Stack, ...]) -> None:
         super().__init__()
-        self.stacks = stacks
-        self.nets: Any = nn.ModuleList(
-            StackedMLP(len(s.policies), (s.obs_size, *hidden, heads * s.outputs), "relu", s.features, out_gain=0.1)
-            for s in stacks
-        )
+        self.nets, self.stacks = nets, stacks
 
     def forward(self, obs: ByGroup) -> ByGroup:
         return self._run(list(self.nets), obs)
 
-    def frozen(self) -> Callable[[dict[str, Array]], dict[str, Array]]:
-        """The same function in NumPy."""
+    def frozen(self) -> Callable[[dict[str, Array]], tuple[dict[str, Array], dict[str, Array]]]:
+        """The same function in NumPy, which also gives the explorer's columns for each recurrent group's state."""
         nets = [net.frozen() for net in self.nets]
-        return lambda obs: self._run(nets, obs)
+        sizes = {g.name: g.state_size for stack in self.stacks for each in stack.members for g in each if g.state_size}
 
-    def actors(self) -> dict[str, Actor]:
-        pairs = zip(self.stacks, self.nets, strict=True)
-        return {name: actor for stack, net in pairs for name, actor in net.actors(stack, squash="tanh").items()}
+        def run(obs: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+            outputs = self._run(nets, obs)
+            states = {f"state/{name}": outputs[name][..., -size:] for name, size in sizes.items()}
+            return outputs | {name: outputs[name][..., :-size] for name, size in sizes.items()}, states
+
+        return run
 
     def _run(self, nets: list, obs: dict) -> dict:
         outputs = {}

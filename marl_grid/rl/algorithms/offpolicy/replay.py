@@ -60,6 +60,11 @@ class ReplayBuffer:
             at[:, :each] = np.resize(newest[::-1], (each, batches)).T
         return at
 
+    def draw_sequences(self, rng: np.random.Generator, batches: int, size: int, length: int) -> Array:
+        """Row numbers (batches, size), in runs of `length` rows that were added one after another."""
+        first = rng.integers(self.added - len(self), self.added - length + 1, size=(batches, size // length, 1))
+        return (first + np.arange(length)).reshape(batches, size) % len(self.rows)
+
     def get_state(self) -> dict[str, Any]:
         return {"rows": self.rows[: len(self)].copy(), "added": self.added}
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss, softplus
 
-from marl_grid.control.actor import Actor
 from marl_grid.core.base import Array
+from marl_grid.rl.algorithm import public
 from marl_grid.rl.algorithms.offpolicy.base import ContinuousModule, OffPolicyAlgorithm, OffPolicyLearner, PolyakAverage
 from marl_grid.rl.algorithms.offpolicy.networks import Critics, Policies, join, target_of
 from marl_grid.rl.algorithms.offpolicy.transitions import ByGroup, Transitions
@@ -28,8 +28,10 @@ def squashed_gaussian(mean: Tensor, log_std: Tensor, noise: Tensor) -> tuple[Ten
 
 
 class SacModule(ContinuousModule):
+    """SAC's networks: `actor` and its `average_actor`, twin `critics` and `target_critics`, and `log_alpha`."""
+
     def setup(self) -> None:
-        self.actor = Policies(self.stacks, self.settings.hidden, heads=2)
+        self.actor = Policies(self.make_actors("relu", out_gain=0.1, heads=2), self.stacks)
         self.critics = Critics(self.groups, self.settings.hidden)
         self.average_actor, self.target_critics = target_of(self.actor), target_of(self.critics)
         self.log_alpha = nn.Parameter(torch.full((len(self.groups),), math.log(self.settings.entropy_weight)))
@@ -42,11 +44,13 @@ class SacModule(ContinuousModule):
         mean, log_std = np.split(outputs, 2, axis=-1)
         return np.tanh(rng.normal(mean, np.exp(log_std.clip(*LOG_STD))))
 
-    def actors(self) -> dict[str, Actor]:
-        return self.average_actor.actors()
+    def acting_networks(self) -> Any:
+        return self.average_actor.nets
 
 
 class SacLearner(OffPolicyLearner):
+    """SAC's update. To change it, override `update_once`."""
+
     def configure_optimizers(self) -> None:
         net, settings = self.net, self.settings
         self.delay = settings.policy_delay
@@ -91,8 +95,10 @@ class SacLearner(OffPolicyLearner):
         return logged | {"log_density": log_p}
 
 
+@public
 class Sac(OffPolicyAlgorithm):
     """Soft actor-critic, with one entropy weight for each group. Takes continuous actions."""
 
+    block = "sac"
     module_class = SacModule
     learner_class = SacLearner

@@ -13,7 +13,8 @@ from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from marl_grid.rl.compat import is_view, kernel, recording, schema
 
 Result = TypeVar("Result")
 
@@ -36,47 +37,37 @@ class Tape(Generic[Result]):
                     call()
         else:
             calls: list[Callable[[], Any]] = []
-            with _Recorder(calls):
+            with recording(partial(_record, calls)):
                 self._recorded = calls, self._function()
         return self._recorded[1]
 
 
-class _Recorder(TorchDispatchMode):
-    def __init__(self, calls: list[Callable[[], Any]]) -> None:
-        super().__init__()
-        self._calls = calls
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        """Hiding the mode from torch's compiler would import the compiler, which takes seconds."""
-        return False
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape, torch.Tag.inplace_view} & set(op.tags):
-            raise NotImplementedError(f"{op} cannot be repeated from a tape")
-        call = partial(op._op, *args, **(kwargs or {}))
-        result = call()
-        if op._schema.is_mutable:
-            self._calls.append(call)
-        elif not op.is_view and op is not torch.ops.aten._unsafe_view.default:
-            results = result if isinstance(result, tuple) else (result,)
-            # A loss uses its `out` as scratch space, and warns that it has to resize it.
-            if results[0].dim() and (form := _writing_form(op)):
-                outputs = dict(zip(form[1], results, strict=True))
-                self._calls.append(partial(form[0]._op, *args, **call.keywords, **outputs))
-            else:
-                self._calls.append(partial(_copy, results, call))
-        return result
+def _record(calls: list[Callable[[], Any]], op: Any, args: Any, kwargs: Any) -> Any:
+    """Run an operation, and add the call that repeats it on the same memory."""
+    if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape, torch.Tag.inplace_view} & set(op.tags):
+        raise NotImplementedError(f"{op} cannot be repeated from a tape")
+    call = partial(kernel(op), *args, **kwargs)
+    result = call()
+    if schema(op).is_mutable:
+        calls.append(call)
+    elif not is_view(op):
+        results = result if isinstance(result, tuple) else (result,)
+        # A loss uses its `out` as scratch space, and warns that it has to resize it.
+        if results[0].dim() and (form := _writing_form(op)):
+            calls.append(partial(kernel(form[0]), *args, **kwargs, **dict(zip(form[1], results, strict=True))))
+        else:
+            calls.append(partial(_copy, results, call))
+    return result
 
 
 @cache
 def _writing_form(op: Any) -> tuple[Any, list[str]] | None:
     """The overload of `op` that writes into given tensors, and the names of those arguments."""
-    inputs = [(a.name, a.type) for a in op._schema.arguments]
+    inputs = [(a.name, a.type) for a in schema(op).arguments]
     for name in op.overloadpacket.overloads():
         other = getattr(op.overloadpacket, name)
-        outputs = [a.name for a in other._schema.arguments if a.is_out]
-        if outputs and [(a.name, a.type) for a in other._schema.arguments if not a.is_out] == inputs:
+        outputs = [a.name for a in schema(other).arguments if a.is_out]
+        if outputs and [(a.name, a.type) for a in schema(other).arguments if not a.is_out] == inputs:
             return other, outputs
     return None
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import mse_loss, softshrink
 
 from marl_grid.core.base import Array
+from marl_grid.rl.algorithm import public
 from marl_grid.rl.algorithms.offpolicy.base import ContinuousModule, OffPolicyAlgorithm, OffPolicyLearner, PolyakAverage
 from marl_grid.rl.algorithms.offpolicy.networks import Critics, Policies, target_of
 from marl_grid.rl.algorithms.offpolicy.transitions import Transitions
@@ -20,16 +21,20 @@ SATURATED = 3.0
 
 
 class Td3Module(ContinuousModule):
+    """TD3's networks: `actor` and twin `critics`, with `target_actor` and `target_critics`."""
+
     def setup(self) -> None:
-        self.actor = Policies(self.stacks, self.settings.hidden)
+        self.actor = Policies(self.make_actors("relu", out_gain=0.1), self.stacks)
         self.critics = Critics(self.groups, self.settings.hidden)
         self.target_actor, self.target_critics = target_of(self.actor), target_of(self.critics)
 
     def explore(self, outputs: Array, rng: np.random.Generator, **context: Any) -> Array:
-        return rng.normal(np.tanh(outputs), context["noise"]).clip(-1, 1)
+        return rng.normal(np.tanh(outputs), context.get("noise", self.settings.noise_end)).clip(-1, 1)
 
 
 class Td3Learner(OffPolicyLearner):
+    """TD3's update. To change it, override `update_once`."""
+
     def configure_optimizers(self) -> None:
         net, settings = self.net, self.settings
         self.delay = settings.policy_delay
@@ -66,9 +71,11 @@ class Td3Learner(OffPolicyLearner):
         return {"critic_loss": critic_loss, "value": target}
 
 
+@public
 class Td3(OffPolicyAlgorithm):
     """Twin critics, a delayed actor and a smoothed target. Takes continuous actions."""
 
+    block = "td3"
     module_class = Td3Module
     learner_class = Td3Learner
 

@@ -42,7 +42,7 @@ class Layout:
         self.width = sum(self.widths)
 
     def pack(self, rollout: Rollout, gamma: float, n: int) -> Array:
-        """One row for each step of each world, oldest first."""
+        """One row for each step of each world, oldest first. For a recurrent model, a world's steps stand together."""
         names = [group.name for group in self.groups]
         rewards = np.concatenate([rollout.rewards[name] for name in names], axis=-1)
         returns, discount, last = n_step(rewards, rollout.terminated, rollout.truncated, gamma, n)
@@ -54,6 +54,8 @@ class Layout:
             returns,
             discount,
         ]
+        if any(group.state_size for group in self.groups):
+            fields = [field.swapaxes(0, 1) for field in fields]
         return np.concatenate([field.reshape(last.size, -1) for field in fields], axis=1, dtype=np.float32)
 
     def outcomes(self, rows: Array) -> tuple[list[Array], Array]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from marl_grid.core.base import Array
+from marl_grid.core.base import Array, InputError
 from marl_grid.rl.algorithms.ppo.critics import ActionCritic
 from marl_grid.rl.learner import BatchedLearner
 
@@ -19,14 +19,16 @@ _RETURNS_RATE = 0.1
 """How fast the critic's units follow the returns."""
 
 
-class _Rows(NamedTuple):
-    """One stack's experience. Every tensor starts with the axes (k, rows, m)."""
+class Minibatch(NamedTuple):
+    """The experience of one stack of like policies. Every tensor starts with the axes (policies, steps, agents)."""
 
     obs: Tensor
-    drawn: Tensor
-    logp: Tensor
+    actions: Tensor
+    """As they were drawn, before numbers were cut to [-1, 1]."""
+    log_prob: Tensor
+    """Of the actions, when they were drawn."""
     advantage: Tensor
-    target: Tensor
+    value_target: Tensor
 
 
 def advantages(rewards: Array, values: Array, following: Array, ended: Array, gamma: float, lam: float) -> Array:
@@ -42,36 +44,58 @@ def advantages(rewards: Array, values: Array, following: Array, ended: Array, ga
 
 
 class PpoLearner(BatchedLearner):
-    """Returns and advantages are normalised for each policy, so the scale of the rewards does not matter."""
+    """PPO's update. To change its loss, override `policy_loss` or `value_loss`.
+
+    Returns and advantages are normalised for each policy, so the scale of the rewards does not matter.
+    """
 
     def configure_optimizers(self) -> None:
         net, lr = self.net, self.settings.lr
-        self._optimizers = (
-            self.adam("actor", [*net.actor_nets.parameters(), *net.log_stds], lr),
-            self.adam("critic", net.critic.parameters(), lr),
-        )
+        self.adam("actor", [*net.actor_nets.parameters(), *net.log_stds], lr)
+        self.adam("critic", net.critic.parameters(), lr)
         self._agents = sum(group.count for group in net.groups)
         self._chunk = max(1, _CHUNK // self._agents) if self.device.type == "cpu" else 2**31
 
+    def policy_loss(self, batch: Minibatch, ratio: Tensor, outputs: Tensor) -> Tensor:
+        """Minus the clipped objective, for each step of each agent.
+
+        Args:
+            batch: `obs`, `actions`, `log_prob`, `advantage` and `value_target`, each (policies, steps, agents, ...).
+            ratio: The actions' probability now, over that when they were drawn, (policies, steps, agents).
+            outputs: The actor's outputs now, (policies, steps, agents, outputs): for each action part in turn, one
+                logit for each choice or the mean of a number.
+
+        Returns:
+            A loss with the shape of `ratio`. The learner averages it.
+        """
+        clipped = ratio.clamp(1 - self.settings.clip, 1 + self.settings.clip)
+        return -torch.minimum(ratio * batch.advantage, clipped * batch.advantage)
+
+    def value_loss(self, batch: Minibatch, value: Tensor) -> Tensor:
+        """The critic's squared error, in normalised units, with the shape of `value`: (policies, steps, agents)."""
+        return (value - batch.value_target).square()
+
     def learn(self, columns: dict[str, Tensor], **context: Any) -> dict[str, float]:
-        s, progress = self.settings, context["progress"]
-        lr = s.lr * (1 - progress * (1 - s.final_lr_share))
-        bonus = s.entropy * (1 - progress * (1 - s.final_entropy_share))
+        settings, progress = self.settings, context["progress"]
+        lr = settings.lr * (1 - progress * (1 - settings.final_lr_share))
+        entropy_weight = settings.entropy * (1 - progress * (1 - settings.final_entropy_share))
         with torch.no_grad():
             data = self._prepare(columns)
-        rows = data[0].obs.shape[1]
-        minibatches = min(max(1, round(context["rows"] / s.minibatch)), context["fewest_rows"])
-        for _ in range(s.epochs):
-            order = torch.randperm(rows, generator=self.generator, device=self.device)
-            for minibatch in order.tensor_split(minibatches):
+        sequences = self._sequences(*columns["terminated"].shape)
+        fewest = len(sequences) // columns["terminated"].shape[1] * context["fewest_worlds"]
+        minibatches = min(max(1, round(context["rows"] / settings.minibatch)), fewest)
+        for _ in range(settings.epochs):
+            order = torch.randperm(len(sequences), generator=self.generator, device=self.device)
+            for minibatch in sequences[order].tensor_split(minibatches):
                 grads: Sequence[Tensor] = ()
-                for chunk in minibatch.tensor_split(-(-len(minibatch) // self._chunk)):
-                    sample = [_Rows(*(column.index_select(1, chunk) for column in stack)) for stack in data]
+                for chunk in minibatch.tensor_split(min(-(-minibatch.numel() // self._chunk), len(minibatch))):
+                    rows = chunk.flatten()
+                    sample = [Minibatch(*(column.index_select(1, rows) for column in stack)) for stack in data]
                     policy_loss, value_loss, entropy, ratios = self._losses(sample)
-                    loss = (policy_loss - bonus * entropy + value_loss) / (len(minibatch) * self._agents)
-                    more = self.gradients(loss, *self._optimizers)
+                    loss = (policy_loss - entropy_weight * entropy + value_loss) / (minibatch.numel() * self._agents)
+                    more = self.gradients(loss, *self.adams)
                     grads = [a + b for a, b in zip(grads, more, strict=True)] if grads else more
-                self.take_step(grads, *self._optimizers, max_norm=s.max_grad_norm, lr=lr)
+                self.take_step(grads, *self.adams, max_norm=settings.max_grad_norm, lr=lr)
 
         with torch.no_grad():  # The curves come from the last chunk alone.
             ratio = torch.cat([r.flatten() for r in ratios])
@@ -80,24 +104,32 @@ class PpoLearner(BatchedLearner):
                 "value_loss": float(value_loss) / len(ratio),
                 "entropy": float(entropy) / len(ratio),
                 "kl": float((ratio - 1 - ratio.log()).mean()),
-                "clipped_share": float(((ratio - 1).abs() > s.clip).float().mean()),
+                "clipped_share": float(((ratio - 1).abs() > settings.clip).float().mean()),
             }
 
-    def _losses(self, sample: Sequence[_Rows]) -> tuple[Any, Any, Any, list[Tensor]]:
-        """The clipped objective, the critic's squared error and the entropy, as sums, and the probability ratios."""
-        net, clip = self.net, self.settings.clip
-        values = net.critic([rows.obs for rows in sample], [rows.drawn for rows in sample])
+    def _sequences(self, steps: int, worlds: int) -> Tensor:
+        """The rows (sequences, length) of consecutive steps in one world. The last ones overlap if they must."""
+        length = self.net.sequence
+        starts = torch.arange(0, steps, length).clamp(max=steps - length)
+        rows = (starts[:, None, None] + torch.arange(length)) * worlds + torch.arange(worlds)[:, None]
+        return rows.flatten(0, 1).to(self.device)
+
+    def _losses(self, sample: Sequence[Minibatch]) -> tuple[Any, Any, Any, list[Tensor]]:
+        """The policy's loss, the critic's and the entropy, as sums, and the probability ratios."""
+        values = self.net.critic([batch.obs for batch in sample], [batch.actions for batch in sample])
         terms, ratios = [], []
-        for i, (rows, value) in enumerate(zip(sample, values, strict=True)):
-            logp, entropy = net.assess(i, rows.obs, rows.drawn)
-            ratio = (logp - rows.logp).clamp(max=10).exp()
-            gain = torch.minimum(ratio * rows.advantage, ratio.clamp(1 - clip, 1 + clip) * rows.advantage)
-            terms.append((-gain.sum(), (value - rows.target).square().sum(), entropy))
+        for i, (batch, value) in enumerate(zip(sample, values, strict=True)):
+            log_prob, entropy, outputs = self.net.assess(i, batch.obs, batch.actions)
+            ratio = (log_prob - batch.log_prob).clamp(max=10).exp()
+            losses = self.policy_loss(batch, ratio, outputs), self.value_loss(batch, value)
+            if any(loss.shape != ratio.shape for loss in losses):
+                raise InputError(f"policy_loss and value_loss must each give a loss of shape {tuple(ratio.shape)}")
+            terms.append((losses[0].sum(), losses[1].sum(), entropy))
             ratios.append(ratio)
         policy_loss, value_loss, entropy = (sum(term[1:], term[0]) for term in zip(*terms, strict=True))
         return policy_loss, value_loss, entropy, ratios
 
-    def _prepare(self, columns: dict[str, Tensor]) -> list[_Rows]:
+    def _prepare(self, columns: dict[str, Tensor]) -> list[Minibatch]:
         net, s = self.net, self.settings
         terminated, truncated = (columns[name].numpy(force=True) for name in ("terminated", "truncated"))
         steps, worlds = terminated.shape
@@ -111,42 +143,46 @@ class PpoLearner(BatchedLearner):
         def time_first(x: Tensor) -> Array:
             return x.transpose(0, 1).unflatten(0, (steps, worlds)).numpy(force=True).astype(np.float64, order="C")
 
-        obs, drawn, logp = [stack.gather(by_group("obs")) for stack in net.stacks], by_stack("drawn"), by_stack("logp")
-        cut = truncated.copy()  # Where the next row is not what the step led to: truncations, and the rollout's end.
-        cut[-1] = True
-        at_cut = torch.from_numpy(np.flatnonzero(cut)).to(self.device)
-        beyond = self._values_beyond({name: x[at_cut] for name, x in by_group("next_obs").items()})
+        obs, actions, logp = (
+            [stack.gather(by_group("obs")) for stack in net.stacks],
+            by_stack("drawn"),
+            by_stack("logp"),
+        )
+        ends = truncated.copy()  # Where the next row is not what the step led to: truncations, and the rollout's end.
+        ends[-1] = True
+        at_end = torch.from_numpy(np.flatnonzero(ends)).to(self.device)
+        bootstrap = self._bootstrap_values({name: x[at_end] for name, x in by_group("next_obs").items()})
         data = []
-        for i, (stack, stacked_values) in enumerate(zip(net.stacks, self._values(obs, drawn), strict=True)):
+        for i, (stack, stacked_values) in enumerate(zip(net.stacks, self._values(obs, actions), strict=True)):
             values = time_first(stacked_values)
             following = np.roll(values, -1, 0)
-            following[cut] = beyond[i].transpose(0, 1).numpy(force=True)
+            following[ends] = bootstrap[i].transpose(0, 1).numpy(force=True)
             following[terminated] = 0
             rewards, ended = time_first(stack.gather(by_group("rewards"))), (terminated | truncated)[..., None, None]
             estimates = advantages(rewards, values, following, ended, s.gamma, s.gae_lambda)
             advantage = torch.from_numpy(estimates).flatten(0, 1).transpose(0, 1).contiguous().to(self.device)
             returns = advantage + stacked_values
             units, now = getattr(net, f"returns_{i}"), self._moments(returns)
-            units.lerp_(now, max(_RETURNS_RATE, 1 / self._weights_seq_no))
+            units.lerp_(now, max(_RETURNS_RATE, 1 / self.update_count))
             target, advantage = _standard(returns, units), _standard(advantage, self._moments(advantage))
-            data.append(_Rows(obs[i], drawn[i], logp[i], advantage, target))
+            data.append(Minibatch(obs[i], actions[i], logp[i], advantage, target))
         return data
 
-    def _values(self, obs: Sequence[Tensor], drawn: Sequence[Tensor]) -> list[Tensor]:
+    def _values(self, obs: Sequence[Tensor], actions: Sequence[Tensor]) -> list[Tensor]:
         """Each stack's values, (k, rows, m), in the units of the rewards."""
         spans = [slice(at, at + self._chunk) for at in range(0, obs[0].shape[1], self._chunk)]
-        chunks = [self.net.critic([x[:, span] for x in obs], [x[:, span] for x in drawn]) for span in spans]
+        chunks = [self.net.critic([x[:, span] for x in obs], [x[:, span] for x in actions]) for span in spans]
         units = [getattr(self.net, f"returns_{i}") for i in range(len(obs))]
         outputs = [torch.cat(pieces, 1) for pieces in zip(*chunks, strict=True)]
         return [mean + variance.sqrt() * output for (mean, variance), output in zip(units, outputs, strict=True)]
 
-    def _values_beyond(self, obs: dict[str, Tensor]) -> list[Tensor]:
+    def _bootstrap_values(self, obs: dict[str, Tensor]) -> list[Tensor]:
         """Values of observations that no one acted on. A critic that needs actions gets fresh draws."""
-        net, drawn = self.net, []
+        net, actions = self.net, []
         if isinstance(net.critic, ActionCritic):
             _, extras = net.explorer()({name: x.numpy(force=True) for name, x in obs.items()}, None, self.rng)
-            drawn = [torch.from_numpy(extras[f"drawn/{i}"]).transpose(0, 1) for i in range(len(net.stacks))]
-        return self._values([stack.gather(obs) for stack in net.stacks], [x.to(self.device) for x in drawn])
+            actions = [torch.from_numpy(extras[f"drawn/{i}"]).transpose(0, 1) for i in range(len(net.stacks))]
+        return self._values([stack.gather(obs) for stack in net.stacks], [x.to(self.device) for x in actions])
 
     def _moments(self, x: Tensor) -> Tensor:
         """The mean and variance for each policy over all learners, (2, k, 1, 1)."""

@@ -10,10 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from marl_grid.control.actor import Actor
 from marl_grid.core.base import Array
 from marl_grid.rl.algorithms.ppo.critics import CRITICS
-from marl_grid.rl.models.stacked import StackedMLP
 from marl_grid.rl.module import BatchedModule, Explorer
 
 _GAUSSIAN_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
@@ -21,16 +19,16 @@ _MANY_LEVELS, _ORDINAL_GAIN = 5, 6.0
 
 
 class PpoModule(BatchedModule):
-    """Log-probabilities leave out the Gaussian's constant, which cancels in PPO's ratio."""
+    """PPO's networks: `actor_nets` and `log_stds`, with one entry for each stack of like policies, and the `critic`.
+
+    Log-probabilities leave out the Gaussian's constant, which cancels in PPO's ratio.
+    """
+
+    squash = "clip"
 
     def setup(self) -> None:
         s = self.settings
-        self.actor_nets: Any = nn.ModuleList(
-            StackedMLP(
-                len(t.policies), [t.obs_size, *s.hidden, t.outputs], s.activation, t.features, 0.01, _ordinal(t.levels)
-            )
-            for t in self.stacks
-        )
+        self.actor_nets = self.make_actors(s.activation, out_gain=0.01, basis=_ordinal)
         self.log_stds = nn.ParameterList(
             torch.full((len(t.policies), len(t.levels), 1), math.log(s.initial_std)) for t in self.stacks
         )
@@ -39,9 +37,14 @@ class PpoModule(BatchedModule):
             # The running mean and variance of each policy's returns. The critic works in these units.
             self.register_buffer(f"returns_{i}", torch.zeros(2, len(stack.policies), 1, 1, dtype=torch.float64))
 
-    def actors(self) -> dict[str, Actor]:
-        pairs = zip(self.actor_nets, self.stacks, strict=True)
-        return {policy: actor for net, stack in pairs for policy, actor in net.actors(stack).items()}
+    def acting_networks(self) -> Any:
+        return self.actor_nets
+
+    def dist_inputs(self, stack_index: int, outputs: Tensor) -> Tensor:
+        """Logits and means, in the order of the parts, and then the log standard deviation of each number."""
+        numbers = [part for part, choices in enumerate(self.stacks[stack_index].levels) if not choices]
+        log_std = self.log_stds[stack_index][:, None, None, numbers, 0]
+        return torch.cat([outputs, log_std.expand(*outputs.shape[:3], -1)], -1)
 
     def explorer(self, **context: Any) -> Explorer:
         networks = [net.frozen() for net in self.actor_nets]
@@ -53,7 +56,11 @@ class PpoModule(BatchedModule):
             for i, stack in enumerate(self.stacks):
                 x = stack.gather(obs)
                 k, worlds, m, size = x.shape
-                flat, logp = _draw(networks[i](x.reshape(k, -1, size)).mT, log_stds[i], stack.levels, rng)
+                outputs = networks[i](x.reshape(k, -1, size))
+                if outputs.shape[-1] > stack.outputs:
+                    states = stack.scatter(outputs[..., stack.outputs :].reshape(k, worlds, m, -1))
+                    extras |= {f"state/{name}": state for name, state in states.items()}
+                flat, logp = _draw(outputs.mT, log_stds[i], stack.levels, rng)
                 drawn = flat.reshape(k, worlds, m, -1)
                 extras[f"drawn/{i}"] = drawn.swapaxes(0, 1)
                 extras[f"logp/{i}"] = logp.reshape(k, worlds, m).swapaxes(0, 1)
@@ -63,8 +70,8 @@ class PpoModule(BatchedModule):
 
         return explore
 
-    def assess(self, i: int, obs: Tensor, drawn: Tensor) -> tuple[Tensor, Tensor]:
-        """For stack `i`: the log-probability of what was drawn, (k, rows, m), and the sum of all entropies."""
+    def assess(self, i: int, obs: Tensor, drawn: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For stack `i`: the log-probability of what was drawn (k, rows, m), the sum of entropies, and the outputs."""
         levels = self.stacks[i].levels
         outputs = self.actor_nets[i](obs.flatten(1, 2)).mT
         parts = outputs.split([n or 1 for n in levels], 1) if len(levels) > 1 else [outputs]
@@ -78,7 +85,8 @@ class PpoModule(BatchedModule):
                 log_std = self.log_stds[i][:, j : j + 1]
                 logps.append(-0.5 * ((action - output) * (-log_std).exp()).square() - log_std)
                 entropies.append((log_std + _GAUSSIAN_ENTROPY).sum() * output.shape[2])
-        return sum(logps[1:], logps[0]).reshape(obs.shape[:3]), sum(entropies[1:], entropies[0])
+        log_prob, entropy = sum(logps[1:], logps[0]).reshape(obs.shape[:3]), sum(entropies[1:], entropies[0])
+        return log_prob, entropy, outputs.mT.unflatten(1, obs.shape[1:3])
 
 
 def _ordinal(levels: Sequence[int]) -> Tensor | None:

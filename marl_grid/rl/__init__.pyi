@@ -1,0 +1,13 @@
+from .algorithm import BatchedAlgorithm as BatchedAlgorithm
+from .algorithms.offpolicy.dqn import Dqn as Dqn
+from .algorithms.offpolicy.dqn import DqnLearner as DqnLearner
+from .algorithms.offpolicy.dqn import DqnModule as DqnModule
+from .algorithms.offpolicy.sac import Sac as Sac
+from .algorithms.offpolicy.sac import SacLearner as SacLearner
+from .algorithms.offpolicy.sac import SacModule as SacModule
+from .algorithms.offpolicy.td3 import Td3 as Td3
+from .algorithms.offpolicy.td3 import Td3Learner as Td3Learner
+from .algorithms.offpolicy.td3 import Td3Module as Td3Module
+from .algorithms.ppo.algorithm import Ppo as Ppo
+from .algorithms.ppo.learner import PpoLearner as PpoLearner
+from .algorithms.ppo.module import PpoModule as PpoModule
