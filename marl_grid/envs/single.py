@@ -10,6 +10,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from marl_grid.components.base import total
 from marl_grid.core.base import Array, InputError
 from marl_grid.envs import spaces
 from marl_grid.envs.bounds import ObservationBounds, observation_bounds
@@ -29,10 +30,11 @@ class _Joined:
         groups, bounds = self.worlds.groups, observation_bounds(scenario, split)
         self.levels = [choices for group in groups for choices in group.levels * group.count]
         self.bounds = ObservationBounds.joined([bounds[group.name] for group in groups for _ in range(group.count)])
+        self._clip = self.bounds.tiled(n).clip
         self._name = "+".join(group.name for group in groups)
 
     def reset(self, mask: Array | None = None) -> Array:
-        return self.bounds.clip(self._join(self.worlds.reset(self.seeds.next(mask), mask)))
+        return self._clip(self._join(self.worlds.reset(self.seeds.next(mask), mask)))
 
     def step(self, action: Any) -> tuple[Array, Array, Array, Array]:
         n, actions, at = self.worlds.n, {}, 0
@@ -43,8 +45,8 @@ class _Joined:
             size = group.count * len(group.levels)
             actions[group.name], at = parts[:, at : at + size].reshape(n, group.count, -1), at + size
         step = self.worlds.step(actions)
-        obs = self.bounds.clip(self._join(step.obs))
-        return obs, self._join(step.rewards).sum(axis=1), step.terminated, step.truncated
+        obs, rewards = self._clip(self._join(step.obs)), self._join(step.rewards)
+        return obs, total(rewards)[:, 0], step.terminated, step.truncated
 
     def _join(self, values: dict[str, Array]) -> Array:
         rows = [value.reshape(self.worlds.n, -1) for value in values.values()]

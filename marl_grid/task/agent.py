@@ -84,7 +84,7 @@ def take_apart(actions: Mapping[str, Array]) -> Parts:
     parts = {}
     for name, action in actions.items():
         values = np.asarray(action, dtype=float)
-        if not np.isfinite(values).all():
+        if np.count_nonzero(np.isfinite(values)) < values.size:  # `all` takes several times as long.
             raise InputError(f"the action of agent {name!r} is NaN or infinite")
         for part in range(values.shape[2]):
             parts[name, part] = values[:, :, part]
