@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 import typer
 
 from marl_grid.cli.reading import Reading
+from marl_grid.core.errors import InputError
 from marl_grid.core.text import printable
 
 if TYPE_CHECKING:
@@ -24,9 +25,13 @@ def at_terminal() -> bool:
 
 
 def answering(attempt: Callable[[Reading], _Result], reading: Reading) -> _Result:
-    """Try until no question is left. Without a terminal, or without an answer, the questions are the error."""
+    """Try until no question is left. Without a terminal, or without an answer, the questions are the error.
+
+    An answer that is refused is taken back, and its question is asked again.
+    """
     from marl_grid.meters import Unanswered
 
+    before = None
     while True:
         try:
             return attempt(reading)
@@ -37,6 +42,13 @@ def answering(attempt: Callable[[Reading], _Result], reading: Reading) -> _Resul
                 answers = {}
             if not answers:
                 raise
+        except InputError as error:
+            if before is None:
+                raise
+            typer.echo(printable(f"That did not work: {error}"))
+            reading, before = before, None
+            continue
+        before = reading
         for name, value in answers.items():
             reading = reading | {name: reading.get(name, []) + value if isinstance(value, list) else value}
 
@@ -67,6 +79,8 @@ def _ask(question: Question) -> Reading:
         numbers = answer.replace(",", " ").split()
         names = [numbered[n] for n in numbers] if all(n in numbered for n in numbers) else [answer]
         answers |= _echoed(role, role, names)
+        if {name for given in answers.values() for name in given} >= set(question.candidates):
+            break
     return answers
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from marl_grid.meters import vocabulary as say
 from marl_grid.meters.notes import Check, Notes, Question
+from marl_grid.meters.shapes import two_way
 from marl_grid.meters.sheet import quoted, words
 from marl_grid.meters.table import SeriesInfo, Table
 
@@ -17,9 +18,9 @@ _OWN_METER = re.compile(r"[0-9]{6,}| \([0-9]+\)$")
 """What marks a column as another meter's: a long number, or a name that had to be numbered."""
 
 
-def signed(series: list[SeriesInfo]) -> Weights:
-    """Each column with the sign that makes its energy positive."""
-    return {info.name: -1.0 if (info.energy_kwh or 0) < 0 else 1.0 for info in series}
+def signed(table: Table, series: list[SeriesInfo]) -> Weights:
+    """Each column with the sign that makes its energy positive. One that flows both ways keeps its sign."""
+    return {i.name: -1.0 if (i.energy_kwh or 0) < 0 and not two_way(table.frame[i.name]) else 1.0 for i in series}
 
 
 def without_overlap(table: Table, role: str, candidates: list[SeriesInfo], notes: Notes) -> Weights:
@@ -30,7 +31,7 @@ def without_overlap(table: Table, role: str, candidates: list[SeriesInfo], notes
         families.setdefault((_stem(info.name), marks, info.unit, info.running_total), []).append(info)
     if not families:
         return {}
-    options = [signed(_whole_or_parts(table, family)) for family in families.values()]
+    options = [signed(table, _whole_or_parts(table, family)) for family in families.values()]
     energy = [_energy(table, weights) for weights in options]
 
     def doubts(weights: Weights) -> tuple[bool, int, int, bool]:
@@ -48,7 +49,7 @@ def without_overlap(table: Table, role: str, candidates: list[SeriesInfo], notes
     rivals = [weights for weights in unlike if not _part_of(table, weights, chosen, role)]
     if rivals and not alike(table, {name: sign for own in rivals for name, sign in own.items()}, chosen, 0.03):
         flag = "import" if role == "net" else role
-        text = f"Several columns with different energies could be the {flag.replace('pv', 'PV')}. Which add up to it?"
+        text = f"Several columns with different values could be the {flag.replace('pv', 'PV')}. Which add up to it?"
         notes.append(Question(flag, text, tuple(info.name for info in candidates), (f"--{flag} COLUMN",)))
     elif left := [info.name for info in candidates if info.name not in chosen]:
         text = f"Not added to {quoted(chosen)}, since it may hold the same energy: {quoted(left)}."

@@ -72,7 +72,7 @@ def _open(path: Path, options: ReadOptions, notes: Notes) -> Sheet:
             sheets[name] = open_file(checked_path(path.parent / name), options, notes)
         except InputError as error:
             raise InputError(f"{name}, which joins it: {error}") from None
-    return join_sheets(sheets, "file")
+    return join_sheets(sheets)
 
 
 def _content(channels: list[Channel], length: int) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from marl_grid.core.base import InputError
 from marl_grid.meters import vocabulary as say
+from marl_grid.meters.directions import ask_for_battery, sign_grid
 from marl_grid.meters.names import named_flow, named_role
 from marl_grid.meters.notes import Check, Notes, Question, questions, sentences
 from marl_grid.meters.overlap import Weights, alike, signed, take_turns, without_overlap
@@ -47,22 +48,20 @@ def find_roles(table: Table, chosen: Chosen | None = None) -> Roles:
     free = [info for info in table.series if info.name not in taken]
     named = _by_name(table, [info for info in free if info.kind == "power"])
     found = {role: _given(table, role, chosen[role], notes) for role in POWERS if role in chosen}
-    found |= _from_flows(named, found)
+    found |= _from_flows(table, named, found)
     for role in (*POWERS, "net"):
         if role not in found:
             skipped = role == "net" and (found["import"] or "import" in chosen)
             found[role] = {} if skipped else without_overlap(table, role, named[role], notes)
-    if "import" in chosen and (drawn := table.combine(found["import"])).min() < -0.05 * drawn.max():
-        found["net"] = found["import"]
+    sign_grid(table, found, chosen, notes)
     _place_unnamed(table, named, found, chosen, notes)
     _ask_for_units(table, free, found, chosen, notes)
     if not (any(found.values()) or chosen or questions(notes) or table.weather) and (named["none"] or named["battery"]):
         others = _names(named["none"] + named["battery"])
         notes.append(Question("load", "No column seems to be a site's load or PV.", others, _ANY_ROLE))
     pv, load, bought, sold = _balance(table, found, chosen, notes)
-    if named["battery"] and load.keys() > bought.keys() and bought:
-        battery = quoted(info.name for info in named["battery"])
-        notes.append(Check(f"The direction of {battery} is unknown, so the load includes the battery."))
+    if bought and any(role.keys() > bought.keys() for role in (pv, load)):
+        ask_for_battery(table, named["battery"], named[None], found, chosen, notes)
     price, export_price = _prices(table, free, chosen, notes)
     titles = ("PV", "Wind", "Load", "Import", "Export", "The price", "The export price")
     roles = zip(titles, (pv, found["wind"], load, bought, sold, price, export_price), strict=True)
@@ -89,10 +88,10 @@ def _given(table: Table, role: str, names: Sequence[str], notes: Notes) -> Weigh
         notes.append(_unit_question(bare))
     if names:
         notes.append(f"--{role} chooses {quoted(names)}.")
-    return signed([info for info in infos if info.kind == "power"])
+    return signed(table, [info for info in infos if info.kind == "power"])
 
 
-def _from_flows(named: _Named, given: dict[str, Weights]) -> dict[str, Weights]:
+def _from_flows(table: Table, named: _Named, given: dict[str, Weights]) -> dict[str, Weights]:
     """The roles that flows such as `PV to battery` add up to, unless a column holds the whole."""
     flows = {info: flow for infos in named.values() for info in infos if (flow := named_flow(info.name))}
     if len(flows) < 3 or len(set(flows.values())) < len(flows):
@@ -105,7 +104,7 @@ def _from_flows(named: _Named, given: dict[str, Weights]) -> dict[str, Weights]:
     if named["import"] or named["net"]:
         needs["load"] = ("grid", "load")
     return {
-        role: signed([info for info, flow in flows.items() if flow[side] == end])
+        role: signed(table, [info for info, flow in flows.items() if flow[side] == end])
         for role, (end, side) in ends.items()
         if role not in given and not named[role] and (role not in needs or needs[role] in flows.values())
     }
@@ -114,7 +113,7 @@ def _from_flows(named: _Named, given: dict[str, Weights]) -> dict[str, Weights]:
 def _place_unnamed(table: Table, named: _Named, found: dict[str, Weights], chosen: Chosen, notes: Notes) -> None:
     """Give a role to the one quantity whose name gives none, if its days and the file leave no doubt. Else ask."""
     known = [weights for weights in found.values() if weights]
-    unnamed = [i for i in named[None] if i.energy_kwh and not any(alike(table, signed([i]), w) for w in known)]
+    unnamed = [i for i in named[None] if i.energy_kwh and not any(alike(table, signed(table, [i]), w) for w in known)]
     sunny = [info for info in unnamed if follows_sun(table.frame[info.name], any_hours=table.zone == "UTC")]
     rest = [info for info in unnamed if info not in sunny]
     drawn = bool(found["load"] or found["import"] or found["net"]) or "load" in chosen
@@ -177,7 +176,7 @@ def _balance(table: Table, found: dict[str, Weights], chosen: Chosen, notes: Not
             text = f"The name of {quoted(bought)} says import, but it follows the sun. Which way does each column flow?"
             notes.append(Question("import", text, (*bought, *(load or sold)), ("--import COLUMN", "--export COLUMN")))
     if found["net"]:
-        bought = _import_positive(table, found["net"], notes)
+        bought = found["net"]
         sold = {} if (table.combine(bought) < 0).any() else sold
     if load and bought and not (pv or wind) and "load" not in chosen and alike(table, load, bought, 0.02):
         load = {}
@@ -217,14 +216,6 @@ def _prices(table: Table, free: list[SeriesInfo], chosen: Chosen, notes: Notes) 
 
 def _names(series: list[SeriesInfo]) -> tuple[str, ...]:
     return tuple(info.name for info in series)
-
-
-def _import_positive(table: Table, columns: Weights, notes: Notes) -> Weights:
-    """A grid column with the sign that makes import positive: by night, a site draws power."""
-    day = by_hour(table.combine(dict.fromkeys(columns, 1.0)))
-    sign = -1.0 if day[(day.index < 5) | (day.index > 21)].sum() < 0 else 1.0
-    notes.append(Check(f"{quoted(columns)} is taken to be {'positive' if sign > 0 else 'negative'} while importing."))
-    return dict.fromkeys(columns, sign)
 
 
 def _negated(weights: Weights) -> Weights:

@@ -1,4 +1,4 @@
-"""What the mean day of a power looks like."""
+"""What a power and its mean day look like."""
 
 from __future__ import annotations
 
@@ -8,6 +8,12 @@ import pandas as pd
 def by_hour(power: pd.Series) -> pd.Series:
     """The mean for each hour of the day that has values."""
     return power.groupby(pd.DatetimeIndex(power.index).hour).mean().dropna()
+
+
+def two_way(power: pd.Series) -> bool:
+    """Whether a power flows both ways, as a grid's or a battery's does."""
+    less, more = sorted((power.clip(lower=0).sum(), -power.clip(upper=0).sum()))
+    return bool(less > 0.05 * more)
 
 
 def follows_sun(power: pd.Series, any_hours: bool = False) -> bool:

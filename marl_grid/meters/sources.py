@@ -124,8 +124,8 @@ def _names(sheet: Sheet) -> tuple[str, ...]:
     return tuple(column.name for column in sheet.columns)
 
 
-def join_sheets(sheets: dict[str, Sheet], title: str) -> Sheet:
-    """Sheets with the same columns, one below another. A column with this title says where each row is from."""
+def join_sheets(sheets: dict[str, Sheet], title: str | None = None) -> Sheet:
+    """Sheets with the same columns, one below another. With a title, a column says where each row is from."""
     (first, sheet), *others = sheets.items()
     for name, other in others:
         if _names(other) != _names(sheet):
@@ -137,7 +137,8 @@ def join_sheets(sheets: dict[str, Sheet], title: str) -> Sheet:
             parts = [each.columns[i].cells for each in sheets.values()]
             alike = len({part.dtype for part in parts}) == 1
             column.cells = pd.concat(parts if alike else map(as_text, parts), ignore_index=True)
-        sheet.columns.append(Column(title, pd.Series(source, dtype="str")))
+        if title:
+            sheet.columns.append(Column(title, pd.Series(source, dtype="str")))
     return sheet
 
 

@@ -14,6 +14,7 @@ from marl_grid.meters.sheet import quoted
 
 _FEWEST_VALUES = 24
 _TIMES_USUAL = 10
+_LEAP = 100
 _WEIGHTY = 0.1
 """Spikes that hold more than this share of a series' energy need an answer."""
 
@@ -24,7 +25,7 @@ def treat_spikes(tracks: list[Track], index: pd.DatetimeIndex, options: ReadOpti
         size, name = np.nan_to_num(np.abs(track.values)), track.channel.name
         if track.kind != "power" or np.count_nonzero(size) < _FEWEST_VALUES:
             continue
-        usual = np.quantile(size[size > 0], 0.99, method="lower")
+        usual = _usual(size[size > 0])
         spikes, impossible = size > _TIMES_USUAL * usual, track.values < -usual
         generates = named_role(name, track.channel.labels) in ("pv", "wind") and track.rise_kwh is None
         if generates and impossible.any() and np.nansum(track.values[~impossible]) > 0 and options.spikes != "keep":
@@ -37,7 +38,7 @@ def treat_spikes(tracks: list[Track], index: pd.DatetimeIndex, options: ReadOpti
             track.values[impossible], spikes = 0, spikes & ~impossible
         if not spikes.any():
             continue
-        text = f"{_named(track, spikes, index)}, while 99% of its values are within {usual:.4g} kW."
+        text = f"{_named(track, spikes, index)}, while its usual values are within {usual:.4g} kW."
         if options.spikes == "drop":
             track.values[spikes], track.missing[spikes] = np.nan, True
             if track.rise_kwh is not None:
@@ -47,6 +48,12 @@ def treat_spikes(tracks: list[Track], index: pd.DatetimeIndex, options: ReadOpti
             notes.append(Question("spikes", f"{text} Are they real?", (name,), ("--spikes drop", "--spikes keep")))
         else:
             notes.append(Check(f"{text} They are kept. {option('spikes', '--spikes drop')} drops them."))
+
+
+def _usual(sizes: np.ndarray) -> float:
+    """The 99th percentile, or the value below a hundredfold leap in the top tenth, as to a logger's run of 65535."""
+    top = np.sort(sizes[sizes >= np.quantile(sizes, 0.9, method="lower")])
+    return float(top[:-1][top[1:] > _LEAP * top[:-1]].min(initial=np.quantile(sizes, 0.99, method="lower")))
 
 
 def _named(track: Track, where: np.ndarray, index: pd.DatetimeIndex) -> str:

@@ -99,9 +99,9 @@ def find_keys(labels: Labels, numeric: list[Column], times: Times, stamped: Arra
 def unlabelled(group: Array, numeric: list[Column], times: Times, stamped: Array) -> Array | None:
     """Where most stamps come a few times with different values, which of these times each row is."""
     moment = _moments(times, stamped)
-    if _conflicts(moment, group, numeric, stamped).sum() <= max(0.2 * len(moment), 2):
+    place, few = pd.Series(group[stamped] * len(moment) + moment), max(0.2 * len(moment), 2)
+    if len(moment) - moment.max(initial=0) <= few or _conflicts(moment, group, numeric, stamped).sum() <= few:
         return None
-    place = pd.Series(group[stamped] * len(moment) + moment)
     turn, size = place.groupby(place).cumcount().to_numpy(), place.groupby(place).transform("size").to_numpy()
     usual = max(int(np.bincount(size).argmax()), 2)
     if usual > _MOST_UNLABELLED or size.max() > 2 * usual:

@@ -37,6 +37,7 @@ _SERIALS = {
     "Unix microseconds": (3e14, 4.1e15, 1e-6, 0),
     "Unix nanoseconds": (3e17, 4.1e18, 1e-9, 0),
 }
+_ZONE = re.compile(r"time[ _]?zone|zeitzone|tijdzone|fuseau|^tz\b", re.I)
 _COMPACT = r"((?:19|20)[0-9]{2}[01][0-9][0-3][0-9])((?:[0-2][0-9](?:[0-5][0-9]){0,2})?)"
 
 
@@ -179,10 +180,13 @@ def _rank(column: Column) -> tuple[bool, int, int]:
 
 
 def _header_zone(times: Times, columns: list[Column], sheet: Sheet) -> None:
-    """Take the zone or the offset in a name such as `Time (UTC+1)`, or else in a line on the time zone."""
+    """Take the zone or the offset in a name such as `Time (UTC+1)`, or else in a line or a column on the time zone."""
     header = " ".join(text for column in columns for text in (column.name, *column.labels) if len(text) < 60)
     lines = [" ".join(row)[:200] for row in sheet.around]
-    for text in (header, *(line for line in lines if re.search(r"time ?zone|zeitzone|tijdzone|fuseau", line, re.I))):
+    lines += [
+        f"{c.name} {' '.join(sorted(set(c.sample(60))))}" for c in sheet.columns if c.is_text and _ZONE.search(c.name)
+    ]
+    for text in (header, *filter(_ZONE.search, lines)):
         match = re.search(r"(?<![a-z/])(?:utc|gmt)(?![a-z/])(?: ?([+-])([01]?[0-9])(?::?([0-5][0-9]))?)?", text.lower())
         zone = zone_in(text)
         if match and not (zone and str(zone) in text) and (text is header or not (zone or match[1])):

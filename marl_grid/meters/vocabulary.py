@@ -58,7 +58,7 @@ NO_ROLE = _any(
     "max|min|maximum|minimum|limit|gas|gaz|heat|water|diesel|genset|generator|loss|losses|ev|pump|q|expected"
     "|self (consum|use)[a-z]*|direct|directly|capacity|rated|setpoint|rad|ghi|dni|dhi|poa|sky|diverter|boiler"
     "|(?<!solar )(?<!pv )charger",
-    "rea[ck]ti|blind|apparent|schein|forecast|prognos|eigenverbr|direktverbr|autocons|zelfverbr|grenze|wallbox|warme"
+    "rea[ck]ti|blind|apparent|schein|forecast|prognos|eigenverbr|direkt ?verbr|autocons|zelfverbr|grenze|wallbox|warme"
     "|radia[tnc]|strahlung|straling|insolation|aardgas|erdgas",
 )
 WIND = _any("wind|vind", "wind ?(turbine|power|kraft|energ|park|farm|molen)|vindkraft|eolic|eolien")

@@ -98,3 +98,30 @@ def test_pv_from_the_weather_of_another_year(init, refused, days):
     assert "--pv-kwp" in refused("load.csv", "a.epw")
     pv = series(init("load.csv", "a.epw", "--pv-kwp", 5, "--tilt", 0)[0], "pv")
     assert (pv.sum(), pv.idxmax().hour) == (pytest.approx(5 * KW_PER_KWP), 12)
+
+
+def test_an_answer_that_does_not_work_is_asked_again(init, days, monkeypatch):
+    true = days(3)
+    true.set_axis(["a", "b"], axis=1).to_csv("meter.csv")
+    answers = iter(["horses", "kW", "c", "", "", "", "", "b", "a"])
+    monkeypatch.setattr(questions, "at_terminal", lambda: True)
+    monkeypatch.setattr("builtins.input", lambda prompt: next(answers))
+    site, printed = init("meter.csv")
+    assert printed.count("That did not work") == 2
+    assert_reads(site, "load", true.load_kw)
+
+
+def test_a_later_export_corrects_an_earlier_one(init, refused, days):
+    true = days(6)
+    true[:84].assign(load_kw=true.load_kw.mask(np.arange(144) >= 64, 9)).to_csv("a.csv")
+    true[64:].to_csv("b.csv")
+    assert "--repeats" in refused("a.csv", "b.csv")
+    assert_reads(init("a.csv", "b.csv", "--repeats", "last")[0], "load", true.load_kw)
+
+
+def test_files_with_one_column_name_are_asked_for_by_file(init, refused, days):
+    true = days(3)
+    true.load_kw.rename("kW").to_csv("a.csv")
+    true.pv_kw.rename("kW").to_csv("b.csv")
+    assert "Candidates: 'b.csv'. Settle it with --pv FILE" in refused("a.csv", "b.csv")
+    assert_reads(init("a.csv", "b.csv", "--pv", "b.csv")[0], "pv", true.pv_kw)

@@ -139,7 +139,7 @@ def test_npy(tmp_path, shape, name):
         (b"time,kW\n", "no rows of numbers"),
         (b"time,kW\n2024-01-01,3\n", "only one time stamp"),
         (np.random.default_rng(0).bytes(5000), "binary"),
-        (bytes(5000), "binary"),
+        (bytes(5000), "empty"),
         (b"PK\x03\x04 cut short", "damaged"),
         (b"PAR1 cut short", "damaged"),
         (b"MATLAB 5.0 MAT-file cut short", "damaged"),

@@ -8,6 +8,7 @@ import pytest
 
 from marl_grid.core.base import InputError
 from marl_grid.meters import Check, ReadOptions, find_roles, read_table
+from marl_grid.report.days import days_page
 
 INDEX = pd.date_range("2024-05-01", periods=96, freq="h")
 SUN = np.maximum(0, 4 * np.sin((INDEX.hour.to_numpy() - 6) / 12 * np.pi)).round(2)
@@ -205,3 +206,60 @@ def test_another_encoding(read):
     assert read(content, encoding="cp1250").series[0].name == "zużycie (kW)"
     with pytest.raises(InputError, match="unknown encoding"):
         read(content, encoding="polish")
+
+
+def roles_of(table, **flags):
+    return find_roles(table, {role.rstrip("_"): names for role, names in flags.items()})
+
+
+@pytest.mark.parametrize("name", ["Battery (kW)", "Powerwall (kW)"])
+@pytest.mark.parametrize(("flag", "sign"), [("discharge", 1), ("charge", -1)])
+def test_the_direction_of_a_battery(name, flag, sign):
+    given = np.select([INDEX.hour == 12, INDEX.hour == 20], [-1, 0.8])  # with its losses, it takes more than it gives
+    table = table_of({"PV (kW)": SUN, "Grid (kW)": LOAD - SUN - given, name: sign * given})
+    assert [(each.about, each.candidates) for each in find_roles(table).questions] == [("discharge", (name,))]
+    roles = roles_of(table, **{flag: [name]})
+    np.testing.assert_allclose(table.combine(roles.load), LOAD)
+    assert not roles.questions and not roles_of(table, discharge=[]).questions
+
+
+@pytest.mark.parametrize(("flag", "sign"), [("import_", 1), ("export", -1)])
+def test_a_windy_site_exports_by_night(flag, sign):
+    wind = np.random.default_rng(1).uniform(0, 7, 96)
+    table = table_of({"Wind (kW)": wind, "Grid (kW)": sign * (LOAD - wind)})
+    assert [each.about for each in find_roles(table).questions] == ["import"]
+    roles = roles_of(table, **{flag: ["Grid (kW)"]})
+    np.testing.assert_allclose(table.combine(roles.load), LOAD)
+    assert not roles.questions
+
+
+@pytest.mark.parametrize(("name", "sign"), [("Import (kW)", 1), ("Feed-in (kW)", -1)])
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_signed_grid_power_that_is_named_for_one_direction(name, sign, size):
+    table = table_of({"PV (kW)": size * SUN, name: sign * (LOAD - size * SUN)})
+    roles = find_roles(table)
+    np.testing.assert_allclose(table.combine(roles.load), LOAD)
+    assert not roles.questions
+
+
+def test_a_run_of_fill_values():
+    columns = {"Load (kW)": np.where((np.arange(96) < 40) | (np.arange(96) > 44), LOAD, 65535)}
+    assert [each.about for each in table_of(columns).questions] == ["spikes"]
+    assert table_of(columns, spikes="drop").column("Load (kW)").max() <= 3
+
+
+def test_a_column_names_the_zone(read):
+    table = read(["time,Time zone,kW", *rows(INDEX, ["UTC"] * 96, LOAD)], timezone="Europe/Vienna")
+    assert table.frame.index[0].isoformat() == "2024-05-01T02:00:00+02:00"
+
+
+def test_direct_use_is_no_rival_of_the_load():
+    roles = find_roles(table_of({"Direkt verbraucht (kW)": LOAD - BOUGHT, "Verbrauch (kW)": LOAD}))
+    assert (roles.load, roles.questions) == ({"Verbrauch (kW)": 1}, ())
+
+
+def test_the_page_asks_before_it_assumes():
+    table = table_of({"<b>a (kW)": SUN, "b (kW)": np.where(np.arange(96) == 9, 9999, LOAD)})
+    page = days_page(table, find_roles(table), "a.csv")
+    places = [page.index(text) for text in ("--spikes drop", "&lt;b&gt;a (kW)&#39;, ", "Found and assumed")]
+    assert places == sorted(places)

@@ -147,3 +147,22 @@ def test_an_array_needs_weather_and_weather_alone_is_no_power(read):
         read(TWO_WAYS, pv_kwp=3)
     with pytest.raises(InputError, match="do not apply"):
         read(pvgis(), pv_kwp=3, tilt=10)
+
+
+def test_green_button_gas_is_told_by_its_usage_point(read):
+    entries = [entry("<ReadingType><flowDirection>1</flowDirection><uom>72</uom></ReadingType>")]
+    for kind in (0, 1):
+        point = f"<UsagePoint><ServiceCategory><kind>{kind}</kind></ServiceCategory></UsagePoint>"
+        period = "<timePeriod><duration>3600</duration><start>{}</start></timePeriod>"
+        reading = f"<IntervalReading>{period}<value>{1000 + 4000 * kind}</value></IntervalReading>"
+        block = "".join(reading.format(1704067200 + 3600 * i) for i in range(24))
+        entries += [entry(point, self=f"/Point/{kind}"), entry("<MeterReading/>", self=f"/Point/{kind}/Reading")]
+        entries.append(entry(f"<IntervalBlock>{block}</IntervalBlock>", up=f"/Point/{kind}/Reading/Block"))
+    table = read(f"<feed>{''.join(entries)}</feed>")
+    assert (energies(table), find_roles(table).load) == ({"Import": 24, "Gas": 120}, {"Import": 1})
+
+
+def test_nem12_names_a_day_that_is_sent_again(read):
+    table = read(nem12([("E1", "kWh", 1), ("E1", "kWh", 2)]))
+    assert energies(table) == {"E1": 192}
+    assert any("days twice, such as 2024-01-01" in text for text in table.assumptions)

@@ -20,6 +20,8 @@ _NO_TYPE = Element("ReadingType")
 _UNITS = {72: "Wh", 38: "W", 71: "VAh", 73: "varh", 61: "VA", 63: "var", 29: "V", 5: "A", 42: "m3", 169: "therm"}
 _FLOWS = {0: "Usage", 1: "Import", 19: "Export", 4: "Net"}
 _COMMODITIES = {7: "Gas", 8: "Gas", 9: "Water", 10: "Heat", 11: "Water", 12: "Heat"}
+_SERVICES = {1: "Gas", 2: "Water", 4: "Heat"}
+"""By a usage point's `ServiceCategory`, since a reading type need not give its commodity."""
 _TOTALS = {4: False, 3: True, 9: True}
 """Whether the values are a running total, by `accumulationBehaviour`."""
 
@@ -48,7 +50,10 @@ def read_green_button(text: str, notes: Notes) -> Sheet:
                     found[reading, kind, days or length][int(start)] = float(value)
     if not found:
         raise InputError("it holds XML with no Green Button interval readings")
-    columns = [_column(key[1], found[key], zone) for key in sorted(found, key=lambda key: key[2])]
+    points = [entry for entry in entries if entry.find(".//{*}ServiceCategory") is not None]
+    columns = [
+        _column(key[1], _service(key[0], points), found[key], zone) for key in sorted(found, key=lambda key: key[2])
+    ]
     for column, name in zip(columns, distinct([column.name for column in columns]), strict=True):
         column.name = name
     notes.append("It is a Green Button file: each series has the unit and the direction of its reading type.")
@@ -63,13 +68,16 @@ def _links(entry: Element, *relations: str) -> set[str]:
     return {link.get("href", "").rstrip("/") for link in entry.findall("{*}link") if link.get("rel") in relations}
 
 
+def _below(entry: Element, links: set[str]) -> bool:
+    return any(f"{place}/".startswith(f"{link}/") for place in _links(entry, "self", "up") for link in links if link)
+
+
 def _owner(
     block: Element, readings: list[tuple[Element, set[str]]], kinds: dict[Element, Element]
 ) -> tuple[Element | None, Element]:
     """The meter reading that links to a block of intervals, and the reading type to which that one links."""
-    places = _links(block, "self", "up")
     for reading, links in readings:
-        if any(f"{place}/".startswith(f"{link}/") for place in places for link in links if link):
+        if _below(block, links):
             linked = [kind for entry, kind in kinds.items() if _links(entry, "self") & links]
             if len(own := linked or list(kinds.values())) == 1:
                 return reading, own[0]
@@ -78,12 +86,22 @@ def _owner(
     return None, next(iter(kinds.values()), _NO_TYPE)
 
 
-def _column(kind: Element, values: dict[int, float], zone: dt.tzinfo) -> Column:
+def _service(reading: Element | None, points: list[Element]) -> str | None:
+    """What a meter reading's usage point measures, unless that is electricity."""
+    own = [
+        point
+        for point in points
+        if len(points) == 1 or (reading is not None and _below(reading, _links(point, "self", "related")))
+    ]
+    return _SERVICES.get(int(own[0].findtext(".//{*}ServiceCategory/{*}kind") or 0)) if len(own) == 1 else None
+
+
+def _column(kind: Element, service: str | None, values: dict[int, float], zone: dt.tzinfo) -> Column:
     code, flow = _number(kind, "uom"), _number(kind, "flowDirection")
     unit = stated(_UNITS.get(code, f"unit {code}")) if code else None
     if unit and unit.quantity == "energy":
         unit = replace(unit, total=_TOTALS.get(_number(kind, "accumulationBehaviour")))
-    name = _COMMODITIES.get(_number(kind, "commodity")) or _FLOWS.get(flow, f"Flow {flow}")
+    name = _COMMODITIES.get(_number(kind, "commodity")) or service or _FLOWS.get(flow, f"Flow {flow}")
     cells = pd.Series(values.values(), pd.to_datetime(list(values), unit="s", utc=True).tz_convert(zone), float)
     return Column(name, cells * 10.0 ** _number(kind, "powerOfTenMultiplier"), unit=unit)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from marl_grid.core.base import InputError
-from marl_grid.meters.notes import Notes
+from marl_grid.meters.notes import Check, Notes
 from marl_grid.meters.sheet import Column, Sheet, on_one_clock
 from marl_grid.meters.units import stated
 
@@ -46,6 +46,9 @@ def read_nem12(rows: Iterable[list[str]], notes: Notes) -> Sheet:
                 unit = stated("kWh") if unit.quantity == "energy" else unit
                 scales = [stated(each.uom).scale / unit.scale for each in readings]
                 name = f"{meter} {channel}" if len(meters) > 1 else channel
+                if starts.has_duplicates:
+                    again = starts[starts.duplicated()][0]
+                    notes.append(Check(f"{name!r} has days twice, such as {again:%Y-%m-%d}. The later record counts."))
                 labels = [_DIRECTIONS.get(channel[:1].upper(), "")]
                 columns.append(Column(name, pd.Series(values, starts, float) * scales, labels, unit))
     if len(columns) == 1:

@@ -118,7 +118,7 @@ def read_exports(files: Sequence[Path], prices: Path | None, options: ReadOption
 
 
 def _joined(exports: list[Export], notes: Notes) -> list[Export]:
-    """Files with the same columns are one meter's, unless they give different values for the same time."""
+    """Files with the same columns are one meter's, unless they cover much the same time with different values."""
     groups: list[list[Export]] = []
     for export in exports:
         if group := next((own for own in groups if all(_continues(export, other) for other in own)), None):
@@ -141,7 +141,8 @@ def _continues(export: Export, other: Export) -> bool:
     a, b = (frame.tz_localize(None).groupby(level=0).first() for frame in (a, b[list(a)]))
     both = a.index.intersection(b.index)
     differ = (np.abs(a.loc[both] - b.loc[both]) > 1e-6).any(axis=1).sum()
-    return bool(differ <= 0.1 * min(len(a), len(b)))
+    shorter = min(len(a), len(b))
+    return bool(differ <= 0.1 * shorter or len(both) <= 0.5 * shorter)
 
 
 def _own_zone(export: Export) -> Export:

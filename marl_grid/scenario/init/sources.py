@@ -64,7 +64,7 @@ def open_questions(exports: Sequence[Export], needs_prices: bool) -> list[Questi
         unpriced = export.for_prices and not export.roles.price
         place = f"found no price in {export.path.name}." if unpriced else f"{export.path.name}:"
         asked += [
-            replace(question, question=f"{place} {question.question}")
+            replace(_by_file(question, export, exports), question=f"{place} {question.question}")
             for question in own
             if question.about not in settled or question.about in export.asked_for
         ]
@@ -73,6 +73,18 @@ def open_questions(exports: Sequence[Export], needs_prices: bool) -> list[Questi
         text = f"{weather[0].path.name} holds weather: the reader found no PV or load in it. How large is the array?"
         asked.append(Question("pv_kwp", text, (), ("--pv-kwp KWP",)))
     return asked
+
+
+def _by_file(question: Question, export: Export, exports: Sequence[Export]) -> Question:
+    """A question for a role names the file, if other files have a column with the name of its only candidate."""
+    if (
+        question.flags[0].endswith(" COLUMN")
+        and len(question.candidates) == 1
+        and sum(e.has(question.candidates[0]) for e in exports) > 1
+    ):
+        flags = tuple(flag.replace("COLUMN", "FILE") for flag in question.flags)
+        return replace(question, candidates=(str(export.path),), flags=flags)
+    return question
 
 
 def find_powers(exports: Sequence[Export], notes: Notes) -> dict[str, Series]:
