@@ -26,10 +26,21 @@ def evaluate(
 ) -> Result:
     """Score controllers on the same episodes: the whole of a split.
 
-    A controller is a name such as `rule`, a run folder, a `Controller`, or a function of observations as
-    `control.from_function` takes it. Give one, a list, or a mapping by name.
-    `require` sets limits on the means, such as `unserved_kwh<=5`, or on every episode, such as `worst:unserved_kwh<=5`.
-    `Result.unmet` lists those that fail.
+    Args:
+        scenario: A scenario, a built-in name or a YAML file.
+        controllers: One controller, a list of them, or a mapping by name. Each is a name such as `rule`, a run folder,
+            a `Controller`, or a function of observations as `control.from_function` takes it.
+        split: `train`, `validation` or `test`.
+        seed: Changes the episodes' random draws, which are the same for every controller.
+        require: Limits on a metric's mean, such as `unserved_kwh<=5`, or on every episode, such as
+            `worst:unserved_kwh<=5`. `Result.unmet` lists those that fail.
+
+    Returns:
+        Each controller's metrics. Power is in kW, energy in kWh and money in the scenario's currency.
+
+    Raises:
+        InputError: A controller does not suit the scenario, or an argument is wrong.
+        SolverError: An optimiser found no plan.
     """
     return _result(run_study(load(scenario), controllers, (), split, seed, require=_listed(require)))
 
@@ -46,10 +57,26 @@ def stress(
     sweep: bool = False,
     search: bool = False,
 ) -> Result:
-    """`evaluate`, and the same under each stressor: a name, or a line. The default is all the scenario's.
+    """Score controllers as `evaluate` does, and again under each stressor.
 
-    `samples` draws that many stressed episodes. `sweep` maps severity against start time. `search` finds the worst
-    case, and the mildest stressor that still fails there. With either, `samples` is the budget for each stressor.
+    Args:
+        scenario: A scenario, a built-in name or a YAML file.
+        controllers: As for `evaluate`.
+        stressors: Names of the scenario's stressors, or lines such as `outage grid at 18:00 for 2h`. By default all
+            of the scenario's.
+        split: `train`, `validation` or `test`.
+        seed: Changes the random draws of the episodes and of the stressors.
+        require: Limits on metrics, as for `evaluate`. They apply under every stressor.
+        samples: Draw this many stressed episodes. With `sweep` or `search`, it is the budget for each stressor.
+        sweep: Map each stressor's severity against its start time.
+        search: Find the worst case, and the mildest stressor that still fails there.
+
+    Returns:
+        Each controller's metrics and resilience scores, without stress and under each stressor.
+
+    Raises:
+        InputError: A controller or a stressor does not suit the scenario, or an argument is wrong.
+        SolverError: An optimiser found no plan.
     """
     if sweep and search:
         raise InputError("choose either a sweep or a search")
@@ -70,5 +97,15 @@ def _listed(texts: str | Sequence[str] | None) -> list[str]:
 
 
 def load_policy(folder: str | os.PathLike[str]) -> Policy:
-    """The best policy of a run folder. It needs neither ray nor torch."""
+    """Open a stored policy. This runs no code from the file, and needs neither ray nor torch.
+
+    Args:
+        folder: A run folder, or one that `Policy.save` wrote.
+
+    Returns:
+        The run's best policy by validation, with its learning curve and its warnings.
+
+    Raises:
+        FileError: The folder holds no policy, or a damaged one, or one of a newer format.
+    """
     return Policy.load(folder)

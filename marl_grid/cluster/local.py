@@ -63,7 +63,14 @@ def learners_on_loopback() -> Iterator[None]:
 
 @contextmanager
 def local_ray(cpus: int | None = None, **options: Any) -> Iterator[None]:
-    """Run a private Ray for the length of the block. If this process is already connected to a Ray, use that."""
+    """Run a private Ray for the length of the block. If this process is already connected to a Ray, use that.
+
+    It listens on loopback only, contacts nothing, and writes nothing in the home folder.
+
+    Args:
+        cpus: The CPUs that it may use. By default all of this machine's.
+        **options: Further arguments of `ray.init`.
+    """
     import ray
 
     if ray.is_initialized():

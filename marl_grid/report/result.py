@@ -61,7 +61,15 @@ class Result:
         return damage.unmet(self._study)
 
     def trace(self, controller: str, stressor: str | None = None) -> pd.DataFrame:
-        """Every signal in every step of one controller's episodes."""
+        """Every signal in every step of one controller's episodes.
+
+        Args:
+            controller: Its name in `summary`.
+            stressor: A stressor's name in `summary`. By default the episodes without stress.
+
+        Returns:
+            A row for each step of each episode, and a column for each signal, such as `battery.power_kw`.
+        """
         run = self._study.run(controller, stressor)
         if run.trace:
             return run.trace.to_frame()

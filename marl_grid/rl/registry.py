@@ -42,6 +42,8 @@ def algorithm_class(algo: str) -> type[BatchedAlgorithm]:
 def check_fit(problem: Problem) -> None:
     """Refuse an algorithm or a model that does not suit the agents, and name the algorithms that do."""
     spec, groups = problem.spec, problem.groups
+    for path in spec.import_paths():  # This also puts their folder on the path that Ray's workers get.
+        resolve(path)
     kinds = {"discrete" if levels else "continuous": group.name for group in groups for levels in group.levels}
     if not kinds:
         raise InputError("the scenario has no agent to train")

@@ -70,8 +70,12 @@ def train(
         started: The `time.monotonic()` from which `minutes` counts. By default now.
         overrides: Fields to change, by dotted path, such as `{"training.model": "gru"}`.
 
-    The policy's `warnings` are also logged.
-    Ctrl-C and SIGTERM save a checkpoint, then raise `KeyboardInterrupt` and `SystemExit`.
+    Returns:
+        The best policy. Its `warnings` are also logged.
+
+    Raises:
+        InputError: A setting is wrong, or `out` cannot be written or resumed.
+        KeyboardInterrupt: After Ctrl-C, once a checkpoint is saved. SIGTERM raises `SystemExit` likewise.
     """
     policy, _ = train_with_record(
         scenario,

@@ -27,8 +27,17 @@ _MAX_EXTENDS = 16
 def load(scenario: ScenarioLike, overrides: editing.Overrides | None = None) -> Scenario:
     """Load a built-in scenario by name, or a YAML file.
 
-    `overrides` replaces fields by dotted path, as `{"components.battery.max_kw": 5}` or `["episode=48h"]`.
-    Raises `InputError`, naming the field, if anything is wrong: a `FileError` where no override can be the cause.
+    Args:
+        scenario: A built-in name, the path of a YAML file, or a scenario.
+        overrides: Fields to replace, by dotted path, as `{"components.battery.max_kw": 5}` or `["episode=48h"]`.
+            None as a value removes a field.
+
+    Returns:
+        The checked, read-only scenario. Its data files are read when they are first needed.
+
+    Raises:
+        InputError: Something is wrong, and the message names the field. It is a `FileError` where no override can be
+            the cause.
     """
     changes = overrides if isinstance(overrides, Mapping) else list(overrides or ())
     if isinstance(scenario, Scenario):

@@ -13,13 +13,14 @@ __all__ = ["Command", "Order", "Relays", "component_of"]
 
 @dataclass
 class Command:
-    """Requests by component name, each (worlds, units). A component that is left out does as it would."""
+    """Requests by component name, each (worlds, units). Components that get no command follow their defaults."""
 
     power_kw: dict[str, Array] = field(default_factory=dict)
     """Active power into the bus."""
     share: dict[str, Array] = field(default_factory=dict)
     """A share of this step's net load, which is added to the power."""
     reactive_kvar: dict[str, Array] = field(default_factory=dict)
+    """Reactive power into the bus."""
     reactive_share: dict[str, Array] = field(default_factory=dict)
     """A share of the reactive power that the loads draw in this step, which is added to the reactive power."""
     setting: dict[str, Array] = field(default_factory=dict)

@@ -43,9 +43,23 @@ def tune(
 ) -> Policy:
     """Search the scenario's `search.space`, and return the best trial's policy.
 
-    Trials are ranked by the scenario's `score` on the validation split. `out` gets `report.html`, the run folder
-    `best`, and `best.yaml`: the scenario with the best settings. `trials` counts those of earlier sittings too, and
-    `minutes` limits this one.
+    Args:
+        scenario: A scenario, a built-in name or a YAML file.
+        out: The folder to write. It gets `report.html`, the run folder `best`, and `best.yaml`: the scenario with the
+            best settings.
+        trials: The number of trials, those of earlier sittings included. By default 20 for `asha` and 4 for `pbt`, or
+            for `asha` as many as fit in `minutes`.
+        minutes: A limit on the wall time of this sitting.
+        seed: The seed of the search and of every trial.
+        resume: Continue the search in `out`.
+        overwrite: Replace the search in `out`.
+        progress: Print a line for each trial on standard error.
+
+    Returns:
+        The policy that scored best on the validation split, by the scenario's `score`.
+
+    Raises:
+        InputError: The space or an argument is wrong, or a trial failed.
     """
     started, site = time.monotonic(), load(scenario)
     if (trials is not None and trials < 1) or (minutes is not None and not 0 < minutes < math.inf):
