@@ -8,10 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid.core.base import Array
+from marl_grid.core.base import Array, InputError
 
 Signals = dict[str, Any]
 """Named arrays of shape (worlds, units), or values that broadcast to it. They are never changed in place."""
+
+
+def check_shape(what: str, value: Any, worlds: int, units: int) -> None:
+    """Refuse an array that does not broadcast to (worlds, units). NumPy would make a square of one of (worlds,)."""
+    shape = np.shape(value)
+    if len(shape) > 2 or any(size not in (1, full) for size, full in zip(shape[::-1], (units, worlds), strict=False)):
+        hint = ". Add the axis of the units, as in x[:, None]" * (shape == (worlds,))
+        raise InputError(f"{what} has the shape {shape}, and must have (worlds, units): ({worlds}, {units}){hint}")
 
 
 def total(values: Array) -> Array:

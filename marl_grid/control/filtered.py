@@ -44,7 +44,7 @@ class Filtered(Controller):
         self._chain.reset()
 
     def command(self, sim: View) -> Command:
-        return self._chain(checked_command(self._inner[0].command(self._view), self._inner[0], sim.plant))
+        return self._chain(checked_command(self._inner[0].command(self._view), self._inner[0], sim.plant, sim.n))
 
     def results(self) -> dict[str, Array]:
         return merged_results([self._inner[0].results(), self._chain.results()])

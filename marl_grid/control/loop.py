@@ -48,7 +48,7 @@ class ClosedLoop:
 
     def step(self, command: Command | None = None) -> StepRewards:
         """Carry out the controller's command, or another in its place. The controller is asked in either case."""
-        asked = checked_command(self.controller.command(self._view), self.controller, self.scenario)
+        asked = checked_command(self.controller.command(self._view), self.controller, self.scenario, self.sim.n)
         return self._rewards.step(self._filters(asked if command is None else command))
 
     def results(self) -> dict[str, Array]:

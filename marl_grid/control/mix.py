@@ -78,7 +78,7 @@ class Mix(Controller):
 
     def command(self, sim: View) -> Command:
         commands = [
-            checked_command(part.command(view), part, sim.plant)
+            checked_command(part.command(view), part, sim.plant, sim.n)
             for part, view in zip(self._parts, self._views, strict=True)
         ]
         mixed = Command(shed_kw=commands[self._lead].shed_kw, relays=commands[self._lead].relays)

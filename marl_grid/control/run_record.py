@@ -8,6 +8,7 @@ from marl_grid.core.records import Record
 from marl_grid.scenario.training import Algo, ModelName
 
 FILE, FORMAT, VERSION = "run.json", "marl-grid run", 1
+UNTRAINED = "The best policy is the untrained one: none in {:,} steps scored better."
 
 
 class RunBudget(Record):
@@ -50,7 +51,7 @@ class RunRecord(Record):
         """A sentence for each thing that went wrong."""
         sentences, planned = [], self.budget.steps
         if self.best.steps == 0:
-            sentences.append(f"The best policy is the untrained one: none in {self.steps:,} steps scored better.")
+            sentences.append(UNTRAINED.format(self.steps))
         done = f"{self.steps:,} of {planned:,} steps" if planned else f"{self.steps:,} steps"
         if self.ended_by == "minutes" and planned and self.steps < planned:
             sentences.append(f"The time limit cut training short, after {done}.")

@@ -71,7 +71,7 @@ class Simulation:
         if not self.running.any():
             raise InputError("every episode is over")
         if command is not None:
-            checked_command(command, self, self._loop.scenario)
+            checked_command(command, self, self._loop.scenario, self._loop.sim.n)
         self._failed = self._failed | self._loop.step(command).failed[:, 0]
 
     def branch(self) -> Simulation:

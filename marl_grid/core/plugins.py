@@ -30,7 +30,9 @@ def resolve(path: str) -> Any:
     try:
         module = importlib.import_module(module_name)
     except ImportError as error:
-        raise InputError(f"cannot import {path}: {error}") from None
+        where = ". It must be installed, or lie beside the scenario file or in the working directory"
+        absent = isinstance(error, ModuleNotFoundError) and error.name == module_name.partition(".")[0]
+        raise InputError(f"cannot import {path}: {error}{where * absent}") from None
     if not hasattr(module, name):
         raise unknown(f"name in module {module_name}:", name, (key for key in vars(module) if key[0] != "_"))
     return getattr(module, name)

@@ -19,6 +19,7 @@ def cautions(study: Study) -> list[str]:
     """A sentence for each warning."""
     found = (
         *_training(study),
+        *_wrong_formulations(study),
         *_joined_periods(study),
         *_out_of_reach(study),
         *hidden_failures(study),
@@ -47,6 +48,19 @@ def _training(study: Study) -> Iterator[str]:
     for name, controller in study.controllers.items():
         for policy in (member for member in members(controller) if isinstance(member, Policy)):
             yield from (f"{name}: {sentence}" for sentence in policy.warnings)
+
+
+def _wrong_formulations(study: Study) -> Iterator[str]:
+    """Where a plan with a user's own component scores otherwise in the simulator than it did in the solver."""
+    own = [name for name, part in study.scenario.components.items() if ":" in part.type]
+    for run in (run for run in study.runs if own and run.stressor is None):
+        for metric in "cost", "objective":
+            planned, real = run.means.get(f"planned_{metric}"), run.means.get(metric)
+            if planned is not None and real is not None and not math.isclose(planned, real, rel_tol=1e-3, abs_tol=1e-4):
+                yield (
+                    f"{run.controller} planned a {metric} of {planned:.6g}, and the simulator gave {real:.6g}, "
+                    f"so it is not the optimum. Check that the formulate of {' and '.join(own)} matches its step."
+                )
 
 
 def _joined_periods(study: Study) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -248,6 +249,15 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
                 self._take_over_learning()
         results = results or self.learner_group.update(training_data=data, context=context)
         self.log(**{name: sum(result[name] for result in results) / len(results) for name in results[0]})
+        if any(math.isnan(self.curves[name]) for name in results[0]):
+            self._check_weights()
+
+    def _check_weights(self) -> None:
+        if not all(weights.isfinite().all() for weights in self.get_module().acting_networks().parameters()):
+            raise Diverged(
+                f"training diverged by step {self.steps:,}: the weights are not finite. "
+                "Check that the rewards and any loss of your own are, or lower the learning rate."
+            )
 
     def log(self, **values: float) -> None:
         """Add figures to the curves in TensorBoard, and to `learner` in the results."""
@@ -278,11 +288,7 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
     def validate(self) -> None:
         """Score the current policy, and keep it if it is the best so far."""
         started = time.monotonic()
-        if not all(weights.isfinite().all() for weights in self.get_module().acting_networks().parameters()):
-            raise Diverged(
-                f"training diverged by step {self.steps:,}: the weights are not finite. "
-                "Check that the rewards are, or lower the learning rate."
-            )
+        self._check_weights()
         actors = self.actors()
         self.budget.record(self._evaluate(actors), actors)
         self.budget.validation_seconds = time.monotonic() - started

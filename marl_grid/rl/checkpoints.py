@@ -7,6 +7,7 @@ import pickle
 from pathlib import Path
 
 from marl_grid.control.policy import Policy
+from marl_grid.control.run_record import UNTRAINED
 from marl_grid.rl.algorithm import BatchedAlgorithm
 from marl_grid.rl.budget import Budget
 
@@ -24,4 +25,6 @@ def policy_of(path: str | os.PathLike[str]) -> Policy | None:
     budget.set_state(pickle.loads((folder / f"{BatchedAlgorithm.STATE_FILE_NAME}.pkl").read_bytes())["budget"])
     policy = problem.policy(budget.best.actors)
     policy.progress = budget.history
+    if budget.steps and not budget.best.steps:
+        policy.warnings = [UNTRAINED.format(budget.steps)]
     return policy

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -50,6 +51,8 @@ class BatchedConfig(AlgorithmConfig):
         """RLlib's arguments, with `lambda_`, `clip_param` and `entropy_coeff` for PPO, and `tau` and `n_step`."""
         for name in settings.OWN_TO_ALGORITHMS:
             setattr(self, name, given.pop(name, getattr(self, name)))
+        for name in given.keys() - inspect.signature(super().training).parameters.keys():
+            raise settings.refusal(name, self.algo_class.__name__)
         return super().training(**given)
 
     def get_default_learner_class(self) -> type[BatchedLearner]:
@@ -144,9 +147,11 @@ class BatchedConfig(AlgorithmConfig):
             if not (isinstance(kind := getattr(self, name), type) and issubclass(kind, base)):
                 wanted = algo.learner_class if base is BatchedLearner else base
                 raise InputError(f"{name} must be a subclass of {wanted.__name__}, since batches here are arrays")
-        stock = next(kind for kind in algo.learner_class.__mro__ if _is_built_in(kind))
+        stock = algorithm_class(spec.block).learner_class
         if not issubclass(self.learner_class, stock):
             raise InputError(f"learner_class must be a subclass of {stock.__name__} for {spec.algo}")
+        if not issubclass(algo.module_class, networks := algorithm_class(spec.block).module_class):
+            raise InputError(f"module_class must be a subclass of {networks.__name__} for {spec.algo}")
         if self.learner_config_dict and _is_built_in(self.learner_class):
             raise InputError("learner_config_dict is for a learner_class of your own")
         for name in (name for name in spec.algo_options if name not in algo.options):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +17,7 @@ from marl_grid.control.policy import PettingZooPolicy, Policy, step_actors
 from marl_grid.core.base import InputError
 from marl_grid.envs.outside_env import EnvLike, OutsideVectorEnv, like_agents, make
 from marl_grid.envs.outside_spaces import AgentSpaces
+from marl_grid.rl.budget import Best
 from marl_grid.rl.problem import Problem
 from marl_grid.scenario.training import TrainingSpec
 from marl_grid.scenario.yaml_file import dump_yaml
@@ -58,6 +60,14 @@ class OutsideProblem(Problem):
 
     def policy(self, actors: Mapping[str, Actor]) -> Policy:
         return PettingZooPolicy(self.title, self.agents, actors)
+
+    def warn_if_changed(self, best: Best) -> None:
+        """An environment's own settings cannot be compared, so a resumed run scores its best policy again."""
+        if not math.isclose(score := self.validate(best.actors)["score"], best.score, rel_tol=1e-4):
+            message = (
+                "The stored policy scored %.5g, and now scores %.5g: the environment differs, or ignores its seed."
+            )
+            logging.getLogger("marl_grid").warning(message, best.score, score)
 
     def stored(self) -> Any:
         """Nothing, since an environment is code."""

@@ -146,6 +146,8 @@ def train_with_record(
         algorithm.budget.started = started
         if checkpoint:
             algorithm.restore_from_path(checkpoint)
+            if isinstance(problem, OutsideProblem):
+                problem.warn_if_changed(algorithm.best)
         else:
             algorithm.validate()  # If the scenario fails here, an earlier run is still whole.
             if folder:

@@ -96,9 +96,15 @@ def _apply(source: Mapping[str, Any], overrides: Overrides) -> tuple[dict[str, A
 def _plain(data: Any, what: str) -> Any:
     """A copy in JSON's types, which also unties what YAML aliases shared."""
     try:
-        return to_jsonable_python(data, inf_nan_mode="constants", fallback=lambda array: array.tolist())
+        return to_jsonable_python(data, inf_nan_mode="constants", fallback=_listed)
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(f"{what} holds something that is not text, a number, a list or a mapping: {error}") from None
+
+
+def _listed(value: Any) -> Any:
+    if callable(value):
+        raise TypeError(f"name {getattr(value, '__name__', 'it')} by its import path, as the text module:name")
+    return value.tolist()
 
 
 def _assignment(text: str) -> tuple[str, Any]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from marl_grid.components.base import Component, Context, Signals, total
+from marl_grid.components.context import check_shape
 from marl_grid.core.base import Array, InputError
 from marl_grid.network.base import Network
 from marl_grid.profiles.clock import CLOCK
@@ -63,6 +64,7 @@ class Simulator:
         """Those of the last reset of all worlds."""
         self._hours, self._stressors = plant.hours, (stressors, stressed)
         self._components = dict(sorted(plant.ranked().items(), key=lambda item: not item[1].passive))
+        self._users_own = [name for name, component in self._components.items() if ":" in component.type]
         self._streams = {name: plant.stream(name) for name in self._components}
         self.network = plant.build_network()
         self._zeros = {name: np.zeros((n, component.count)) for name, component in self._components.items()}
@@ -158,6 +160,10 @@ class Simulator:
         for name, component in self._components.items():
             context.stream, context.voltage_pu = self._streams[name], network.voltage_at(flow, name)
             signals[name] |= component.advance(signals[name], context, power[name])
+        for name in self._users_own:
+            for key, value in signals[name].items():
+                if np.ndim(value) == 1:
+                    check_shape(f"components.{name}: its signal {key}", value, self.n, self._components[name].count)
 
         signals["bus"] = network.signals(injections, flow, signals, self._hours)
         signals["series"] = before["now"]

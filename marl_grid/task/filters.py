@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import copy
+import functools
 import inspect
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from marl_grid.components.context import check_shape
 from marl_grid.core.base import Array, InputError, Spec, unknown
 from marl_grid.core.plugins import resolve
 from marl_grid.sim.command import Command
@@ -76,13 +79,34 @@ def make_filter(entry: str | FilterSpec | Filter) -> Filter:
     return made
 
 
-def checked_command(command: Command, author: object, plant: Plant) -> Command:
-    """Refuse what is no command, or names a component that the site lacks."""
+def checked_command(command: Command, author: object, plant: Plant, worlds: int) -> Command:
+    """Refuse what is no command, names a component that the site lacks, or has an array of the wrong shape."""
+    who = type(author).__name__
     if not isinstance(command, Command):
-        raise InputError(f"{type(author).__name__} must return a marl_grid.Command, not {command!r:.80}")
+        raise InputError(f"{who} must return a marl_grid.Command, not {command!r:.80}")
     for name in command.names() - plant.components.keys():
-        raise InputError(f"a command of {type(author).__name__}: {unknown('component', name, plant.components)}")
+        raise InputError(f"a command of {who}: {unknown('component', name, plant.components)}")
+    for channel in "power_kw", "share", "reactive_kvar", "reactive_share", "setting":
+        for name, value in getattr(command, channel).items():
+            part = plant.components[name]
+            if getattr(value, "shape", None) != (worlds, part.count):
+                check_shape(f"a command of {who}: {channel} of {name}", value, worlds, part.count)
+            if part.passive and not part.ranges() and _is_users(author):
+                _warn_once(f"{who} commands {name}, which cannot be commanded. That has no effect.")
+    for channel in "mode", "shed_kw":
+        if (value := getattr(command, channel)) is not None:
+            check_shape(f"a command of {who}: {channel}", value, worlds, 1)
     return command
+
+
+def _is_users(author: object) -> bool:
+    """Whether a user wrote its commands. A replayed plan names every component, and a filter passes that on."""
+    return not getattr(author, "command", checked_command).__module__.startswith("marl_grid.")
+
+
+@functools.cache
+def _warn_once(sentence: str) -> None:
+    logging.getLogger("marl_grid").warning("%s", sentence)
 
 
 class FilterChain:
@@ -106,7 +130,7 @@ class FilterChain:
     def __call__(self, command: Command) -> Command:
         """The command after all the filters. The one that is given stays as it is, since controllers reuse theirs."""
         for each, view, state in zip(self._filters, self._views, self.states, strict=True):
-            command = checked_command(each.apply(view, _own_copy(command), state), each, view.plant)
+            command = checked_command(each.apply(view, _own_copy(command), state), each, view.plant, view.n)
         return command
 
     def results(self) -> dict[str, Array]:

@@ -39,6 +39,11 @@ class WrongShape(Linear):
         return super().forward(obs)[:, 0]
 
 
+class MixesWorlds(Linear):
+    def forward(self, obs):
+        return super().forward(obs + obs.mean(0))
+
+
 class Forgetful(Linear):
     state_size = 3
 
@@ -56,6 +61,10 @@ class Frozen(PpoLearner):
 class Weighted(Ppo):
     learner_class = Frozen
     options = {"weight": 1.0}
+
+
+class Mismatched(Td3):
+    learner_class = Frozen
 
 
 class Counting(Td3Learner):

@@ -178,6 +178,7 @@ class Unlearned(PpoModule):
         (lambda c: c.update_from_dict({"lrr": 0.1}), "lrr"),
         (lambda c: c.training(lr=[[0, 0.1], [9, 0.01]]), "^lr: "),
         (lambda c: c.training(tau=0.1), "tau"),
+        (lambda c: c.training(kl_coeff=0.1), "kl_coeff"),
         (lambda c: c.training(lr=0.1).update_from_dict({"changes": {"training.ppo.lr": 0.2}}), "lr and changes"),
         (lambda c: c.update_from_dict({"changes": {"training.algo": "sac"}}), "training.algo"),
         (lambda c: c.training(train_batch_size=10).env_runners(num_envs_per_env_runner=4), "train_batch_size gives"),

@@ -152,6 +152,9 @@ def test_a_stored_recurrent_policy_is_stressed_without_torch_or_its_class(tmp_pa
         ({"model": "json:JSONDecoder"}, "not a subclass of torch.nn.Module"),
         ({"model": f"{OWN}:WrongShape"}, "gave the shapes"),
         ({"model": f"{OWN}:Forgetful"}, r"forward\(obs, state\)"),
+        ({"model": f"{OWN}:MixesWorlds"}, "in a batch than alone"),
+        ({"model": torch.nn.Linear}, "name Linear by its import path"),
+        ({"algo": f"{OWN}:Mismatched"}, "subclass of Td3Learner"),
         ({"model": f"{OWN}:Normed"}, "BatchNorm1d"),
         ({"model": "gru", "model_options": {"memry": 4}}, "Did you mean 'memory'"),
         ({"model": "gru", "model_options": {"memory": 0}}, "model_options.memory"),
@@ -178,6 +181,12 @@ def test_an_own_loss_and_its_options_take_effect():
         return np.abs(weights(algo)["actor_nets.0.weights.0"] - before).max()
 
     assert moved(0.0) == 0 < moved(1.0)
+
+
+def test_a_loss_that_is_not_finite_is_named():
+    algo = build(toy(CONTINUOUS, algo=f"{OWN}:Weighted", algo_options={"weight": np.nan}))
+    with pytest.raises(mg.InputError, match="any loss of your own"):
+        algo.advance()
 
 
 def test_python_in_an_own_update_runs_every_time():

@@ -53,7 +53,13 @@ class Echo(ParallelEnv):
         return obs, rewards, terminated, truncated, {}
 
 
-def test_it_learns_saves_and_resumes(tmp_path, cli):
+class Harsh(Echo):
+    def step(self, actions):
+        obs, rewards, *rest = super().step(actions)
+        return obs, {name: reward - 1 for name, reward in rewards.items()}, *rest
+
+
+def test_it_learns_saves_and_resumes(tmp_path, cli, caplog):
     mg.train(Echo(), steps=960, overrides=SETTINGS, out=tmp_path, progress=False)
     mg.train(Echo, steps=2880, overrides=SETTINGS, out=tmp_path, progress=False, resume=True)
     policy, env = mg.load_policy(tmp_path), Echo()
@@ -66,6 +72,9 @@ def test_it_learns_saves_and_resumes(tmp_path, cli):
             obs, earned, *_ = env.step(policy.act({name: obs[name] for name in env.agents}))
             rewards += earned.values()
     assert np.mean(rewards) > -0.1  # Chance earns -0.89.
+    assert "now scores" not in caplog.text
+    mg.train(Harsh, overrides=SETTINGS, out=tmp_path, progress=False, resume=True)
+    assert "now scores" in caplog.text
     with pytest.raises(mg.InputError, match=r"training\.ppo\.lr"):
         mg.train(Echo, overrides=SETTINGS | {"training.ppo.lr": 0.1}, out=tmp_path, resume=True)
     with pytest.raises(mg.InputError, match="trained on 'echo'"):

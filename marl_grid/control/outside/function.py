@@ -36,6 +36,9 @@ def from_function(
     """
     if not callable(function):
         raise InputError(f"{function!r:.80} is not a function")
+    owner = type(getattr(function, "__self__", None))
+    if any(kind.__module__.startswith("stable_baselines3.") for kind in owner.__mro__):
+        raise InputError("Stable-Baselines3's predict draws random actions by default. Use control.from_sb3(model)")
     return OutsidePolicy(_Function(function, multi_agent, batched), trained_on)
 
 

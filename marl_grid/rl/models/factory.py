@@ -66,6 +66,16 @@ def checked(model: nn.Module, name: str, inputs: int, outputs: int) -> nn.Module
             raise InputError(f"training.model: {name} must have {call}. It gave the shapes {found}, not {expected}")
     if not (result[0] if size else result).requires_grad:
         raise InputError(f"training.model: no gradient leads from the outputs of {name} to a parameter")
+    generator = torch.Generator().manual_seed(0)
+    given = [torch.randn(3, 2, width, generator=generator) for width in (inputs, size) if width]
+    with torch.no_grad():
+        together, alone = model(*given), model(*(x[1:2] for x in given))
+    for whole, part in zip(together, alone, strict=True) if size else [(together, alone)]:
+        if (whole[1:2] - part).abs().max() > 1e-3 * part.abs().max():
+            raise InputError(
+                f"training.model: {name} gives a world other outputs in a batch than alone. It must not be random, or "
+                "mix along the first axis, which holds separate worlds and not time. For memory, give it a state_size"
+            )
     return model
 
 
