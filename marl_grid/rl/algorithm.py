@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, ClassVar, TypeVar
@@ -73,9 +74,9 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         if isinstance(config, dict):
             config = cls.get_default_config().update_from_dict(config)
         spec = (resolved := config.resolved()).problem.spec
-        learner = {"CPU": spec.threads or 1, "GPU": _gpus(resolved, not spec.learners and torch.cuda.is_available())}
+        runner, learner = resolved.bundles(_gpus(resolved, not spec.learners and torch.cuda.is_available()))
         main = {"CPU": 1} if spec.learners else learner
-        return ray.tune.PlacementGroupFactory([main, *[{"CPU": 1}] * spec.runners, *[learner] * spec.learners])
+        return ray.tune.PlacementGroupFactory([main, *[runner] * spec.runners, *[learner] * spec.learners])
 
     def __init__(self, config: Any = None, **kwargs: Any) -> None:
         self._resources = ExitStack()
@@ -114,15 +115,24 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         self.env_runner_group = None
         has_gpu = not self.spec.learners and torch.cuda.is_available()
         if self.spec.remote_cpus:
-            self._resources.enter_context(local_ray(self.spec.remote_cpus))
+            runner, learner = config.bundles(_gpus(config, False))
+            needed: Counter[str] = Counter()
+            for bundle in [runner] * self.spec.runners + [learner] * self.spec.learners:
+                needed.update(bundle)
+            cpus = math.ceil(needed.pop("CPU"))
+            self._resources.enter_context(local_ray(cpus))
             if ray.util.get_current_placement_group():  # Tune has reserved them. Runners need their own bundles.
                 self._start_runners()
             else:
-                require_cpus(self.spec.remote_cpus, [self.spec.threads or 1] * self.spec.learners)
-                free = ray.available_resources().get("GPU", 0)
-                has_gpu |= 0 < self.spec.learners <= free
-                if _gpus(config, False) * self.spec.learners > free:
-                    raise InputError(f"num_gpus_per_learner asks for more than the {free:g} GPUs that are free")
+                require_cpus(cpus, [self.spec.threads or 1] * self.spec.learners)
+                there = ray.cluster_resources()
+                for name in (name for name, count in needed.items() if count > there.get(name, 0)):
+                    setting = "num_gpus" if name == "GPU" else "custom_resources"
+                    raise InputError(
+                        f"{setting}_per_learner and {setting}_per_env_runner ask for {needed[name]:g} of {name}, "
+                        f"and Ray has {there.get(name, 0):g}"
+                    )
+                has_gpu |= 0 < self.spec.learners <= ray.available_resources().get("GPU", 0)
         self._start_learners(config.for_workers(_gpus(config, has_gpu)))
         self.groups = self._module.groups
         self._start_runners()

@@ -134,6 +134,7 @@ class BatchedConfig(AlgorithmConfig):
             config.run_seed = seed
         check_fit(problem)
         config._check_classes()
+        config._check_resources()
         return config
 
     def _blank(self) -> dict[str, Any]:
@@ -161,8 +162,23 @@ class BatchedConfig(AlgorithmConfig):
             for name, default in vars(RLlibCallback).items():
                 if name[:3] == "on_" and name not in settings.CALLBACKS and getattr(kind, name, default) is not default:
                     raise settings.refusal(f"callbacks_{name}", spec.algo)
+
+    def _check_resources(self) -> None:
+        spec, defaults = self.problem.spec, AlgorithmConfig()
+        for role, names in settings.FOR_PROCESSES.items():
+            for name in (name for name in names if getattr(self, name) != getattr(defaults, name)):
+                if not getattr(spec, role):
+                    raise InputError(f"{name} is for remote {role}, and there are none")
         if self.num_gpus_per_learner and not spec.learners and not torch.cuda.is_available():
             raise InputError("num_gpus_per_learner asks for a GPU, and torch finds none")
+        if self.local_gpu_idx and (spec.learners or self.local_gpu_idx >= torch.cuda.device_count()):
+            raise InputError("local_gpu_idx must be the number of a GPU that the main process learns on")
+
+    def bundles(self, gpus: float) -> tuple[dict[str, float], dict[str, float]]:
+        """The resources of one runner, and of one learner that has so many GPUs."""
+        runner = {"CPU": self.num_cpus_per_env_runner, "GPU": self.num_gpus_per_env_runner}
+        learner = {"CPU": self.problem.spec.threads or 1, "GPU": gpus}
+        return runner | self.custom_resources_per_env_runner, learner | self.custom_resources_per_learner
 
     def for_workers(self, gpus: float = 0) -> BatchedConfig:
         """The config of runners and learners. They seed their own generators, and leave the global ones alone."""

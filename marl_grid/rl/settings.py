@@ -30,7 +30,17 @@ CALLBACKS = (
     *("on_algorithm_init", "on_train_result", "on_evaluate_start", "on_evaluate_end"),
     *("on_checkpoint_loaded", "on_environment_created", "on_sample_end"),
 )
+FOR_PROCESSES = {
+    "runners": (
+        *("num_cpus_per_env_runner", "num_gpus_per_env_runner", "custom_resources_per_env_runner"),
+        *("restart_failed_env_runners", "max_num_env_runner_restarts"),
+    ),
+    "learners": ("custom_resources_per_learner",),
+}
+"""Settings that RLlib applies to Ray's processes, and so take effect only where there are some."""
 READ_ELSEWHERE = {
+    *(name for names in FOR_PROCESSES.values() for name in names),
+    *("local_gpu_idx", "custom_stats_cls_lookup"),
     *("problem", "changes", "run_seed", "seed", "log_level", "log_sys_usage", "num_gpus_per_learner"),
     *("learner_class", "learner_config_dict", "rl_module_spec", "model_config", "env_runner_cls", "callbacks_class"),
     *(f"callbacks_{name}" for name in CALLBACKS),

@@ -64,6 +64,7 @@ TESTED_BELOW = {
     *("num_env_runners", "num_learners", "num_cpus_per_learner", "num_gpus_per_learner", "log_level", "log_sys_usage"),
     *("learner_class", "learner_config_dict", "rl_module_spec", "model_config", "env_runner_cls", "callbacks_class"),
     *settings.CALLBACKS,
+    "custom_stats_cls_lookup",
 }
 
 
@@ -154,6 +155,10 @@ def test_runners_learners_and_their_cpus_are_asked_of_tune():
     )
     bundles = made.algo_class.default_resource_request(made.to_dict()).bundles
     assert bundles == [{"CPU": 1}, {"CPU": 1}, {"CPU": 1}, {"CPU": 3, "GPU": 1}]
+    made.env_runners(num_cpus_per_env_runner=2, custom_resources_per_env_runner={"meter": 1})
+    made.learners(custom_resources_per_learner={"fast": 1})
+    bundles = made.algo_class.default_resource_request(made.to_dict()).bundles
+    assert bundles[2:] == [{"CPU": 2, "meter": 1}, {"CPU": 3, "GPU": 1, "fast": 1}]
 
 
 class Ends(RLlibCallback):
@@ -267,6 +272,9 @@ def test_the_logging_settings_take_effect():
     found = logging.getLogger("ray.rllib").level
     logging.getLogger("ray.rllib").setLevel(level)
     assert found == logging.ERROR and quiet._monitor.stopped
+    made = config()
+    lookup = made.stats_cls_lookup | {"total": made.stats_cls_lookup["sum"]}
+    assert "total" in made.reporting(custom_stats_cls_lookup=lookup).build_algo().metrics.stats_cls_lookup
 
 
 @pytest.mark.parametrize(
