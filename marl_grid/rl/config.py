@@ -151,6 +151,12 @@ class BatchedConfig(AlgorithmConfig):
         stock = algorithm_class(spec.block).learner_class
         if not issubclass(self.learner_class, stock):
             raise InputError(f"learner_class must be a subclass of {stock.__name__} for {spec.algo}")
+        for unused in "compute_loss_for_module", "compute_losses", "compute_gradients", "postprocess_gradients":
+            if getattr(self.learner_class, unused) is not getattr(BatchedLearner, unused):
+                raise InputError(
+                    f"learner_class: RLlib's {unused} is never called here. "
+                    "Override policy_loss, value_loss or update_once"
+                )
         if not issubclass(algo.module_class, networks := algorithm_class(spec.block).module_class):
             raise InputError(f"module_class must be a subclass of {networks.__name__} for {spec.algo}")
         if self.learner_config_dict and _is_built_in(self.learner_class):

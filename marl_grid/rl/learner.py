@@ -60,19 +60,10 @@ class BatchedLearner(LearnerInternals, TorchLearner):
         inherited = os.environ.get("OMP_NUM_THREADS", "")
         torch.set_num_threads(self.spec.threads or (int(inherited) if inherited.isdecimal() else 0) or 1)
         _keep_freed_memory()
-        for unused in "compute_loss_for_module", "compute_losses", "compute_gradients", "postprocess_gradients":
-            if getattr(type(self), unused) is not getattr(BatchedLearner, unused):
-                raise InputError(
-                    f"learner_class: RLlib's {unused} is never called here. "
-                    "Override policy_loss, value_loss or update_once"
-                )
         super().build()
         self.generator = torch.Generator(self.device)
-        self.is_stock = all(
-            type(part).__module__.startswith("marl_grid.")
-            for part in (self, *self.net.modules())
-            if not type(part).__module__.startswith("torch.")
-        )
+        kinds = {self.config.learner_class, *map(type, self.net.modules())}  # Ray subclasses a remote learner.
+        self.is_stock = all(kind.__module__.startswith(("marl_grid.", "torch.")) for kind in kinds)
         """Whether no code of the user's runs in an update."""
         groups = [
             group
