@@ -7,6 +7,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 import marl_grid as mg
 from marl_grid.scenario.reference import reference
 
@@ -25,6 +27,12 @@ def test_the_public_names_exist_and_are_documented():
     for name in PUBLIC:
         assert getattr(mg, name).__doc__
         assert f"`{name}" in manual
+
+
+@pytest.mark.parametrize("package", ["components", "control", "rl"])
+def test_the_packages_public_names_have_docstrings(package):
+    names = getattr(mg, package).__all__
+    assert names and all(getattr(getattr(mg, package), name).__doc__ for name in names)
 
 
 def test_help_imports_nothing_heavy():

@@ -14,8 +14,8 @@ from marl_grid.meters.sheet import quoted, words
 from marl_grid.meters.table import SeriesInfo, Table
 
 Weights = dict[str, float]
-_OWN_METER = re.compile(r"[0-9]{6,}| \([0-9]+\)$")
-"""What marks a column as another meter's: a long number, or a name that had to be numbered."""
+_OWN_METER = re.compile(r"[0-9]{6,}|^[0-9]+$| \([0-9]+\)$")
+"""What marks a column as another meter's: a long number, a bare number, or a name that had to be numbered."""
 
 
 def signed(table: Table, series: list[SeriesInfo]) -> Weights:

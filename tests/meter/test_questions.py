@@ -263,3 +263,15 @@ def test_the_page_asks_before_it_assumes():
     page = days_page(table, find_roles(table), "a.csv")
     places = [page.index(text) for text in ("--spikes drop", "&lt;b&gt;a (kW)&#39;, ", "Found and assumed")]
     assert places == sorted(places)
+
+
+@pytest.mark.parametrize("meters", [(1, 2), (4711, 4712)])
+def test_meters_that_only_a_number_tells_apart_are_not_added(meters, tmp_path, cli):
+    hours = pd.date_range("2024-01-01", periods=24 * 20, freq="h")
+    rows = [
+        {"time": hours, "meter": meter, "Consumption kWh": at + 0.1 * (hours.hour % 5)}
+        for at, meter in enumerate(meters, 1)
+    ]
+    pd.concat(map(pd.DataFrame, rows)).to_csv(tmp_path / "two.csv", index=False)
+    status, _, errors = cli("init", tmp_path / "two.csv", "--out", tmp_path / "site.yaml")
+    assert status == 2 and "--load" in errors and str(meters[1]) in errors
