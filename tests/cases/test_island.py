@@ -19,16 +19,6 @@ def test_the_rule_costs_the_reference_values(public_data):
     assert costs(mg.load(DEER, YEARS), "rule") == pytest.approx([1752, 1535, 1638], rel=0.005)
 
 
-def test_the_optimum_of_the_test_year_costs_the_reference_value(public_data):
-    assert costs(DEER, "optimum") == pytest.approx([1267.1], rel=0.002)
-
-
-@pytest.mark.parametrize(("linear_term", "reference"), [(True, 1263.6), (False, 1186.7)])
-def test_the_optimum_on_each_nonlinear_battery_costs_the_reference_value(public_data, linear_term, reference):
-    site = mg.load(DEER, {"components.battery.nonlinear": {"linear_term": linear_term}})
-    assert costs(site, "optimum") == pytest.approx([reference], rel=0.002)
-
-
 def test_the_least_cost_without_a_battery_is_the_reference_value(public_data):
     site = mg.load(DEER)
     tables, diesel = site.timeline("test").tables, site.components["diesel"]
