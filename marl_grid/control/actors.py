@@ -29,6 +29,17 @@ def greedy(scores: Array, levels: tuple[int, ...], squash: Squash) -> Array:
     return actions
 
 
+def onnx_session(model: bytes | os.PathLike[str]) -> Any:
+    """An onnxruntime session on one CPU thread, which logs nothing and reports to no one."""
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 4
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+
+
 @dataclass(frozen=True, eq=False)
 class MlpActor:
     """A multilayer perceptron from observations to scores, run with NumPy."""
@@ -115,12 +126,7 @@ class OnnxActor:
 
     @cached_property
     def _session(self) -> Any:
-        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-        import onnxruntime
-
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = 1, 4
-        return onnxruntime.InferenceSession(self.graph, options, providers=["CPUExecutionProvider"])
+        return onnx_session(self.graph)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OnnxActor, tuple(plain(self).values())

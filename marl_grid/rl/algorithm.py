@@ -178,13 +178,9 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         """Replace the remote learners with one in this process, which starts where they were."""
         assert self._learners is not None
         _log.warning("a learner was lost. The main process learns from here on, until the run is resumed.")
-        state, config = self._learners.state, self.config.for_workers(_gpus(self.config, torch.cuda.is_available()))
+        state, gpus = self._learners.state, _gpus(self.config, True) if torch.cuda.is_available() else 0
         self._learners.stop()
-        self._start_learners(
-            config.learners(
-                num_learners=0, num_gpus_per_learner=config.num_gpus_per_learner * torch.cuda.is_available()
-            )
-        )
+        self._start_learners(self.config.for_workers(gpus).learners(num_learners=0))
         self.learner_group.set_state({"learner": state})
         if self._runner:
             self._runner.module = self._module

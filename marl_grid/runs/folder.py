@@ -25,6 +25,7 @@ from marl_grid.core.errors import FileError, WriteError
 from marl_grid.core.files import checked_path, write_atomically, writing
 from marl_grid.core.locks import LOCK, locked_folder
 from marl_grid.core.records import read_json, read_record
+from marl_grid.rl.outside_problem import OutsideProblem
 from marl_grid.runs.own_code import fingerprints
 
 if TYPE_CHECKING:
@@ -92,7 +93,7 @@ class RunFolder:
 
         Refuses if a file that the run did not write has the name of one of the coming `tables`.
         """
-        ours = {FILE, "progress.csv", "outside-environment.yaml", *self.tables()}
+        ours = {FILE, "progress.csv", OutsideProblem.file, *self.tables()}
         for name in {f"{name}.csv" for name in tables} - ours:
             if (self.path / name).exists():
                 raise WriteError(f"{self.name}/{name} is not the earlier run's. Move it, or choose another --out.")

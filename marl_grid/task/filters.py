@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import copy
-import functools
 import inspect
-import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +11,7 @@ import numpy as np
 
 from marl_grid.components.context import check_shape
 from marl_grid.core.base import Array, InputError, Spec, unknown
+from marl_grid.core.notes import warn_once
 from marl_grid.core.plugins import resolve
 from marl_grid.sim.command import Command
 from marl_grid.sim.plant import Name, Plant
@@ -92,7 +91,7 @@ def checked_command(command: Command, author: object, plant: Plant, worlds: int)
             if getattr(value, "shape", None) != (worlds, part.count):
                 check_shape(f"a command of {who}: {channel} of {name}", value, worlds, part.count)
             if part.passive and not part.ranges() and _is_users(author):
-                _warn_once(f"{who} commands {name}, which cannot be commanded. That has no effect.")
+                warn_once(f"{who} commands {name}, which cannot be commanded. That has no effect.")
     for channel in "mode", "shed_kw":
         if (value := getattr(command, channel)) is not None:
             check_shape(f"a command of {who}: {channel}", value, worlds, 1)
@@ -102,11 +101,6 @@ def checked_command(command: Command, author: object, plant: Plant, worlds: int)
 def _is_users(author: object) -> bool:
     """Whether a user wrote its commands. A replayed plan names every component, and a filter passes that on."""
     return not getattr(author, "command", checked_command).__module__.startswith("marl_grid.")
-
-
-@functools.cache
-def _warn_once(sentence: str) -> None:
-    logging.getLogger("marl_grid").warning("%s", sentence)
 
 
 class FilterChain:

@@ -13,7 +13,7 @@ from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import ALGORITHMS, build, configure
 from marl_grid.rl.runner import Rollout
 from marl_grid.scenario.training import ALGOS
-from tests.training.toys import CONTINUOUS, DISCRETE, MIXED, finish, small_factory, toy, weights
+from tests.training.toys import CONTINUOUS, DISCRETE, MIXED, finish, small_factory, through_a_checkpoint, toy, weights
 
 
 def short(algo):
@@ -30,11 +30,7 @@ def scores(algo):
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_a_run_from_an_rllib_checkpoint_equals_the_unbroken_run(name, tmp_path):
     unbroken, stopped = finish(short(name)), build(short(name))
-    stopped.train()
-    stopped.save_to_path(tmp_path)
-    resumed = type(stopped).from_checkpoint(str(tmp_path))
-    while not resumed.train()["done"]:
-        pass
+    resumed = through_a_checkpoint(stopped, tmp_path)
     np.testing.assert_equal(weights(resumed), weights(unbroken))
     assert scores(resumed) == scores(unbroken) and resumed.iteration == unbroken.iteration == 3
 

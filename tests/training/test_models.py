@@ -16,7 +16,7 @@ from marl_grid.envs.vector import Group
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import build
 from tests.sites import site
-from tests.training.toys import CONTINUOUS, DISCRETE, MIXED, finish, toy, weights
+from tests.training.toys import CONTINUOUS, DISCRETE, MIXED, finish, through_a_checkpoint, toy, weights
 
 ANNOUNCEMENT = Path(__file__).parents[2] / "examples" / "announcement.yaml"
 OWN = "tests.training.own"
@@ -56,11 +56,7 @@ def test_a_gru_learns_what_no_policy_without_memory_can(algo, steps):
 def test_a_resumed_run_equals_the_unbroken_one_and_every_weight_learns(algo, model, tmp_path):
     unbroken, stopped = finish(short(algo, model)), build(short(algo, model))
     start = weights(stopped)
-    stopped.train()
-    stopped.save_to_path(tmp_path)
-    resumed = type(stopped).from_checkpoint(str(tmp_path))
-    while not resumed.train()["done"]:
-        pass
+    resumed = through_a_checkpoint(stopped, tmp_path)
     np.testing.assert_equal(weights(resumed), weights(unbroken))
     learned = [name for name in start if ".model." in name and "weight" in name and "lever" not in name]
     still = [name for name in learned if np.array_equal(start[name], weights(unbroken)[name])]

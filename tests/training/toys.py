@@ -75,7 +75,17 @@ def toy(groups=MIXED, scale=1.0, ppo=None, **training):
 
 def finish(problem, seed=0):
     """The problem's algorithm, trained to the end of its budget."""
-    algo = build(problem, seed)
+    return to_the_end(build(problem, seed))
+
+
+def through_a_checkpoint(algo, folder):
+    """Train to the next validation, and on to the end from an RLlib checkpoint of that."""
+    algo.train()
+    algo.save_to_path(folder)
+    return to_the_end(type(algo).from_checkpoint(str(folder)))
+
+
+def to_the_end(algo):
     while not algo.train()["done"]:
         pass
     return algo

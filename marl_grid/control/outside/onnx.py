@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from marl_grid.control.actors import onnx_session
 from marl_grid.control.base import Controller
 from marl_grid.control.outside.policy import JOINED, Model, OutsidePolicy, Spaces
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.core.errors import FileError
 from marl_grid.core.files import checked_path
 from marl_grid.scenario.loader import ScenarioLike
-
-os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-import onnxruntime
 
 File = str | os.PathLike[str]
 
@@ -48,11 +46,8 @@ class _Graph:
     def __init__(self, file: File) -> None:
         if not (path := checked_path(file)).is_file():
             raise FileError(f"there is no file {file}")
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = 1, 4
-        onnxruntime.disable_telemetry_events()
         try:
-            self._session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+            self._session = onnx_session(path)
         except Exception as error:  # The errors of onnxruntime have no base class of their own.
             raise FileError(f"{file} is not an ONNX model that can be run: {str(error)[:300]}") from None
         meta, inputs, self._file = self._session.get_modelmeta(), self._session.get_inputs(), file

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import inspect
-import logging
 from collections.abc import Callable
 
 import torch
 from torch import nn
 
 from marl_grid.core.base import InputError, unknown
+from marl_grid.core.notes import warn_once
 from marl_grid.core.plugins import resolve
 from marl_grid.rl.models.builtin import MODELS
 from marl_grid.scenario.training import TrainingSpec
@@ -35,7 +35,7 @@ def factory_of(spec: TrainingSpec, activation: str) -> Factory:
     except TypeError as error:
         raise InputError(f"training.model: {spec.model} must take (inputs, outputs, options): {error}") from None
     if spec.block == "ppo" and "hidden" in spec.ppo.model_fields_set and "hidden" not in names:
-        _note(f"{spec.model} has no argument `hidden`, so training.ppo.hidden does not apply.")
+        warn_once(f"{spec.model} has no argument `hidden`, so training.ppo.hidden does not apply.")
     return lambda inputs, outputs: kind(inputs, outputs, **options)
 
 
@@ -45,7 +45,9 @@ def checked(model: nn.Module, name: str, inputs: int, outputs: int) -> nn.Module
         if getattr(layer, "track_running_stats", False):
             raise InputError(f"training.model: {name} has a {type(layer).__name__}. Use LayerNorm, which keeps no past")
         if isinstance(layer, nn.Dropout) and layer.p:
-            _note(f"The dropout in {name} is switched off, since a policy must learn about the actions that it took.")
+            warn_once(
+                f"The dropout in {name} is switched off, since a policy must learn about the actions that it took."
+            )
         layer.training = isinstance(layer, nn.RNNBase) and not layer.dropout  # cuDNN's have no gradient otherwise.
     size = getattr(model, "state_size", 0)
     if type(size) is not int or size < 0:
@@ -77,13 +79,3 @@ def checked(model: nn.Module, name: str, inputs: int, outputs: int) -> nn.Module
                 "mix along the first axis, which holds separate worlds and not time. For memory, give it a state_size"
             )
     return model
-
-
-_noted: set[str] = set()
-
-
-def _note(sentence: str) -> None:
-    """Say it once, however many agents there are."""
-    if sentence not in _noted:
-        _noted.add(sentence)
-        logging.getLogger("marl_grid").warning("%s", sentence)
