@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import marl_grid as mg
+from marl_grid.control import from_onnx
 from marl_grid.deploy.runtime import Agent, Team
 
 SECOND = Path(__file__).with_name("format-2")
@@ -32,6 +33,13 @@ def test_exports_give_the_set_points_they_gave():
         decision.setpoints["battery.power_kw"] for decision in (agent.step(HALF), agent.step(HALF), *team.values())
     ]
     assert found == pytest.approx([0.404073, 0.438887, 0.365480, 0.416585], abs=1e-5)
+
+
+def test_a_recurrent_export_scores_as_its_run_and_a_teams_is_refused():
+    result = mg.evaluate(SECOND / "gru" / "scenario.yaml", from_onnx(SECOND / "gru-export" / "ems.onnx"))
+    assert result.records()[0]["cost"] == pytest.approx(5.463843, abs=1e-4)
+    with pytest.raises(mg.InputError, match="holds a team"):
+        from_onnx(SECOND / "attention-export" / "ems.onnx")
 
 
 def test_a_policy_of_an_outside_environment_acts_as_it_did():

@@ -28,6 +28,7 @@ def from_onnx(files: File | Mapping[str, File], *, trained_on: ScenarioLike | No
     as the environment takes them, (rows, parts). Any further inputs are recurrent state, which starts as zeros, and the
     last outputs give their next values in the same order. A model that is fixed to one row is run for each world in
     turn. The files of `marl-grid export` work too, and get their observations in physical units.
+    A team's file is refused.
 
     Args:
         files: One file for `gym_env`, or a file for each agent of `parallel_env`. Like agents can share the file that
@@ -56,6 +57,8 @@ class _Graph:
         if not inputs or any(each.type not in _TYPES for each in inputs):
             raise FileError(f"{file} must take its observations, and any state, as floating-point numbers")
         self._obs, *others = inputs
+        if self.exported and self._obs.name.startswith("observation/"):  # Its rows are one site's units, not worlds.
+            raise InputError(f"{file} holds a team, whose agents read each other's observations. Score its run folder")
         self._unused = [each for each in others if self.exported and each.name == "current"]
         self._state = [each for each in others if each not in self._unused]
         outputs = [each.name for each in self._session.get_outputs()]
