@@ -4,6 +4,7 @@ from .base import View as View
 from .charging import OffPeak as OffPeak
 from .filtered import Filtered as Filtered
 from .genetic import Genetic as Genetic
+from .learned.mpc import LearnedMpc as LearnedMpc
 from .mix import Mix as Mix
 from .optimise.mpc import Mpc as Mpc
 from .optimise.mpc import PerfectMpc as PerfectMpc
@@ -22,3 +23,4 @@ from .rules import Share as Share
 from .rules import rule_for as rule_for
 from .simulation import Simulation as Simulation
 from .tree import Tree as Tree
+from .tuned.rule import TunedRule as TunedRule

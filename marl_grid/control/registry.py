@@ -27,6 +27,8 @@ CLASSES = {
     "optimum": "Optimum",
     "mpc": "Mpc",
     "mpc-perfect": "PerfectMpc",
+    "mpc-learned": "LearnedMpc",
+    "rule-tuned": "TunedRule",
     "genetic": "Genetic",
     "tree": "Tree",
     "rule-continuous": "ContinuousLoadFollowing",

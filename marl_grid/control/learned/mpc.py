@@ -1,0 +1,7 @@
+"""The controller."""
+
+from marl_grid.control.base import Controller
+
+
+class LearnedMpc(Controller):
+    """MPC on learned forecasts."""

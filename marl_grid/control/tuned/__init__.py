@@ -1,0 +1,1 @@
+"""`rule-tuned`: a readable rule whose few numbers are fitted on the train split."""
