@@ -8,9 +8,10 @@ from pydantic import AfterValidator, Field, WithJsonSchema
 
 from marl_grid.core.base import InputError, Spec, unknown
 from marl_grid.core.plugins import IMPORT_PATH, resolve
+from marl_grid.scenario.gradient import GradientSpec, Widths
 from marl_grid.scenario.offpolicy import DqnSpec, SacSpec, Td3Spec
 
-ALGOS = ("mappo", "ppo", "td3", "sac", "dqn")
+ALGOS = ("mappo", "ppo", "td3", "sac", "dqn", "gradient")
 MODELS = ("mlp", "gru", "lstm", "attention")
 
 
@@ -26,7 +27,6 @@ def _name_or_path(what: str, names: tuple[str, ...]) -> Any:
 
 Algo = Annotated[str, *_name_or_path("algorithm", ALGOS)]
 ModelName = Annotated[str, *_name_or_path("model", MODELS)]
-Widths = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(min_length=1, max_length=8)]
 
 
 class PpoSpec(Spec):
@@ -74,7 +74,7 @@ class TrainingSpec(Spec):
     """The defaults of `marl-grid train` for a scenario."""
 
     algo: Algo = "mappo"
-    """The algorithm: `mappo`, `ppo`, `td3`, `sac`, `dqn`, or your own as `module:Class`."""
+    """The algorithm: `mappo`, `ppo`, `td3`, `sac`, `dqn`, `gradient`, or your own as `module:Class`."""
     algo_options: dict[str, Any] = {}
     """Values for the `options` that your own algorithm declares."""
     model: ModelName = "mlp"
@@ -109,6 +109,8 @@ class TrainingSpec(Spec):
     """The settings of `sac`."""
     dqn: DqnSpec = DqnSpec()
     """The settings of `dqn`."""
+    gradient: GradientSpec = GradientSpec()
+    """The settings of `gradient`."""
 
     @property
     def block(self) -> str:
