@@ -99,6 +99,8 @@ class Episodes:
     synthetic: Array
     knobs: Array | None = None
     """Where each stressor falls within its ranges, (worlds, stressors, 3) in [0, 1]. None draws them from the seed."""
+    choice: Array | None = None
+    """Which combination of stressors each world meets, or -1 for none. None draws that from the seed."""
 
     def __len__(self) -> int:
         return len(self.seed)
