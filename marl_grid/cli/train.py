@@ -15,12 +15,17 @@ from marl_grid.cli.options import AlgoOption, ScenarioArg, SetOption
 AddressOption = Annotated[
     str | None, Option("--address", metavar="ADDR", help="A Ray cluster: its head's HOST:PORT, or auto.")
 ]
+HardenOption = Annotated[
+    bool | None,
+    Option("--harden/--no-harden", help="Train under stressors, sensor faults and the worst cases found so far."),
+]
 
 
 def train(
     scenario: ScenarioArg,
     out: Annotated[str, Option(metavar="RUN", help="The run folder to write, or s3://BUCKET/PREFIX.")],
     algo: AlgoOption = None,
+    harden: HardenOption = None,
     steps: Annotated[int | None, Option(help="The budget in environment steps.")] = None,
     minutes: Annotated[float | None, Option(help="The budget in wall time, start-up included.")] = None,
     seed: Annotated[int | None, Option(help="By default 0, or that of the run to resume.")] = None,
@@ -47,7 +52,7 @@ def train(
         steps, minutes = site.training.steps, site.training.minutes
     if algo is None and any(change.startswith("training.algo=") for change in overrides or []):
         algo = site.training.algo
-    options: dict[str, Any] = {"algo": algo, "steps": steps, "minutes": minutes, "started": started}
+    options: dict[str, Any] = {"algo": algo, "harden": harden, "steps": steps, "minutes": minutes, "started": started}
     options |= {"resume": resume, "overwrite": overwrite, "address": address, "runners": runners, "learners": learners}
     if seeds:
         summary = train_seeds(site, out, range(seed or 0, (seed or 0) + seeds), **options)

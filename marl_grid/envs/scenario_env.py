@@ -10,8 +10,10 @@ import numpy as np
 
 from marl_grid.components.base import Signals
 from marl_grid.core.base import Array
+from marl_grid.envs.cases import Cases
 from marl_grid.envs.unroll import Unrolled
 from marl_grid.envs.vector import Group, Step
+from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.agent import Parts, command_of, take_apart
 from marl_grid.task.filters import FilterChain
@@ -49,6 +51,7 @@ class ScenarioVectorEnv:
         self._observer = Observer(self._agents, self.sim)
         self._rewards = RewardFunction(own.agents, own.endings, self.sim)
         self._filters = FilterChain(own.make_filters(), self.sim) if own.filters else None
+        self._cases: Cases | None = None
         self._outcome: Callable[..., Any] = self._play
         # Stressors on components keep state of their own, and so may a user's code.
         traced = n == 1 and "tracer" not in own.training.plain_paths
@@ -59,9 +62,23 @@ class ScenarioVectorEnv:
     def t(self) -> Array:
         return self.sim.t[:, 0].copy()
 
+    def set_cases(self, cases: Cases | None) -> None:
+        """Deal the next episodes from hardening's cases. The worlds must be made of the problem's `train_scenario`."""
+        if cases is not None and cases.parts != len(self.sim.stress.stressors):
+            raise ValueError("these worlds lack the stressors of the cases: make them of the problem's train_scenario")
+        self._cases = cases
+
+    def draw(self, seeds: Array) -> Episodes:
+        """One episode for each seed."""
+        return self._cases.deal(self.sim.timeline, seeds) if self._cases else self.sim.timeline.draw(seeds)
+
     def reset(self, seeds: Array, mask: Array | None = None) -> dict[str, Array]:
         seeds = np.asarray(seeds)
-        self.sim.reset(self.sim.timeline.draw(seeds if mask is None else seeds[mask]), mask)
+        return self.start(self.draw(seeds if mask is None else seeds[mask]), mask)
+
+    def start(self, episodes: Episodes, mask: Array | None = None) -> dict[str, Array]:
+        """Start given episodes, one in each masked world, and observe all worlds."""
+        self.sim.reset(episodes, mask)
         if self._filters:
             self._filters.reset(mask)
         return self._observer.reset(mask)

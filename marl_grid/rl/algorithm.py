@@ -24,9 +24,11 @@ from marl_grid.cluster.local import learners_on_loopback, local_ray, loopback
 from marl_grid.control.actors import Actor
 from marl_grid.control.policy import Policy
 from marl_grid.core.base import Array, InputError
+from marl_grid.envs.cases import Cases
 from marl_grid.rl import compat
 from marl_grid.rl.budget import Best, Budget
 from marl_grid.rl.config import BatchedConfig
+from marl_grid.rl.hardening import Hardening
 from marl_grid.rl.learner import ArrayData, BatchedLearner
 from marl_grid.rl.module import BatchedModule
 from marl_grid.rl.problem import Diverged, Problem
@@ -110,6 +112,8 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
             logging.getLogger("ray.rllib").setLevel(config.log_level)
         self._turn = self._samples = 0
         self.start_metrics()
+        self._hardening = Hardening.of(self.problem.scenario, self.problem.train_scenario, config.run_seed)
+        self._cases: Cases | None = None
 
         self._runner: BatchedEnvRunner | None = None
         self.env_runner_group = None
@@ -227,6 +231,7 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         """`horizon` steps of every runner's worlds, with the current weights. `context` goes to the explorer."""
         self._samples += 1
         call: dict[str, Any] = {"horizon": horizon, "turn": self._samples, "context": context}
+        call |= {"cases": self._cases} if self._cases else {}
         rollouts = self.runners.sample(weights=ray.put(self._current_weights()), **call) if self.runners else []
         rollout = Rollout.join(rollouts) if rollouts else self._sample_here(call)
         if self.runners:
@@ -273,12 +278,30 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         """Tables for the run folder, by name and then by column. Each is saved as NAME.csv."""
         return {}
 
+    def deliver_cases(self, cases: Cases) -> None:
+        """Under `training.harden`, hand the current cases to the training worlds. It is called before every step.
+
+        They go to the runners with each `sample`. An algorithm that keeps worlds of its own overrides this, and gives
+        the cases to their `set_cases`.
+        """
+        self._cases = cases
+
+    def all_tables(self) -> dict[str, dict[str, Array]]:
+        """Its `tables`, and the cases that hardening has added."""
+        return self.tables() | ({"cases": self._hardening.table()} if self._hardening else {})
+
     def advance(self) -> None:
-        """One `training_step`, with `rng` seeded for it."""
+        """One `training_step`, with `rng` seeded for it, after any search for worst cases that is due."""
+        if hardening := self._hardening:
+            if hardening.due(self.progress) and self.budget.has_time_to_search:
+                hardening.search(self.problem.policy(self.actors()), self.steps, self.progress)
+            self.deliver_cases(hardening.cases)
         started = time.monotonic()
         self._turn += 1
         self.rng = np.random.default_rng([self.config.run_seed, 0, 0, self._turn])
         self.training_step()
+        if self._cases and not self._samples:
+            raise InputError(f"training.harden: {self.spec.algo} never calls `sample`, so it needs `deliver_cases`")
         self.budget.step_seconds = time.monotonic() - started
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
@@ -324,10 +347,12 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
             "budget": self.budget.get_state(),
             "counts": (self.iteration, self._turn, self._samples),
             "method": {"algo": self.spec.algo, "model": self.spec.model},
+            "hardening": self._hardening and self._hardening.get_state(),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
-        for field, stored in state.get("method", {"model": "mlp"}).items():
+        method = state.get("method", {"model": "mlp"}) | {"harden": bool(state.get("hardening"))}
+        for field, stored in method.items():
             if stored != (own := getattr(self.spec, field)):
                 raise InputError(f"the checkpoint's training.{field} is {stored!r}, but here it is {own!r}")
         if self._learners:
@@ -337,6 +362,8 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         if self._runner and state["env_runner"]:
             self._runner.set_state(state["env_runner"])
         self.budget.set_state(state["budget"])
+        if self._hardening:
+            self._hardening.set_state(state["hardening"])
         iteration, self._turn, self._samples = state["counts"]
         self.set_iteration(iteration)
 

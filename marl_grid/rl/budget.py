@@ -68,6 +68,11 @@ class Budget:
         return "minutes" if self.steps and self.seconds + needed >= self.limit else None
 
     @property
+    def has_time_to_search(self) -> bool:
+        """Whether a search for worst cases, which takes as long as a few validations, would end within the limit."""
+        return self.seconds + 1.5 * self.step_seconds + 5 * self.validation_seconds < self.limit
+
+    @property
     def validation_due(self) -> bool:
         if not self._rows:
             return True

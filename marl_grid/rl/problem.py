@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,7 +14,8 @@ from marl_grid.control.policy import Policy
 from marl_grid.core.base import InputError
 from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.envs.vector import Group, VectorEnv
-from marl_grid.evaluation.validate import validate
+from marl_grid.evaluation.validate import check_score, validate
+from marl_grid.rl.hardening import hardened
 from marl_grid.scenario import editing
 from marl_grid.scenario.checks import explain
 from marl_grid.scenario.schema import Scenario
@@ -37,15 +38,26 @@ class Problem:
     validate: Callable[[dict[str, Actor]], dict[str, float]]
     """Metrics of the actors on held-out episodes. A lower `score` is better."""
     scenario: Scenario | None = None
+    train_scenario: Scenario | None = field(default=None, kw_only=True)
+    """What the training worlds are made of: the scenario, with all that hardening adds to its train split."""
 
     file = "scenario.yaml"
     """The file in which a run folder keeps `to_yaml`."""
+
+    def __post_init__(self) -> None:
+        for name in ("harden",) if self.scenario is None else ():
+            if getattr(self.spec, name):
+                raise InputError(f"training.{name} needs a scenario, and this is an outside environment")
 
     @classmethod
     def of(cls, scenario: Scenario) -> Problem:
         """A scenario's problem. Its data is read now and travels with it."""
         scenario.preload()
-        return cls(scenario.training, partial(ScenarioVectorEnv, scenario), partial(_validate, scenario), scenario)
+        check_score(scenario)
+        if (worlds := hardened(scenario) if scenario.training.harden else scenario) is not scenario:
+            worlds.preload()
+        batch = partial(ScenarioVectorEnv, worlds)
+        return cls(scenario.training, batch, partial(_validate, scenario), scenario, train_scenario=worlds)
 
     def override(self, changes: Mapping[str, Any]) -> Problem:
         """The problem with fields changed, named by the scenario's dotted paths."""
@@ -76,7 +88,7 @@ class Problem:
     def modules(self) -> list[str]:
         """The user's own modules, which a cluster's workers need."""
         own = {path.partition(":")[0] for path in self.spec.import_paths()}
-        return sorted(own.union(self.scenario.modules() if self.scenario else ()))
+        return sorted(own.union(self.train_scenario.modules() if self.train_scenario else ()))
 
     def stored(self) -> Any:
         """What a checkpoint keeps: the scenario's text."""
@@ -91,7 +103,7 @@ class Problem:
 
     def warn_if_loss_is_free(self) -> None:
         """Say so if the agents can leave load unserved at no cost."""
-        if (scenario := self.scenario) is not None:
+        if (scenario := self.train_scenario) is not None:
             own = scenario.for_split("train")
             sim = scenario.simulator("train", 1, [own.stressor(text) for text in own.splits.train.stressors])
             warn_if_loss_is_free(sim, "train", "Agents that are paid by cost may learn to leave it unserved.")

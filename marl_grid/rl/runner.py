@@ -15,6 +15,7 @@ from ray.rllib.utils import force_list
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from marl_grid.core.base import Array
+from marl_grid.envs.cases import Cases
 
 
 class Rollout(NamedTuple):
@@ -74,8 +75,12 @@ class BatchedEnvRunner(EnvRunner, Checkpointable):
         given = {"env_runner": self, "metrics_logger": self.metrics, "env": self.env, "env_context": {}}
         make_callback("on_environment_created", callbacks, config.callbacks_on_environment_created, kwargs=given)
 
-    def sample(self, *, horizon: int, turn: int, weights: Any = None, context: Any = None) -> Rollout:
-        """Take `horizon` steps in every world. The weights come with the call, so they are never stale."""
+    def sample(
+        self, *, horizon: int, turn: int, weights: Any = None, context: Any = None, cases: Cases | None = None
+    ) -> Rollout:
+        """Take `horizon` steps in every world. Weights and cases come with the call, so they are never stale."""
+        if cases is not None:
+            self.env.set_cases(cases)
         if weights is not None:
             self.module.set_state(weights)
         rng = np.random.default_rng([self.config.run_seed, 1, self.worker_index or 0, turn])

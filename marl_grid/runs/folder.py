@@ -112,7 +112,7 @@ class RunFolder:
             write_atomically(self._record, json.dumps(record.model_dump(), indent=2) + "\n")
             write_atomically(self.path / problem.file, problem.to_yaml())
             best_policy(algo, record).save(self.path)
-            for name, table in {"progress": progress, **algo.tables()}.items():
+            for name, table in {"progress": progress, **algo.all_tables()}.items():
                 write_atomically(self.path / f"{name}.csv", _csv(table))
 
     def publish(self, *, must: bool) -> None:
@@ -184,7 +184,7 @@ def record_of(algo: BatchedAlgorithm, cpu_seconds: float, ended_by: str | None) 
         cpu_seconds=round(cpu_seconds, 2),
         ended_by=ended_by,
         best=RunBest(score=best.score if math.isfinite(best.score) else None, steps=best.steps),
-        tables=list(algo.tables()),
+        tables=list(algo.all_tables()),
         versions={"marl-grid": __version__, "python": platform.python_version(), **libraries},
         **({"steps_by_host": dict(algo.runners.steps_by_host)} if algo.runners else {}),
     )

@@ -44,6 +44,15 @@ def earlier_run(folder: RunFolder, resume: bool, overwrite: bool) -> RunRecord |
     return record
 
 
+def kept_on_resume(folder: RunFolder) -> dict[str, Any]:
+    """The fields of `training` that a flag gave the stored run, so that the flag need not be given again."""
+    try:
+        stored = fields_of(read_text(folder.path / Problem.file))
+    except InputError:  # `check_same_run` says so, if it matters.
+        return {}
+    return {key: stored[f"training.{key}"] for key in ("harden",) if f"training.{key}" in stored}
+
+
 def check_same_run(folder: RunFolder, problem: Problem, seed: int, earlier: RunRecord) -> None:
     """Refuse to continue from a checkpoint with other settings, and warn if the user's own classes have changed."""
     if not folder.checkpoints():
@@ -63,7 +72,7 @@ def differences(
 ) -> list[str]:
     """A clause for the seed, and for each field that is not `free`, where the stored run differs."""
     path = folder.path / (given.file if isinstance(given, Problem) else Problem.file)
-    defaults = {"training.algo": "mappo", "training.model": "mlp"}
+    defaults = {"training.algo": "mappo", "training.model": "mlp", "training.harden": False}
     try:
         before = defaults | fields_of(read_text(path)) | {"seed": earlier.seed}
     except InputError:

@@ -24,7 +24,7 @@ from marl_grid.rl.registry import build, check_fit
 from marl_grid.runs import interrupts
 from marl_grid.runs.bucket import opened
 from marl_grid.runs.folder import best_policy
-from marl_grid.runs.resuming import check_same_run, earlier_run
+from marl_grid.runs.resuming import check_same_run, earlier_run, kept_on_resume
 from marl_grid.runs.session import Session
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
@@ -49,6 +49,7 @@ def train(
     progress: bool = True,
     started: float | None = None,
     overrides: Mapping[str, Any] | None = None,
+    harden: bool | None = None,
 ) -> Policy:
     """Train the scenario's agents, and return the policy that scored best on the validation split.
 
@@ -69,6 +70,8 @@ def train(
         progress: Show progress on standard error.
         started: The `time.monotonic()` from which `minutes` counts. By default now.
         overrides: Fields to change, by dotted path, such as `{"training.model": "gru"}`.
+        harden: Train under the scenario's stressors, sensor faults and the worst cases that a search finds. By
+            default as the scenario's `training.harden`, or as the run to resume.
 
     Returns:
         The best policy. Its `warnings` are also logged.
@@ -92,6 +95,7 @@ def train(
         progress=progress,
         started=started,
         overrides=overrides,
+        harden=harden,
     )
     return policy
 
@@ -126,7 +130,8 @@ def train_with_record(
     with ExitStack() as held:
         folder = held.enter_context(opened(out, whole=resume or overwrite))
         earlier = earlier_run(folder, resume, overwrite) if folder else None
-        problem = _problem(scenario, overrides or {}, earlier, address, algo=algo, **settings)
+        kept = kept_on_resume(folder) if folder and earlier else {}
+        problem = _problem(scenario, overrides or {}, earlier, address, kept, algo=algo, **settings)
         if seed is None:
             seed = earlier.seed if earlier else 0
         if folder and earlier:
@@ -151,7 +156,7 @@ def train_with_record(
         else:
             algorithm.validate()  # If the scenario fails here, an earlier run is still whole.
             if folder:
-                folder.clear(algorithm.tables())
+                folder.clear(algorithm.all_tables())
                 folder.publish(must=True)
         session = Session(algorithm, folder, (earlier.cpu_seconds if earlier and checkpoint else 0) - cpu_started)
         session.run(progress)
@@ -167,15 +172,21 @@ def train_with_record(
 
 
 def _problem(
-    source: Any, overrides: Mapping[str, Any], earlier: RunRecord | None, address: str | None, **settings: Any
+    source: Any,
+    overrides: Mapping[str, Any],
+    earlier: RunRecord | None,
+    address: str | None,
+    kept: Mapping[str, Any],
+    **settings: Any,
 ) -> Problem:
-    """What to learn on, with the overrides and then the given fields of `training`."""
+    """What to learn on, with the overrides and then the given fields of `training`. `kept` fills in unset ones."""
     for key in "algo", "steps", "minutes":
         if settings.get(key) is None:
             settings[key] = overrides.get(f"training.{key}")
     if isinstance(source, str | os.PathLike | Scenario):
         scenario = load(source, overrides)
-        return Problem.of(scenario.override(_settled(scenario.training, earlier, address, **settings)))
+        unset = {f"training.{key}": kept[key] for key in kept.keys() - scenario.training.model_fields_set}
+        return Problem.of(scenario.override(unset | _settled(scenario.training, earlier, address, **settings)))
     problem = OutsideProblem.of_env(source).override(overrides)
     return problem.override(_settled(problem.spec, earlier, address, **settings))
 

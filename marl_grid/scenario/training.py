@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, WithJsonSchema
 from marl_grid.core.base import InputError, Spec, unknown
 from marl_grid.core.plugins import IMPORT_PATH, resolve
 from marl_grid.scenario.gradient import GradientSpec, Widths
+from marl_grid.scenario.hardening import HardeningSpec
 from marl_grid.scenario.offpolicy import DqnSpec, SacSpec, Td3Spec
 
 ALGOS = ("mappo", "ppo", "td3", "sac", "dqn", "gradient")
@@ -101,6 +102,10 @@ class TrainingSpec(Spec):
     """Ray processes that learn, each on a share of every batch. With 0 the main process does."""
     plain_paths: list[Literal["adam", "tape", "tracer"]] = []
     """Fast paths to replace with plain code: the fused Adam, the recorded updates, and the one-world tracer."""
+    harden: bool = False
+    """Trains under the scenario's stressors, sensor faults and the worst cases found, and validates under stress."""
+    hardening: HardeningSpec = HardeningSpec()
+    """The settings of `harden`."""
     ppo: PpoSpec = PpoSpec()
     """The settings of `mappo` and `ppo`."""
     td3: Td3Spec = Td3Spec()

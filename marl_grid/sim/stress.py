@@ -59,8 +59,10 @@ class Stress:
         """Place the stressors of new episodes."""
         if not self.stressors:
             return
-        choice = (draws.uniform(episodes.seed, "stress/choice") * self._choices).astype(int)
-        self.choice[worlds] = choice = np.where(draws.uniform(episodes.seed, "stress/share") < self._share, choice, -1)
+        if (choice := episodes.choice) is None:
+            choice = (draws.uniform(episodes.seed, "stress/choice") * self._choices).astype(int)
+            choice = np.where(draws.uniform(episodes.seed, "stress/share") < self._share, choice, -1)
+        self.choice[worlds] = choice
         for at, stressor in enumerate(self.stressors):
             value, start, steps = stressor.place(stressor.knobs(episodes, at), self._hours, episodes.length)
             self.value[at, worlds, 0], self.start[at, worlds, 0] = value, start
@@ -126,10 +128,10 @@ class Stress:
         """The signals as the sensors report them for the decision of step `t`. `fresh` marks worlds just reset."""
         if not self._on["sensor"]:
             return signals
-        measured = dict(signals)
+        measured, happens = dict(signals), np.flatnonzero(self.steps.any(axis=(1, 2))).tolist()
         for target, indices in self._on["sensor"].items():
             owner, key = target.split(".")
-            for at in indices:
+            for at in (at for at in indices if at in happens):
                 reading = measured[owner][key] + np.zeros_like(self.value[at])
                 measured[owner] = measured[owner] | {key: self._fault(at, reading, t, seeds, fresh)}
         return measured
@@ -139,6 +141,8 @@ class Stress:
         if stressor.kind == "bias":
             return reading + value * active
         if stressor.kind == "noise":
+            if not active.any():
+                return reading
             counter = t * reading.shape[1] + np.arange(reading.shape[1])
             return reading + value * active * draws.normal(seeds, f"noise/{stressor.target}", counter)
         # The past readings, newest first. A frozen sensor keeps one: the last it gave.

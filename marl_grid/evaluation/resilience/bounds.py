@@ -43,12 +43,15 @@ def cut_days(combinations: Iterable[Sequence[Stressor]], mode: Mode, episode_hou
 class Bounds:
     """A combination with ranges, as a unit cube. Each axis is a value, a duration, or one or several starts."""
 
-    def __init__(self, combination: Sequence[Stressor], mode: Mode, step_hours: float, steps: int) -> None:
+    def __init__(
+        self, combination: Sequence[Stressor], mode: Mode, step_hours: float, steps: int, as_stated: bool = False
+    ) -> None:
+        """With `as_stated`, a start that is fixed stays so."""
         self.hours, self.steps, self._day = step_hours, steps, round(24 / step_hours)
         parts = list(combination)
         if mode in _REACH and not _sized(combination):
             parts = [self._widen(part, mode) for part in parts]
-        together = _start_is_free(combination, mode)
+        together = _start_is_free(combination, mode) and not as_stated
         if together:
             parts = self._free(parts, mode)
         elif mode != "samples":

@@ -30,7 +30,8 @@ def draw(plan: StudyPlan) -> dict[str | None, tuple[Episodes, Array]]:
         name: _deal(plan, name, np.arange(*edges[at : at + 2])) for at, name in enumerate(plan.slots)
     }
     episodes, groups = zip(*drawn.values(), strict=True)
-    twins = Episodes(**join([{key: each for key, each in vars(one).items() if key != "knobs"} for one in episodes]))
+    fields = [key for key in vars(episodes[0]) if key not in ("knobs", "choice")]
+    twins = Episodes(**join([{key: getattr(one, key) for key in fields} for one in episodes]))
     return {None: (twins, np.concatenate(groups)), **drawn}
 
 

@@ -21,6 +21,19 @@ SHARES = frozenset(
     | {"broken", "recovered", "affected", "critical_survived"}
 )
 """The metrics and scores that lie between 0 and 1."""
+ABSOLUTE = frozenset(
+    {"loss_of_load_probability", "loss_of_load_hours", "longest_loss_hours", "blackout_probability"}
+    | {"critical_served", "critical_survived", "beyond_tolerance_kwh"}
+)
+"""The scores that an unstressed episode has too."""
+PAIRED = frozenset(
+    {"dip_depth_kw", "dip_area_kwh", "recovery_hours", "recovered", "broken", "islanded_hours", "survival_hours"}
+    | {"inverse_reliability_kw", "inverse_resilience", "balance_rise_kw", "affected"}
+)
+"""The scores of a stressed episode beside its unstressed twin, but for the main metric's rise."""
+HIGHER_IS_BETTER = frozenset(
+    {"critical_served", "critical_survived", "recovered", "survival_hours", "in_tolerance", "completed"}
+)
 EXTREMES = frozenset({"longest_loss_hours", "dip_depth_kw", "recovery_hours"})
 """The scores that are the most of something within an episode."""
 _ROUNDING = 1e-5

@@ -62,7 +62,9 @@ def search(
     """The case, and the metrics, the episode and the trace of its worst stressor. The trial holds the slots."""
     rng, bounds = np.random.default_rng(seed), starts.bounds
     before = trial.affected
-    day, point, tried = _explore(trial, starts, criterion, budget, rng)
+    slots, points, tried = explore(trial, starts, criterion, budget, rng)
+    best = criterion.by_breakage(tried)[0]
+    day, point = int(slots[best]), points[best]
     days, length = np.array([day]), min(int(trial.episodes.length[day]), bounds.steps)
     placed = starts.place(days, point[None])
     worst = bounds.pin(placed[0], length)
@@ -98,17 +100,25 @@ def _score(trial: PairedRollouts, starts: Starts, criterion: Criterion, days: Ar
     return join(parts)
 
 
-def _explore(
-    trial: PairedRollouts, starts: Starts, criterion: Criterion, budget: int, rng: np.random.Generator
-) -> tuple[int, Array, Metrics]:
-    """Half of the budget covers the bounds evenly, which finds narrow weaknesses. The rest breeds from the worst."""
+def explore(
+    trial: PairedRollouts,
+    starts: Starts,
+    criterion: Criterion,
+    budget: int,
+    rng: np.random.Generator,
+    rounds: int = _ROUNDS,
+) -> tuple[Array, Array, Metrics]:
+    """The slot, the point and the scores of each episode that is tried.
+
+    Half of the budget covers the bounds evenly, which finds narrow weaknesses. The rest breeds from the worst.
+    """
     from scipy.stats import qmc
 
     pool, first, bounds = len(trial.episodes), budget // 2, starts.bounds
     even = qmc.Sobol(len(bounds.axes) + 1, seed=rng).random_base2(math.ceil(math.log2(first)))[:first]
     days, points = starts.pick(even[:, -1])[0], even[:, :-1]
     scores = _score(trial, starts, criterion, days, points)
-    for count in np.diff(np.linspace(first, budget, _ROUNDS + 1).astype(int)):
+    for count in np.diff(np.linspace(first, budget, rounds + 1).astype(int)):
         order = criterion.by_breakage(scores)
         best_of_each_day = order[np.sort(np.unique(days[order], return_index=True)[1])]
         elite = np.concatenate([order[:_PARENTS], best_of_each_day[:_PARENTS]])
@@ -121,8 +131,7 @@ def _explore(
         on = np.where(rng.random(count) < 0.25, rng.integers(0, pool, count), days[parents])
         days, points = np.concatenate([days, on]), np.concatenate([points, moved])
         scores = join([scores, _score(trial, starts, criterion, on, moved)])
-    best = criterion.by_breakage(scores)[0]
-    return int(days[best]), points[best], scores
+    return days, points, scores
 
 
 def _shrink(

@@ -67,10 +67,17 @@ class PairedRollouts:
     def under(self, stressors: Sequence[Stressor], which: Array | None = None, knobs: Array | None = None) -> Metrics:
         """The metrics and scores of some episodes, which may repeat, with ranged stressors placed at `knobs`."""
         which = np.arange(len(self.episodes)) if which is None else which
-        self._run_twins(which)
         episodes = self.episodes[which]
-        found = []
-        for place, trace in self._run(episodes if knobs is None else episodes.with_knobs(knobs), [stressors]):
+        return self._scored([stressors], which, episodes if knobs is None else episodes.with_knobs(knobs))
+
+    def under_each(self, combinations: Sequence[Sequence[Stressor]], choice: Array, which: Array) -> Metrics:
+        """The same in one batch, in which each episode meets the combination that `choice` gives it."""
+        return self._scored(combinations, which, dataclasses.replace(self.episodes[which], choice=choice))
+
+    def _scored(self, combinations: Sequence[Sequence[Stressor]], which: Array, episodes: Episodes) -> Metrics:
+        self._run_twins(which)
+        found, stressors = [], [part for combination in combinations for part in combination]
+        for place, trace in self._run(episodes, combinations):
             own, twins = metrics(trace), which[place]
             calm = {name: values[twins] for name, values in self._calm.items()}
             same = [np.isclose(own[key], calm[key], 1e-7, 1e-9, equal_nan=True) for key in own.keys() - trace.results]

@@ -96,7 +96,7 @@ def tune(
 def _trial_scenario(site: Scenario, space: Space) -> Scenario:
     """The scenario with a trial's budget, after checking that it can train at each end of the space."""
     plan = site.search
-    steps = plan.steps or site.training.steps or (1_000_000 if site.training.block == "ppo" else 100_000)
+    steps = plan.steps or site.training.steps or (1_000_000 if site.training.block in ("ppo", "gradient") else 100_000)
     budget = {
         "steps": steps,
         "minutes": None,

@@ -8,6 +8,7 @@ from typing import Any
 
 from marl_grid.core.base import InputError
 from marl_grid.core.expression import parse
+from marl_grid.evaluation.validate import STRESSED, ranking
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.scenario.search import Choice
@@ -30,6 +31,11 @@ _DEFAULTS = {
     "td3": _OFF_POLICY | {"noise": Choice(low=0.1, high=0.6)},
     "sac": _OFF_POLICY | {"target_entropy": Choice(low=-3, high=0)},
     "dqn": _OFF_POLICY | {"epsilon_decay_share": Choice(low=0.1, high=0.7)},
+    "gradient": {
+        "lr": Choice(low=5e-4, high=1e-2, log=True),
+        "horizon": Choice(one_of=[12, 24, 48, 96]),
+        "noise": Choice(low=0.0, high=0.3),
+    },
 }
 _BUDGET = ("algo", "steps", "minutes", "validations", "runners", "learners")
 _SHAPES = (
@@ -42,6 +48,7 @@ _SHAPES = (
     "worlds",
     "replay_steps",
     "replay_mb",
+    "sensor_faults",
     "observe",
     "act",
 )
@@ -51,27 +58,31 @@ def space_of(scenario: Scenario) -> Space:
     """The scenario's space or the algorithm's. No field in it may change what the score measures."""
     block = scenario.training.block
     space = scenario.search.space or {f"training.{block}.{key}": choice for key, choice in _DEFAULTS[block].items()}
-    ranked_by_reward = any(name.startswith("reward") for name in parse(scenario.score).names)
+    score = ranking(scenario)[1]
+    ranked_by_reward = any(name.removeprefix(STRESSED).startswith("reward") for name in parse(score).names)
     before = _yardstick(scenario, ranked_by_reward)
     for path, choice in space.items():
         with at(f"search.space.{path}"):
             keys = path.split(".")
             if keys[0] == "training" and keys[1:2] and (keys[1] in _BUDGET or keys[1] in _DEFAULTS.keys() - {block}):
                 raise InputError(f"that is not a setting of {scenario.training.algo} that a trial can choose")
+            if keys[:2] == ["training", "hardening"] and not scenario.training.harden:
+                raise InputError("that is a setting of training.harden, which is off")
             if scenario.search.method == "pbt" and set(keys) & set(_SHAPES):
                 raise InputError("pbt copies networks between trials, so it cannot vary their shapes. Use asha")
             for value in choice.one_of or (choice.low, choice.high):
                 after = _yardstick(scenario.override({path: value}), ranked_by_reward)
                 if changed := [field for field in before if before[field] != after[field]]:
-                    raise InputError(
-                        f"it changes {changed[0]}, and so the score that ranks the trials ({scenario.score})"
-                    )
+                    raise InputError(f"it changes {changed[0]}, and so the score that ranks the trials ({score})")
     return space
 
 
 def _yardstick(scenario: Scenario, with_rewards: bool) -> dict[str, Any]:
     fields = scenario.model_dump(exclude={"training", "parameters", "search", "agents", "reward_sharing"})
     del fields["splits"]["train"]
+    spec = scenario.training
+    fields["training.harden"] = spec.harden
+    fields["training.hardening"] = spec.hardening.score, spec.hardening.stressors
     return fields | ({"the rewards": [agent.reward for agent in scenario.agents.values()]} if with_rewards else {})
 
 
