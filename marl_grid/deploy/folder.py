@@ -9,6 +9,7 @@ from marl_grid.control.policy import PettingZooPolicy, Policy
 from marl_grid.core.base import InputError
 from marl_grid.core.files import staging, write_atomically, writing
 from marl_grid.core.locks import locked_folder
+from marl_grid.deploy.bundle import bundle
 from marl_grid.deploy.graph import to_onnx
 from marl_grid.deploy.manifest import manifest
 from marl_grid.scenario.loader import load
@@ -16,7 +17,7 @@ from marl_grid.task.filters import path_of
 
 
 def export_run(run: Path, out: Path, overwrite: bool = False) -> list[Path]:
-    """Export the best policy of a run folder, and return the files. It needs none of the scenario's data."""
+    """Export the best policy of a run folder, and return the files. It works without the scenario's data."""
     with locked_folder(out) as out:
         files = _files(run)
         if not overwrite and (taken := [name for name in files if (out / name).exists()]):
@@ -49,7 +50,7 @@ def _files(run: Path) -> dict[str, str | bytes]:
         if entry["file"] not in files:
             members = {member: policy.agents[member] for member in entry.get("team", [name])}
             files[entry["file"]] = to_onnx(name, members, policy.actor(name), "team" in entry)
-    files["marl_grid_runtime.py"] = Path(__file__).with_name("runtime.py").read_bytes()
+    files["marl_grid_runtime.py"] = bundle()
     files["manifest.json"] = json.dumps(described, indent=1) + "\n"
     return files
 

@@ -8,18 +8,22 @@ from typing import Any
 
 from marl_grid._version import __version__
 from marl_grid.control.policy import Policy
+from marl_grid.deploy.balancing import balancing
+from marl_grid.deploy.channels import output_limits, unit_of
+from marl_grid.deploy.plausible import Ranges
+from marl_grid.deploy.runtime.limits import balance_inputs, limit_inputs
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.actions import Action
 from marl_grid.task.agent import AgentSpec
 from marl_grid.task.terms import Observation
 
-_UNITS = {"kw": "kW", "kwh": "kWh", "kvar": "kvar", "pu": "pu", "kg": "kg", "c": "degC", "soc": "share of capacity"}
-
 
 def manifest(scenario: Scenario, policy: Policy) -> dict[str, Any]:
     """The manifest of all agents. It has format 1 unless it needs format 2, which adds states and teams."""
     agents = {name: _agent(scenario, name, agent) for name, agent in policy.agents.items()}
+    ranges = Ranges(scenario.unsplit(), policy.agents)
     for name, entry in agents.items():
+        entry["plausible"] = ranges.of(measurements(entry))
         actor = policy.actor(name)
         members = [other for other in agents if policy.actor(other) is actor]
         if actor.state_size:
@@ -36,19 +40,28 @@ def manifest(scenario: Scenario, policy: Policy) -> dict[str, Any]:
     }
 
 
+def measurements(entry: dict[str, Any]) -> set[str]:
+    """All that the runtime reads for an agent: its inputs, and what its limits and its balancing depend on."""
+    balances = balance_inputs(entry["balancing"]) if "limits" in entry["balancing"] else []
+    return {*entry["inputs"], *limit_inputs(entry["outputs"]), *balances}
+
+
 def _agent(scenario: Scenario, name: str, agent: AgentSpec) -> dict[str, Any]:
     observations = [_observation(scenario, key, term) for key, term in agent.observe.items()]
     parts = [_part(action) for action in agent.act]
     names = {name for term in observations for name in _names(term["formula"])}
     names |= {part[key] for part in parts for key in ("adds_to", "share_of") if key in part}
-    outputs = {_output(action): _limits(scenario, action) for action in agent.act if action.component}
+    outputs = {_output(a): output_limits(scenario, a.component, a.channel) for a in agent.act if a.component}
+    modes = {mode: order for action in agent.act for mode, order in (action.modes or {}).items()}
+    others = {part for key, other in scenario.agents.items() if key != name for part in other.components}
     return {
         "file": f"{name}.onnx",
         "count": agent.count(scenario),
-        "inputs": {name: {"unit": _unit(scenario, name)} for name in sorted(names)},
+        "inputs": {name: {"unit": unit_of(scenario, name)} for name in sorted(names)},
         "observation": observations,
         "parts": parts,
         "outputs": dict(sorted(outputs.items())),
+        "balancing": balancing(scenario, outputs, modes, others),
     }
 
 
@@ -89,18 +102,6 @@ def _names(formula: Any) -> set[str]:
     return {formula} if isinstance(formula, str) else set()
 
 
-def _unit(scenario: Scenario, name: str) -> str | None:
-    """As its component declares it, or else from the signal's name, or for a series from the setting that reads it."""
-    owner, key = name.split(".")
-    if owner in scenario.components and (unit := scenario.components[owner].declared_units().get(key)):
-        return unit.replace("{currency}", scenario.currency)
-    if owner in ("series", "now", "forecast"):
-        key = next((field for c in scenario.components.values() for field, s in c.series().items() if s == key), key)
-    special = {"profile": "kW", "co2_kg_per_kwh": "kg/kWh"}
-    last = {"price": f"{scenario.currency}/kWh", "cost": scenario.currency, **_UNITS}
-    return special.get(key) or last.get(key.rpartition("_")[2])
-
-
 def _output(action: Action) -> str:
     return f"{action.component}.{action.channel}"
 
@@ -114,31 +115,3 @@ def _part(action: Action) -> dict[str, Any]:
     if action.step:
         part["adds_to"] = f"{action.component}.{action.signal}"
     return part
-
-
-def _limits(scenario: Scenario, action: Action) -> dict[str, Any]:
-    """The fallback is what the component does in the simulator without a command: a number, or `hold`."""
-    name = str(action.component)
-    component = scenario.components[name]
-    low, high = component.ranges()[action.channel]
-    limits: dict[str, Any] = {"unit": _unit(scenario, _output(action)), "min": low, "max": high, "fallback": 0.0}
-    if action.channel == "setting":
-        return limits | {"fallback": "hold", "start": (low + high) / 2, "measured": f"{name}.setting"}
-    if action.channel == "reactive_kvar":
-        return limits | {"circle": {"kva": high, "with": f"{name}.power_kw"}}
-    live = component.live_limits()
-    limits["fallback"] = live.fallback_kw
-    if live.ramp_kw:
-        limits["ramp"] = live.ramp_kw
-    if live.ramp_kw or live.fallback_kw == "hold":
-        limits |= {"start": live.start_kw, "measured": f"{name}.setpoint_kw"}
-    if live.least_when_on_kw:
-        limits["least_when_on"] = live.least_when_on_kw
-    if charge := live.charge:
-        limits["charge"] = {
-            "measured": f"{name}.{charge.signal}",
-            "min": charge.empty,
-            "discharge_kw_per_soc": charge.discharge_kwh / scenario.hours,
-            "charge_kw_per_soc": charge.charge_kwh / scenario.hours,
-        }
-    return limits

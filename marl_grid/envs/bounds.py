@@ -106,7 +106,7 @@ def _ranges(scenario: Scenario) -> dict[str, tuple[float, float]]:
     ranges = dict.fromkeys(sources, (np.inf, -np.inf))
     for split in SPLITS:
         with suppress(InputError), np.errstate(all="ignore"):
-            sim = _scattered(scenario, split)
+            sim = scattered(scenario, split)
             for source, path in _paths(scenario, sim, sources).items():
                 values = np.append(path, _drifted(path, sim.timeline.steps))
                 values, (low, high) = values[np.isfinite(values)], ranges[source]
@@ -114,7 +114,7 @@ def _ranges(scenario: Scenario) -> dict[str, tuple[float, float]]:
     return ranges
 
 
-def _scattered(scenario: Scenario, split: str) -> Simulator:
+def scattered(scenario: Scenario, split: str) -> Simulator:
     """Worlds at random moments of random episodes, and one just before the peak and the trough of each series."""
     own, line = scenario.for_split(split), scenario.timeline(split)
     stressors = [own.stressor(text) for text in line.split.stressors]

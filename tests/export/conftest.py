@@ -1,7 +1,8 @@
 import pytest
 
 from marl_grid.deploy.folder import export_run
-from tests.sites import random_policy
+from tests.export.plant import LONG, gentle_policy
+from tests.sites import random_policy, site
 
 
 @pytest.fixture(scope="session")
@@ -16,3 +17,8 @@ def exported(tmp_path_factory):
         return policy, folder / "out"
 
     return export
+
+
+@pytest.fixture(scope="session")
+def small(exported):
+    return exported(site(LONG), gentle_policy(site(LONG)))[1]

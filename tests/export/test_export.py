@@ -78,7 +78,8 @@ def test_the_runtime_builds_the_simulators_observations_from_measurements(export
     observer, agents = Observer(policy.agents, sim), {key: Agent(folder, key) for key in policy.agents}
     seen = {}
     for key, agent in agents.items():
-        agent._observe = lambda values, key=key, observe=agent._observe: seen.setdefault(key, observe(values))
+        history = agent._unit.history
+        history.observe = lambda values, key=key, observe=history.observe: seen.setdefault(key, observe(values))
     obs = observer.reset()
     for t in range(min(30, sim.length.item())):
         seen.clear()
@@ -140,7 +141,7 @@ def test_an_empty_battery_is_not_discharged_nor_a_full_one_charged(factory):
     rng, agent, powers = np.random.default_rng(0), Agent(factory, "bess"), {0.04: [], 1.0: []}
     for soc, seen in powers.items():
         for _ in range(100):
-            given = {name: rng.normal(0, 200) for name in FACTORY} | {"bess.soc": soc}
+            given = {name: rng.uniform(-100, 400) for name in FACTORY} | {"bess.soc": soc}
             seen.append(agent.step(given).setpoints["bess.power_kw"])
     assert min(powers[0.04]) < max(powers[0.04]) <= 0 <= min(powers[1.0]) < max(powers[1.0])
 
@@ -152,9 +153,12 @@ ANYTHING = st.floats(-20, 20) | st.floats() | st.none() | st.text(max_size=2) | 
 @given(data=st.data(), name=st.sampled_from(["plant", "home"]))
 def test_the_runtime_never_emits_nan_or_passes_a_limit(mixed, data, name):
     agent, before = Agent(mixed, name), 0.0
-    limits = json.loads((mixed / "manifest.json").read_text())["agents"][name]["outputs"]
+    entry = json.loads((mixed / "manifest.json").read_text())["agents"][name]
+    limits, ranges = entry["outputs"], entry["plausible"]
     for _ in range(4):
-        given = {key: data.draw(st.floats(-1e12, 1e12)) for key in agent.inputs} | {"diesel.setpoint_kw": before}
+        given = {
+            key: data.draw(st.floats(*ranges.get(key, {"min": -1, "max": 1}).values())) for key in agent.inputs
+        } | {"diesel.setpoint_kw": before}
         given |= data.draw(
             st.dictionaries(st.sampled_from([n for n in agent.inputs if "diesel" not in n]), ANYTHING, max_size=1)
         )

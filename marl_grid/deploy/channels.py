@@ -1,0 +1,48 @@
+"""The unit of a measurement, and the limits of a set-point, as the manifest gives them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from marl_grid.scenario.schema import Scenario
+
+_UNITS = {"kw": "kW", "kwh": "kWh", "kvar": "kvar", "pu": "pu", "kg": "kg", "c": "degC", "soc": "share of capacity"}
+
+
+def unit_of(scenario: Scenario, name: str) -> str | None:
+    """As its component declares it, or else from the signal's name, or for a series from the setting that reads it."""
+    owner, key = name.split(".")
+    if owner in scenario.components and (unit := scenario.components[owner].declared_units().get(key)):
+        return unit.replace("{currency}", scenario.currency)
+    if owner in ("series", "now", "forecast"):
+        key = next((field for c in scenario.components.values() for field, s in c.series().items() if s == key), key)
+    special = {"profile": "kW", "co2_kg_per_kwh": "kg/kWh"}
+    last = {"price": f"{scenario.currency}/kWh", "cost": scenario.currency, **_UNITS}
+    return special.get(key) or last.get(key.rpartition("_")[2])
+
+
+def output_limits(scenario: Scenario, name: str, channel: str) -> dict[str, Any]:
+    """The fallback is what the component does in the simulator without a command: a number, or `hold`."""
+    component = scenario.components[name]
+    low, high = component.ranges()[channel]
+    limits: dict[str, Any] = {"unit": unit_of(scenario, f"{name}.{channel}"), "min": low, "max": high, "fallback": 0.0}
+    if channel == "setting":
+        return limits | {"fallback": "hold", "start": (low + high) / 2, "measured": f"{name}.setting"}
+    if channel == "reactive_kvar":
+        return limits | {"circle": {"kva": high, "with": f"{name}.power_kw"}}
+    live = component.live_limits()
+    limits["fallback"] = live.fallback_kw
+    if live.ramp_kw:
+        limits["ramp"] = live.ramp_kw
+    if live.ramp_kw or live.fallback_kw == "hold":
+        limits |= {"start": live.start_kw, "measured": f"{name}.setpoint_kw"}
+    if live.least_when_on_kw:
+        limits["least_when_on"] = live.least_when_on_kw
+    if charge := live.charge:
+        limits["charge"] = {
+            "measured": f"{name}.{charge.signal}",
+            "min": charge.empty,
+            "discharge_kw_per_soc": charge.discharge_kwh / scenario.hours,
+            "charge_kw_per_soc": charge.charge_kwh / scenario.hours,
+        }
+    return limits

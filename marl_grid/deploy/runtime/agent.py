@@ -1,0 +1,229 @@
+"""What a site's program calls: an `Agent`, or a `Team` of them."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from marl_grid.deploy.runtime.decision import LOG, Decision, Log
+from marl_grid.deploy.runtime.description import read_manifest
+from marl_grid.deploy.runtime.network import Network
+from marl_grid.deploy.runtime.readings import SKEW_SECONDS, Readings, Stamps
+from marl_grid.deploy.runtime.state_file import digest, read_state, write_state
+from marl_grid.deploy.runtime.unit import RECENT_SECONDS, Unit
+
+PathLike = str | os.PathLike[str]
+KEPT_SECONDS = 86400
+"""After a longer pause, the whole memory is forgotten."""
+
+
+class _Controller:
+    """The units that share a graph. `members` names the manifest's agent of each unit."""
+
+    def __init__(
+        self, folder: Path, manifest: Mapping[str, Any], members: Mapping[str, str], max_age: float | None, log: Log
+    ) -> None:
+        specs, self._step_seconds = manifest["agents"], manifest["step_minutes"] * 60
+        self._units = {unit: Unit(specs[name], self._step_seconds, max_age) for unit, name in members.items()}
+        first = specs[next(iter(members.values()))]
+        graph = (folder / first["file"]).read_bytes()
+        self._network = Network(graph, [f"/{name}" if "team" in first else "" for name in members.values()])
+        described = [self._step_seconds, {name: specs[name] | {"plausible": None} for name in members.values()}]
+        self._export, self._log = digest([described, hashlib.sha256(graph).hexdigest()]), log
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the past. The next measurements then stand for all earlier steps."""
+        for unit in self._units.values():
+            unit.reset()
+        self._time: float | None = None
+        self._before: Any = None
+        """What the units remembered before the last step, if that had stamps."""
+        self._doubted: float | None = None
+        self._restored = False
+
+    def save_state(self, path: PathLike) -> None:
+        """Write all that it remembers to a file, which is replaced in one step."""
+        state = {"time": self._time, "units": self._memory(), "before": self._before}
+        write_state(Path(path), list(self._units), self._export, state)
+
+    def restore_state(self, path: PathLike) -> None:
+        """Continue from `save_state`. The next step allows for the time that has passed since the last one.
+
+        Raises:
+            FileNotFoundError: There is no such file.
+            ValueError: The file is damaged, or belongs to another agent or export. Nothing has changed then.
+        """
+        state = read_state(Path(path), list(self._units), self._export)
+        self._remember(state["units"])
+        self._time, self._before, self._doubted, self._restored = state["time"], state["before"], None, True
+
+    def _memory(self) -> dict[str, Any]:
+        return {name: unit.get_state() for name, unit in self._units.items()}
+
+    def _remember(self, memory: Mapping[str, Any]) -> None:
+        for name, unit in self._units.items():
+            unit.set_state(memory[name])
+
+    def _step(
+        self, measurements: Mapping[str, Mapping[str, Any]], time: datetime, measured_at: Mapping[str, Stamps]
+    ) -> dict[str, Decision]:
+        """Without stamps, each call is the next step. With them, or after a restart, `time` says which step it is."""
+        units, seconds = self._units, time.timestamp()
+        stamped = any(stamps is not None for stamps in measured_at.values())
+        readings = {name: unit.screen(measurements[name], time, measured_at[name]) for name, unit in units.items()}
+        if (stamped or self._restored) and (problem := self._move_to(seconds)):
+            decisions = {name: unit.decline(problem) for name, unit in units.items()}
+        else:
+            self._before, self._time = self._memory() if stamped else None, seconds
+            self._doubted, self._restored = None, False
+            for name, unit in units.items():
+                unit.check_order(readings[name], seconds)
+            decisions = self._decide(readings)
+        return {name: self._log("step", name, time, measurements[name], decisions[name]) for name in units}
+
+    def _decide(self, readings: Mapping[str, Readings]) -> dict[str, Decision]:
+        units = self._units
+        inputs, problems = zip(*(unit.observe(readings[name]) for name, unit in units.items()), strict=True)
+        outputs = [(None, None)] * len(units) if all(problems) else self._network(inputs)
+        return {
+            name: unit.conclude(readings[name], found, *output)
+            for (name, unit), found, output in zip(units.items(), problems, outputs, strict=True)
+        }
+
+    def _move_to(self, seconds: float) -> str | None:
+        """Bring the memory up to the step that starts then, or say why that time is not believed."""
+        if self._time is None:
+            return None
+        passed, step = seconds - self._time, self._step_seconds
+        early, ahead = passed < -SKEW_SECONDS, seconds > max(self._time, datetime.now().timestamp()) + 1.5 * step
+        confirmed = self._doubted is not None and round((seconds - self._doubted) / step) == 1
+        if (early or ahead) and not confirmed:
+            self._doubted = seconds
+            return f"time is {'out of order' if early else 'in the future'}: the last step began at {_text(self._time)}"
+        if not passed and self._before:
+            self._remember(self._before)
+        elif passed > KEPT_SECONDS + step or passed < -RECENT_SECONDS:
+            age = "too old" if passed > 0 else "from the future"
+            LOG.warning("the state of %s is %s, and is forgotten", _text(self._time), age)
+            self.reset()
+        elif early:
+            LOG.warning("the clock was set back from %s to %s", _text(self._time), _text(seconds))
+            for unit in self._units.values():
+                unit.stamps.clear()
+        elif (missed := round(passed / step) - 1) > 0:
+            LOG.warning("%d steps were missed since %s", missed, _text(self._time))
+            for unit in self._units.values():
+                unit.skip(missed)
+        return None
+
+
+def _text(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds).isoformat(" ", "seconds")
+
+
+class Agent(_Controller):
+    """One agent with its own history.
+
+    Args:
+        folder: The export.
+        name: An agent in its manifest.
+        max_age_seconds: An older measurement is stale. The default is one step.
+        shadow: Decide and log as usual, but return no set-points.
+        log: A file that gets a line of JSON for each decision. Without one, shadow mode logs to standard error.
+
+    Attributes:
+        inputs: The measurements that `step` needs. Those of `clock` follow from `time`, except `clock.progress`.
+    """
+
+    def __init__(
+        self,
+        folder: PathLike,
+        name: str,
+        max_age_seconds: float | None = None,
+        *,
+        shadow: bool = False,
+        log: PathLike | None = None,
+    ) -> None:
+        manifest = read_manifest(Path(folder), name)
+        if "team" in manifest["agents"][name]:
+            raise ValueError(f"agent {name!r} reads the observations of its like agents. Run them with Team")
+        super().__init__(Path(folder), manifest, {name: name}, max_age_seconds, Log(log, shadow))
+        self._name, self._unit = name, self._units[name]
+        self.inputs = self._unit.inputs
+
+    def step(
+        self, measurements: Mapping[str, Any], time: datetime | None = None, measured_at: Stamps = None
+    ) -> Decision:
+        """Decide the step that starts at the site's local `time`, by default now.
+
+        `measured_at` says when all the measurements, or each, were taken. Without it they count as fresh.
+        With `present.net_load_kw` among the measurements, the set-points include those of `balance`.
+        """
+        name = self._name
+        return self._step({name: measurements}, time or datetime.now(), {name: measured_at})[name]
+
+    def balance(
+        self, measurements: Mapping[str, Any], time: datetime | None = None, measured_at: Stamps = None
+    ) -> Decision:
+        """The set-points of the stores in the bus's order, which hold the last `step`'s set-points, such as an import.
+
+        It needs `present.net_load_kw` and each store's charge. It changes nothing, so call it as often as the meter
+        reports. It raises `ValueError` if the site's stores cannot be balanced from this agent's set-points.
+        """
+        unit, time = self._unit, time or datetime.now()
+        if refused := unit.balancing.get("refused"):
+            raise ValueError(f"agent {self._name!r} cannot balance the bus: {refused}")
+        readings = unit.screen(measurements, time, measured_at)
+        unit.screen.compare(readings, unit.stamps, moved_on=False)
+        decision = unit.balance(readings)
+        return self._log("balance", self._name, time, measurements, decision)
+
+
+class Team(_Controller):
+    """Like agents that read each other's observations. `name` is any of them in the manifest.
+
+    `counts` changes the number of units of a name. The other arguments are those of `Agent`.
+
+    Attributes:
+        agents: Each unit by name, such as `home_0`, with its `inputs`.
+    """
+
+    def __init__(
+        self,
+        folder: PathLike,
+        name: str,
+        max_age_seconds: float | None = None,
+        counts: Mapping[str, int] | None = None,
+        *,
+        shadow: bool = False,
+        log: PathLike | None = None,
+    ) -> None:
+        manifest, counts = read_manifest(Path(folder), name), counts or {}
+        entry = manifest["agents"][name]
+        if "team" not in entry:
+            raise ValueError(f"agent {name!r} acts on its own observation. Run it with Agent")
+        if not set(counts) <= set(entry["team"]) or min(counts.values(), default=1) < 1:
+            raise ValueError(f"counts must be at least 1, and for: {', '.join(entry['team'])}")
+        members: dict[str, str] = {}
+        for member in entry["team"]:
+            count = counts.get(member, manifest["agents"][member]["count"])
+            members |= {member: member} if count == 1 else {f"{member}_{at}": member for at in range(count)}
+        super().__init__(Path(folder), manifest, members, max_age_seconds, Log(log, shadow))
+        self.agents = self._units
+
+    def step(
+        self, measurements: Mapping[str, Mapping[str, Any]], time: datetime | None = None, measured_at: Stamps = None
+    ) -> dict[str, Decision]:
+        """`Agent.step` for all units: the measurements, any mapping of their times, and the result are by unit.
+
+        A unit with a problem takes its fallbacks, and the others take its observation to be a typical one.
+        """
+        for unit in measurements.keys() - self.agents.keys():
+            raise ValueError(f"there is no unit {unit!r} in this team")
+        stamps = {u: measured_at.get(u) if isinstance(measured_at, Mapping) else measured_at for u in self.agents}
+        return self._step({unit: measurements.get(unit, {}) for unit in self.agents}, time or datetime.now(), stamps)
