@@ -143,7 +143,7 @@ class Battery(Component):
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         xp, (held, ceiling) = self.array_namespace(power_kw), self._held(own)
         stored = held + physics.storing_kw(power_kw, self.losses(held)) * context.hours
-        return self._account(own, context, power_kw, xp.minimum(xp.maximum(stored, self.min_kwh), ceiling))
+        return self._account(own, context, power_kw, xp.clip(stored, self.min_kwh, ceiling))
 
     def _account(
         self, own: Signals, context: Context, power_kw: Array, stored_kwh: Array, health: Any = 1.0

@@ -74,7 +74,7 @@ class Twin(Battery):
         floor = self.min_kwh / self.capacity_kwh
         ceiling = self.ceiling_kwh(own["_capacity_share"]) / self.capacity_kwh if "_capacity_share" in own else 1.0
         xp = self.array_namespace(own["soc"])
-        return xp.minimum(xp.maximum(own["soc"], floor), ceiling), floor, ceiling
+        return xp.clip(own["soc"], floor, ceiling), floor, ceiling
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
         soc, floor, ceiling = self._charge(own)
@@ -98,7 +98,7 @@ class Twin(Battery):
         amps = circuit.current(cells_kw * self._pack_w_per_kw, source, ohm)
         volts = source - ohm * amps
         soc = held - ocv * amps * (context.hours / (1e3 * pack.kwh)) / own["health"]
-        soc = np.minimum(np.maximum(soc, floor), ceiling)
+        soc = np.clip(soc, floor, ceiling)
         temperature = lumped_temperature(
             own["temperature_c"], context.value(self.ambient_c), (ocv - volts) * amps, *pack.thermal, seconds
         )

@@ -15,6 +15,7 @@ from marl_grid.envs.unroll import Unrolled
 from marl_grid.envs.vector import Group, Step
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.command import Command
 from marl_grid.task.agent import Parts, command_of, take_apart
 from marl_grid.task.filters import FilterChain
 from marl_grid.task.observations import Observer
@@ -96,10 +97,14 @@ class ScenarioVectorEnv:
         """What actions lead to: the signals, the rewards, and which worlds are terminated and truncated."""
         command, over = command_of(self._agents, actions, before), steps[:, 0] <= 1
         if self._filters:
-            command = self._filters(command)
+            command = self._filtered(command)
         signals, rewards = self._rewards.outcome(command, before, upcoming, seeds, steps)
         terminated = rewards.failed[:, 0] | (over & self._finite)
         return signals, blend(rewards.parts, self._sharing), terminated, over & ~terminated
+
+    def _filtered(self, command: Command) -> Command:
+        assert self._filters is not None
+        return self._filters(command)
 
     def get_state(self) -> dict[str, Any]:
         filters = {"filters": copy.deepcopy(self._filters.states)} if self._filters else {}

@@ -194,6 +194,14 @@ def sum_of_units(arrays: Iterable[Any]) -> Any:
     return 0.0 if whole is None else whole
 
 
+def on_host(values: Array) -> bool:
+    """Whether values are in the main memory, and not on a GPU."""
+    return type(values) is np.ndarray or getattr(values, "on_host", True)
+
+
 def anywhere(mask: Array) -> bool:
-    """Whether masked work is worth doing. In one world it is always done, so that the step has no branch to trace."""
-    return mask.shape[0] == 1 or bool(mask.any())
+    """Whether masked work is worth doing. In one world it is always done, so that the step has no branch to trace.
+
+    It is also done for a mask on a GPU, which would have to stop to be read.
+    """
+    return mask.shape[0] == 1 or not on_host(mask) or bool(mask.any())

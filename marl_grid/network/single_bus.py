@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from marl_grid.components.base import Component, Signals, total
 from marl_grid.core.base import Array, InputError, Spec
-from marl_grid.network.balancing import Balancer, anywhere, sum_of_units
+from marl_grid.network.balancing import Balancer, anywhere, on_host, sum_of_units
 from marl_grid.network.base import Injections, Limits, Network, PowerFlow
 from marl_grid.network.orders import BalancingCommand, Order
 
@@ -60,7 +60,7 @@ class SingleBus(Network):
     def balance(
         self, injections: Injections, command: BalancingCommand, shares: Mapping[str, Array], islanded: Array | None
     ) -> None:
-        if not np.isfinite(injections.imbalance_kw).all():
+        if on_host(injections.imbalance_kw) and not np.isfinite(injections.imbalance_kw).all():
             name = next(name for name, kw in injections.power_kw.items() if not np.isfinite(kw).all())
             raise InputError(f"the power requested of components.{name} is NaN")
         if command.shed_kw is not None and np.isnan(command.shed_kw).any():

@@ -45,7 +45,8 @@ def count(turns: Array, before: Array, value: Array, weight: Callable[[Array, Ar
         The new turning points, and the rise of each signal's weighted count of cycles.
     """
     shape = turns.shape
-    turns, before, value = turns.reshape(-1, shape[-1]).copy(), before.ravel(), value.ravel()
+    before, value = before.ravel(), value.ravel()
+    turns = turns.reshape(-1, shape[-1]) + 0 * value[:, None]  # A copy, which is a tensor if the values are.
     turned = np.flatnonzero((value - before) * (before - turns[:, 0]) < 0)
     halves = -weight(turns[:, 0], before)  # the open range is counted anew below, unless it has just ended
     halves[turned] = 0.0

@@ -1,4 +1,7 @@
 from .algorithm import BatchedAlgorithm as BatchedAlgorithm
+from .algorithms.gradient.algorithm import Gradient as Gradient
+from .algorithms.gradient.learner import GradientLearner as GradientLearner
+from .algorithms.gradient.module import GradientModule as GradientModule
 from .algorithms.offpolicy.dqn import Dqn as Dqn
 from .algorithms.offpolicy.dqn import DqnLearner as DqnLearner
 from .algorithms.offpolicy.dqn import DqnModule as DqnModule

@@ -11,7 +11,9 @@ from torch.optim.adam import adam
 
 from marl_grid.rl import compat
 
-_CONSTANTS: Any = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
+Betas = tuple[float, float]
+BETAS = 0.9, 0.999
+_CONSTANTS: Any = {"eps": 1e-8, "weight_decay": 0.0, "amsgrad": False, "maximize": False}
 
 
 class Adam(torch.optim.Optimizer):
@@ -22,7 +24,8 @@ class Adam(torch.optim.Optimizer):
     Without `fused`, or without the kernel, it takes torch's plain steps on the same state.
     """
 
-    def __init__(self, params: Iterable[Tensor], lr: float, fused: bool = True) -> None:
+    def __init__(self, params: Iterable[Tensor], lr: float, fused: bool = True, betas: Betas = BETAS) -> None:
+        self._constants = _CONSTANTS | {"beta1": betas[0], "beta2": betas[1]}
         self.kernels = compat.fused_adam() if fused else None
         self.params = list(params)
         self.lr = torch.tensor(lr, dtype=torch.float64)
@@ -44,11 +47,11 @@ class Adam(torch.optim.Optimizer):
         state: tuple[Any, Any, Any] = self._means, self._squares, []
         if self.kernels:
             counts = [self._count] * len(dense)
-            self.kernels[0](self.params, dense, *state, counts, lr=self.lr, grad_scale=divisor, **_CONSTANTS)
+            self.kernels[0](self.params, dense, *state, counts, lr=self.lr, grad_scale=divisor, **self._constants)
         else:
             dense = dense if divisor is None else [grad / divisor for grad in dense]
             counts = [self._count.cpu() - 1 for _ in dense]
-            adam(self.params, dense, *state, counts, foreach=False, lr=self.lr.item(), **_CONSTANTS)
+            adam(self.params, dense, *state, counts, foreach=False, lr=self.lr.item(), **self._constants)
 
     def state_dict(self) -> dict[str, Any]:
         return {"lr": self.lr.item(), "state": [x.clone() for x in (self._count, *self._means, *self._squares)]}

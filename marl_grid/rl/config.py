@@ -163,10 +163,16 @@ class BatchedConfig(AlgorithmConfig):
             raise InputError("learner_config_dict is for a learner_class of your own")
         for name in (name for name in spec.algo_options if name not in algo.options):
             raise InputError(f"training.algo_options: {unknown(f'option of {spec.algo}', name, algo.options)}")
+        unused_callbacks = settings.OF_RUNNERS if spec.block == "gradient" else ()
+        for name in (name for name in unused_callbacks if getattr(self, f"callbacks_{name}")):
+            raise settings.refusal(f"callbacks_{name}", spec.algo)
+        if unused_callbacks and self.env_runner_cls is not BatchedEnvRunner:
+            raise settings.refusal("env_runner_cls", spec.algo)
         for callback in force_list(self.callbacks_class):
             kind = callback if isinstance(callback, type) else type(callback())
             for name, default in vars(RLlibCallback).items():
-                if name[:3] == "on_" and name not in settings.CALLBACKS and getattr(kind, name, default) is not default:
+                called = name in settings.CALLBACKS and name not in unused_callbacks
+                if name[:3] == "on_" and not called and getattr(kind, name, default) is not default:
                     raise settings.refusal(f"callbacks_{name}", spec.algo)
 
     def _check_resources(self) -> None:

@@ -17,7 +17,7 @@ from ray.rllib.core.learner.training_data import TrainingData
 from torch import Tensor
 
 from marl_grid.core.base import Array, InputError
-from marl_grid.rl.adam import Adam
+from marl_grid.rl.adam import BETAS, Adam, Betas
 from marl_grid.rl.compat import LearnerInternals
 
 
@@ -31,7 +31,7 @@ class ArrayData(TrainingData):
         """Any arrays will do."""
 
     def shard(self, num_shards: int, **kwargs: Any) -> list[ArrayData]:
-        rows = min(array.shape[1] for array in self.arrays.values())
+        rows = min(array.shape[1] for array in self.arrays.values()) if self.arrays else num_shards
         if rows < num_shards:
             raise InputError(f"training.learners: {num_shards} learners cannot share a batch of {rows} worlds or rows")
         pieces = {name: np.array_split(array, num_shards, axis=1) for name, array in self.arrays.items()}
@@ -99,9 +99,9 @@ class BatchedLearner(LearnerInternals, TorchLearner):
             torch.default_generator.manual_seed(self.generator.initial_seed() // 2 + 1)
             return self.learn(columns, **context)
 
-    def adam(self, name: str, params: Iterable[Tensor], lr: float) -> Adam:
+    def adam(self, name: str, params: Iterable[Tensor], lr: float, betas: Betas = BETAS) -> Adam:
         """An Adam that RLlib checkpoints."""
-        adam = Adam((p for p in params if p.requires_grad), lr, fused="adam" not in self.spec.plain_paths)
+        adam = Adam((p for p in params if p.requires_grad), lr, "adam" not in self.spec.plain_paths, betas)
         self.adams.append(adam)
         self.register_optimizer(module_id=DEFAULT_MODULE_ID, optimizer_name=name, optimizer=adam, params=adam.params)
         return adam

@@ -17,11 +17,14 @@ import numpy as np
 
 from marl_grid.core.base import InputError
 from marl_grid.rl.problem import Problem
+from marl_grid.scenario.gradient import GradientSpec
 from marl_grid.scenario.training import PpoSpec
 
 _FLOAT = 4
 _AGENT_STEP = 64
 """The bytes that returns, advantages and flags take for each step of each agent."""
+_UNIT_STEP = 200
+"""Bytes that backpropagation keeps of one unit of a component in one step."""
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -51,6 +54,8 @@ def available_bytes() -> float:
 def needed_bytes(problem: Problem) -> dict[str, float]:
     """The large arrays of the main process, by what they are and the settings that size them."""
     spec, groups, s = problem.spec, problem.groups, problem.spec.settings
+    if isinstance(s, GradientSpec):
+        return _gradient_bytes(problem, s)
     agents = sum(group.count for group in groups)
     observed = sum(group.count * group.obs_size for group in groups)
     acted = sum(group.count * len(group.levels) for group in groups)
@@ -84,6 +89,21 @@ def needed_bytes(problem: Problem) -> dict[str, float]:
             8 * steps * s.updates_per_step * s.batch_size
         ),
         lower("one batch in the networks", "batch_size", "hidden"): s.batch_size * (row + activations),
+    }
+
+
+def _gradient_bytes(problem: Problem, s: GradientSpec) -> dict[str, float]:
+    """Backpropagation keeps every step's observations, hidden units and intermediate powers."""
+    assert problem.scenario is not None
+    units = sum(part.count for part in problem.scenario.components.values())
+    networks = sum(group.count * (6 * group.obs_size + sum(s.hidden)) for group in problem.groups)
+    steps, lower = min(s.horizon, problem.scenario.timeline("train").steps), "lower training.gradient."
+    weights = sum(_weights(group.obs_size, s.hidden) for group in problem.groups) + _weights(1, s.critic_hidden)
+    return {
+        f"the steps of one update: {lower}worlds ({s.worlds}) or horizon ({s.horizon})": (
+            s.worlds * (steps * (_FLOAT * networks + _UNIT_STEP * units) + _world_bytes(problem))
+        ),
+        f"the networks: {lower}hidden or critic_hidden": 7 * _FLOAT * weights,
     }
 
 

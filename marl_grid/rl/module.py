@@ -51,6 +51,7 @@ class BatchedModule(TorchRLModule):
     """
 
     squash: ClassVar[Squash] = "tanh"
+    perceptron: ClassVar[type[StackedMLP]] = StackedMLP
 
     def __init__(self, *, model_config: dict[str, Any], **kwargs: Any) -> None:
         self.groups: tuple[Group, ...] = model_config["groups"]
@@ -78,7 +79,7 @@ class BatchedModule(TorchRLModule):
             elif spec.model == "mlp":
                 sizes = [stack.obs_size, *self.settings.hidden, outputs]
                 k = len(stack.policies)
-                nets.append(StackedMLP(k, sizes, activation, stack.features, out_gain, basis(stack.levels)))
+                nets.append(self.perceptron(k, sizes, activation, stack.features, out_gain, basis(stack.levels)))
             else:
                 own = basis(stack.levels) if spec.model in MODELS else None
                 nets.append(ModelStack(stack, outputs, factory_of(spec, activation), spec.model, self._sequence(), own))
@@ -95,6 +96,8 @@ class BatchedModule(TorchRLModule):
 
     def _sequence(self) -> int:
         s, given = self.settings, self.spec.sequence
+        if self.spec.block == "gradient":
+            return 1
         key = "horizon" if self.spec.block == "ppo" else "rollout_steps"
         steps, learners = getattr(s, key), max(self.spec.learners, 1)
         if given and given > steps:

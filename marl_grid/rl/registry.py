@@ -6,6 +6,7 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, NamedTuple
 
 from marl_grid.core.base import InputError
+from marl_grid.core.notes import warn_once
 from marl_grid.core.plugins import resolve
 from marl_grid.rl.problem import Problem
 
@@ -26,6 +27,7 @@ ALGORITHMS = {
     "td3": Entry("Td3", ("continuous",)),
     "sac": Entry("Sac", ("continuous",)),
     "dqn": Entry("Dqn", ("discrete",)),
+    "gradient": Entry("Gradient", ("continuous",)),
 }
 
 
@@ -51,10 +53,26 @@ def check_fit(problem: Problem) -> None:
         if kind not in ALGORITHMS[spec.block].actions:
             fitting = ", ".join(name for name, entry in ALGORITHMS.items() if set(kinds) <= set(entry.actions))
             raise InputError(f"{spec.algo} cannot take the {kind} actions of agent {agent!r}. Use: {fitting}.")
+    if spec.block == "gradient":
+        _check_gradient(problem)
     if spec.model == "mlp" and spec.model_options:
         raise InputError(f"training.model_options: mlp has none. Set training.{spec.block}.hidden, or choose a model")
     if spec.model == "attention" and sum(group.count for group in groups) == len({group.policy for group in groups}):
         raise InputError("training.model: attention needs like agents, from a count or from a shared policy")
+
+
+def _check_gradient(problem: Problem) -> None:
+    spec, scenario = problem.spec, problem.scenario
+    if scenario is None:
+        raise InputError(f"{spec.algo} needs a scenario's equations, and an outside environment has none. Use ppo")
+    if spec.runners:
+        raise InputError(f"training.runners: {spec.algo} steps its worlds in its learners. Use learners instead")
+    if spec.sequence:
+        raise InputError(f"training.sequence: the gradients of {spec.algo} flow through training.gradient.horizon")
+    if scenario.reward_sharing:
+        warn_once(f"{spec.algo} always maximises the mean of the agents' rewards, so reward_sharing has no effect.")
+    for name in (name for name, part in scenario.components.items() if part.needs_commitment()):
+        warn_once(f"Starting or stopping {name} is a jump in cost, which {spec.algo} cannot see. ppo may do better.")
 
 
 def configure(problem: Problem, seed: int = 0) -> BatchedConfig:

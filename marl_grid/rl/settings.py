@@ -23,12 +23,14 @@ _PPO = {
     "entropy_coeff": "entropy",
 }
 _OFF_POLICY = {"rollout_fragment_length": "rollout_steps", "tau": "tau", "n_step": "n_step"}
+_OWN = {"ppo": _PPO, "gradient": {"rollout_fragment_length": "horizon"}}
 OWN_TO_ALGORITHMS = ("lambda_", "clip_param", "entropy_coeff", "tau", "n_step")
 """Arguments of `training()` that RLlib's base config lacks, and its PPO and SAC have."""
 
+OF_RUNNERS = ("on_environment_created", "on_sample_end")
 CALLBACKS = (
     *("on_algorithm_init", "on_train_result", "on_evaluate_start", "on_evaluate_end"),
-    *("on_checkpoint_loaded", "on_environment_created", "on_sample_end"),
+    *("on_checkpoint_loaded", *OF_RUNNERS),
 )
 FOR_PROCESSES = {
     "runners": (
@@ -66,7 +68,7 @@ def refusal(name: str, algo: str) -> InputError:
 
 def _fields(spec: TrainingSpec) -> dict[str, str]:
     """The settings that are a field of `training` under another name."""
-    own = _EVERY_BLOCK | (_PPO if spec.block == "ppo" else _OFF_POLICY)
+    own = _EVERY_BLOCK | _OWN.get(spec.block, _OFF_POLICY)
     return _EVERY | {name: f"{spec.block}.{field}" for name, field in own.items()}
 
 
@@ -82,6 +84,8 @@ def in_rllib_terms(spec: TrainingSpec) -> dict[str, Any]:
     """The values of RLlib's settings that describe a training truly."""
     values, s = {name: value_at(spec, path) for name, path in _fields(spec).items()}, spec.settings
     values["num_cpus_per_learner"] = spec.threads or "auto"
+    if spec.block == "gradient":
+        return values | {"train_batch_size": s.worlds * s.horizon * max(spec.learners, 1)}
     if spec.block != "ppo":
         return values | {"train_batch_size": s.batch_size}
     sizes = {"train_batch_size": s.worlds * s.horizon * max(spec.runners, 1)}
@@ -108,10 +112,13 @@ def in_our_terms(spec: TrainingSpec, given: Mapping[str, Any]) -> Changes:
     if size and rest.get("train_batch_size", size) != size:
         raise InputError("train_batch_size is not train_batch_size_per_learner times the learners. Set only one")
     rest.pop("train_batch_size", None)
-    if size and block != "ppo":
+    if size and block == "gradient":
+        changes |= _rollout_of(block, name, size, learners, now("gradient.worlds"), changes)
+    elif size and block != "ppo":
         changes[f"{block}.batch_size"] = name, size
     elif size:
-        changes |= _rollout_of(name, size, _count("num_env_runners", now("runners") or 1), now("ppo.worlds"), changes)
+        runners = _count("num_env_runners", now("runners") or 1)
+        changes |= _rollout_of(block, name, size, runners, now("ppo.worlds"), changes)
     if block == "ppo" and "minibatch_size" in rest:
         each = rest.pop("minibatch_size")  # With None, the whole batch is one minibatch.
         changes["ppo.minibatch"] = (
@@ -129,19 +136,19 @@ def _count(name: str, value: Any) -> int:
     return value
 
 
-def _rollout_of(name: str, size: int, runners: int, worlds: Any, changes: Changes) -> Changes:
+def _rollout_of(block: str, name: str, size: int, runners: int, worlds: Any, changes: Changes) -> Changes:
     """Worlds and a horizon whose product over the runners is exactly `size`. Those that were set are kept."""
     worlds, each = _count("num_envs_per_env_runner", worlds), size // runners
-    horizon = _count(*changes["ppo.horizon"]) if "ppo.horizon" in changes else None
-    if "ppo.worlds" not in changes:
+    horizon = _count(*changes[f"{block}.horizon"]) if f"{block}.horizon" in changes else None
+    if f"{block}.worlds" not in changes:
         worlds = each // horizon if horizon else next(n for n in range(min(worlds, 65_536), 0, -1) if each % n == 0)
     horizon = horizon or each // worlds
     if worlds * horizon * runners != size:
         raise InputError(
             f"{name} gives {size:,} steps, which must be num_envs_per_env_runner x rollout_fragment_length x "
-            f"num_env_runners, each a whole number"
+            f"{'num_env_runners' if block == 'ppo' else 'num_learners'}, each a whole number"
         )
-    return {"ppo.worlds": (name, worlds), "ppo.horizon": (name, horizon)}
+    return {f"{block}.worlds": (name, worlds), f"{block}.horizon": (name, horizon)}
 
 
 def as_dictionary(model_config: Any) -> dict[str, Any]:

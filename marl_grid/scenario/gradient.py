@@ -19,7 +19,7 @@ class GradientSpec(Spec):
     horizon: int = Field(24, ge=1, le=10_000)
     """Steps between two updates, through which the gradient flows back. Episodes carry on across updates."""
     lr: float = Field(3e-3, gt=0, le=1)
-    """Adam's learning rate at the start."""
+    """Adam's learning rate. It rises to this over the first twentieth of the budget."""
     final_lr_share: float = Field(0.02, ge=0, le=1)
     """The share of `lr` that is left at the end of the budget. It falls in a straight line."""
     gamma: float = Field(1.0, gt=0, le=1)
@@ -29,7 +29,7 @@ class GradientSpec(Spec):
     final_noise_share: float = Field(0.0, ge=0, le=1)
     """The share of `noise` that is left at the end of the budget. It falls in a straight line."""
     softness: float = Field(0.05, ge=0)
-    """How far beyond a limit a power still gets a gradient, as a share of the component's range. With 0 it gets none."""
+    """How far beyond a limit a power still gets a gradient, as a share of its range. With 0 it gets none."""
     hidden: Widths = (48, 48)
     """The widths of each actor's hidden layers."""
     critic: bool = True

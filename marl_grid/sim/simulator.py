@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +62,8 @@ class Simulator:
         self.measured = self.signals
         self.episodes: Episodes | None = None
         """Those of the last reset of all worlds."""
+        self.projected: Callable[[str, Array, Array], Array] | None = None
+        """Gets a component's name, its request and its feasible power, and may give that power another gradient."""
         self._hours, self._stressors = plant.hours, (stressors, stressed)
         self._components = dict(sorted(plant.ranked().items(), key=lambda item: not item[1].passive))
         self._users_own = [name for name, component in self._components.items() if ":" in component.type]
@@ -95,6 +97,10 @@ class Simulator:
         """Advance every world by one step."""
         t, upcoming = self.following()
         self.enter(t, self.settle(command, self.signals, self.seeds, self.length - self.t) | upcoming)
+
+    def skip(self, steps: Array) -> None:
+        """Move the clocks on by `steps` (worlds, 1), and leave the components as they are."""
+        self.enter(t := np.minimum(self.t + steps, self.length), self.signals | self._upcoming(t))
 
     def following(self) -> tuple[Array, dict[str, Signals]]:
         """The step after the one to be decided, and its `now` and `clock`. No command changes them."""
@@ -131,8 +137,9 @@ class Simulator:
                 low = low * (component.export_price_in(context) >= 0)
             limits[name] = low, high
             wanted, cut_off = self._request(name, own, context, command)
-            power[name] = own["setpoint_kw"] = component.project(wanted, low, high)
-            own["clipped_kw"] = wanted - power[name]
+            feasible = component.project(wanted, low, high)
+            power[name] = own["setpoint_kw"] = self.projected(name, wanted, feasible) if self.projected else feasible
+            own["clipped_kw"] = wanted - feasible
             if cut_off is not None:
                 low, high = np.where(cut_off, power[name], low), np.where(cut_off, power[name], high)
             if name in shares and component.passive:

@@ -53,8 +53,11 @@ class History:
         """Fill the masked worlds' past with their present value."""
         if mask is None or not self._ring.size:
             self._ring, mask = np.empty((self._depth, *value.shape)), np.ones(len(value), dtype=bool)
-        ages = ((self._head - np.arange(self._depth)) % self._depth)[:, None, None]
-        self._ring[:, mask] = value[mask] * (-ages if self._sums else 1)
+        self._ring[:, mask] = value[mask] * self._start_weights()[:, None, None]
+
+    def _start_weights(self) -> Array:
+        """The multiple of the start value in each row of a new ring."""
+        return -((self._head - np.arange(self._depth)) % self._depth) if self._sums else np.ones(self._depth)
 
     def push(self, value: Array) -> None:
         """Add the newest value."""
@@ -64,12 +67,21 @@ class History:
 
     def read(self, ages: Array, block: int) -> Array:
         """The means of the `block` values that end at each age, (ages, worlds, units)."""
-        ends = self._ring.take(self._head - ages, axis=0)
-        return (ends - self._ring.take(self._head - ages - block, axis=0)) / block if self._sums else ends
+        ends = self._rows(self._head - ages)
+        return (ends - self._rows(self._head - ages - block)) / block if self._sums else ends
+
+    def _rows(self, at: Array) -> Array:
+        return self._ring.take(at, axis=0)
+
+    def fields(self) -> dict[str, Any]:
+        """Its state as plain data, not copied."""
+        return vars(self)
 
 
 class Observer:
     """The observations of resolved agents in one simulator. Agents that watch the same signal share its history."""
+
+    _history_class = History
 
     def __init__(self, agents: Mapping[str, AgentSpec], sim: View | Simulator) -> None:
         self._sim = sim
@@ -86,7 +98,7 @@ class Observer:
             offset = np.concatenate([np.full(term.window, term.offset) for term, _, _ in terms])
             scale = np.concatenate([np.full(term.window, term.scale) for term, _, _ in terms])
             self._agents[name] = terms, agent.count(sim.plant), offset[:, None, None], scale[:, None, None]
-        self._histories = {key: History(depth, key[1]) for key, depth in depths.items()}
+        self._histories = {key: self._history_class(depth, key[1]) for key, depth in depths.items()}
         self._zero = np.zeros((sim.n, 1))
 
     def _ages(self, term: Observation) -> Array | None:
@@ -141,7 +153,7 @@ class Observer:
 
     def get_state(self) -> Any:
         """A copy of the histories, as plain data."""
-        return {key: copy.deepcopy(vars(history)) for key, history in self._histories.items()}
+        return {key: copy.deepcopy(history.fields()) for key, history in self._histories.items()}
 
     def set_state(self, state: Any) -> None:
         """Continue from `get_state`. The first release's checkpoints hold the histories themselves."""

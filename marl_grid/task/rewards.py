@@ -33,13 +33,16 @@ class RewardFunction:
     def __init__(self, agents: Mapping[str, AgentSpec], endings: Mapping[str, Term], sim: Simulator) -> None:
         self._sim = sim
         self._endings = {name: term.compile() for name, term in endings.items()}
-        self._terms = {
-            name: {
-                key: (term.compile(), np.full((sim.n, agent.count(sim.plant)), term.weight))
-                for key, term in agent.reward.items()
-            }
+        self._keys = {
+            name: {key: (term.source, term.weight, agent.count(sim.plant)) for key, term in agent.reward.items()}
             for name, agent in agents.items()
         }
+        self._terms = {
+            self._keys[name][key]: (term.compile(), np.full((sim.n, agent.count(sim.plant)), term.weight))
+            for name, agent in agents.items()
+            for key, term in agent.reward.items()
+        }
+        """Agents that have the same term share its value."""
         self._never = np.zeros((sim.n, 1), dtype=bool)
         parts = sim.plant.components.values()
         self._closes = bool(endings) and any(getattr(p, "end_kwh", None) is not None or ":" in p.type for p in parts)
@@ -74,11 +77,11 @@ class RewardFunction:
         for met in endings.values():
             failed = failed | (met > 0)
         signals = signals | {"ending": endings}
-        parts: dict[str, dict[str, Array]] = {name: {} for name in self._terms}
-        for name, terms in self._terms.items():
-            for key, (function, weight) in terms.items():
-                value = function(signals) * weight
-                parts[name][key] = total(value) if weight.shape[1] == 1 else value
+        values = {}
+        for same, (function, weight) in self._terms.items():
+            value = function(signals) * weight
+            values[same] = total(value) if weight.shape[1] == 1 else value
+        parts = {name: {key: values[same] for key, same in keys.items()} for name, keys in self._keys.items()}
         return StepRewards(failed, endings, parts)
 
 

@@ -113,6 +113,10 @@ class ModelStack(nn.Module):
         """One step from the stored state: the outputs, followed by the next state."""
         return torch.cat(self._step(x), -1)
 
+    def bound(self) -> Callable[[Tensor], Tensor]:
+        """`step` for many calls between two changes of the weights."""
+        return self.step
+
     def frozen(self) -> Callable[[Array], Array]:
         """`step` on arrays, with the weights as they are now."""
         own = copy.deepcopy(self).cpu()

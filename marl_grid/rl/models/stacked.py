@@ -150,12 +150,20 @@ class StackedMLP(nn.Module):
             return [(w.numpy(force=True).copy(), b.numpy(force=True).copy()) for w, b in self._layers()]
 
     def forward(self, x: Tensor) -> Tensor:
+        return self.bound()(x)
+
+    def bound(self) -> Callable[[Tensor], Tensor]:
+        """`step` for many calls between two changes of the weights."""
         *hidden, last = self._layers()
-        x = x.mT
-        for weight, bias in hidden:
-            x = torch.baddbmm(bias, weight, x)
-            x = tanh_(x) if self.activation == "tanh" else x.relu_()
-        return torch.baddbmm(last[1], last[0], x).mT
+
+        def forward(x: Tensor) -> Tensor:
+            x = x.mT
+            for weight, bias in hidden:
+                x = torch.baddbmm(bias, weight, x)
+                x = tanh_(x) if self.activation == "tanh" else x.relu_()
+            return torch.baddbmm(last[1], last[0], x).mT
+
+        return forward
 
     def step(self, x: Tensor) -> Tensor:
         """The outputs. A recurrent model adds its next state to them."""

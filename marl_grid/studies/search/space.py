@@ -28,14 +28,15 @@ _DEFAULTS = {
         "entropy": Choice(low=1e-3, high=0.1, log=True),
         "minibatch": Choice(one_of=[512, 1024, 2048]),
     },
+    "gradient": {
+        "lr": Choice(low=5e-4, high=1e-2, log=True),
+        "horizon": Choice(one_of=[12, 24, 48]),
+        "noise": Choice(low=0.02, high=0.4, log=True),
+        "softness": Choice(low=0.01, high=0.3, log=True),
+    },
     "td3": _OFF_POLICY | {"noise": Choice(low=0.1, high=0.6)},
     "sac": _OFF_POLICY | {"target_entropy": Choice(low=-3, high=0)},
     "dqn": _OFF_POLICY | {"epsilon_decay_share": Choice(low=0.1, high=0.7)},
-    "gradient": {
-        "lr": Choice(low=5e-4, high=1e-2, log=True),
-        "horizon": Choice(one_of=[12, 24, 48, 96]),
-        "noise": Choice(low=0.0, high=0.3),
-    },
 }
 _BUDGET = ("algo", "steps", "minutes", "validations", "runners", "learners")
 _SHAPES = (

@@ -1,0 +1,1 @@
+"""`gradient`: backpropagation of the rewards through the simulator."""
