@@ -196,7 +196,7 @@ def sum_of_units(arrays: Iterable[Any]) -> Any:
 
 def on_host(values: Array) -> bool:
     """Whether values are in the main memory, and not on a GPU."""
-    return type(values) is np.ndarray or getattr(values, "on_host", True)
+    return not hasattr(type(values), "on_host") or values.on_host
 
 
 def anywhere(mask: Array) -> bool:
