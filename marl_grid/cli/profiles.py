@@ -29,7 +29,9 @@ if TYPE_CHECKING:
 _EXCEL_ROWS = 2**20 - 1
 
 
-def fetch(name: Annotated[str, typer.Argument(help="aew, deer or gym4real.", show_default=False)]) -> None:
+def fetch(
+    name: Annotated[str, typer.Argument(help="aew, citylearn2022, deer or gym4real.", show_default=False)],
+) -> None:
     """Download a public data set into the user's cache, and check its hashes."""
     from marl_grid.profiles import datasets
 

@@ -4,6 +4,7 @@ from .battery import Battery as Battery
 from .builder import Builder as Builder
 from .car import Car as Car
 from .context import Context as Context
+from .curve_battery import CurveBattery as CurveBattery
 from .flexible_load import FlexibleLoad as FlexibleLoad
 from .follower import Follower as Follower
 from .generator import Generator as Generator

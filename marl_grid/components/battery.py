@@ -199,6 +199,7 @@ class Battery(Component):
             builder.require(ceiling - held, low=0.0)
             builder.exclusive(spilled, ceiling - held)
             builder.minimise(spilled * (2 * self.count / hours), "tie")
+        self._limit_by_charge(builder, charge, discharge, held)
         gain = charge * (self.charge_efficiency * hours) - discharge * (hours / self.discharge_efficiency)
         builder.require(stored - held - gain, 0.0, 0.0)
 
@@ -213,6 +214,9 @@ class Battery(Component):
             builder.require(stored[-1:] + shortfall, low=self.end_kwh)
             builder.spend(shortfall * self.shortfall_price)
         return builder.storage_power(charge, discharge)
+
+    def _limit_by_charge(self, builder: Builder, charge_kw: Linear, discharge_kw: Linear, held_kwh: Linear) -> None:
+        """Add the limits on its power that depend on the energy held before each step. Here there are none."""
 
     def stored_value(self, replacement_price: float) -> float:
         """The worth of a kWh that is still stored when a plan ends before the episode does.

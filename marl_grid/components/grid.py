@@ -54,6 +54,8 @@ class Grid(Component):
     """Cost per kW of the highest import in each `peak_period`. A period that an episode only touches counts in full."""
     peak_period: Literal["day", "month", "episode"] = "month"
     """The billing period of the peak charge."""
+    ramp_price: float = Field(0, ge=0)
+    """Cost per kW by which the power changes from one step to the next, either way. The first step is free."""
     co2_kg_per_kwh: _Limit = 0.0
     """Emissions per kWh imported, or their series."""
     co2_price: float = Field(0, ge=0)
@@ -72,8 +74,8 @@ class Grid(Component):
     )
     bus_role: ClassVar[Literal["grid"]] = "grid"
     signal_units = {
-        **dict.fromkeys(("import_kw", "export_kw", "peak_kw"), "kW"),
-        **dict.fromkeys(("trading_cost", "peak_cost", "co2_cost"), "{currency}"),
+        **dict.fromkeys(("import_kw", "export_kw", "peak_kw", "change_kw"), "kW"),
+        **dict.fromkeys(("trading_cost", "peak_cost", "ramp_cost", "co2_cost"), "{currency}"),
         **dict.fromkeys(("voltage_pu", "voltage_step_pu", "voltage_excess_pu"), "pu"),
         "co2_kg": "kg",
         "excess_kvar": "kvar",
@@ -89,7 +91,8 @@ class Grid(Component):
         return 0.0 if self.peak_period == "episode" else clock[self.peak_period]
 
     def start(self, context: Context) -> Signals:
-        return self.advance({"peak_kw": 0.0, "_period": -1.0, "voltage_pu": 1.0}, context, np.zeros((1, 1)))
+        before = {"peak_kw": 0.0, "_period": -1.0, "voltage_pu": 1.0, "_last_kw": 0.0, "_running": 0.0}
+        return self.advance(before, context, np.zeros((1, 1))) | ({"_running": 0.0} if self.ramp_price else {})
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
         low, high = (
@@ -114,6 +117,10 @@ class Grid(Component):
             period, before = self.period(context.clock), self.billed_peak_kw(own, context)
             peak = xp.maximum(before, bought)
             signals |= {"peak_kw": peak, "peak_cost": (peak - before) * self.peak_price, "_period": period}
+        if self.ramp_price:
+            change = (power_kw - own["_last_kw"]) * own["_running"]
+            signals |= {"change_kw": change, "ramp_cost": abs(change) * self.ramp_price}
+            signals |= {"_last_kw": power_kw, "_running": xp.ones_like(power_kw)}
         if self.co2_kg_per_kwh:
             signals["co2_kg"] = bought * context.value(self.co2_kg_per_kwh) * context.hours
             signals["co2_cost"] = signals["co2_kg"] * self.co2_price
@@ -175,7 +182,7 @@ class Grid(Component):
         0 <= i[t] <= max_import_kw,  0 <= x[t] <= max_export_kw,  i[t] * x[t] = 0
         peak[k] >= i[t] for each step t of k,  and peak[0] >= billed, the peak so far
         cost += ((buy_price + co2_kg_per_kwh * co2_price) * i[t] - sell_price * x[t]) * hours
-        cost += peak_price * (sum(peak) - billed)
+        cost += peak_price * (sum(peak) - billed) + ramp_price * |p[t] - p[t-1]|
         """
         context = builder.context
         imported, exported = builder.grid_power(*builder.limits())
@@ -191,7 +198,12 @@ class Grid(Component):
             peak = builder.variables(billed, np.inf, rows=len(billed))
             builder.require(imported - peak[index], high=0.0)
             builder.spend((peak - billed) * self.peak_price)
-        return imported - exported
+        power = imported - exported
+        if self.ramp_price:
+            counts = np.vstack([builder.own["_running"], np.ones((builder.steps - 1, 1))])
+            change = power - power.before(builder.own["_last_kw"])
+            builder.spend(builder.magnitude(change) * (counts * self.ramp_price))
+        return power
 
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:
         metrics = {

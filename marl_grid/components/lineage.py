@@ -15,7 +15,7 @@ from marl_grid.core.base import Spec
 _NO_PART_OF_THE_STEP = frozenset(
     """
     check metrics live_limits merit_price deliverable_kwh firm_supply_kw peak_demand_kw
-    formulate linearised approximated share_plan adjust_plan stored_value best_import_kvar
+    formulate linearised approximated share_plan adjust_plan stored_value best_import_kvar _limit_by_charge
     """.split()  # noqa: SIM905
 )
 _ROLES = frozenset({"passive", "storage", "bus_role"})

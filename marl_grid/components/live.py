@@ -18,6 +18,8 @@ class ChargeLimits:
     """The value of `signal` at which it delivers nothing. It is full at 1."""
     signal: str = "soc"
     """The component's signal that measures its state of charge, from 0 to 1."""
+    power_curve: tuple[tuple[float, float], ...] = ()
+    """Points of `signal` and the share of its rating that is left there, either way. With none, all is left."""
 
 
 @dataclass(frozen=True)

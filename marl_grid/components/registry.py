@@ -15,6 +15,7 @@ TYPES = {
     "load": "load:Load",
     "follower": "follower:Follower",
     "battery": "battery:Battery",
+    "curve-battery": "curve_battery:CurveBattery",
     "twin": "twin:Twin",
     "generator": "generator:Generator",
     "flexible-load": "flexible_load:FlexibleLoad",

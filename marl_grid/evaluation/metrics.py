@@ -7,10 +7,11 @@ from collections import defaultdict
 import numpy as np
 
 from marl_grid.control.optimise.prices import objective_terms
-from marl_grid.core.base import Array
+from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.core.expression import parse
 from marl_grid.evaluation.trace import ADDITIVE, Trace
 from marl_grid.scenario.schema import Scenario
+from marl_grid.task.terms import Metric, derived_metrics
 
 SMOOTHING_STEPS = 5
 
@@ -29,7 +30,25 @@ def reduce(values: Array, how: str, valid: Array, hours: float) -> Array:
             return values.max(axis=0, where=valid, initial=-np.inf)
         case "min":
             return values.min(axis=0, where=valid, initial=np.inf)
+        case "variation":
+            return np.abs(np.diff(values, axis=0)).sum(axis=0, where=valid[1:])
+        case "peakiness":
+            return 1 - ratio(reduce(values, "mean", valid, hours), reduce(values, "max", valid, hours))
     return values[valid.sum(axis=0) - 1, np.arange(valid.shape[1])]
+
+
+def reduce_blocks(values: Array, how: str, valid: Array, hours: float, steps: int) -> Array:
+    """The mean over blocks of `steps` of what `reduce` gives for each. An episode's last block may be shorter."""
+    steps = min(steps, len(valid))
+
+    def side_by_side(array: Array) -> Array:
+        padded = np.pad(np.broadcast_to(array, valid.shape), ((0, -len(valid) % steps), (0, 0)))
+        return padded.reshape(-1, steps, valid.shape[1]).transpose(1, 0, 2)
+
+    values, within = side_by_side(values), side_by_side(valid)
+    reduced, exists = np.zeros(within[0].shape), within[0]
+    reduced[exists] = reduce(values[:, exists], how, within[:, exists], hours)
+    return reduced.mean(axis=0, where=exists)
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -82,7 +101,38 @@ def definitions(scenario: Scenario) -> dict[str, list[tuple[str, str]]]:
     for name, component in scenario.components.items():
         for key, part in component.metrics(name).items():
             parts[key].append(part)
-    return parts | {name: [(metric.signal, metric.reduce)] for name, metric in scenario.metrics.items()}
+    plain = {name: metric for name, metric in scenario.metrics.items() if metric.is_plain}
+    own = {name: [(str(metric.signal), str(metric.reduce))] for name, metric in plain.items()}
+    return {name: each for name, each in parts.items() if name in own or name not in scenario.metrics} | own
+
+
+def _stated(metric: Metric, trace: Trace, columns: dict[str, dict[str, Array]]) -> Array:
+    """A metric of signals that has a baseline, blocks or units."""
+    hours = trace.scenario.hours
+    if metric.by_unit:
+        columns = {owner: own | trace.units.get(owner, {}) for owner, own in columns.items()}
+
+    def value(expression: str) -> Array:
+        values = (parse(expression).evaluate(columns) + np.zeros((1, 1, 1))).sum(axis=-1)
+        steps = round(metric.block / hours) if metric.block else len(trace.valid)
+        return reduce_blocks(values, metric.reduce, trace.valid, hours, steps)
+
+    with np.errstate(all="ignore"):
+        found = value(str(metric.signal))
+        return ratio(found, value(metric.baseline)) if metric.baseline else found
+
+
+def _with_derived(scenario: Scenario, found: dict[str, Array]) -> dict[str, Array]:
+    """Add the metrics that are made of others. Each is undefined where it is not finite."""
+    for name, expression in derived_metrics(scenario.metrics).items():
+        for absent in sorted(expression.names - found.keys()):
+            raise InputError(f"metrics.{name}.of: {unknown('metric', absent, found)}")
+        with np.errstate(all="ignore"):
+            value = (expression.evaluate({key: found[key][:, None] for key in expression.names}) + np.zeros((1, 1)))[
+                :, 0
+            ]
+        found[name] = np.where(np.isfinite(value), value, np.nan) + np.zeros(len(found["cost"]))
+    return found
 
 
 def metrics(trace: Trace) -> dict[str, Array]:
@@ -108,6 +158,8 @@ def metrics(trace: Trace) -> dict[str, Array]:
 
     with np.errstate(invalid="ignore", over="ignore"):
         found = {name: combined(name, parts) for name, parts in definitions(scenario).items()}
+    stated = {name: metric for name, metric in scenario.metrics.items() if metric.signal and not metric.is_plain}
+    found |= {name: _stated(metric, trace, columns) for name, metric in stated.items()}
     found["completed"] = reduce(trace.completed, "mean", valid, 1)
     found["balance_spikiness"] = ratio(found["balance_rmse_kw"], found["balance_mae_kw"])
     costs: dict[str, Array] = {}
@@ -122,7 +174,7 @@ def metrics(trace: Trace) -> dict[str, Array]:
     for name, values in signals.get("reward", {}).items():
         for key in ("reward", f"reward_{name.partition('.')[2]}"):  # each term, added up over the agents
             rewards[key] = rewards.get(key, 0.0) + reduce(values, "sum", valid, 1)
-    return found | costs | rewards | trace.results
+    return _with_derived(scenario, found | costs | rewards | trace.results)
 
 
 def means(per_episode: dict[str, Array]) -> dict[str, float]:

@@ -35,7 +35,7 @@ def rollout(
     loop = ClosedLoop(scenario, controller, episodes, split, stressors, stressed)
     own, sim = loop.scenario, loop.sim
     steps = np.arange(episodes.length.max())[:, None]
-    record = _Recorder((len(steps), len(episodes)), units)
+    record = _Recorder((len(steps), len(episodes)), units, own.signals_by_unit())
     failed = np.zeros(record.shape, dtype=bool)
     for t in range(len(steps)):
         clock = sim.signals["clock"]
@@ -48,6 +48,9 @@ def rollout(
     signals, stress = record.signals, sim.stress
     if (down := failures - failed > 0).any():
         _shut_down(own, signals, down)
+        for owner, kept in record.units.items():
+            for key, values in kept.items():
+                values[down] = signals[owner][key][down][:, None] / (values.shape[2] if key.endswith(ADDITIVE) else 1)
     if not valid.all():
         signals = {owner: {key: values * valid for key, values in each.items()} for owner, each in signals.items()}
     drawn = {key: getattr(stress, key)[..., 0].T for key in ("value", "start", "steps")} | {"choice": stress.choice}
@@ -81,8 +84,8 @@ def rollouts(
 
 
 class _Recorder:
-    def __init__(self, shape: tuple[int, int], keep_units: bool) -> None:
-        self.shape, self._keep_units = shape, keep_units
+    def __init__(self, shape: tuple[int, int], keep_units: bool, by_unit: set[str]) -> None:
+        self.shape, self._keep_units, self._by_unit = shape, keep_units, by_unit
         self.signals: dict[str, dict[str, Array]] = {}
         self.units: dict[str, dict[str, Array]] = {}
         self._columns: list[tuple[str, str, Array]] = []
@@ -96,7 +99,7 @@ class _Recorder:
         for owner, key, column in self._wide:
             value = signals[owner][key]
             column[t] = value.sum(axis=1) if owner == "reward" or key.endswith(ADDITIVE) else value.mean(axis=1)
-            if self._keep_units:
+            if key in self.units.get(owner, ()):
                 self.units[owner][key][t] = value
 
     def _allocate(self, signals: Mapping[str, Signals]) -> None:
@@ -107,7 +110,7 @@ class _Recorder:
                     self._columns.append((owner, key, column[:, :, None]))
                     continue
                 self._wide.append((owner, key, column))
-                if self._keep_units:
+                if self._keep_units or f"{owner}.{key}" in self._by_unit:
                     self.units.setdefault(owner, {})[key] = np.empty((*self.shape, own[key].shape[1]), dtype=np.float32)
 
 

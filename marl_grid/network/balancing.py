@@ -194,7 +194,7 @@ def sum_of_units(arrays: Iterable[Any]) -> Any:
     return 0.0 if whole is None else whole
 
 
-def on_host(values: Array) -> bool:
+def on_host(values: Any) -> bool:
     """Whether values are in the main memory, and not on a GPU."""
     return not hasattr(type(values), "on_host") or values.on_host
 

@@ -30,7 +30,19 @@ _GYM4REAL = {
     "sell": ("gme_{}_{}.csv", "bid", 1e3, 0.0),
     "temperature": ("temp_amb_{}_{}.csv", "temp_amb", 1.0, -273.15),
 }
-_SERIES = {"deer": list(_DEER), "gym4real": [*_GYM4REAL, *(f"household-{n}" for n in range(370, 398))]}
+_CITYLEARN = {
+    "price": ("pricing.csv", "Electricity Pricing [$]"),
+    "carbon": ("carbon_intensity.csv", "kg_CO2/kWh"),
+    "temperature": ("weather.csv", "Outdoor Drybulb Temperature [C]"),
+    "humidity": ("weather.csv", "Relative Humidity [%]"),
+    "diffuse": ("weather.csv", "Diffuse Solar Radiation [W/m2]"),
+    "direct": ("weather.csv", "Direct Solar Radiation [W/m2]"),
+}
+_SERIES = {
+    "deer": list(_DEER),
+    "gym4real": [*_GYM4REAL, *(f"household-{n}" for n in range(370, 398))],
+    "citylearn2022": [*_CITYLEARN, *(f"{kind}-{n}" for kind in ("load", "pv") for n in range(1, 18))],
+}
 
 
 def dataset_file(name: str, file: str) -> Path:
@@ -61,7 +73,7 @@ def fetch(name: str) -> Path:
             continue
         url = f"{DATASETS[name]['url']}/{entry['folder']}/{file}"
         try:
-            pooch.retrieve(url, f"sha256:{entry['sha256']}", fname=file, path=folder)
+            pooch.retrieve(url, f"sha256:{entry['sha256']}", fname=Path(file).name, path=(folder / file).parent)
         except OSError as error:  # The errors of requests are among these.
             kind = InputError if isinstance(error, requests.RequestException) else WriteError
             raise kind(f"could not fetch {url} into {folder}: {_reason(error)}.") from error
@@ -74,7 +86,9 @@ def dataset_series(name: str, series: str) -> pd.Series:
     """An hourly series with no gaps, on a naive index of interval starts.
 
     `deer` has `pv` and `load`, per unit, for 2013 to 2015. `gym4real` has `pv` and `household-370` to `household-397`
-    in kW, `buy` and `sell` in EUR per kWh, and `temperature` in degrees Celsius, for 2015 to 2019.
+    in kW, `buy` and `sell` in EUR per kWh, and `temperature` in degrees Celsius, for 2015 to 2019. `citylearn2022` has
+    `load-1` to `load-17` and `pv-1` to `pv-17` in kW, `price` in USD and `carbon` in kg per kWh, and the weather, for
+    a year from August 2016.
     """
     files = _files(name)
     if name not in _SERIES:
@@ -82,7 +96,7 @@ def dataset_series(name: str, series: str) -> pd.Series:
     if series not in _SERIES[name]:
         raise unknown(f"series of data set {name}", series, _SERIES[name])
     try:
-        values = _deer(series) if name == "deer" else _gym4real(series)
+        values = {"deer": _deer, "gym4real": _gym4real, "citylearn2022": _citylearn}[name](series)
         if not np.isfinite(values).all():
             raise ValueError("it has gaps")
     except InputError:
@@ -142,11 +156,25 @@ def _gym4real(series: str) -> pd.Series:
     return values.reindex(stamps).set_axis(hours)
 
 
+def _citylearn(series: str) -> pd.Series:
+    """The files' `Hour` counts from 1 to 24. It is taken as the hour that starts then, which makes 365 whole days."""
+    kind, _, home = series.partition("-")
+    phase = f"citylearn_challenge_2022_phase_{min((int(home or 1) + 4) // 5, 3)}"
+    file, column = _CITYLEARN.get(series) or (f"Building_{home}.csv", "Equipment Electric Power [kWh]")
+    scale = 1.0
+    if kind == "pv":
+        schema = json.loads(dataset_file("citylearn2022", f"{phase}/schema.json").read_bytes())
+        column = "Solar Generation [W/kW]"
+        scale = schema["buildings"][f"Building_{home}"]["pv"]["attributes"]["nominal_power"] * 1e-3
+    values = _table(dataset_file("citylearn2022", f"{phase}/{file}"))[column].to_numpy(float) * scale
+    return pd.Series(values, pd.date_range("2016-08-01", "2017-07-31 23:00", freq="h"))
+
+
 def _table(path: Path) -> pd.DataFrame:
     return _read_csv(path, path.stat().st_mtime_ns)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=16)
 def _read_csv(path: Path, modified: int) -> pd.DataFrame:
     """`modified` is part of the cache's key, so that a file fetched anew is read anew."""
     return pd.read_csv(path)

@@ -18,6 +18,7 @@ from marl_grid.core.times import Hours, to_hours
 from marl_grid.meters import ReadOptions, Table, read_table, resample
 from marl_grid.profiles import bundled, datasets
 from marl_grid.profiles.synthetic import LoadModel, PvModel
+from marl_grid.profiles.usual import Usual
 
 _log = logging.getLogger("marl_grid.profiles")
 
@@ -38,27 +39,52 @@ class Synthetic(Spec):
 
 
 class Spread(Spec):
-    """How the units of a component with a `count` differ. Each also draws its own column from `one_of`."""
+    """How the units of a component with a `count` differ. Each also draws its own column from `one_of` or `each`."""
 
     days: int = Field(0, ge=0)
     """Each unit reads the series up to this many whole days earlier or later, within the split."""
+    steps: int = Field(0, ge=0)
+    """Each unit is moved by up to this many more steps either way, which changes the time of its habits."""
     size: float = Field(0, ge=0, lt=1)
     """Each unit's values are scaled by a factor within 1 ± this."""
+    common_size: float = Field(0, ge=0, lt=1)
+    """All units of an episode are also scaled by one factor within 1 ± this."""
+
+    @property
+    def most(self) -> float:
+        """The largest factor."""
+        return (1 + self.size) * (1 + self.common_size)
+
+
+class UnitColumn(Spec):
+    """Where one unit's values are."""
+
+    file: Path | None = None
+    """Its own file, if it is not the series'. It is read with the series' `read`."""
+    column: str
+    """The column."""
 
 
 class SeriesSpec(Spec):
-    """A profile, price or temperature. Give one of `file`, `dataset`, `values` and `daily`, or only `synthetic`."""
+    """A profile, price or temperature. Give one of `file`, `dataset`, `values`, `daily` and `usual`.
+
+    `synthetic` may also stand alone, and so may an `each` whose entries name their files.
+    """
 
     file: Path | None = None
     """A meter export or a weather file, relative to the scenario file."""
     read: ReadOptions = ReadOptions()
     """Options that settle how the file is read."""
-    dataset: Literal["bundled", "aew", "deer", "gym4real"] | None = None
+    dataset: Literal["bundled", "aew", "citylearn2022", "deer", "gym4real"] | None = None
     """The bundled profiles, or a public data set."""
     column: str | dict[str, float] | None = None
     """The column of the file or data set, or several with the weights by which they add up."""
     one_of: list[str] | None = Field(None, min_length=1)
     """Columns of which each episode takes one. Evaluation goes through all of them."""
+    each: list[str | UnitColumn] | None = Field(None, min_length=1, max_length=10_000)
+    """A column, or a file and its column, for each unit of the components that read the series."""
+    usual: Usual | None = None
+    """Makes it the usual values of another series, for agents to observe."""
     values: list[float] | None = Field(None, min_length=1)
     """One value a step from the first day of the splits, repeated as needed."""
     daily: dict[Hours, float] | None = Field(None, min_length=1)
@@ -93,11 +119,16 @@ class SeriesSpec(Spec):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        sources = [key for key in ("file", "dataset", "values", "daily") if getattr(self, key) is not None]
-        if len(sources) > 1 or not (sources or self.synthetic):
-            raise InputError(f"give one of file, dataset, values, daily and synthetic, not {sources or 'none'}")
-        if self.dated and (self.column is None) == (self.one_of is None):
-            raise InputError("give either column or one_of")
+        sources = [key for key in ("file", "dataset", "values", "daily", "usual") if getattr(self, key) is not None]
+        if len(sources) > 1 or not (sources or self.synthetic or self.each):
+            raise InputError(f"give one of file, dataset, values, daily, usual and synthetic, not {sources or 'none'}")
+        if self.each:
+            self._check_each()
+        elif self.dated and (self.column is None) == (self.one_of is None):
+            raise InputError("give either column or one_of, or each")
+        for key in ("spread", "synthetic", "known_ahead") if self.usual else ():
+            if getattr(self, key):
+                raise InputError(f"{key} does not go with usual: the series follows the one that it is made from")
         if not self.dated and (self.column or self.one_of):
             raise InputError("column and one_of need a file or a dataset")
         if self.weekend and not self.daily:
@@ -108,15 +139,30 @@ class SeriesSpec(Spec):
             raise InputError("synthetic: fit needs a file or a dataset to fit to")
         return self
 
+    def _check_each(self) -> None:
+        for key in ("column", "one_of", "values", "daily", "usual", "synthetic"):
+            if getattr(self, key) is not None:
+                raise InputError(f"each does not go with {key}")
+        for number, (source, _) in enumerate(self.columns):
+            if source is None:
+                raise InputError(f"each.{number} needs a file: its own, or a file or a dataset of the series")
+
+    @property
+    def columns(self) -> list[tuple[Path | str | None, str]]:
+        """The file or data set and the column of each entry of `each` or `one_of`."""
+        own = self.file or self.dataset
+        entries = self.each or self.one_of or []
+        return [(own, entry) if isinstance(entry, str) else (entry.file or own, entry.column) for entry in entries]
+
     @property
     def dated(self) -> bool:
         """Whether the values come with their own time stamps."""
-        return self.file is not None or self.dataset is not None
+        return self.file is not None or self.dataset is not None or self.each is not None
 
     @property
     def generated(self) -> bool:
         """Whether synthetic days are all there is."""
-        return not (self.dated or self.values or self.daily)
+        return not (self.dated or self.values or self.daily or self.usual)
 
     @property
     def foreseeable(self) -> bool:
@@ -124,14 +170,16 @@ class SeriesSpec(Spec):
         return self.known_ahead or self.daily is not None
 
     def load(self, step_minutes: float) -> pd.DataFrame:
-        """The dated values at a step, not yet scaled: one column for each of `one_of`."""
-        if self.one_of:
-            columns = [self._column(name) for name in self.one_of]
+        """The dated values at a step, not yet scaled: one column for each entry of `one_of` or `each`."""
+        if self.columns:
+            columns = [self._column(*entry) for entry in self.columns]
+            if len({pd.DatetimeIndex(column.index).tz is None for column in columns}) > 1:
+                raise InputError("only some files of each have a time zone. Set read.timezone")
         else:
             weights = {self.column: 1.0} if isinstance(self.column, str) else self.column or {}
-            parts = [self._column(name) * weight for name, weight in weights.items()]
+            parts = [self._column(self.file or self.dataset, name) * weight for name, weight in weights.items()]
             columns = [functools.reduce(pd.Series.add, parts)]
-        return pd.concat([resample(column, step_minutes) for column in columns], axis=1, ignore_index=True)
+        return pd.concat([resample(column, step_minutes) for column in columns], axis=1, ignore_index=True, sort=True)
 
     def by_clock(self, local: pd.DatetimeIndex, step_minutes: float) -> Array:
         """The `daily` values. A step in which the value changes gets its mean."""
@@ -148,12 +196,12 @@ class SeriesSpec(Spec):
             values = np.maximum(values, self.at_least)
         return values if self.round_to is None else np.round(values / self.round_to) * self.round_to
 
-    def _column(self, name: str) -> pd.Series[Any]:
-        if self.dataset == "bundled":
+    def _column(self, source: Path | str | None, name: str) -> pd.Series[Any]:
+        if source == "bundled":
             return bundled.bundled(name)
-        if self.dataset is not None and self.dataset != "aew":
-            return datasets.dataset_series(self.dataset, name)
-        path = self.file or datasets.dataset_file("aew", "B.csv")
+        if isinstance(source, str) and source != "aew":
+            return datasets.dataset_series(source, name)
+        path = source if isinstance(source, Path) else datasets.dataset_file("aew", "B.csv")
         if not path.is_file():
             raise FileError(f"there is no file {path}")
         table = cached_table(path, self.read)

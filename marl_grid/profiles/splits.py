@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import datetime as dt
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -11,6 +12,7 @@ from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from marl_grid.core.base import Array, InputError, Spec
 from marl_grid.core.times import Hours
+from marl_grid.profiles.series import SeriesSpec
 
 SPLITS = ("train", "validation", "test")
 MAX_DAYS = 20 * 366
@@ -71,19 +73,36 @@ class Splits(Spec):
     """What `evaluate` and `stress` score by default."""
     in_sample: bool = False
     """Allows test days to be training or validation days too. Reports then say so."""
+    held_out: Literal["days", "units"] = "days"
+    """What keeps the test apart. With `units` the splits may share days, and each series with `each` or `one_of` must
+    have other columns in the test than in training and validation."""
 
     @model_validator(mode="after")
     def _apart(self) -> Self:
         empty = [name for name in SPLITS if not getattr(self, name).periods]
         if 0 < len(empty) < 3:
             raise InputError(f"{empty[0]} has no periods: give them for all three splits, or for none")
-        for name in () if self.in_sample else ("train", "validation"):
+        for name in () if self.in_sample or self.held_out == "units" else ("train", "validation"):
             for first, last in getattr(self, name).periods:
                 if any(first <= end and start <= last for start, end in self.test.periods):
                     raise InputError(
                         f"{name} period {first} to {last} overlaps the test split. If you mean it, set in_sample: true"
                     )
         return self
+
+
+def check_held_out(series: Mapping[str, Mapping[str, SeriesSpec]]) -> None:
+    """Refuse a test whose units are not its own, given the series of each split."""
+    held_out = {column for spec in series["test"].values() for column in spec.columns}
+    if not held_out:
+        raise InputError("splits.held_out: with units, a series must name them in each or one_of")
+    for split in ("train", "validation"):
+        for name, spec in series[split].items():
+            for _, column in (entry for entry in spec.columns if entry in held_out):
+                raise InputError(
+                    f"splits.held_out: the column {column!r} of series.{name} is in both {split} and test. "
+                    "Give each split its own under `set`"
+                )
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ class Timeline:
         self._first_day = min(first for name in SPLITS for first, _ in periods[name])
 
         index = self._index(periods[split], frames)
-        values = {name: self._align(name, frames.get(name), index, periods[split]) for name in series}
+        values = self._values(frames, index, periods[split])
         dates = index.tz_localize(None).normalize()
         gaps = np.zeros(len(index), dtype=bool)
         for table in values.values():
@@ -101,6 +101,11 @@ class Timeline:
             for name, spec in series.items()
             if spec.synthetic and (spec.generated or self.split.synthetic)
         }
+
+    def origin(self, name: str) -> SeriesSpec:
+        """A series' settings, or for usual values those of the series that they are made from."""
+        spec = self.series[name]
+        return self.series[spec.usual.of] if spec.usual else spec
 
     def episodes(self, seed: int = 0) -> Episodes:
         """The whole split, in order. The last episode of a run may be shorter than the others."""
@@ -203,6 +208,18 @@ class Timeline:
                     f"{self.step_minutes:g} minutes cannot follow. Use a step that divides the change, such as 30"
                 )
         return pd.DatetimeIndex(parts[0].append(parts[1:]).unique().sort_values())
+
+    def _values(
+        self, frames: Mapping[str, pd.DataFrame], index: pd.DatetimeIndex, periods: Periods
+    ) -> dict[str, Array]:
+        """Every series on the index, (columns, rows)."""
+        given = [name for name, spec in self.series.items() if not spec.usual]
+        values = {name: self._align(name, frames.get(name), index, periods) for name in given}
+        position = np.asarray((index - index[0]) // self._step)
+        for name, spec in self.series.items():
+            if spec.usual:
+                values[name] = spec.adjust(spec.usual.values(values[spec.usual.of], position, self.day))
+        return values
 
     def _align(self, name: str, frame: pd.DataFrame | None, index: pd.DatetimeIndex, periods: Periods) -> Array:
         """A series' values on the index, (columns, rows)."""

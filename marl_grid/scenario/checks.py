@@ -10,7 +10,6 @@ from pydantic import ValidationError
 
 from marl_grid.components.base import Signals
 from marl_grid.core.base import InputError, unknown
-from marl_grid.core.expression import parse
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.simulator import example_signals
@@ -66,7 +65,11 @@ def check_task(
     after_names = signal_names(after)
     for name, metric in metrics.items():
         with at(f"metrics.{name}"):
-            _known(parse(metric.signal).names, {name for name in after_names if not name.startswith("now.")})
+            _known(metric.names(), {name for name in after_names if not name.startswith("now.")})
+            if metric.block is not None and round(metric.block / plant.hours) < 1:
+                raise InputError("a block must last at least one step")
+            for text in filter(None, (metric.signal, metric.baseline)) if metric.by_unit else ():
+                _width(Term(signal=text), after, after_names)
     for name, agent in agents.items():
         with at(f"agents.{name}.act"):
             for action in agent.act:

@@ -16,9 +16,9 @@ from marl_grid.core.files import checked_path
 from marl_grid.scenario.yaml_file import Replacement, parse_yaml
 
 Overrides = Mapping[str, Any] | Iterable[str]
-_SOURCES = ("file", "dataset", "values", "daily")
+_SOURCES = ("file", "dataset", "values", "daily", "usual")
 _KEPT_WITH_A_NEW_SOURCE = ("synthetic", "spread", "known_ahead")
-_USERS_TEXT = ("file", "read", "column", "one_of", "name", "description")
+_USERS_TEXT = ("file", "read", "column", "one_of", "each", "name", "description")
 """Fields that hold names from outside the scenario, and are taken as they are."""
 _PARAMETER = re.compile(r"\$\{([^{}]*)\}")
 
@@ -126,6 +126,9 @@ def anchor_files(source: dict[str, Any], folder: Path) -> None:
     for key, value in source.items():
         if isinstance(value, dict) and not _is_users_text(key, value):
             anchor_files(value, folder)
+        elif isinstance(value, list) and str(key).split(".")[-1] == "each":
+            for entry in (entry for entry in value if isinstance(entry, dict)):
+                anchor_files(entry, folder)
         elif isinstance(value, str) and str(key).split(".")[-1] == "file":
             path = path_from(folder, value)
             source[key] = str((path if path.exists() else path_from(folder, value.replace("\\", "/"))).resolve())

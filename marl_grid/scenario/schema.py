@@ -12,7 +12,7 @@ from pydantic import Field, PrivateAttr, TypeAdapter, ValidationError, model_val
 from marl_grid.core.base import InputError, Spec, unknown
 from marl_grid.core.expression import Formula
 from marl_grid.core.times import Hours
-from marl_grid.profiles.splits import SPLITS, Splits
+from marl_grid.profiles.splits import SPLITS, Splits, check_held_out
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.scenario import checks, editing
 from marl_grid.scenario.checks import at, explain
@@ -26,7 +26,7 @@ from marl_grid.sim.simulator import Simulator
 from marl_grid.sim.stressors import Combination, Stressor, parts_of
 from marl_grid.task.agent import AgentSpec
 from marl_grid.task.filters import Filter, FilterSpec, make_filter, path_of
-from marl_grid.task.terms import Metric, Term
+from marl_grid.task.terms import Metric, Term, derived_metrics
 
 FORMAT = 1
 _COMBINATION: TypeAdapter[list[Stressor]] = TypeAdapter(Combination)
@@ -100,6 +100,9 @@ class Scenario(Plant):
         taken = taken_names(self, self.agents, signals, "objective" if self.objective else "cost")
         for name in (name for name in self.metrics if name in taken):
             raise InputError(f"metrics.{name}: the results already hold a figure of that name. Choose another")
+        for name, expression in derived_metrics(self.metrics).items():
+            for used in sorted(expression.names - taken - self.metrics.keys()):
+                raise InputError(f"metrics.{name}.of: {unknown('metric', used, {*self.metrics, 'cost'})}")
         for name, combination in self.stressors.items():
             with at(f"stressors.{name}"):
                 for stressor in combination:
@@ -178,6 +181,8 @@ class Scenario(Plant):
         own = self.for_split(split)
         if (known := own._derived.get(f"timeline/{split}")) is not None:
             return known
+        if self.splits.held_out == "units" and not self.splits.in_sample:
+            check_held_out({name: self.unsplit().for_split(name).series for name in SPLITS})
         settings = own.model_dump(mode="json", include={"series", "step_minutes", "episode"})
         days = own.splits.model_dump(mode="json", exclude={name: {"set", "stressors", "stressed"} for name in SPLITS})
         if (key := json.dumps([split, settings, days])) not in self._timelines:
@@ -234,6 +239,10 @@ class Scenario(Plant):
 
     def commanded_by(self, agent: str) -> list[str]:
         return self.agents[agent].components if agent in self.agents else []
+
+    def signals_by_unit(self) -> set[str]:
+        """The signals that its metrics read unit by unit, so that a trace has to keep them so."""
+        return {name for metric in self.metrics.values() if metric.by_unit for name in metric.names()}
 
     def import_paths(self) -> set[str]:
         """The user's own classes and functions that it names."""

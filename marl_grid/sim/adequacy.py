@@ -37,8 +37,8 @@ def peak_kw(plant: Plant, line: Timeline, stress: Stress) -> float:
             return given
         if given in line.models or stress.touches(given):
             return np.inf
-        spread = line.series[given].spread
-        return line.tables[given].max() * (1 + spread.size if spread else 1)
+        spread = line.origin(given).spread
+        return line.tables[given].max() * (spread.most if spread else 1)
 
     peak = 0.0
     for name, part in plant.components.items():

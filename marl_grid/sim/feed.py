@@ -37,31 +37,44 @@ class Feed:
         self._start = np.zeros(n, dtype=int)
         self._offset = {name: np.zeros((n, widths[name]), dtype=int) for name in timeline.tables}
         self._end = {name: offset.copy() for name, offset in self._offset.items()}
-        self._size = {name: np.ones((n, widths[name])) for name, spec in timeline.series.items() if spec.spread}
+        self._size = {name: np.ones((n, widths[name])) for name in timeline.series if timeline.origin(name).spread}
 
     def start(self, episodes: Episodes, worlds: Array) -> None:
         """Point some worlds at their episodes."""
         line = self._timeline
         self._start[worlds] = episodes.start
         run = np.searchsorted(line.run_end, episodes.start)[:, None]
-        seed, start = episodes.seed[:, None], episodes.start[:, None]
+        places = {name: self._place(name, episodes, run) for name, spec in line.series.items() if not spec.usual}
         for name, spec in line.series.items():
-            columns, rows = line.tables[name].shape
-            column, row = episodes.variant[:, None] % columns, start
-            if spec.spread:
-                unit = np.arange(self._offset[name].shape[1])
-                earliest = np.maximum(-spec.spread.days, -((start - line.run_start[run]) // line.day))
-                latest = np.minimum(
-                    spec.spread.days, (line.run_end[run] - start - episodes.length[:, None]) // line.day
-                )
-                shift = earliest + (draws.uniform(seed, f"{name}/shift", unit) * (latest - earliest + 1)).astype(int)
-                column = (draws.uniform(seed, f"{name}/column", unit) * columns).astype(int)
-                row = start + shift * line.day
-                self._size[name][worlds] = 1 + spec.spread.size * (2 * draws.uniform(seed, f"{name}/size", unit) - 1)
+            rows, (column, row, size) = line.tables[name].shape[1], places[spec.usual.of if spec.usual else name]
+            if name in self._size:
+                self._size[name][worlds] = size
             self._offset[name][worlds] = column * rows + row
             self._end[name][worlds] = column * rows + line.run_end[run]
             if name in line.models and (made := episodes.synthetic | spec.generated).any():
                 self._generate(name, episodes[made], worlds[made])
+
+    def _place(self, name: str, episodes: Episodes, run: Array) -> tuple[Array, Array, Any]:
+        """The column and the first row that each unit reads in each episode, and the factor on its values."""
+        line, spec = self._timeline, self._timeline.series[name]
+        seed, start, columns = episodes.seed[:, None], episodes.start[:, None], len(line.tables[name])
+        unit = np.arange(self._offset[name].shape[1])
+        if not (spread := spec.spread):
+            return unit if spec.each else episodes.variant[:, None] % columns, start, 1.0
+
+        def draw(what: str, counter: Any = unit) -> Array:
+            return draws.uniform(seed, f"{name}/{what}", counter)
+
+        first, last = line.run_start[run], line.run_end[run] - episodes.length[:, None]
+        earliest = np.maximum(-spread.days, -((start - first) // line.day))
+        latest = np.minimum(spread.days, (last - start) // line.day)
+        row = start + (earliest + (draw("shift") * (latest - earliest + 1)).astype(int)) * line.day
+        size = 1 + spread.size * (2 * draw("size") - 1)
+        if spread.steps:
+            row = np.clip(row + (draw("steps") * (2 * spread.steps + 1)).astype(int) - spread.steps, first, last)
+        if spread.common_size:
+            size = size * (1 + spread.common_size * (2 * draw("common size", 0) - 1))
+        return (draw("column") * columns).astype(int), row, size
 
     def _generate(self, name: str, episodes: Episodes, worlds: Array) -> None:
         line = self._timeline

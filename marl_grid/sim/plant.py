@@ -13,6 +13,7 @@ from marl_grid.core.base import InputError, Spec, unknown
 from marl_grid.network.base import Network
 from marl_grid.network.single_bus import Bus, SingleBus
 from marl_grid.profiles.series import SeriesSpec
+from marl_grid.profiles.usual import Usual
 from marl_grid.sim.command import Order, component_of
 
 RESERVED = ("bus", "clock", "series", "now", "ending", "reward")
@@ -54,9 +55,22 @@ class Plant(Spec):
             for key, series in component.series().items():
                 if series not in self.series:
                     raise InputError(f"components.{name}.{key}: {unknown('series', series, self.series)}")
+        for name, spec in self.series.items():
+            if spec.usual:
+                self._check_usual(f"series.{name}.usual", spec.usual)
         self.check_order(self.bus.order, "bus.order")
         self.widths()
         return self
+
+    def _check_usual(self, where: str, usual: Usual) -> None:
+        try:
+            if usual.of not in self.series:
+                raise unknown("series", usual.of, self.series)
+            if self.series[usual.of].usual or self.series[usual.of].synthetic:
+                raise InputError(f"series.{usual.of} is itself usual or synthetic, so it has no measured past")
+            usual.check(round(24 / self.hours))
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
 
     @property
     def hours(self) -> float:
@@ -89,13 +103,22 @@ class Plant(Spec):
                 raise InputError(f"{where}: {unknown('component', entry.rstrip('+-'), self.components)}")
 
     def widths(self) -> dict[str, int]:
-        """How many values each series has in a step: one, or with `spread` one for each unit that reads it."""
+        """How many values each series has in a step: one, or with `spread` or `each` one for each unit."""
         widths = {}
         for name, spec in self.series.items():
-            counts = {c.count for c in self.components.values() if spec.spread and name in c.series().values()}
-            if len(counts) > 1:
+            readers = {key: c.count for key, c in self.components.items() if name in c.series().values()}
+            if spec.spread and len(set(readers.values())) > 1:
                 raise InputError(f"series.{name} has a spread, but components of different counts read it")
-            widths[name] = max(counts, default=1)
+            columns = len(spec.each) if spec.each else 1
+            widths[name] = max(readers.values(), default=columns) if spec.spread else columns
+        widths |= {name: widths[spec.usual.of] for name, spec in self.series.items() if spec.usual}
+        for key, component in self.components.items():
+            for name in component.series().values():
+                if widths[name] != component.count and (widths[name] > 1 or self.series[name].each):
+                    raise InputError(
+                        f"series.{name} has values for {widths[name]} units, but components.{key} has a count of "
+                        f"{component.count}"
+                    )
         return widths
 
     def commanded_by(self, agent: str) -> list[str]:

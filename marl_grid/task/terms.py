@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from marl_grid.components.base import Signals
 from marl_grid.core.base import InputError, Spec
-from marl_grid.core.expression import Formula, parse
+from marl_grid.core.expression import Expression, Formula, parse
 from marl_grid.core.plugins import resolve
+from marl_grid.core.times import Hours
 
 MAX_HISTORY = 10_000
 
@@ -115,7 +117,44 @@ class Reward(Term):
 class Metric(Spec):
     """One number for each episode, computed from its trace. It sees a component's units added up, or averaged."""
 
-    signal: Formula
+    signal: Formula | None = None
     """An expression of signals."""
-    reduce: Literal["sum", "energy", "mean", "rms", "max", "min", "last"] = "sum"
-    """How the steps are combined. `energy` is the sum times the hours of a step."""
+    reduce: Literal["sum", "energy", "mean", "rms", "max", "min", "last", "variation", "peakiness"] = "sum"
+    """How the steps are combined. `energy` is the sum times the hours of a step. `variation` is the sum of the
+    changes between steps, either way. `peakiness` is 1 - mean / max, which is one minus the load factor."""
+    block: Hours | None = None
+    """Reduces each block of this length by itself, and takes the mean over the blocks."""
+    by_unit: bool = False
+    """Evaluates the expression for each unit, and adds up the units after that."""
+    baseline: Formula | None = None
+    """Another expression, reduced in the same way. The metric is then the ratio of the first to this one."""
+    of: Formula | None = None
+    """In place of all the above: an expression of other metrics of the episode."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.signal is None) == (self.of is None):
+            raise InputError("give either signal or of")
+        for key in ("reduce", "block", "by_unit", "baseline") if self.of else ():
+            if getattr(self, key) != Metric.model_fields[key].default:
+                raise InputError(f"{key} applies to a signal, and not to an expression of metrics")
+        return self
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one expression of the trace's signals, reduced over the whole episode."""
+        return not (self.of or self.block or self.by_unit or self.baseline)
+
+    def names(self) -> frozenset[str]:
+        """The signals that it reads."""
+        return frozenset(name for text in (self.signal, self.baseline) if text for name in parse(text).names)
+
+
+def derived_metrics(metrics: Mapping[str, Metric]) -> dict[str, Expression]:
+    """The metrics that are made `of` others, each after those that it needs."""
+    derived = {name: parse(metric.of) for name, metric in metrics.items() if metric.of}
+    try:
+        order = list(TopologicalSorter({name: each.names for name, each in derived.items()}).static_order())
+    except CycleError as error:
+        raise InputError(f"metrics.{error.args[1][0]} is made of itself: {' of '.join(error.args[1][::-1])}") from None
+    return {name: derived[name] for name in order if name in derived}

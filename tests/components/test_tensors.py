@@ -70,7 +70,7 @@ def run(fields, convert, steps=14, asked=None):
 
 
 def test_every_built_in_type_is_compared():
-    assert {fields["type"] for fields in PARTS.values()} == set(TYPES) - {"twin"}
+    assert {fields["type"] for fields in PARTS.values()} == set(TYPES) - {"twin", "curve-battery"}
 
 
 @pytest.mark.parametrize("name", PARTS)

@@ -102,6 +102,6 @@ def _memory(components: Mapping[str, Component]) -> str | None:
         if (kind := definer(type(part), "formulate")) not in _IN_DYNAMIC_PROGRAMME or not part.steps_like(kind):
             return f"components.{name} ({part.type})"
         for key, value in part:
-            if value and key in ("ramp_kw", "peak_price"):
+            if value and key in ("ramp_kw", "peak_price", "ramp_price"):
                 return f"components.{name}.{key}"
     return "more than one battery" if sum(part.count for part in components.values() if part.storage) > 1 else None

@@ -1,0 +1,52 @@
+"""A series' usual values: what it was at the same time on the last days, as a meter's history tells."""
+
+from __future__ import annotations
+
+import numpy as np
+from pydantic import Field
+
+from marl_grid.core.base import Array, InputError, Spec
+
+
+class Usual(Spec):
+    """The mean of another series at some coming times of day, over the days before. It reads nothing ahead.
+
+    Only days of the same split count. Where there is none yet, the latest value stands in.
+    """
+
+    of: str
+    """The other series. Each unit gets the usual values of its own profile."""
+    days: int = Field(14, ge=1, le=366)
+    """The number of past days."""
+    ahead: int = Field(1, ge=0)
+    """The first of the coming steps. Observed as `series.NAME`, 1 is the step to be decided and 0 the one just past."""
+    steps: int = Field(1, ge=1)
+    """The number of coming steps that are averaged. They must end within a day."""
+
+    def check(self, day: int) -> None:
+        """Refuse steps that end more than a `day` of steps ahead, whose last value is not yet known."""
+        if self.ahead + self.steps - 1 > day:
+            raise InputError(f"ahead + steps - 1 may be at most a day, which is {day} steps")
+
+    def values(self, table: Array, position: Array, day: int) -> Array:
+        """The usual values for a table (columns, rows) whose rows lie `position` steps after its first."""
+        whole = np.full((len(table), (position[-1] // day + 3) * day), np.nan)
+        whole[:, position] = table
+        past = _mean_before(whole.reshape(len(table), -1, day), self.days).reshape(whole.shape)
+        sums, counts = (_running(values) for values in (np.nan_to_num(past), np.isfinite(past)))
+        first, end = position + self.ahead, position + self.ahead + self.steps
+        unknown = self.steps - (counts[:, end] - counts[:, first])
+        return (sums[:, end] - sums[:, first] + unknown * table) / self.steps
+
+
+def _running(values: Array) -> Array:
+    """The sum of the entries before each along the second axis, and of all."""
+    return np.concatenate([np.zeros_like(values[:, :1], dtype=float), np.cumsum(values, axis=1)], axis=1)
+
+
+def _mean_before(values: Array, days: int) -> Array:
+    """The mean of the known values on the days before each, in (columns, days, steps). NaN where there is none."""
+    today = np.arange(values.shape[1])
+    running = (_running(each) for each in (np.nan_to_num(values), np.isfinite(values)))
+    sums, counts = (each[:, today] - each[:, np.maximum(today - days, 0)] for each in running)
+    return np.divide(sums, counts, out=np.full(values.shape, np.nan), where=counts > 0)
