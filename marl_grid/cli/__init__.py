@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from marl_grid._version import __version__
-from marl_grid.cli import bench, demo, evaluate, export, init, inspect, profiles, scenarios, train, tune
+from marl_grid.cli import bench, demo, evaluate, export, fit, init, inspect, profiles, scenarios, train, tune
 from marl_grid.cli.streams import guarded_errors, guarded_output
 from marl_grid.core.errors import InputError
 
@@ -25,6 +25,7 @@ app.command()(scenarios.show)
 app.command()(scenarios.schema)
 app.command()(init.init)
 app.command()(train.train)
+app.command()(fit.fit)
 app.command()(evaluate.evaluate)
 app.command()(evaluate.stress)
 app.command()(tune.tune)

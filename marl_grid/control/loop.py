@@ -36,6 +36,8 @@ class ClosedLoop:
         split: str,
         stressors: Sequence[Sequence[Stressor]] = (),
         stressed: float = 1.0,
+        *,
+        rewards: bool = True,
     ) -> None:
         self.scenario = own = scenario.for_split(split)
         self.sim = sim = scenario.simulator(split, len(episodes), stressors, stressed)
@@ -44,7 +46,7 @@ class ClosedLoop:
         controller.start(own, self._view)
         self._filters = FilterChain(own.make_filters(), sim)
         self._filters.reset()
-        self._rewards = RewardFunction(own.agents, own.endings, sim)
+        self._rewards = RewardFunction(own.agents if rewards else {}, own.endings, sim)
 
     def step(self, command: Command | None = None) -> StepRewards:
         """Carry out the controller's command, or another in its place. The controller is asked in either case."""

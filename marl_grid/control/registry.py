@@ -12,6 +12,7 @@ from marl_grid.control.base import Controller
 from marl_grid.control.loop import settled
 from marl_grid.control.policy import Policy
 from marl_grid.control.rules import Share, rule_for
+from marl_grid.control.tuned.stored import is_rule_file
 from marl_grid.core.base import InputError, unknown
 from marl_grid.core.errors import FileError
 from marl_grid.core.files import checked_path
@@ -90,7 +91,7 @@ def _find(name: str, scenario: Scenario) -> Controller:
         if not (isinstance(found := resolve(name), type) and issubclass(found, Controller)):
             raise InputError(f"{name} is not a subclass of marl_grid.Controller")
         return found()
-    if name.lower().endswith(".onnx"):
+    if name.lower().endswith((".onnx", ".json")):
         raise FileError(f"there is no file {name}")
     if os.sep in name:
         raise FileError(f"there is no run folder {name}")
@@ -102,6 +103,8 @@ def _open(name: str) -> Controller:
     path = checked_path(name)
     if path.is_file() and path.suffix.lower() == ".onnx":
         return control.from_onnx(path)
+    if path.is_file() and (path.suffix.lower() == ".json" or is_rule_file(path)):
+        return control.TunedRule.load(path)
     unsafe = "runs code when it is opened. If you trust it, write"
     if path.is_file() and path.suffix.lower() == ".zip":
         raise InputError(f"{name} is not a run folder. A Stable-Baselines3 model {unsafe} sb3:{name}")

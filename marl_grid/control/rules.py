@@ -49,6 +49,12 @@ def backup_order(scenario: Scenario) -> list[str]:
     return order + [name for role in ("grid", "generator") for name in others if role_of(parts[name]) == role]
 
 
+def reactive_shares(scenario: Scenario) -> dict[str, Array]:
+    """Equal shares of the reactive load for the batteries' inverters."""
+    inverters = [name for name in batteries_of(scenario) if "reactive_kvar" in scenario.components[name].ranges()]
+    return {name: np.array(1 / len(inverters)) for name in inverters}
+
+
 class Idle(Controller):
     """Commands nothing and leaves the batteries alone. The grid and the generators balance where anything does."""
 
@@ -88,8 +94,7 @@ class BatteryFirst(Controller):
         names = batteries_of(scenario)
         self._shares = {name: np.array(1.0) for name in names if scenario.components[name].count > 1}
         first = [name for name in names if name not in self._shares]
-        inverters = [name for name in names if "reactive_kvar" in scenario.components[name].ranges()]
-        self._reactive = {name: np.array(1 / len(inverters)) for name in inverters}
+        self._reactive = reactive_shares(scenario)
         self._order = [*first, *backup_order(scenario), *self._shares]
         self._safeguards = Safeguards(scenario)
 
@@ -193,6 +198,10 @@ def rule_for(scenario: Scenario) -> Controller:
     """The rule that suits the way the scenario's bus is balanced."""
     if modes_of(scenario):
         return FirstMode()
-    rule: Controller = BatteryFirst() if scenario.bus.order else LoadFollowing()
+    return with_timers(BatteryFirst() if scenario.bus.order else LoadFollowing(), scenario)
+
+
+def with_timers(rule: Controller, scenario: Scenario) -> Controller:
+    """A rule, with timers for any cars and trackers for any arrays."""
     rule = OffPeak(rule) if cars_of(scenario) else rule
     return PerturbAndObserve(rule) if settable(scenario) else rule

@@ -1,0 +1,1 @@
+"""Fitting the numbers of `rule-tuned`, by scoring candidates on the train split."""
