@@ -3,6 +3,7 @@ from .base import Filter as Filter
 from .base import View as View
 from .charging import OffPeak as OffPeak
 from .filtered import Filtered as Filtered
+from .filtered import Guard as Guard
 from .genetic import Genetic as Genetic
 from .learned.mpc import LearnedMpc as LearnedMpc
 from .mix import Mix as Mix

@@ -12,7 +12,8 @@ from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.filters import Filter
+from marl_grid.task.agent import AgentSpec
+from marl_grid.task.filters import Filter, merged_results
 from marl_grid.task.view import Foresight, View
 
 __all__ = ["Controller", "Filter", "Foresight", "View", "expected_step", "members"]
@@ -45,6 +46,15 @@ class Controller:
     def _label(self) -> str:
         """Its name in results, unless it is given one."""
         return type(self).__name__.lower()
+
+    def _trained_agents(self) -> Mapping[str, AgentSpec] | None:
+        """The agents of the trained policies in it, or None if it has none."""
+        found = [agents for inner in self._wrapped() if (agents := inner._trained_agents())]
+        return {name: agent for agents in found for name, agent in agents.items()} or None
+
+    def _guard_signals(self) -> dict[str, Array]:
+        """What a guard in it did in the last step."""
+        return merged_results([inner._guard_signals() for inner in self._wrapped()])
 
     def _wrapped(self) -> list[Controller]:
         """The controllers that a mix or a filter passes the work to."""

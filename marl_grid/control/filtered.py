@@ -8,7 +8,10 @@ from marl_grid.core.base import Array, InputError
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.task.filters import Filter, FilterChain, checked_command, make_filter, merged_results
+from marl_grid.task.guard.filter import Guard
 from marl_grid.task.view import View, declared, greatest, view_for
+
+__all__ = ["Filtered", "Guard"]
 
 
 class Filtered(Controller):
@@ -18,8 +21,8 @@ class Filtered(Controller):
 
     Args:
         controller: Anything that `evaluate` takes as a controller.
-        filters: Instances of `Filter`, or import paths. The first is next to the controller, and the scenario's own
-            `filters` follow the last.
+        filters: Instances of `Filter`, `"guard"`, or import paths. The first is next to the controller, and the
+            scenario's own `filters` follow the last.
     """
 
     def __init__(self, controller: ControllerLike, *filters: Filter | str) -> None:
@@ -39,15 +42,22 @@ class Filtered(Controller):
     def start(self, scenario: Scenario, sim: View) -> None:
         if scenario is not self._checked_for:
             self.check(scenario)
-        self._view, self._chain = view_for(self._inner[0], sim), FilterChain(self._filters, sim)
-        self._inner[0].start(scenario, self._view)
+        self._chain, self._first = FilterChain(self._filters, sim, self._trained_agents()), True
         self._chain.reset()
+        self._view = view_for(self._inner[0], self._chain.seen)
+        self._inner[0].start(scenario, self._view)
 
     def command(self, sim: View) -> Command:
+        if not self._first:
+            self._chain.sense()
+        self._first = False
         return self._chain(checked_command(self._inner[0].command(self._view), self._inner[0], sim.plant, sim.n))
 
     def results(self) -> dict[str, Array]:
         return merged_results([self._inner[0].results(), self._chain.results()])
+
+    def _guard_signals(self) -> dict[str, Array]:
+        return merged_results([super()._guard_signals(), self._chain.signals()])
 
     def _wrapped(self) -> list[Controller]:
         return self._inner

@@ -89,6 +89,7 @@ class _Episode(Problem):
         reward, lost, alive = np.zeros((sim.n, 1)), np.zeros((sim.n, 1)), np.ones((sim.n, 1), dtype=bool)
         for genes in x.reshape(sim.n, self.steps, -1).swapaxes(0, 1):
             verdict = self._rewards.step(self._filters(_command(self._agents, genes, sim)))
+            self._filters.sense()
             reward += alive * sum(total(part) for parts in verdict.parts.values() for part in parts.values())
             alive &= ~verdict.failed
             lost += ~alive

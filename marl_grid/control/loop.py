@@ -42,16 +42,22 @@ class ClosedLoop:
         self.scenario = own = scenario.for_split(split)
         self.sim = sim = scenario.simulator(split, len(episodes), stressors, stressed)
         sim.reset(episodes)
-        self.controller, self._view = settled(controller, own), view_for(controller, sim)
-        controller.start(own, self._view)
-        self._filters = FilterChain(own.make_filters(), sim)
+        self._filters = FilterChain(own.make_filters(), sim, controller._trained_agents())
         self._filters.reset()
+        self.controller, self._view = settled(controller, own), view_for(controller, self._filters.seen)
+        controller.start(own, self._view)
         self._rewards = RewardFunction(own.agents if rewards else {}, own.endings, sim)
+        self.guard_signals: dict[str, Array] = {}
+        """What a guard did in the last step."""
 
     def step(self, command: Command | None = None) -> StepRewards:
         """Carry out the controller's command, or another in its place. The controller is asked in either case."""
         asked = checked_command(self.controller.command(self._view), self.controller, self.scenario, self.sim.n)
-        return self._rewards.step(self._filters(asked if command is None else command))
+        given = self._filters(asked if command is None else command)
+        self.guard_signals = merged_results([self.controller._guard_signals(), self._filters.signals()])
+        rewards = self._rewards.step(given)
+        self._filters.sense()
+        return rewards
 
     def results(self) -> dict[str, Array]:
         """The figures of the controller and the filters."""

@@ -111,6 +111,9 @@ class Policy(Controller):
         except InputError as error:
             raise InputError(f"the policy was trained on another scenario, {trained['name']!r}: {error}") from None
 
+    def _trained_agents(self) -> Mapping[str, AgentSpec]:
+        return self.agents
+
     def start(self, scenario: Scenario, sim: View) -> None:
         self._observer = Observer(self.agents, sim)
         self._state: State | None = None

@@ -19,7 +19,7 @@ from marl_grid.core.files import checked_path
 from marl_grid.core.plugins import IMPORT_PATH, resolve
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
-from marl_grid.task.filters import Filter
+from marl_grid.task.filters import GUARD, Filter, FilterSpec, make_filter
 
 ControllerLike = str | os.PathLike[str] | Controller | Callable[..., Any]
 
@@ -72,6 +72,8 @@ def _of_object(given: object) -> Controller:
 
 
 def _find(name: str, scenario: Scenario) -> Controller:
+    if name == GUARD and not checked_path(name).exists():
+        raise InputError("the guard wraps a controller, as in rule+guard or RUN+guard")
     if name == "rule":
         return rule_for(scenario)
     if name in CLASSES:
@@ -114,14 +116,15 @@ def _open(name: str) -> Controller:
 
 
 def _combined(text: str) -> Controller:
-    """`pv,load=RUN+rule` is a mix, and `rule+module:Class` puts a filter behind what precedes it."""
+    """`pv,load=RUN+rule` is a mix, and `rule+guard` or `rule+module:Class` puts a filter behind what precedes it."""
     parts: dict[ControllerLike, list[str]] = {}
-    rest, filters = [], []
+    rest: list[str] = []
+    filters: list[Filter | str] = []
     for word in text.split("+"):
         if not word:
             raise InputError(f"{text}: a + needs a controller or a filter on each side")
-        if _is_filter(word):
-            filters.append(word)
+        if (guard := guard_of(word)) or _is_filter(word):
+            filters.append(guard or word)
         elif filters:
             raise InputError(f"{text}: the filters must come last")
         elif part := _PART.fullmatch(word):
@@ -135,6 +138,21 @@ def _combined(text: str) -> Controller:
         )
     mixed = control.Mix(parts, rest[0]) if parts else rest[0]
     return control.Filtered(mixed, *filters) if filters else _of_object(mixed)
+
+
+def guard_of(word: str) -> Filter | None:
+    """The guard for `guard` or `guard:reserve=0.3,hold_hours=2`, and None for any other word."""
+    name, _, listed = word.partition(":")
+    if name != GUARD or (IMPORT_PATH.fullmatch(word) and listed[:1].isupper()):  # a class in a module of that name
+        return None
+    settings: dict[str, Any] = {}
+    for item in listed.split(",") if listed else ():
+        key, _, value = item.partition("=")
+        try:
+            settings[key] = float(value)
+        except ValueError:
+            raise InputError(f"{word}: write each setting as a name and a number, as in guard:reserve=0.3") from None
+    return make_filter(FilterSpec.model_construct(type=GUARD, settings=settings))
 
 
 def _is_filter(word: str) -> bool:

@@ -21,7 +21,9 @@ def namespace(*values: Any) -> Any:
 
 def to_numpy(value: Any) -> Array:
     """The values of a tensor without their gradient, or any other value as it is."""
-    return value.detach().cpu().numpy() if array_api_compat.is_torch_array(value) else value
+    if array_api_compat.is_torch_array(value):
+        return value.detach().cpu().numpy()
+    return value.numpy() if hasattr(value, "numpy") else value  # the wrapper that `gradient` trains with
 
 
 def wright_omega(x: Array) -> Array:

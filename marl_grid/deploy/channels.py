@@ -1,24 +1,11 @@
-"""The unit of a measurement, and the limits of a set-point, as the manifest gives them."""
+"""The limits of a set-point, as the manifest gives them."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from marl_grid.scenario.schema import Scenario
-
-_UNITS = {"kw": "kW", "kwh": "kWh", "kvar": "kvar", "pu": "pu", "kg": "kg", "c": "degC", "soc": "share of capacity"}
-
-
-def unit_of(scenario: Scenario, name: str) -> str | None:
-    """As its component declares it, or else from the signal's name, or for a series from the setting that reads it."""
-    owner, key = name.split(".")
-    if owner in scenario.components and (unit := scenario.components[owner].declared_units().get(key)):
-        return unit.replace("{currency}", scenario.currency)
-    if owner in ("series", "now", "forecast"):
-        key = next((field for c in scenario.components.values() for field, s in c.series().items() if s == key), key)
-    special = {"profile": "kW", "co2_kg_per_kwh": "kg/kWh"}
-    last = {"price": f"{scenario.currency}/kWh", "cost": scenario.currency, **_UNITS}
-    return special.get(key) or last.get(key.rpartition("_")[2])
+from marl_grid.task.plausible import unit_of
 
 
 def output_limits(scenario: Scenario, name: str, channel: str) -> dict[str, Any]:

@@ -9,12 +9,12 @@ from typing import Any
 from marl_grid._version import __version__
 from marl_grid.control.policy import Policy
 from marl_grid.deploy.balancing import balancing
-from marl_grid.deploy.channels import output_limits, unit_of
-from marl_grid.deploy.plausible import Ranges
+from marl_grid.deploy.channels import output_limits
 from marl_grid.deploy.runtime.limits import balance_inputs, limit_inputs
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.actions import Action
 from marl_grid.task.agent import AgentSpec
+from marl_grid.task.plausible import Ranges, unit_of
 from marl_grid.task.terms import Observation
 
 

@@ -6,7 +6,6 @@ short while, under extreme and random actions. The bounds lie well outside what 
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import logging
 import zlib
@@ -20,9 +19,9 @@ from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.simulator import Simulator
 from marl_grid.task.agent import decode
+from marl_grid.task.probe import STEPS, scattered
 from marl_grid.task.terms import Observation
 
-_WORLDS, _STEPS = 32, 192
 _SWITCHING = (0.0, 0.03, 0.2, 1.0)
 """The chances that a world takes new actions in a step. The worlds have these in turn."""
 _LEAST, _MOST = 4.0, 1e30
@@ -114,32 +113,6 @@ def _ranges(scenario: Scenario) -> dict[str, tuple[float, float]]:
     return ranges
 
 
-def scattered(scenario: Scenario, split: str) -> Simulator:
-    """Worlds at random moments of random episodes, and one just before the peak and the trough of each series."""
-    own, line = scenario.for_split(split), scenario.timeline(split)
-    stressors = [own.stressor(text) for text in line.split.stressors]
-    extremes = [
-        divmod(int(find(table)), table.shape[1]) for table in line.tables.values() for find in (np.argmax, np.argmin)
-    ]
-    drawn = _WORLDS + len(_SWITCHING) * len(stressors)
-    sim = scenario.simulator(split, drawn + len(extremes), stressors, 0.75 if line.split.stressed else 0.0)
-    episodes = line.draw(np.arange(sim.n))
-    start, length, variant = episodes.start.copy(), episodes.length.copy(), episodes.variant.copy()
-    for world, (column, row) in enumerate(extremes, drawn):
-        run = np.searchsorted(line.run_end, row)
-        start[world] = max(row - min(_STEPS, line.steps) // 2, line.run_start[run])
-        length[world], variant[world] = np.clip(line.run_end[run] - start[world], 1, line.steps), column
-    at_random = np.arange(sim.n) < drawn
-    sim.reset(
-        dataclasses.replace(
-            episodes, start=start, length=length, variant=variant, synthetic=episodes.synthetic & at_random
-        )
-    )
-    skipped = np.random.default_rng(0).permutation(np.linspace(0, max(line.steps - _STEPS, 0), drawn).astype(int))
-    sim.enter(np.append(skipped, np.zeros(len(extremes), dtype=int))[:, None], sim.signals)
-    return sim
-
-
 def _paths(scenario: Scenario, sim: Simulator, sources: dict[str, Observation]) -> dict[str, Array]:
     """The lowest and highest unit of each signal in each step, (steps, 2, worlds)."""
     agents, random = scenario.resolved_agents(), np.random.default_rng(0)
@@ -158,7 +131,7 @@ def _paths(scenario: Scenario, sim: Simulator, sources: dict[str, Observation]) 
     for shares in held.values():
         shares[0], shares[len(_SWITCHING)] = 0, 1  # Two worlds that never switch hold every part at its ends.
     rows = [measure()]
-    for _ in range(min(_STEPS, sim.timeline.steps)):
+    for _ in range(min(STEPS, sim.timeline.steps)):
         actions = {}
         for name, agent in agents.items():
             levels = np.array(agent.levels)

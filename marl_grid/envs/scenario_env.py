@@ -49,14 +49,15 @@ class ScenarioVectorEnv:
         self.n, self.groups = n, groups_of(scenario)
         self.sim = scenario.simulator(split, n, [own.stressor(text) for text in days.stressors], days.stressed)
         self._agents, self._sharing, self._finite = scenario.resolved_agents(), own.reward_sharing, own.finite
-        self._observer = Observer(self._agents, self.sim)
         self._rewards = RewardFunction(own.agents, own.endings, self.sim)
-        self._filters = FilterChain(own.make_filters(), self.sim) if own.filters else None
+        self._filters = FilterChain(own.make_filters(), self.sim, self._agents) if own.filters else None
+        self._seen = self._filters.seen if self._filters else self.sim
+        self._observer = Observer(self._agents, self._seen)
         self._cases: Cases | None = None
         self._outcome: Callable[..., Any] = self._play
         # Stressors on components keep state of their own, and so may a user's code.
         traced = n == 1 and "tracer" not in own.training.plain_paths
-        if traced and not self.sim.stress.hits_components and not own.import_paths():
+        if traced and not self.sim.stress.hits_components and not own.import_paths() and not own.filters:
             self._outcome = Unrolled(self._play)
 
     @property
@@ -89,6 +90,8 @@ class ScenarioVectorEnv:
         t, upcoming = sim.following()
         signals, *results = self._outcome(take_apart(actions), sim.signals, upcoming, sim.seeds, sim.length - sim.t)
         sim.enter(t, signals)
+        if self._filters:
+            self._filters.sense()
         return Step(self._observer.step(), *results)
 
     def _play(
@@ -114,7 +117,7 @@ class ScenarioVectorEnv:
         self.sim.set_state(state["sim"])
         self._observer.set_state(state["observer"])
         if self._filters:
-            self._filters.states = copy.deepcopy(state["filters"])
+            self._filters.restore(copy.deepcopy(state["filters"]))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled expressions cannot be pickled, so a copy is built anew and then given this one's state."""

@@ -42,7 +42,8 @@ def rollout(
         outcome = loop.step()
         failed[t] = outcome.failed[:, 0]
         rewards = {f"{agent}.{name}": part for agent, parts in outcome.parts.items() for name, part in parts.items()}
-        record(t, sim.signals | {"now": {}, "clock": clock, "ending": outcome.endings, "reward": rewards})
+        guard = {"guard": loop.guard_signals} if loop.guard_signals else {}
+        record(t, sim.signals | guard | {"now": {}, "clock": clock, "ending": outcome.endings, "reward": rewards})
 
     valid, failures = steps < episodes.length, np.cumsum(failed, axis=0)
     signals, stress = record.signals, sim.stress

@@ -21,8 +21,8 @@ class Trace:
 
     `signals[owner][name]` is (steps, episodes), and 0 past an episode's length. The units of a component are added
     up if the name ends in a unit of power, energy, mass or money, and averaged otherwise. Besides the simulator's
-    owners there are `ending` and `reward`, whose names are `agent.term`. After an early ending the site is down: its
-    components are at rest, and all its load is unserved.
+    owners there are `ending` and `reward`, whose names are `agent.term`, and with a guard `guard`. After an early
+    ending the site is down: its components are at rest, and all its load is unserved.
     """
 
     scenario: Scenario

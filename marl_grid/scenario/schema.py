@@ -65,7 +65,7 @@ class Scenario(Plant):
     agents: dict[Name, AgentSpec] = Field({}, max_length=200)
     """The agents, by name."""
     filters: list[str | FilterSpec] = Field([], max_length=20)
-    """Your own filters, as `module:Class`. Every command passes through them in turn, in training and in scoring."""
+    """`guard`, or your own filters as `module:Class`. Every command passes them in turn, in training and in scoring."""
     reward_sharing: float = Field(0, ge=0, le=1)
     """0 pays each agent its own reward, 1 pays all the mean, and a value between blends the two."""
     endings: dict[Name, Term] = {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,13 @@ from marl_grid.core.plugins import resolve
 from marl_grid.sim.command import Command
 from marl_grid.sim.plant import Name, Plant
 from marl_grid.sim.simulator import Simulator
-from marl_grid.task.view import Foresight, View, declared, view_for
+from marl_grid.task.agent import AgentSpec
+from marl_grid.task.view import Foresight, Overlay, View, declared, view_for
 
 State = dict[str, Array]
+
+GUARD = "guard"
+"""The name of the built-in filter."""
 
 
 class Filter:
@@ -46,12 +50,28 @@ class Filter:
         """Its own figures for the episodes just scored, one number for each world. They join the metrics."""
         return {}
 
+    # The guard also stands between the sensors and the controller.
+
+    def _serve(self, agents: Mapping[str, AgentSpec] | None) -> None:
+        """Learn of the agents of the trained policy that it serves, or with None that it serves another controller."""
+
+    def _sense(self, measured: Mapping[str, Any], state: State) -> None:
+        """Take the measurements on which the coming step is decided."""
+
+    def _replacements(self, state: State) -> dict[str, tuple[Array, Array]]:
+        """By signal, where the controller is to see other values than were measured, and those values."""
+        return {}
+
+    def _guard_signals(self, state: State) -> dict[str, Array]:
+        """What it did in the last step, each (worlds, 1). A trace has these under the owner `guard`."""
+        return {}
+
 
 class FilterSpec(Spec):
     """A filter with settings. A plain string is short for `type`."""
 
     type: str
-    """The import path of a subclass of `marl_grid.control.Filter`, as `module:Class`."""
+    """`guard`, or the import path of a subclass of `marl_grid.control.Filter`, as `module:Class`."""
     settings: dict[Name, bool | int | float | str | list[float] | list[str]] = {}
     """Keyword arguments of the class."""
 
@@ -66,10 +86,16 @@ def make_filter(entry: str | FilterSpec | Filter) -> Filter:
     if isinstance(entry, Filter):
         return entry
     if not isinstance(entry, str | FilterSpec):
-        raise InputError(f"a filter is an instance of marl_grid.control.Filter, or module:Class, not {entry!r:.80}")
+        raise InputError(
+            f"a filter is an instance of marl_grid.control.Filter, guard, or module:Class, not {entry!r:.80}"
+        )
     path, settings = path_of(entry), {} if isinstance(entry, str) else entry.settings
-    if not (isinstance(found := resolve(path), type) and issubclass(found, Filter)):
+    found = resolve("marl_grid.task.guard.filter:Guard" if path == GUARD else path)
+    if not (isinstance(found, type) and issubclass(found, Filter)):
         raise InputError(f"{path} is not a subclass of marl_grid.control.Filter")
+    if path == GUARD:
+        for key in settings.keys() - (known := inspect.signature(found).parameters).keys():
+            raise unknown("setting of the guard", key, known)
     try:
         inspect.signature(found).bind(**settings)
     except TypeError as error:
@@ -104,22 +130,63 @@ def _is_users(author: object) -> bool:
 
 
 class FilterChain:
-    """Filters at work in one batch of worlds, each with its view and its state. The first is next to the controller."""
+    """Filters at work in one batch of worlds, each with its view and its state. The first is next to the controller.
 
-    def __init__(self, filters: Sequence[Filter], sim: View | Simulator) -> None:
+    Commands pass from the first to the last, and measurements the other way. Call `sense` after each step.
+
+    Attributes:
+        seen: `sim` with the measurements that have passed the filters, which is what the controller should read.
+    """
+
+    def __init__(
+        self, filters: Sequence[Filter], sim: View | Simulator, agents: Mapping[str, AgentSpec] | None = None
+    ) -> None:
         self._filters, self._sim = filters, sim
-        self._views = [view_for(each, sim) for each in filters]
         self.states: list[State] = [{} for _ in filters]
+        self._overlays: dict[int, Overlay] = {}
+        self._views: list[View] = []
+        for at, each in reversed(list(enumerate(filters))):
+            each._serve(agents)
+            self._views.insert(0, view_for(each, sim))
+            if type(each)._sense is not Filter._sense:
+                self._overlays[at], sim = Overlay.over(sim)
+        self.seen = sim
 
     def reset(self, mask: Array | None = None) -> None:
         """Start the state of the masked worlds anew, after the simulator has reset them."""
-        for at, (each, view) in enumerate(zip(self._filters, self._views, strict=True)):
+        for at, (each, view) in reversed(list(enumerate(zip(self._filters, self._views, strict=True)))):
             state = {key: np.array(value) for key, value in (each.start(view.plant, view) or {}).items()}
             self._check(each, state)
+            if at in self._overlays:
+                each._sense(self._overlays[at].raw, state)
             if mask is not None and not mask.all():
                 self._check(each, old := self.states[at], state)
                 state = {key: np.where(mask, new.T, np.transpose(old[key])).T for key, new in state.items()}
             self.states[at] = state
+            self._replace(at)
+
+    def sense(self) -> None:
+        """Pass the measurements after a step through the filters."""
+        for at, overlay in self._overlays.items():
+            self._filters[at]._sense(overlay.raw, self.states[at])
+            self._replace(at)
+
+    def restore(self, states: list[State]) -> None:
+        """Continue from earlier `states`, in a simulator that is back at their step."""
+        self.states = states
+        for at in self._overlays:
+            self._filters[at].start(self._views[at].plant, self._views[at])
+            self._replace(at)
+
+    def _replace(self, at: int) -> None:
+        if at in self._overlays:
+            self._overlays[at].replace(self._filters[at]._replacements(self.states[at]))
+
+    def signals(self) -> dict[str, Array]:
+        """What the guard did in the last step."""
+        return merged_results(
+            [each._guard_signals(state) for each, state in zip(self._filters, self.states, strict=True)]
+        )
 
     def __call__(self, command: Command) -> Command:
         """The command after all the filters. The one that is given stays as it is, since controllers reuse theirs."""

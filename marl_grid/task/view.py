@@ -41,6 +41,8 @@ def view_for(reader: Any, sim: View | Simulator) -> View:
     if isinstance(sim, View):
         within = LEVELS.index(foresight) <= LEVELS.index(sim._foresight)
         return View(sim._sim, foresight, type(reader).__name__) if within else sim
+    while foresight == "full" and isinstance(sim, Overlay):  # it knows the truth, and may step copies of it
+        sim = sim._whole
     return cast(View, sim) if foresight == "full" else View(sim, foresight, type(reader).__name__)
 
 
@@ -161,6 +163,48 @@ class View:
 
     def _refusal(self, needed: Foresight, owner: str, name: str) -> InputError:
         return _refusal(self._reader, self._foresight, needed, owner, name)
+
+
+class Overlay:
+    """Stands in for a simulator, with some of its measurements replaced."""
+
+    def __init__(self, sim: Simulator) -> None:
+        self._whole = sim
+        self.replace({})
+
+    @classmethod
+    def over(cls, sim: View | Simulator) -> tuple[Overlay, View | Simulator]:
+        """A new overlay, and a `sim` that shows as much as the given one, through it."""
+        overlay: Any = cls(sim._sim if isinstance(sim, View) else sim)
+        return overlay, View(overlay, sim._foresight, sim._reader) if isinstance(sim, View) else overlay
+
+    def replace(self, replacements: Mapping[str, tuple[Array, Array]]) -> None:
+        """From now on show other values of some signals, where their masks are true."""
+        self._replacements = replacements
+        self._made: tuple[Any, Any] = None, None
+
+    @property
+    def raw(self) -> Mapping[str, Any]:
+        """The measurements underneath."""
+        return self._whole.measured
+
+    @property
+    def measured(self) -> Mapping[str, Any]:
+        """The measurements with the replacements."""
+        raw = self._whole.measured
+        if not self._replacements:
+            return raw
+        if self._made[0] is not raw:
+            self._made = raw, (made := dict(raw))
+            for name, (where, values) in self._replacements.items():
+                owner, key = name.split(".")
+                made[owner] = made[owner] | {key: np.where(where, values, raw[owner][key])}
+        return self._made[1]
+
+    def __getattr__(self, name: str) -> Any:
+        if name[0] == "_":
+            raise AttributeError(name)
+        return getattr(self._whole, name)
 
 
 class _Part:

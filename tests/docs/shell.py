@@ -59,7 +59,7 @@ def _marl_grid(words):
     if scenario and (scenario.startswith(("experiments/", "examples/")) or not re.search(r"[./]", scenario)):
         mg.load(scenario if scenario in builtins() else ROOT / scenario, given.get("overrides"))
     for name in given.get("controllers") or ():
-        assert name in ("rule", *CLASSES) or re.search(r"[/:]|^\d+-\d+$|^RUN$", name)
+        assert name.removesuffix("+guard") in ("rule", *CLASSES) or re.search(r"[/:]|^\d+-\d+$|^RUN$", name)
     if command.name == "fetch":
         assert given["name"] in DATASETS
     if command.name == "bench":

@@ -75,6 +75,9 @@ class OutsidePolicy(Controller):
         self._model.check(self._spaces)
         self.foresight, self._checked_for = foresight_needed(self.agents, scenario), scenario
 
+    def _trained_agents(self) -> Mapping[str, AgentSpec]:
+        return self.agents
+
     def start(self, scenario: Scenario, sim: View) -> None:
         if scenario is not self._checked_for:
             self.check(scenario)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from marl_grid.deploy.runtime.decision import LOG, Decision, Log
 from marl_grid.deploy.runtime.description import read_manifest
+from marl_grid.deploy.runtime.guard import SiteGuard
+from marl_grid.deploy.runtime.limits import NET_LOAD
 from marl_grid.deploy.runtime.network import Network
 from marl_grid.deploy.runtime.readings import SKEW_SECONDS, Readings, Stamps
 from marl_grid.deploy.runtime.state_file import digest, read_state, write_state
@@ -19,27 +21,40 @@ from marl_grid.deploy.runtime.unit import RECENT_SECONDS, Unit
 PathLike = str | os.PathLike[str]
 KEPT_SECONDS = 86400
 """After a longer pause, the whole memory is forgotten."""
+_GUARD = "/guard"
 
 
 class _Controller:
-    """The units that share a graph. `members` names the manifest's agent of each unit."""
+    """The units that decide together. `members` names the manifest's agent of each unit.
+
+    A guard needs the set-points of the whole site, so with one all the other agents run too.
+    """
 
     def __init__(
         self, folder: Path, manifest: Mapping[str, Any], members: Mapping[str, str], max_age: float | None, log: Log
     ) -> None:
         specs, self._step_seconds = manifest["agents"], manifest["step_minutes"] * 60
+        self._guard = SiteGuard(manifest["guard"], log.shadow) if "guard" in manifest else None
+        members = {**members, **{name: name for name in specs if self._guard}}
         self._units = {unit: Unit(specs[name], self._step_seconds, max_age) for unit, name in members.items()}
-        first = specs[next(iter(members.values()))]
-        graph = (folder / first["file"]).read_bytes()
-        self._network = Network(graph, [f"/{name}" if "team" in first else "" for name in members.values()])
+        self._networks: list[tuple[list[str], Network]] = []
+        graphs = hashlib.sha256()
+        for file in dict.fromkeys(specs[name]["file"] for name in members.values()):
+            own = {unit: name for unit, name in members.items() if specs[name]["file"] == file}
+            graphs.update(graph := (folder / file).read_bytes())
+            tails = [f"/{name}" if "team" in specs[name] else "" for name in own.values()]
+            self._networks.append((list(own), Network(graph, tails)))
         described = [self._step_seconds, {name: specs[name] | {"plausible": None} for name in members.values()}]
-        self._export, self._log = digest([described, hashlib.sha256(graph).hexdigest()]), log
+        described += [manifest["guard"]] if self._guard else []
+        self._export, self._log = digest([described, graphs.hexdigest()]), log
         self.reset()
 
     def reset(self) -> None:
         """Forget the past. The next measurements then stand for all earlier steps."""
         for unit in self._units.values():
             unit.reset()
+        if self._guard:
+            self._guard.reset()
         self._time: float | None = None
         self._before: Any = None
         """What the units remembered before the last step, if that had stamps."""
@@ -63,11 +78,14 @@ class _Controller:
         self._time, self._before, self._doubted, self._restored = state["time"], state["before"], None, True
 
     def _memory(self) -> dict[str, Any]:
-        return {name: unit.get_state() for name, unit in self._units.items()}
+        guard = {_GUARD: self._guard.get_state()} if self._guard else {}
+        return {name: unit.get_state() for name, unit in self._units.items()} | guard
 
     def _remember(self, memory: Mapping[str, Any]) -> None:
         for name, unit in self._units.items():
             unit.set_state(memory[name])
+        if self._guard:
+            self._guard.set_state(memory[_GUARD])
 
     def _step(
         self, measurements: Mapping[str, Mapping[str, Any]], time: datetime, measured_at: Mapping[str, Stamps]
@@ -75,7 +93,8 @@ class _Controller:
         """Without stamps, each call is the next step. With them, or after a restart, `time` says which step it is."""
         units, seconds = self._units, time.timestamp()
         stamped = any(stamps is not None for stamps in measured_at.values())
-        readings = {name: unit.screen(measurements[name], time, measured_at[name]) for name, unit in units.items()}
+        given = {name: name if name in measurements else next(iter(measurements)) for name in units}
+        readings = {name: units[name].screen(measurements[key], time, measured_at[key]) for name, key in given.items()}
         if (stamped or self._restored) and (problem := self._move_to(seconds)):
             decisions = {name: unit.decline(problem) for name, unit in units.items()}
         else:
@@ -84,16 +103,33 @@ class _Controller:
             for name, unit in units.items():
                 unit.check_order(readings[name], seconds)
             decisions = self._decide(readings)
-        return {name: self._log("step", name, time, measurements[name], decisions[name]) for name in units}
+        return {name: self._log("step", name, time, measurements[name], decisions[name]) for name in measurements}
 
     def _decide(self, readings: Mapping[str, Readings]) -> dict[str, Decision]:
-        units = self._units
-        inputs, problems = zip(*(unit.observe(readings[name]) for name, unit in units.items()), strict=True)
-        outputs = [(None, None)] * len(units) if all(problems) else self._network(inputs)
-        return {
-            name: unit.conclude(readings[name], found, *output)
-            for (name, unit), found, output in zip(units.items(), problems, outputs, strict=True)
-        }
+        units, guard = self._units, self._guard
+        if guard:
+            readings = dict.fromkeys(units, guard.screen(_pooled(readings.values())))
+        inputs, problems = {}, {}
+        outputs: dict[str, tuple[Any, Any]] = {}
+        for name, unit in units.items():
+            inputs[name], problems[name] = unit.observe(readings[name])
+        for names, network in self._networks:
+            silent = all(problems[name] for name in names)
+            found = [(None, None)] * len(names) if silent else network([inputs[name] for name in names])
+            outputs |= dict(zip(names, found, strict=True))
+        if not guard:
+            return {name: unit.conclude(readings[name], problems[name], *outputs[name]) for name, unit in units.items()}
+
+        wanted: dict[str, float] = {}
+        for name, unit in units.items():
+            expected = readings[name]._replace(values=readings[name].values | {NET_LOAD: guard.net_load_kw()})
+            wanted |= unit.proposal(expected, problems[name], outputs[name][0])
+        overrides, decisions = guard.steer(wanted), {}
+        for name, unit in units.items():
+            setpoints, mode, problem = unit.conclude(readings[name], problems[name], *outputs[name], overrides)
+            decisions[name] = Decision(setpoints, mode, "; ".join(filter(None, [problem, *guard.problems()])) or None)
+            decisions[name].guard = guard.signals()
+        return decisions
 
     def _move_to(self, seconds: float) -> str | None:
         """Bring the memory up to the step that starts then, or say why that time is not believed."""
@@ -119,7 +155,19 @@ class _Controller:
             LOG.warning("%d steps were missed since %s", missed, _text(self._time))
             for unit in self._units.values():
                 unit.skip(missed)
+            if self._guard:  # it has lost count of the charges, and of who followed its set-points
+                self._guard.reset()
         return None
+
+
+def _pooled(each: Iterable[Readings]) -> Readings:
+    """The readings of several units as one site's. Where they differ, the first unit's count."""
+    values: dict[str, Any] = {}
+    faults: dict[str, str] = {}
+    for readings in reversed(list(each)):
+        values = {name: value for name, value in values.items() if name not in readings.faults} | readings.values
+        faults |= readings.faults
+    return Readings(values, {name: fault for name, fault in faults.items() if name not in values}, {})
 
 
 def _text(seconds: float) -> str:
@@ -209,12 +257,14 @@ class Team(_Controller):
             raise ValueError(f"agent {name!r} acts on its own observation. Run it with Agent")
         if not set(counts) <= set(entry["team"]) or min(counts.values(), default=1) < 1:
             raise ValueError(f"counts must be at least 1, and for: {', '.join(entry['team'])}")
+        if "guard" in manifest and max(counts.values(), default=1) > 1:
+            raise ValueError("this export has a guard for one site, so its counts cannot be changed")
         members: dict[str, str] = {}
         for member in entry["team"]:
             count = counts.get(member, manifest["agents"][member]["count"])
             members |= {member: member} if count == 1 else {f"{member}_{at}": member for at in range(count)}
         super().__init__(Path(folder), manifest, members, max_age_seconds, Log(log, shadow))
-        self.agents = self._units
+        self.agents = {unit: self._units[unit] for unit in members}
 
     def step(
         self, measurements: Mapping[str, Mapping[str, Any]], time: datetime | None = None, measured_at: Stamps = None

@@ -30,18 +30,20 @@ class Decision(_Fields):
         setpoints: By output, such as `bess.power_kw`. Each is finite and within its limits. Power into the bus is
             positive.
         mode: The balancing order, for an agent that picks one. None leaves the balancing to the site.
-        problem: Why these are the fallbacks, or None if the agent decided.
+        problem: Why these are the fallbacks, or None if the agent decided. It also names what a guard found wrong.
+        guard: With a guard, its signals in this step, such as `fallback` and `corrected_kw`.
         withheld: In shadow mode, the decision that was only logged. This one then has no set-points and no mode.
     """
 
     withheld: Decision | None = None
+    guard: dict[str, float] | None = None
 
 
 class Log:
     """Appends a line of JSON for each decision to a file. In `shadow` mode it withholds the decision."""
 
     def __init__(self, path: str | os.PathLike[str] | None, shadow: bool) -> None:
-        self._path, self._shadow = None if path is None else Path(path).absolute(), shadow
+        self._path, self.shadow = None if path is None else Path(path).absolute(), shadow
         if self._path:
             self._path.open("a").close()  # a wrong path fails now, and not in every step
 
@@ -49,11 +51,11 @@ class Log:
         self, call: str, unit: str, time: datetime, measurements: Mapping[str, Any], decision: Decision
     ) -> Decision:
         """Record what a `call` decided, and return what the site is to do."""
-        if self._path or self._shadow:
+        if self._path or self.shadow:
             given = {str(name): _plain(value) for name, value in measurements.items()}
-            record = {"time": time.isoformat(), "agent": unit, "call": call, "shadow": self._shadow}
+            record = {"time": time.isoformat(), "agent": unit, "call": call, "shadow": self.shadow}
             self._write(json.dumps(record | decision._asdict() | vars(decision) | {"measurements": given}))
-        if not self._shadow:
+        if not self.shadow:
             return decision
         nothing = Decision({}, None, decision.problem)
         vars(nothing).update(vars(decision), withheld=decision)

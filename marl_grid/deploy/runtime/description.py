@@ -9,7 +9,7 @@ from typing import Any
 
 FORMAT = 1
 """The format of an export that needs no later one."""
-FORMATS = (1, 2)
+FORMATS = (1, 2, 3)
 
 NUMBER = (int, float)
 _TERM = {"formula": (str, list, *NUMBER), "block": int, "ahead": bool, "steps": [int]}
@@ -26,7 +26,7 @@ _AGENT |= {"count?": int, "state_size?": int, "team?": [str], "plausible?": {"*"
 _AGENT |= {
     "balancing?": {"refused?": str, "order?": list, "modes?": {"*": list}, "stores?": [str], "limits?": {"*": _LIMITS}}
 }
-_MANIFEST = {"step_minutes": NUMBER, "agents": {"*": _AGENT}}
+_MANIFEST = {"step_minutes": NUMBER, "agents": {"*": _AGENT}, "guard?": {"order": list, "zero_if_absent": list}}
 """The fields that the runtime reads, with their types. `?` marks an optional field, and `*` stands for every name."""
 
 

@@ -57,13 +57,24 @@ class Unit:
         observation = observation * (np.nan if problems else 1)
         return {"observation": observation, "current": current, "state": self._state}, problems
 
-    def conclude(self, readings: Readings, problems: list[str], command: Any, state: Any) -> Decision:
-        """A step with a problem takes the fallbacks, and leaves a recurrent model's state as it was."""
+    def conclude(
+        self,
+        readings: Readings,
+        problems: list[str],
+        command: Any,
+        state: Any,
+        overrides: Mapping[str, float] | None = None,
+    ) -> Decision:
+        """A step with a problem takes the fallbacks, and leaves a recurrent model's state as it was.
+
+        `overrides` are the set-points that a guard puts in the place of the agent's.
+        """
         wanted, mode = ({}, None) if problems else self._decode(command, readings)
         if not problems and not np.isfinite([*wanted.values(), *state]).all():
             wanted, mode, problems = {}, None, ["the measurements give no finite set-point"]
         if not problems:
             self._state = state
+        wanted |= overrides or {}
         for name, limits in self.spec["outputs"].items():
             self.last[name] = limited(name, wanted.get(name), limits, readings, self.last)
         self._mode, setpoints = mode, dict(self.last)
@@ -72,6 +83,11 @@ class Unit:
             stores, _, problem = self.balance(readings)
             setpoints, problems = setpoints | stores, [*problems, *(problem.split("; ") if problem else ())]
         return Decision(setpoints, mode, "; ".join(dict.fromkeys(problems)) or None)
+
+    def proposal(self, readings: Readings, problems: list[str], command: Any) -> dict[str, float]:
+        """The set-points that the network asks for, before any limit. With a problem they are NaN."""
+        outputs = (part["output"] for part in self.spec["parts"] if "output" in part)
+        return dict.fromkeys(outputs, math.nan) if problems else self._decode(command, readings)[0]
 
     def decline(self, problem: str) -> Decision:
         """The fallbacks for a call that is no step. Nothing is remembered of it."""

@@ -15,6 +15,7 @@ from marl_grid.sim.simulator import Simulator
 from marl_grid.task.agent import AgentSpec
 from marl_grid.task.observations import History, Observer
 from marl_grid.task.terms import Observation
+from marl_grid.task.view import View
 
 
 class _TensorHistory(History):
@@ -50,7 +51,7 @@ class TensorObserver(Observer):
     _history_class = _TensorHistory
     _histories: dict[tuple[str, bool], Any]
 
-    def __init__(self, agents: Mapping[str, AgentSpec], sim: Simulator, device: torch.device) -> None:
+    def __init__(self, agents: Mapping[str, AgentSpec], sim: View | Simulator, device: torch.device) -> None:
         super().__init__(agents, sim)
         self._device = device
         self._scaling = {

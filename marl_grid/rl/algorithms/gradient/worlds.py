@@ -46,7 +46,7 @@ class TensorVectorEnv(ScenarioVectorEnv):
     ) -> None:
         super().__init__(scenario, n, split)
         self.device = device
-        self._observer = TensorObserver(self._agents, self.sim, device)
+        self._observer = TensorObserver(self._agents, self._seen, device)
         self._units = sum(group.count for group in self.groups)
         self._widths: dict[str, float] = {}
         for action in (action for agent in self._agents.values() for action in agent.act):
@@ -93,6 +93,8 @@ class TensorVectorEnv(ScenarioVectorEnv):
         t, upcoming = sim.following()
         signals, rewards, terminated, _ = self._play(parts, sim.signals, upcoming, sim.seeds, sim.length - sim.t)
         sim.enter(t, signals)
+        if self._filters:
+            self._filters.sense()
         each = [tensor_of(reward, self.device) for reward in rewards.values()]
         reward = (each[0] if len(each) == 1 else torch.cat(each, 1)).mean(1)
         return TensorStep(self._observer.step(), reward, tensor_of(terminated, self.device))  # type: ignore[arg-type]

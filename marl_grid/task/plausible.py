@@ -7,18 +7,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from typing import Any
 
-import numpy as np
-
-from marl_grid.components.base import UNLIMITED_KW, Component
-from marl_grid.core.base import Array, InputError
+from marl_grid.core.base import InputError
 from marl_grid.core.notes import warn_once
-from marl_grid.deploy.channels import unit_of
-from marl_grid.deploy.runtime.readings import SHARE
-from marl_grid.envs.bounds import scattered
-from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.command import Command
+from marl_grid.sim.plant import Plant
 from marl_grid.task.agent import AgentSpec
+from marl_grid.task.probe import Probe, rating
 
 Range = tuple[float, float]
 
@@ -26,20 +21,36 @@ OVER_RATING, OVER_POWER, OVER_OTHER = 1.5, 5.0, 20.0
 """The factors on a rating, on the largest power in training, and on the largest value of anything else."""
 _OFFSET = 0.05
 """The share of its range by which a quantity that cannot be negative may read below zero."""
-_STEPS = 97
+SHARE = (-0.05, 1.05)
 _BY_UNIT = {"share of capacity": SHARE, "0 or 1": SHARE, "pu": (-2.0, 2.0), "degC": (-90.0, 200.0)}
 _MAGNITUDES = {"production", "consumption", "demand", "critical", "unserved", "surplus", "import", "export", "peak"}
 _MAGNITUDES |= {"available", "curtailed", "output", "profile", "stored", "due"}
 _SERIES = ("series", "now", "forecast")
+_UNITS = {"kw": "kW", "kwh": "kWh", "kvar": "kvar", "pu": "pu", "kg": "kg", "c": "degC", "soc": "share of capacity"}
+
+
+def unit_of(scenario: Plant, name: str) -> str | None:
+    """As its component declares it, or else from the signal's name, or for a series from the setting that reads it."""
+    owner, key = name.split(".")
+    if owner in scenario.components and (unit := scenario.components[owner].declared_units().get(key)):
+        return unit.replace("{currency}", scenario.currency)
+    if owner in ("series", "now", "forecast"):
+        key = next((field for c in scenario.components.values() for field, s in c.series().items() if s == key), key)
+    special = {"profile": "kW", "co2_kg_per_kwh": "kg/kWh"}
+    last = {"price": f"{scenario.currency}/kWh", "cost": scenario.currency, **_UNITS}
+    return special.get(key) or last.get(key.rpartition("_")[2])
 
 
 class Ranges:
     """The plausible ranges of one site. Without its data, the scales of the agents' observations stand in for them."""
 
-    def __init__(self, scenario: Scenario, agents: Mapping[str, AgentSpec]) -> None:
+    def __init__(self, scenario: Any, agents: Mapping[str, AgentSpec], probe: Probe | None = None) -> None:
         self._site, self._seen = scenario.for_split("train"), _from_scales(agents)
         try:
-            self._seen |= _probe(scenario)
+            probe = probe or Probe(scenario)
+            for name in probe.paths:
+                counts = name.split(".")[0] in scenario.components and probe.counts(name)
+                self._seen[name] = (0.0, math.inf) if counts else probe.extremes(name)
             self._probed = True
         except InputError as error:
             self._probed = False
@@ -66,7 +77,7 @@ class Ranges:
         if unit in _BY_UNIT or (charge and key == charge.signal):
             return _BY_UNIT.get(unit or "", SHARE)
         commanded = part and (key == "setting" or not part.passive)
-        if part and commanded and (rated := _rated(part, "power_kw" if key == "setpoint_kw" else key)):
+        if part and commanded and (rated := rating(part, "power_kw" if key == "setpoint_kw" else key)):
             margin = (OVER_RATING - 1) * max(map(abs, rated))
             return rated[0] - margin, rated[1] + margin
         if owner in _SERIES:
@@ -98,19 +109,14 @@ class Ranges:
     def _reach_kw(self, name: str) -> float:
         """The most power that one unit can have. It is 0 for a grid without limits, which follows the others."""
         parts = self._site.components
-        rating = max(map(abs, _rated(parts[name], "power_kw") or (0.0,)))
+        rated = max(map(abs, rating(parts[name], "power_kw") or (0.0,)))
         if not parts[name].passive:
-            return OVER_RATING * rating
+            return OVER_RATING * rated
         largest = max(self._peak(f"{other}.power_kw") for other, part in parts.items() if part.passive)
-        return OVER_RATING * rating or max(OVER_POWER * self._peak(f"{name}.power_kw"), largest)
+        return OVER_RATING * rated or max(OVER_POWER * self._peak(f"{name}.power_kw"), largest)
 
     def _peak(self, name: str) -> float:
         return max(map(abs, self._seen.get(name, (0.0,))))
-
-
-def _rated(part: Component, channel: str) -> Range | None:
-    ends = part.ranges().get(channel)
-    return ends if ends and max(map(abs, ends)) < UNLIMITED_KW else None
 
 
 def _from_scales(agents: Mapping[str, AgentSpec]) -> dict[str, Range]:
@@ -121,29 +127,4 @@ def _from_scales(agents: Mapping[str, AgentSpec]) -> dict[str, Range]:
             name, reach = f"function.{key}" if term.function else term.source, 3 * (term.scale or 0.0)
             low, high = seen.get(name, (0.0, 0.0))
             seen[name] = min(low, (term.offset or 0.0) - reach), max(high, (term.offset or 0.0) + reach)
-    return seen
-
-
-def _probe(scenario: Scenario) -> dict[str, Range]:
-    """The extremes of each signal in training worlds, half of which get random commands.
-
-    The worlds pass the peak of each series. A signal that only ever rises or falls, as a counter does, has no extremes.
-    """
-    sim, random = scattered(scenario, "train"), np.random.default_rng(0)
-    rated = {name: ends for name, part in sim.plant.components.items() if (ends := _rated(part, "power_kw"))}
-    paths: dict[str, list[Array]] = {}
-    for _ in range(min(_STEPS, sim.timeline.steps)):
-        commanded = np.arange(sim.n)[:, None] % 2
-        power = {name: random.uniform(*ends, (sim.n, 1)) * commanded for name, ends in rated.items()}
-        sim.step(Command({name: kw for name, kw in power.items() if not sim.plant.components[name].passive}))
-        for owner, own in sim.signals.items():
-            for key in (key for key in own if not key.startswith("_")):
-                paths.setdefault(f"{owner}.{key}", []).append(own[key])
-    seen = {}
-    for name, rows in paths.items():
-        path = np.nan_to_num(np.array(np.broadcast_arrays(*rows), dtype=float), posinf=0.0, neginf=0.0)
-        change = np.diff(path, axis=0)
-        counts = (change > 0).any() != (change < 0).any() and not name.endswith("_kw")
-        owned = name.split(".")[0] in sim.plant.components
-        seen[name] = (0.0, math.inf) if counts and owned else (float(path.min()), float(path.max()))
     return seen
