@@ -66,6 +66,8 @@ class Component(Spec):
     """The signal whose magnitude each weight of a scenario's `objective` applies to."""
     tracking_signals: ClassVar[tuple[str, str] | None] = None
     """A signal, and the one that it should follow. Their distance gives the `NAME_tracking_*` metrics."""
+    limit_words: ClassVar[tuple[str, str] | None] = None
+    """What a report says that it was, such as `full`, when its `limits` held it at their lower and their upper end."""
     runs_on_tensors: ClassVar[bool] = False
     """Whether its step also takes torch tensors. A subclass that changes the step must declare this again."""
 

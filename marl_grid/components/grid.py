@@ -80,6 +80,7 @@ class Grid(Component):
         "co2_kg": "kg",
         "excess_kvar": "kvar",
     }
+    limit_words = ("at its export limit", "at its import limit")
     runs_on_tensors = True
 
     def ranges(self) -> dict[str, tuple[float, float]]:

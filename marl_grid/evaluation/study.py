@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -70,6 +70,8 @@ class Study(StudyPlan):
     """The runs of every controller under every stressor. But for a search's worst cases, all share their episodes."""
 
     runs: list[Run]
+    causes: dict[tuple[str, str | None], Any] = field(default_factory=dict, init=False, repr=False)
+    """What the report has found out about each run's worst episode, which may have taken a replay."""
 
     def run(self, controller: str, stressor: str | None = None) -> Run:
         """The run of a controller under a stressor."""
@@ -83,6 +85,13 @@ class Study(StudyPlan):
         """Some episodes again."""
         combinations = [] if stressor is None else [self.stressors[stressor]]
         return rollout(self.scenario, self.controllers[controller], episodes, self.split, combinations)
+
+    def episode(self, controller: str, stressor: str | None, of: Run, episode: int) -> Trace:
+        """A controller under a stressor in one episode `of` a run. It is run again unless its trace was kept."""
+        own = self.run(controller, stressor)
+        if own.trace and own.episodes is of.episodes:
+            return own.trace.select(episode)
+        return self.replay(controller, stressor, of.episodes[[episode]])
 
     def difference(self, first: str, second: str, metric: str, stressor: str | None = None) -> Estimate:
         """One controller's metric minus another's, on the same episodes."""

@@ -12,6 +12,7 @@ from marl_grid.core.text import counted
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import BEYOND, breaking_kwh, main_metric
 from marl_grid.evaluation.study import Run, Study
+from marl_grid.report.causes import cause_of
 from marl_grid.report.cautions import hidden_failures
 from marl_grid.report.page import number
 from marl_grid.report.standing import Finding, subjects
@@ -103,6 +104,8 @@ def _in_full(study: Study, name: str) -> Finding:
     if study.requirements and not math.isnan(value := found[metric := study.criterion.metrics[0]]):
         how = f"{metric} {number(value)}; {how}"
     text += f" {'The worst found' if run.case else 'Its worst'} is {cause}, on {moment:%d %b %Y at %H:%M}: {how}."
+    if why := cause_of(study, run):
+        text += f" {why.text}"
     if run.case and run.case.mildest:
         text += f" The mildest that still breaks it there: {line(run.case.mildest)}."
     elif run.case and run.case.fails_unstressed:

@@ -20,6 +20,14 @@ Figure = dict[str, Any]
 
 COLOURS = ("#e8a317", "#1f5fbf", "#16794c", "#b3261e", "#7b4fb5", "#0f9aa8", "#8a6d3b", "#d4589a", "#5b6876")
 MAX_STEPS = 672
+_MOST_DEEDS = 12
+_GUARD_WORDS = {
+    "corrected_kw": "guard changes set-points",
+    "limited": "reserve or limit binds",
+    "rejected.": "{} rejected",
+    "fallback.": "fallback runs {}",
+    "unresponsive.": "{} does not respond",
+}
 _GRID = {"gridcolor": "#edf0f4", "zerolinecolor": "#aab4c0", "automargin": True}
 
 
@@ -58,7 +66,7 @@ def shown_steps(trace: Trace, around: int = 0) -> slice:
 
 
 def episode(trace: Trace, steps: slice) -> Figure:
-    """Dispatch, charge, imbalance and any voltage of a trace's first episode, on one time axis."""
+    """Dispatch, charge, imbalance, and any voltage and guard of a trace's first episode, on one time axis."""
     scenario, signals = trace.scenario, trace.signals
     start, step_ms = pd.Timestamp(trace.time[steps.start, 0]), scenario.hours * 3.6e6
     panels: list[tuple[str, float]] = []
@@ -105,6 +113,13 @@ def episode(trace: Trace, steps: slice) -> Figure:
             panels.append(("Voltage, pu", 1))
             line(name, "voltage_pu", f"{name} voltage", inks[name])
             band(1 - component.line.dead_band_pu, 1 + component.line.dead_band_pu)
+    if deeds := _guard_deeds(trace, steps):
+        panels.append(("", 0.25 + 0.17 * len(deeds)))
+        for label, on in deeds.items():
+            where = {"x0": (start + pd.Timedelta(milliseconds=step_ms / 2)).isoformat(), "dx": step_ms}
+            marks = {"mode": "markers", "marker": {"symbol": "square", "color": "#b87a00"}, "hoverinfo": "skip"}
+            rows = {"y": [label if each else None for each in on], "yaxis": f"y{len(panels)}", "name": label}
+            data.append(where | marks | rows | {"showlegend": False})
 
     edges = np.flatnonzero(np.diff(trace.stressed[steps, 0], prepend=False, append=False)).reshape(-1, 2)
     for first, last in edges.tolist():
@@ -122,6 +137,16 @@ def episode(trace: Trace, steps: slice) -> Figure:
         "data": data,
         "layout": layout(round(70 + 125 * whole), xaxis=time, shapes=shapes, hoversubplots="axis", **axes),
     }
+
+
+def _guard_deeds(trace: Trace, steps: slice) -> dict[str, Array]:
+    """The steps in which a guard did each thing that it did."""
+    deeds = {}
+    for key, values in trace.signals.get("guard", {}).items():
+        kind, _, name = key.partition(".")
+        if (words := _GUARD_WORDS.get(f"{kind}{'.' * bool(name)}")) and (on := values[steps, 0] > 1e-6).any():
+            deeds[words.format(name)] = on
+    return dict(list(deeds.items())[:_MOST_DEEDS])
 
 
 def _shading(fill: str) -> dict[str, Any]:

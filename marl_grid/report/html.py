@@ -12,11 +12,11 @@ from marl_grid.control.policy import Policy
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
 from marl_grid.evaluation.study import Run, Study, no_effects
-from marl_grid.evaluation.trace import Trace
 from marl_grid.report import damage, figures
+from marl_grid.report.causes import cause_of
 from marl_grid.report.cautions import cautions
 from marl_grid.report.page import render
-from marl_grid.report.records import ABSOLUTE, headline_metrics, per_episode, stress_metrics
+from marl_grid.report.records import ABSOLUTE, GUARD_METRICS, headline_metrics, per_episode, stress_metrics
 from marl_grid.report.standing import deserves_green, rival_of, subjects, tone
 from marl_grid.report.verdict import verdict
 
@@ -57,6 +57,9 @@ def report(study: Study) -> str:
         rival=rival_of(study, subject) if study.mode != "search" else None,
         line=line,
         views=_views(study),
+        causes=[(run, cause) for run in study.runs if (cause := cause_of(study, run))],
+        guarded=_guarded(study),
+        guard_metrics=GUARD_METRICS,
         maps=_maps(study),
         rewards=_rewards(study),
         learning=_learning(study),
@@ -77,7 +80,7 @@ def _views(study: Study) -> dict[str, Any]:
         run, around = study.run(subject), 0
         episode = int(np.argsort(run.metrics[main_metric(study.scenario)])[len(run.episodes) // 2])
     cases, names = list(dict.fromkeys([run.stressor, None])), list(dict.fromkeys([subject, *study.controllers]))
-    traces = {(name, case): _episode(study, name, case, run, episode) for name in names for case in cases}
+    traces = {(name, case): study.episode(name, case, run, episode) for name in names for case in cases}
     steps = figures.shown_steps(traces[subject, run.stressor], around)
     drawn = [
         {"controller": name, "case": case or "no stressor", "figure": figures.episode(trace, steps)}
@@ -92,11 +95,8 @@ def _chooser(drawn: list[dict[str, Any]]) -> dict[str, Any]:
     return labels | {"figures": drawn}
 
 
-def _episode(study: Study, controller: str, stressor: str | None, shown: Run, episode: int) -> Trace:
-    own = study.run(controller, stressor)
-    if own.trace and own.episodes is shown.episodes:
-        return own.trace.select(episode)
-    return study.replay(controller, stressor, shown.episodes[[episode]])
+def _guarded(study: Study) -> list[Run]:
+    return [run for run in study.runs if GUARD_METRICS[0] in run.means]
 
 
 def _maps(study: Study) -> dict[str, Any] | None:

@@ -12,9 +12,11 @@ from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
 from marl_grid.evaluation.resilience.tally import TAIL_PREFIX, Estimate
 from marl_grid.evaluation.study import Run, Study
+from marl_grid.report.causes import cause_of
 from marl_grid.report.page import number
 
 ABSOLUTE = ("beyond_tolerance_kwh", "critical_survived")
+GUARD_METRICS = ("guard_rejected_hours", "guard_fallback_hours", "guard_corrected_kwh")
 
 
 def flat(study: Study, run: Run) -> dict[str, Any]:
@@ -25,7 +27,7 @@ def flat(study: Study, run: Run) -> dict[str, Any]:
 
 
 def record(study: Study, run: Run) -> dict[str, Any]:
-    """`flat`, with the episodes' length, the intervals, the comparisons and what a sweep or search found."""
+    """`flat`, with the episodes' length, intervals, comparisons, the worst episode and what a sweep or search found."""
     found = flat(study, run)
     hours = run.episodes.length * study.scenario.hours
     found.setdefault(
@@ -45,6 +47,7 @@ def record(study: Study, run: Run) -> dict[str, Any]:
             }
             for other in study.controllers
         }
+    found.setdefault("worst_episode", cause.record() if (cause := cause_of(study, run)) else None)
     if run.sweep:
         found["sweep"] = run.sweep.record()
     if run.case:

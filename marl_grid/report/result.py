@@ -111,6 +111,8 @@ class Result:
             blocks.append(records.text_table(study, stressed, labels, records.stress_metrics(study)))
             found = [run for run in stressed if run.sweep or run.case]
             blocks.append("\n".join(f"{r.controller}, {r.stressor}: {damage.found_by(r, study)}" for r in found))
+        if guarded := [run for run in study.runs if records.GUARD_METRICS[0] in run.means]:
+            blocks.append(records.text_table(study, guarded, labels, records.GUARD_METRICS))
         broke = [finding.text for finding in damage.damage(study)]
         blocks.append("\n".join([*broke, damage.meaning(study)] if stressed else broke))
         blocks.append("\n".join(finding.text for finding in verdict(study)))

@@ -67,7 +67,7 @@ def reliability(trace: Trace) -> dict[str, Array]:
     lost = _lost(trace, bus["unserved_kw"])
     critical = bus["critical_kw"].sum(axis=0)
     critical_lost = np.minimum(bus["critical_unserved_kw"], bus["critical_kw"])
-    absolute = {BEYOND: _beyond_kw(trace).sum(axis=0) * hours, SURVIVED: 1.0 - _lost(trace, critical_lost).any(axis=0)}
+    absolute = {BEYOND: beyond_kw(trace).sum(axis=0) * hours, SURVIVED: 1.0 - _lost(trace, critical_lost).any(axis=0)}
     return {
         "loss_of_load_probability": lost.sum(axis=0) / trace.valid.sum(axis=0),
         "loss_of_load_hours": lost.sum(axis=0) * hours,
@@ -85,7 +85,7 @@ def dip(trace: Trace, calm_kw: Array) -> dict[str, Array]:
     excess = shortfall_kw(trace) - np.maximum(calm_kw[: len(trace.valid)], scenario.bus.tolerance_kw)
     inside = trace.valid & (excess > _noise_kw(trace))
     excess, (steps, first) = excess * inside, _longest(inside)
-    beyond = _beyond_kw(trace)
+    beyond = beyond_kw(trace)
     otherwise = np.where(beyond.any(axis=0), beyond.argmax(axis=0), trace.stressed.argmax(axis=0))
     found = {
         "dip_depth_kw": np.maximum(excess.max(axis=0), 0.0),
@@ -131,7 +131,7 @@ def _lost(trace: Trace, power_kw: Array) -> Array:
     return trace.valid & (power_kw > trace.scenario.bus.tolerance_kw + _noise_kw(trace))
 
 
-def _beyond_kw(trace: Trace) -> Array:
+def beyond_kw(trace: Trace) -> Array:
     shortfall = shortfall_kw(trace)
     return np.where(_lost(trace, shortfall), shortfall - trace.scenario.bus.tolerance_kw, 0.0)
 

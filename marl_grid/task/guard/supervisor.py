@@ -103,7 +103,8 @@ class Supervisor:
         """Whether a floating bus is in trouble. Until it is, the controller may know better than a prediction."""
         outside = np.abs(state["value"][:, self._imbalance]) > self._band_kw
         helped = (state["bad_steps"] > 0) | row_any(state["failing"]) | row_any(state["unresponsive"])
-        return (outside | helped) & self._floats
+        misled = row_any(state["fault"] + state["distrust"])
+        return (outside | helped | misled) & self._floats
 
     def _failing(self, expected: Array, alert: Array, free: Array, reach: Limits, state: State) -> Array:
         """Whether the controller keeps unbalancing the bus needlessly, leaves load unserved, or loses money."""
