@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from marl_grid.components.base import TINY_KW, Component, total
+from marl_grid.components.battery import Battery
 from marl_grid.components.generator import Generator
+from marl_grid.components.live import ChargeLimits
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.control.charging import OffPeak, cars_of
 from marl_grid.control.perturb import PerturbAndObserve, settable
@@ -24,6 +28,15 @@ def modes_of(scenario: Scenario) -> list[list[str]]:
 def batteries_of(scenario: Scenario) -> list[str]:
     """The names of the storage components."""
     return [name for name, component in scenario.ranked().items() if component.storage]
+
+
+def typical_charge(part: Component) -> ChargeLimits | None:
+    """A store's size at its typical losses. Where those vary, its `live_limits` give only outer bounds."""
+    charge = part.live_limits().charge
+    if charge and isinstance(part, Battery) and isinstance(plain := part.linearised(), Battery):
+        taken, given = plain.capacity_kwh / plain.charge_efficiency, plain.capacity_kwh * plain.discharge_efficiency
+        return replace(charge, charge_kwh=taken, discharge_kwh=given)
+    return charge
 
 
 def role_of(part: Component) -> str:

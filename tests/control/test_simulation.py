@@ -27,6 +27,7 @@ def whole(make, changes=None):
 
 CASES = {
     **{name: lambda name=name: whole(name) for name in ("idle", "rule", "20-80", "mpc", "mpc-perfect")},
+    **{name: lambda name=name: whole(name) for name in ("rule-tuned", "mpc-learned")},
     "policy": lambda: whole(random_policy),
     "mix": lambda: whole(lambda own: Mix({random_policy(own): ["packs"], Mpc(1): "cell"})),
     "filters": lambda: whole(

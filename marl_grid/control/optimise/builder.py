@@ -77,8 +77,8 @@ class ComponentBuilder(Builder):
         self.site.pay(Linear.of(value), role)
 
     def storage_power(self, charge_kw: Linear, discharge_kw: Linear) -> Linear:
-        self.site.charging.append(self.site.total(self.name, charge_kw))
-        self.site.discharging.append(self.site.total(self.name, discharge_kw))
+        name, site = self.name, self.site
+        site.stores.append((name, site.total(name, charge_kw), site.total(name, discharge_kw)))
         return discharge_kw - charge_kw
 
     def grid_power(self, low_kw: Array, high_kw: Array) -> tuple[Linear, Linear]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -46,6 +47,15 @@ def quick_plan(window: Window, steps: int) -> Plan:
     if (name := _battery(window)) is None:
         return dispatch.plan(dispatch.net_load_kw[:steps])[0]
     return _Values(window, dispatch, name, *ROUGH).plan(min(steps, window.steps))[0]
+
+
+def hedged_plan(windows: Sequence[Window], weights: Array, steps: int) -> Plan:
+    """`quick_plan` for the first of several windows, which values a charge at its weighted mean over all of them."""
+    if (name := _battery(windows[0])) is None:
+        return quick_plan(windows[0], steps)
+    each = [_Values(window, Dispatch(window, must_start=True), name, *ROUGH) for window in windows]
+    each[0].values = np.average([values.values for values in each], axis=0, weights=weights)
+    return each[0].plan(min(steps, windows[0].steps))[0]
 
 
 def _battery(window: Window) -> str | None:

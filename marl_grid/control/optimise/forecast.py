@@ -14,11 +14,10 @@ ERROR_HALF_LIFE_HOURS = 2.0
 
 
 class Forecaster:
-    """Forecasts up to a day. It reads the `known` series ahead, without stressors, and of the others only the past."""
+    """It reads the `known` series ahead, without stressors, and of the others only the past."""
 
     def __init__(self, sim: Simulator, known: Collection[str]) -> None:
         self._sim, self._known, self._day, self._t = sim, known, sim.timeline.day, 0
-        self._kept = 0.5 ** (sim.plant.hours / ERROR_HALF_LIFE_HOURS * np.arange(1, self._day + 1))[:, None, None]
         self._past = {name: self._day_before(name) for name in sim.plant.series if name not in known}
         """By step of the day. NaN where nothing has been seen yet."""
         self._error = {name: np.zeros(value.shape) for name, value in sim.measured["series"].items()}
@@ -38,7 +37,8 @@ class Forecaster:
 
     def outlook(self, steps: int) -> Outlook:
         """The steps from the one to be decided."""
-        sim, ahead, kept = self._sim, np.arange(steps), self._kept[:steps]
+        sim, ahead = self._sim, np.arange(steps)
+        kept = 0.5 ** (sim.plant.hours / ERROR_HALF_LIFE_HOURS * (ahead + 1))[:, None, None]
         t, series = sim.t + ahead[:, None, None], {}
         for name, latest in sim.measured["series"].items():
             base = sim.feed.ahead(name, t) if name in self._known else self._past[name][(self._t + ahead) % self._day]

@@ -11,7 +11,7 @@ from marl_grid.control.optimise.forecast import Forecaster
 from marl_grid.control.optimise.methods import approximations, needs_dynamic, warn_of_borrowed_equations
 from marl_grid.control.optimise.prices import SERVES_ANYWAY, UNPRICED_LOSS
 from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
-from marl_grid.control.optimise.recourse import Recourse
+from marl_grid.control.optimise.recourse import Caution, Recourse
 from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.solver import new_solver
 from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name, has_best_setting
@@ -23,7 +23,7 @@ from marl_grid.sim.adequacy import warn_if_loss_is_free
 from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import Simulator
 
-_SECONDS = 300.0
+SECONDS = 300.0
 _SHED_SHARE = 0.9
 
 
@@ -67,7 +67,7 @@ class Mpc(Controller):
         command.reactive_share = reactive_shares(self._parts) if command.reactive_kvar else {}
         self._recourse.share_out(command, sim)
         if self._recourse.balances:
-            self._recourse.arrange(command, self._setpoints, t, self._outlook, sim)
+            self._recourse.arrange(command, self._setpoints, t, self._outlook, sim, self._caution(sim, t))
         if self._settable or not self._recourse.balances:
             fresh = self._forecaster.outlook(1)
             command.setting = best_settings(sim, sim.measured, {name: x[0] for name, x in fresh.series.items()})
@@ -75,6 +75,9 @@ class Mpc(Controller):
                 self._recourse.correct(command, self._setpoints, t, self._outlook, fresh, sim)
         command.shed_kw = np.maximum(-self._setpoints.imbalance_kw[t], 0.0)
         return self._safeguards.apply(command, sim, self._foreseen_kw[t] + 2 * TINY_KW)
+
+    def _caution(self, sim: Simulator, t: int) -> Caution:
+        return Caution()
 
     def _replan(self, sim: Simulator) -> None:
         self._outlook = self._forecaster.outlook(sim.timeline.day)
@@ -85,7 +88,7 @@ class Mpc(Controller):
             else:
                 with at(f"mpc, {episode_name(sim, world)}, step {self._steps}"):
                     model = SiteProgramme(window, exact=False)
-                    plan = model.plan(model.solve_relaxed(self._solvers[world], _SECONDS))
+                    plan = model.plan(model.solve_relaxed(self._solvers[world], SECONDS))
             plan.reactive_kvar = reactive_setpoints(window, plan, beyond_load=True)
             self._plans[world] = plan
             self._foreseen_kw[: window.steps, world] = window.uncovered_kw()[: self._every]

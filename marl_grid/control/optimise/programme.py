@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import highspy
@@ -80,6 +81,20 @@ class Programme:
         self._pairs.append((a, b, np.ones(a.shape, dtype=bool)))
         if np.any(likely):
             self._separate(*self._pairs[-1], np.broadcast_to(likely, a.shape))
+
+    def include(self, other: Programme, weight: float) -> Callable[[Linear], Linear]:
+        """Add another programme, with a weight on its costs. Returns what makes one of its expressions this one's."""
+        first = len(self._low)
+
+        def moved(value: Linear) -> Linear:
+            return Linear(value.columns + first, value.weights, value.offset)
+
+        self._low, self._high = np.append(self._low, other._low), np.append(self._high, other._high)
+        self._integer = np.append(self._integer, other._integer)
+        self._rows += [(moved(value), low, high) for value, low, high in other._rows]
+        for role, prices in other._prices.items():
+            self._prices[role] += [moved(value) * weight for value in prices]
+        return moved
 
     def span(self, value: Linear) -> tuple[Array, Array]:
         """The least and the most that the variables' bounds allow an expression to be."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ from marl_grid.sim.simulator import Outlook, Simulator
 
 _ANY, _SURPLUS, _DEFICIT, _NEITHER = range(4)
 """The errors that the batteries take before the grid and the generators do."""
+
+
+class Caution(NamedTuple):
+    """Further reasons to hold the import at a charged peak, for each world."""
+
+    deficit: Any = False
+    """Whether the site is short of power now. If the plan imports, the batteries then defend the peak."""
+    low: Any = False
+    """Whether the batteries are down to their margin. They then discharge only to defend it."""
 
 
 class Recourse:
@@ -57,7 +67,9 @@ class Recourse:
                 planned = command.power_kw[name] + np.zeros((1, part.count))
                 command.power_kw[name] = part.share_plan(planned, sim.measured[name], context)
 
-    def arrange(self, command: Command, plan: Setpoints, t: int, outlook: Outlook, sim: Simulator) -> None:
+    def arrange(
+        self, command: Command, plan: Setpoints, t: int, outlook: Outlook, sim: Simulator, caution: Caution
+    ) -> None:
         """Where the bus balances itself, set the order. Generators start at their plan, and batteries take the error.
 
         A plan that imports holds its energy for later, so its batteries take only a surplus. One that exports has
@@ -76,9 +88,9 @@ class Recourse:
             start = np.zeros((sim.n, 1))
             if (billed := grid.billed_peak_kw(sim.measured[name], context)) is not None:
                 peak = np.maximum(billed, plan.highest_kw(name))
-                near = planned > peak / 2 + TINY_KW
+                near = (planned > peak / 2 + TINY_KW) | (caution.deficit & (caution.low | (planned > TINY_KW)))
                 first, start = np.where(near, _DEFICIT, first), peak * near
-                at_peak = leads & near & (planned > peak - TINY_KW)
+                at_peak = leads & near & ((planned > peak - TINY_KW) | caution.low)
                 power |= {key: np.where(at_peak, np.minimum(power[key], 0), power[key]) for key in self._batteries}
             earns = (grid.supply_price_in(context) < 0) & (planned > TINY_KW)
             mode, curtails = np.where(leads, first, mode), curtails | earns

@@ -37,8 +37,8 @@ class SiteProgramme(Programme):
         self.imports: list[tuple[Linear, Array]] = []
         """Power that is bought, and so is never thrown away, with its price."""
         self.exports: list[Linear] = []
-        self.charging: list[Linear] = []
-        self.discharging: list[Linear] = []
+        self.stores: list[tuple[str, Linear, Linear]] = []
+        """Each store's name, and the power that it takes and that it delivers."""
         self.cut_back: list[Linear] = []
         """What the bus takes from loads whose ramp would keep them running."""
         self._flexible: list[Linear] = []
@@ -170,8 +170,8 @@ class SiteProgramme(Programme):
         """
         exports = self._sum(self.exports)
         self.exclusive(unserved, exports + self._sum(self._flexible))
-        self.exclusive(lost, self._sum(self.charging))
-        self.exclusive(surplus, self._sum(self.discharging))
+        self.exclusive(lost, self._sum([charge for _, charge, _ in self.stores]))
+        self.exclusive(surplus, self._sum([discharge for _, _, discharge in self.stores]))
         if self.cut_back:
             cut = self._sum(self.cut_back)
             self.require(cut, high=short_kw)

@@ -60,16 +60,17 @@ class Window:
         signals: Mapping[str, Signals],
         outlook: Outlook,
         world: int,
+        block: int = 1,
     ) -> Window:
-        """One world of an outlook, up to the end of its episode."""
-        left = int(sim.length[world, 0] - sim.t[world, 0])
+        """One world of an outlook, up to the end of its episode. Each of its steps is a `block` of the simulator's."""
+        left = -(-int(sim.length[world, 0] - sim.t[world, 0]) // block)
         steps = min(left, len(outlook.clock["hour"]))
         series, clock, power_share, capacity_share = (
             {name: values[:steps, world] for name, values in arrays.items()}
             for arrays in (outlook.series, outlook.clock, outlook.power_share, outlook.capacity_share)
         )
         t = np.arange(steps)[:, None]
-        clock["progress"] = (sim.t[world] + t) / sim.length[world]
+        clock["progress"] = (sim.t[world] + t * block) / sim.length[world]
         context = Context(scenario.hours, series, clock, sim.seeds[world : world + 1], t == left - 1)
         state = {
             name: {

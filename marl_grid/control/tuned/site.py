@@ -7,10 +7,9 @@ from typing import Literal
 from pydantic import Field
 
 from marl_grid.components.base import Component
-from marl_grid.components.battery import Battery
 from marl_grid.components.grid import Grid
 from marl_grid.components.market import Market
-from marl_grid.control.rules import backup_order, batteries_of, modes_of, profile_sign, role_of
+from marl_grid.control.rules import backup_order, batteries_of, modes_of, profile_sign, role_of, typical_charge
 from marl_grid.core.base import InputError
 from marl_grid.core.records import Record
 from marl_grid.scenario.schema import Scenario
@@ -193,11 +192,9 @@ def _stores(scenario: Scenario) -> list[Store]:
     found = []
     for name in names:
         part = scenario.components[name]
-        if (charge := part.live_limits().charge) is None or "power_kw" not in part.ranges():
+        if (charge := typical_charge(part)) is None or "power_kw" not in part.ranges():
             continue
         taken, given, (low, high) = charge.charge_kwh, charge.discharge_kwh, part.ranges()["power_kw"]
-        if isinstance(part, Battery) and isinstance(plain := part.linearised(), Battery):
-            taken, given = plain.capacity_kwh / plain.charge_efficiency, plain.capacity_kwh * plain.discharge_efficiency
         found.append(
             Store(
                 name=name,
