@@ -125,8 +125,10 @@ class Balancer:
         if entry != name:
             change_kw = np.maximum(change_kw, 0.0) if entry[-1] == "+" else np.minimum(change_kw, 0.0)
         before = flows.power_kw[name]
-        flows.power_kw[name] = self._parts[name].take_up(before, change_kw, *flows.reach[name])
-        flows.imbalance_kw = flows.imbalance_kw + total(flows.power_kw[name] - before)
+        after = self._parts[name].take_up(before, change_kw, *flows.reach[name])
+        if flows.projected and name in self._stores:
+            after = flows.projected(name, after + (change_kw - total(after - before)) / after.shape[1], after)
+        flows.power_kw[name], flows.imbalance_kw = after, flows.imbalance_kw + total(after - before)
 
     def _cut(
         self, flows: Injections, names: list[str], sign: float, most_kw: Array, limits: Limits | None = None

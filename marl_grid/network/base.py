@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -29,6 +29,8 @@ class Injections:
     """The feasible range of each component."""
     balancers: Any = 0.0
     """The length of the balancing order that was used, (worlds, 1)."""
+    projected: Callable[[str, Array, Array], Array] | None = None
+    """The simulator's `projected`, for the stores that an order moves."""
 
 
 class PowerFlow(NamedTuple):

@@ -38,6 +38,9 @@ class Adam(torch.optim.Optimizer):
     @torch.no_grad()
     def apply(self, grads: Sequence[Tensor], max_norm: float | None = None) -> None:
         """Take a step, on gradients cut to a joint length of `max_norm`."""
+        self._move(self.params, grads, max_norm)
+
+    def _move(self, params: list[Tensor], grads: Sequence[Tensor], max_norm: float | None = None) -> None:
         dense = [grad.contiguous() for grad in grads]
         divisor = None
         if max_norm is not None:
@@ -47,16 +50,19 @@ class Adam(torch.optim.Optimizer):
         state: tuple[Any, Any, Any] = self._means, self._squares, []
         if self.kernels:
             counts = [self._count] * len(dense)
-            self.kernels[0](self.params, dense, *state, counts, lr=self.lr, grad_scale=divisor, **self._constants)
+            self.kernels[0](params, dense, *state, counts, lr=self.lr, grad_scale=divisor, **self._constants)
         else:
             dense = dense if divisor is None else [grad / divisor for grad in dense]
             counts = [self._count.cpu() - 1 for _ in dense]
-            adam(self.params, dense, *state, counts, foreach=False, lr=self.lr.item(), **self._constants)
+            adam(params, dense, *state, counts, foreach=False, lr=self.lr.item(), **self._constants)
+
+    def _state(self) -> list[Tensor]:
+        return [self._count, *self._means, *self._squares]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"lr": self.lr.item(), "state": [x.clone() for x in (self._count, *self._means, *self._squares)]}
+        return {"lr": self.lr.item(), "state": [x.clone() for x in self._state()]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.lr.fill_(state_dict["lr"])
-        for mine, saved in zip((self._count, *self._means, *self._squares), state_dict["state"], strict=True):
+        for mine, saved in zip(self._state(), state_dict["state"], strict=True):
             mine.copy_(saved)

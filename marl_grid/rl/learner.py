@@ -99,9 +99,11 @@ class BatchedLearner(LearnerInternals, TorchLearner):
             torch.default_generator.manual_seed(self.generator.initial_seed() // 2 + 1)
             return self.learn(columns, **context)
 
-    def adam(self, name: str, params: Iterable[Tensor], lr: float, betas: Betas = BETAS) -> Adam:
-        """An Adam that RLlib checkpoints."""
-        adam = Adam((p for p in params if p.requires_grad), lr, "adam" not in self.spec.plain_paths, betas)
+    def adam(
+        self, name: str, params: Iterable[Tensor], lr: float, betas: Betas = BETAS, kind: type[Adam] = Adam
+    ) -> Adam:
+        """An Adam, or one of its `kind`s, that RLlib checkpoints."""
+        adam = kind((p for p in params if p.requires_grad), lr, "adam" not in self.spec.plain_paths, betas)
         self.adams.append(adam)
         self.register_optimizer(module_id=DEFAULT_MODULE_ID, optimizer_name=name, optimizer=adam, params=adam.params)
         return adam

@@ -18,17 +18,17 @@ class GradientSpec(Spec):
     """Worlds that each learner steps together."""
     horizon: int = Field(24, ge=1, le=10_000)
     """Steps between two updates, through which the gradient flows back. Episodes carry on across updates."""
-    lr: float = Field(3e-3, gt=0, le=1)
-    """Adam's learning rate. It rises to this over the first twentieth of the budget."""
+    lr: float = Field(0.01, gt=0, le=1)
+    """The actors' learning rate. It rises to this over the first twentieth of the budget."""
     final_lr_share: float = Field(0.02, ge=0, le=1)
     """The share of `lr` that is left at the end of the budget. It falls in a straight line."""
     gamma: float = Field(1.0, gt=0, le=1)
     """The discount per step."""
-    noise: float = Field(0.1, ge=0)
+    noise: float = Field(0.02, ge=0)
     """The standard deviation of the noise on an action, whose range is -1 to 1, at the start."""
     final_noise_share: float = Field(0.0, ge=0, le=1)
     """The share of `noise` that is left at the end of the budget. It falls in a straight line."""
-    softness: float = Field(0.05, ge=0)
+    softness: float = Field(0.02, ge=0)
     """How far beyond a limit a power still gets a gradient, as a share of its range. With 0 it gets none."""
     hidden: Widths = (48, 48)
     """The widths of each actor's hidden layers."""

@@ -148,6 +148,7 @@ class Simulator:
 
         network, requested = self.network, dict(power)
         injections = network.inject(power, reach, limits)
+        injections.projected = self.projected
         network.balance(injections, command, shares, stress.islanded(t))
 
         for name, component in self._components.items():

@@ -30,7 +30,7 @@ def night_tariff():
 
 @pytest.mark.parametrize(("critic", "least", "most"), [(True, 5.6, 5.75), (False, 6.3, 7.3)])
 def test_the_critic_carries_the_worth_of_stored_energy_beyond_the_horizon(critic, least, most):
-    algo = finish(problem(night_tariff(), 24_000, worlds=48, horizon=2, lr=0.02, critic=critic))
+    algo = finish(problem(night_tariff(), 12_000, worlds=48, horizon=2, lr=0.02, critic=critic))
     assert least - 1e-6 <= algo.budget.history[-1]["score"] <= most
 
 

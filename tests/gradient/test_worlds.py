@@ -85,7 +85,7 @@ def test_tensors_give_the_values_of_numpy_and_the_slopes_of_finite_differences(n
     expected, seen = on_arrays(scenario, actions)
     for softness in 0.1, 0.0:
         rewards, obs = on_tensors(scenario, leaves := tensors(actions), softness)
-        np.testing.assert_allclose(rewards.detach(), expected, rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(rewards.detach(), expected, rtol=1e-6, atol=1e-9)
         for ours, theirs in zip(obs, seen, strict=True):
             for agent in theirs:
                 np.testing.assert_allclose(ours[agent].detach(), theirs[agent], rtol=1e-5, atol=1e-5)

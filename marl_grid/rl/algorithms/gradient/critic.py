@@ -83,5 +83,10 @@ class _Head(nn.Module):
         self.moments += rate * (torch.stack([x.double().mean(0), x.double().square().mean(0)]) - self.moments)
         limit = torch.where(self.squares > 0, _LIMIT * self.squares.sqrt(), torch.inf)
         targets = targets.clamp(-limit, limit)
-        self.squares += rate * (targets.square().mean(0) - self.squares)
+        squares = self.squares.lerp(targets.square().mean(0), rate)
+        with torch.no_grad():  # A new scale must not move the estimates, or they would chase each other upward.
+            shrink = torch.where(self.squares > 0, self.squares / squares, 1.0).sqrt()[:, None]
+            self.net.weights[-1] *= shrink
+            self.net.biases[-1] *= shrink
+        self.squares.copy_(squares)
         return (self._scaled(x) - targets / self.squares.sqrt().clamp(min=1e-20)).square().mean()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,10 @@ from marl_grid.rl.algorithms.gradient.soft_clip import soft_clip
 from marl_grid.rl.algorithms.gradient.tensor_array import tensor_of
 from marl_grid.rl.algorithms.gradient.worlds import TensorVectorEnv
 from marl_grid.rl.learner import BatchedLearner
+from marl_grid.rl.soap import Soap
 
-_BETAS = 0.8, 0.95
+_BETAS = 0.9, 0.97
 """Adam's memories are short, because a training has few updates and each gradient is accurate."""
-_MAX_NORM = 1e-6
-"""The actors' gradient is cut to this length, so in effect all are equally long, whatever the unit of the rewards."""
 _WARM_UP = 0.05
 """The share of the budget in which the actors' learning rate rises, so that the critic has a head start."""
 _CRITIC_LR, _CRITIC_LEAST_SHARE = 2e-3, 0.2
@@ -31,7 +30,7 @@ class GradientLearner(BatchedLearner):
 
     def configure_optimizers(self) -> None:
         s, self.scenario = self.settings, self.config.problem.train_scenario
-        self.actor_adam = self.adam("actors", self.net.parameters(), s.lr, _BETAS)
+        self.actor_adam = self.adam("actors", self.net.parameters(), s.lr, _BETAS, Soap)
         self.worlds = TensorVectorEnv(self.scenario, s.worlds, self.device, s.softness)
         self.keys = state_signals(self.scenario)
         self._length = self.scenario.timeline("train").steps
@@ -47,7 +46,7 @@ class GradientLearner(BatchedLearner):
                 torch.default_generator.manual_seed(self.config.run_seed)
                 states = [value.shape[1] for value in self.worlds.values(self.keys)]
                 self.critic = SlopeCritic(self._critic_inputs(obs), states, s.critic_hidden).to(self.device)
-            self.critic_adam = self.adam("critic", self.critic.parameters(), _CRITIC_LR)
+            self.critic_adam = self.adam("critic", self.critic.parameters(), _CRITIC_LR, _BETAS, Soap)
 
     def learn(self, columns: dict[str, Tensor], **context: Any) -> dict[str, float]:
         s, worlds, progress = self.settings, self.worlds, context["progress"]
@@ -60,7 +59,7 @@ class GradientLearner(BatchedLearner):
         grads = torch.autograd.grad(self.loss(returns), [*params, *start], materialize_grads=True)
         share = 1 - (1 - s.final_lr_share) * progress
         warmed = min(0.02 + progress / _WARM_UP, 1)
-        self.take_step(grads[: len(params)], self.actor_adam, max_norm=_MAX_NORM, lr=s.lr * share * warmed)
+        self.take_step(_unit_length(grads[: len(params)]), self.actor_adam, lr=s.lr * share * warmed)
         figures = {"reward": rewards, "steps": steps}
         if self.critic:
             slopes = [-grad * len(grad) for grad in grads[len(params) :]]
@@ -166,3 +165,9 @@ class GradientLearner(BatchedLearner):
             worlds, self._over, memory = state["worlds"]
             self.worlds.set_state(worlds)
             self._memory = [torch.tensor(each, device=self.device) for each in memory]
+
+
+def _unit_length(grads: Sequence[Tensor]) -> list[Tensor]:
+    """Every update's gradient counts the same, whatever the unit of the rewards and however rare its events."""
+    length = torch.stack([grad.double().norm() for grad in grads]).norm().clamp_(min=1e-30)
+    return [grad / length for grad in grads]

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from marl_grid.core.base import Array
 
-_TINY = 1e-9
+_TINY, _HAIR = 1e-9, 1e-14
 
 
 class NoGradient(TypeError):
@@ -199,14 +199,22 @@ def _where(device: torch.device, mask: Any, chosen: Any, other: Any) -> Tensor:
 
 
 def _clip(device: torch.device, x: Any, low: Any, high: Any) -> Any:
-    """A value that is at a bound, but for rounding, keeps its own gradient. Else an empty store would give for free."""
+    """A value that is at a bound, but for rounding, keeps its own gradient and lands a hair inside.
+
+    That is how a store gets full or empty. Without its gradient, an empty store would give for free. At the very bound
+    its next power would be exactly zero, where the slopes of charging and discharging mix, and their product explodes.
+    """
     clipped = x if low is None else np.maximum(x, low)
     clipped = clipped if high is None else np.minimum(clipped, high)
-    if type(x) is not TensorArray:
+    if type(x) is not TensorArray or low is None or high is None:
         return clipped
-    rounding = (clipped.tensor - x.tensor).detach()
-    result = torch.where(rounding.abs() < _TINY, x.tensor, clipped.tensor)
-    result.data = clipped.tensor.detach()
+    with torch.no_grad():
+        low, high = (tensor_of(bound, device) for bound in (low, high))
+        hair = ((high - low) * _HAIR).nan_to_num(posinf=0.0)
+        within = (clipped.tensor - x.tensor).abs() < _TINY
+        value = torch.where(within, clipped.tensor.clamp(low + hair, high - hair), clipped.tensor)
+    result = torch.where(within, x.tensor, clipped.tensor)
+    result.data = value
     return result
 
 

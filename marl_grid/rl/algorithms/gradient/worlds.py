@@ -48,7 +48,9 @@ class TensorVectorEnv(ScenarioVectorEnv):
         self.device = device
         self._observer = TensorObserver(self._agents, self._seen, device)
         self._units = sum(group.count for group in self.groups)
-        self._widths: dict[str, float] = {}
+        parts = self.sim.plant.components
+        spans = {name: part.ranges().get("power_kw") for name, part in parts.items() if part.storage and softness}
+        self._widths = {name: softness * (span[1] - span[0]) for name, span in spans.items() if span}
         for action in (action for agent in self._agents.values() for action in agent.act):
             if softness and action.component and action.range and action.channel == "power_kw":
                 low, high = (-action.step, action.step) if action.step else action.range
