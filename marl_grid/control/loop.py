@@ -52,8 +52,16 @@ class ClosedLoop:
 
     def step(self, command: Command | None = None) -> StepRewards:
         """Carry out the controller's command, or another in its place. The controller is asked in either case."""
-        asked = checked_command(self.controller.command(self._view), self.controller, self.scenario, self.sim.n)
-        given = self._filters(asked if command is None else command)
+        asked = self.ask()
+        return self.carry_out(asked if command is None else command)
+
+    def ask(self) -> Command:
+        """The controller's command for the next step. Call it once in each step."""
+        return checked_command(self.controller.command(self._view), self.controller, self.scenario, self.sim.n)
+
+    def carry_out(self, command: Command) -> StepRewards:
+        """Take a step with a command, behind the filters."""
+        given = self._filters(command)
         self.guard_signals = merged_results([self.controller._guard_signals(), self._filters.signals()])
         rewards = self._rewards.step(given)
         self._filters.sense()

@@ -29,6 +29,7 @@ from marl_grid.rl import compat
 from marl_grid.rl.budget import Best, Budget
 from marl_grid.rl.config import BatchedConfig
 from marl_grid.rl.hardening import Hardening
+from marl_grid.rl.imitation import imitate
 from marl_grid.rl.learner import ArrayData, BatchedLearner
 from marl_grid.rl.module import BatchedModule
 from marl_grid.rl.problem import Diverged, Problem
@@ -314,8 +315,16 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         self._call_back("on_evaluate_end", algorithm=self, evaluation_metrics=metrics)
         return metrics
 
+    def _imitate(self) -> None:
+        assert self.problem.scenario is not None
+        imitate(module := self.get_module(), self.problem.scenario, self.config.run_seed)
+        if self._learners:
+            self._learners.set_state(self._learners.state | {"rl_module": {DEFAULT_MODULE_ID: module.get_state()}})
+
     def validate(self) -> None:
         """Score the current policy, and keep it if it is the best so far."""
+        if self.spec.start_from and not self.steps and not self.budget.history:
+            self._imitate()
         started = time.monotonic()
         self._check_weights()
         actors = self.actors()

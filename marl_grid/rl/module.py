@@ -110,6 +110,13 @@ class BatchedModule(TorchRLModule):
         """The networks, one for each stack, whose greedy actions are the policy."""
         raise NotImplementedError
 
+    def learning_networks(self) -> Any:
+        """The networks that an update changes, if the acting ones are only a copy of them."""
+        return self.acting_networks()
+
+    def take_over_actors(self) -> None:
+        """The learning networks were changed from outside, by imitation. Bring any copies of them up to date."""
+
     def explorer(self, **context: Any) -> Explorer:
         """The function that acts while sampling, with the weights as they are now."""
         raise NotImplementedError

@@ -45,7 +45,7 @@ class Problem:
     """The file in which a run folder keeps `to_yaml`."""
 
     def __post_init__(self) -> None:
-        for name in ("harden",) if self.scenario is None else ():
+        for name in ("harden", "start_from") if self.scenario is None else ():
             if getattr(self.spec, name):
                 raise InputError(f"training.{name} needs a scenario, and this is an outside environment")
 

@@ -122,7 +122,7 @@ def _is_users_text(key: str, value: Any) -> bool:
 
 
 def anchor_files(source: dict[str, Any], folder: Path) -> None:
-    """Make the relative paths of `file` fields absolute, in place."""
+    """Make the relative paths in `file` and `start_from` absolute, in place."""
     for key, value in source.items():
         if isinstance(value, dict) and not _is_users_text(key, value):
             anchor_files(value, folder)
@@ -132,6 +132,14 @@ def anchor_files(source: dict[str, Any], folder: Path) -> None:
         elif isinstance(value, str) and str(key).split(".")[-1] == "file":
             path = path_from(folder, value)
             source[key] = str((path if path.exists() else path_from(folder, value.replace("\\", "/"))).resolve())
+        elif isinstance(value, str) and str(key).split(".")[-1] == "start_from" and _is_stored(folder, value):
+            source[key] = str(path_from(folder, value).resolve())
+
+
+def _is_stored(folder: Path, controller: str) -> bool:
+    """Whether a controller's name is the path of a run or a file, and not a name such as `rule`."""
+    path = path_from(folder, controller)
+    return path.is_file() or (path / "policy.safetensors").exists()
 
 
 def path_from(folder: Path, name: str) -> Path:

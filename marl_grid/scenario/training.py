@@ -102,6 +102,10 @@ class TrainingSpec(Spec):
     """Ray processes that learn, each on a share of every batch. With 0 the main process does."""
     plain_paths: list[Literal["adam", "tape", "tracer"]] = []
     """Fast paths to replace with plain code: the fused Adam, the recorded updates, and the one-world tracer."""
+    start_from: str | None = Field(None, min_length=1)
+    """A controller that the agents imitate before they train: a name such as `rule` or `mpc`, or an earlier run."""
+    imitation_steps: int = Field(30_000, ge=100, le=10_000_000)
+    """The steps of that controller that they are shown. They do not count toward the budget."""
     harden: bool = False
     """Trains under the scenario's stressors, sensor faults and the worst cases found, and validates under stress."""
     hardening: HardeningSpec = HardeningSpec()

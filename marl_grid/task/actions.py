@@ -102,3 +102,16 @@ class Action(Spec):
             value = low + (unit + 1) * ((high - low) / 2)
         shares = command.share if self.channel == "power_kw" else command.reactive_share
         (shares if self.kind == "share" else getattr(command, self.channel))[self.component] = value
+
+    def encode(self, value: Array, signals: Mapping[str, Signals]) -> Array:
+        """The resolved action whose command comes nearest to a value. It is the inverse of `decode`, but for modes."""
+        assert self.component is not None and self.range is not None
+        low, high = self.range
+        if self.step:
+            unit = (value - signals[self.component][self.signal]) / self.step
+        elif low < 0 < high:
+            unit = value / np.where(value > 0, high, -low)
+        else:
+            unit = (value - low) * (2 / (high - low)) - 1
+        unit = np.clip(-unit if self.reverse else unit, -1.0, 1.0)
+        return np.round((unit + 1) * ((self.levels - 1) / 2)) if self.levels else unit

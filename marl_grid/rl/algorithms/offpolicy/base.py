@@ -151,7 +151,8 @@ class OffPolicyAlgorithm(BatchedAlgorithm):
     def training_step(self) -> None:
         settings = self.settings
         warmup = min(settings.warmup_steps, (self.spec.steps or np.inf) / 2)
-        rows = self.layout.pack(self.collect(self.steps < warmup), settings.gamma, settings.n_step)
+        at_random = self.steps < warmup and not self.spec.start_from
+        rows = self.layout.pack(self.collect(at_random), settings.gamma, settings.n_step)
         newest = self.replay.add(rows)
         returns, discount = self.layout.outcomes(rows)
         for scale, of_group in zip(self.scales, returns, strict=True):

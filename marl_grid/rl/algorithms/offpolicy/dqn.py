@@ -29,6 +29,9 @@ class DqnModule(BatchedModule):
         self.q = Policies(self.make_actors("relu", out_gain=0.1), self.stacks)
         self.target_q = target_of(self.q)
 
+    def take_over_actors(self) -> None:
+        self.target_q.load_state_dict(self.q.state_dict())
+
     def by_part(self, scores: dict) -> dict[str, list]:
         """Cut each group's scores, in NumPy or torch, into those of each action part."""
         return {

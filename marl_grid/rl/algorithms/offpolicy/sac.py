@@ -47,6 +47,12 @@ class SacModule(ContinuousModule):
     def acting_networks(self) -> Any:
         return self.average_actor.nets
 
+    def learning_networks(self) -> Any:
+        return self.actor.nets
+
+    def take_over_actors(self) -> None:
+        self.average_actor.load_state_dict(self.actor.state_dict())
+
 
 class SacLearner(OffPolicyLearner):
     """SAC's update. To change it, override `update_once`."""

@@ -28,6 +28,9 @@ class Td3Module(ContinuousModule):
         self.critics = Critics(self.groups, self.settings.hidden)
         self.target_actor, self.target_critics = target_of(self.actor), target_of(self.critics)
 
+    def take_over_actors(self) -> None:
+        self.target_actor.load_state_dict(self.actor.state_dict())
+
     def explore(self, outputs: Array, rng: np.random.Generator, **context: Any) -> Array:
         return rng.normal(np.tanh(outputs), context.get("noise", self.settings.noise_end)).clip(-1, 1)
 
