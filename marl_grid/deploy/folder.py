@@ -13,7 +13,7 @@ from marl_grid.core.locks import locked_folder
 from marl_grid.deploy.bundle import bundle
 from marl_grid.deploy.graph import to_onnx
 from marl_grid.deploy.guarded import with_guard
-from marl_grid.deploy.manifest import manifest
+from marl_grid.deploy.manifest import manifest, with_usual
 from marl_grid.scenario.loader import load
 from marl_grid.task.filters import GUARD, Filter, path_of
 from marl_grid.task.guard.filter import Guard
@@ -58,6 +58,7 @@ def _files(run: Path, guard: Filter | None) -> dict[str, str | bytes]:
         raise InputError(f"the scenario of {run} has a guard already, and an export carries only one")
     if guards:
         described = with_guard(described, scenario, guards[0], policy.agents)
+    described = with_usual(described, scenario)
     files: dict[str, str | bytes] = {}
     for name, entry in described["agents"].items():
         if entry["file"] not in files:

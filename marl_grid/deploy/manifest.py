@@ -23,7 +23,7 @@ def manifest(scenario: Scenario, policy: Policy) -> dict[str, Any]:
     agents = {name: _agent(scenario, name, agent) for name, agent in policy.agents.items()}
     ranges = Ranges(scenario.unsplit(), policy.agents)
     for name, entry in agents.items():
-        entry["plausible"] = ranges.of(measurements(entry))
+        entry["plausible"] = ranges.of(measurements(entry) | {each["of"] for each in _usual(scenario, entry).values()})
         actor = policy.actor(name)
         members = [other for other in agents if policy.actor(other) is actor]
         if actor.state_size:
@@ -37,6 +37,29 @@ def manifest(scenario: Scenario, policy: Policy) -> dict[str, Any]:
         "step_minutes": scenario.step_minutes,
         "foresight": policy.foresight,
         "agents": agents,
+    }
+
+
+def with_usual(described: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
+    """The manifest in which the runtime computes usual values, and takes the series that they are made of instead."""
+    agents = dict(described["agents"])
+    for name, entry in agents.items():
+        if usual := _usual(scenario, entry):
+            needed = sorted({each["of"] for each in usual.values()} | (entry["inputs"].keys() - usual.keys()))
+            inputs = {key: entry["inputs"].get(key) or {"unit": unit_of(scenario, key)} for key in needed}
+            plausible = {key: ends for key, ends in entry["plausible"].items() if key not in usual}
+            agents[name] = entry | {"inputs": inputs, "plausible": plausible, "usual": usual}
+    return described | {"agents": agents}
+
+
+def _usual(scenario: Scenario, entry: dict[str, Any]) -> dict[str, Any]:
+    """How each of an agent's inputs that is a usual value follows from another series."""
+    return {
+        f"series.{name}": spec.usual.model_dump()
+        | {"of": f"series.{spec.usual.of}"}
+        | spec.model_dump(include={"scale", "offset", "at_least", "round_to"}, exclude_none=True)
+        for name, spec in scenario.series.items()
+        if spec.usual and f"series.{name}" in entry["inputs"]
     }
 
 

@@ -79,7 +79,7 @@ def test_the_runtime_builds_the_simulators_observations_from_measurements(export
     seen = {}
     for key, agent in agents.items():
         history = agent._unit.history
-        history.observe = lambda values, key=key, observe=history.observe: seen.setdefault(key, observe(values))
+        history.observe = lambda *given, key=key, observe=history.observe: seen.setdefault(key, observe(*given))
     obs = observer.reset()
     for t in range(min(30, sim.length.item())):
         seen.clear()

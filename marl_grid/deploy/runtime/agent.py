@@ -6,6 +6,7 @@ import hashlib
 import os
 from collections.abc import Iterable, Mapping
 from datetime import datetime
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -25,18 +26,26 @@ _GUARD = "/guard"
 
 
 class _Controller:
-    """The units that decide together. `members` names the manifest's agent of each unit.
+    """The units that decide together. `members` names the manifest's agent of each unit, and `places` its number.
 
     A guard needs the set-points of the whole site, so with one all the other agents run too.
     """
 
     def __init__(
-        self, folder: Path, manifest: Mapping[str, Any], members: Mapping[str, str], max_age: float | None, log: Log
+        self,
+        folder: Path,
+        manifest: Mapping[str, Any],
+        members: Mapping[str, str],
+        places: Mapping[str, int | None],
+        max_age: float | None,
+        log: Log,
     ) -> None:
         specs, self._step_seconds = manifest["agents"], manifest["step_minutes"] * 60
         self._guard = SiteGuard(manifest["guard"], log.shadow) if "guard" in manifest else None
         members = {**members, **{name: name for name in specs if self._guard}}
-        self._units = {unit: Unit(specs[name], self._step_seconds, max_age) for unit, name in members.items()}
+        self._units = {
+            unit: Unit(specs[name], self._step_seconds, max_age, places.get(unit)) for unit, name in members.items()
+        }
         self._networks: list[tuple[list[str], Network]] = []
         graphs = hashlib.sha256()
         for file in dict.fromkeys(specs[name]["file"] for name in members.values()):
@@ -102,6 +111,7 @@ class _Controller:
             self._doubted, self._restored = None, False
             for name, unit in units.items():
                 unit.check_order(readings[name], seconds)
+                readings[name] = unit.completed(readings[name])
             decisions = self._decide(readings)
         return {name: self._log("step", name, time, measurements[name], decisions[name]) for name in measurements}
 
@@ -181,6 +191,7 @@ class Agent(_Controller):
         folder: The export.
         name: An agent in its manifest.
         max_age_seconds: An older measurement is stale. The default is one step.
+        unit: For one of several like agents, its number from 0. Of each list of all units, that entry is its own.
         shadow: Decide and log as usual, but return no set-points.
         log: A file that gets a line of JSON for each decision. Without one, shadow mode logs to standard error.
 
@@ -194,14 +205,20 @@ class Agent(_Controller):
         name: str,
         max_age_seconds: float | None = None,
         *,
+        unit: int | None = None,
         shadow: bool = False,
         log: PathLike | None = None,
     ) -> None:
         manifest = read_manifest(Path(folder), name)
         if "team" in manifest["agents"][name]:
             raise ValueError(f"agent {name!r} reads the observations of its like agents. Run them with Team")
-        super().__init__(Path(folder), manifest, {name: name}, max_age_seconds, Log(log, shadow))
-        self._name, self._unit = name, self._units[name]
+        if unit is not None and (not isinstance(unit, Integral) or unit < 0):
+            raise ValueError(f"unit must be a whole number from 0, not {unit!r}")
+        if unit is not None and "guard" in manifest:
+            raise ValueError("this export has a guard, and so only single agents. Leave out unit")
+        own = name if unit is None else f"{name}_{unit}"
+        super().__init__(Path(folder), manifest, {own: name}, {own: unit}, max_age_seconds, Log(log, shadow))
+        self._name, self._unit = own, self._units[own]
         self.inputs = self._unit.inputs
 
     def step(
@@ -260,10 +277,12 @@ class Team(_Controller):
         if "guard" in manifest and max(counts.values(), default=1) > 1:
             raise ValueError("this export has a guard for one site, so its counts cannot be changed")
         members: dict[str, str] = {}
+        places: dict[str, int] = {}
         for member in entry["team"]:
             count = counts.get(member, manifest["agents"][member]["count"])
-            members |= {member: member} if count == 1 else {f"{member}_{at}": member for at in range(count)}
-        super().__init__(Path(folder), manifest, members, max_age_seconds, Log(log, shadow))
+            numbered = {f"{member}_{at}": at for at in range(count) if count > 1}
+            members, places = members | dict.fromkeys(numbered or [member], member), places | numbered
+        super().__init__(Path(folder), manifest, members, places, max_age_seconds, Log(log, shadow))
         self.agents = {unit: self._units[unit] for unit in members}
 
     def step(

@@ -26,6 +26,8 @@ _AGENT |= {"count?": int, "state_size?": int, "team?": [str], "plausible?": {"*"
 _AGENT |= {
     "balancing?": {"refused?": str, "order?": list, "modes?": {"*": list}, "stores?": [str], "limits?": {"*": _LIMITS}}
 }
+_USUAL = {"of": str, **dict.fromkeys(("days", "ahead", "steps"), int)}
+_AGENT |= {"usual?": {"*": _USUAL | dict.fromkeys(("scale", "offset", "at_least?", "round_to?"), NUMBER)}}
 _MANIFEST = {"step_minutes": NUMBER, "agents": {"*": _AGENT}, "guard?": {"order": list, "zero_if_absent": list}}
 """The fields that the runtime reads, with their types. `?` marks an optional field, and `*` stands for every name."""
 

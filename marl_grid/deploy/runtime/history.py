@@ -30,7 +30,7 @@ class History:
         self._terms = terms
         self.pasts: list[deque[float]] = [deque(maxlen=max(term["steps"]) + term["block"]) for term in terms]
 
-    def observe(self, values: Mapping[str, Any]) -> Any:
+    def observe(self, values: Mapping[str, Any], place: int | None = None) -> Any:
         """Add a step, and give the observation. A term that lacks an input is NaN, and its past repeats its last."""
         observation = []
         for term, past in zip(self._terms, self.pasts, strict=True):
@@ -41,7 +41,7 @@ class History:
                     series = np.array([np.nan])
             depth = past.maxlen or 0
             if not term["ahead"]:
-                newest = single(series)
+                newest = single(series, place)
                 if math.isfinite(newest) or past:
                     past.extendleft([newest if math.isfinite(newest) else past[0]] * (1 if past else depth))
                 series = np.array(past if math.isfinite(newest) else [])

@@ -30,10 +30,12 @@ class Readings(NamedTuple):
     faults: dict[str, str]
     stamps: dict[str, float]
     """When the usable values were taken, in seconds since 1970, as far as that is known."""
+    place: int | None = None
+    """Which entry is the agent's own, where a measurement is a list with one for each unit."""
 
     def number(self, name: str) -> float:
-        """A measurement that is a single usable number, or else NaN."""
-        return single(self.values.get(name, ()))
+        """The agent's own number of a measurement, or NaN if it has no usable one."""
+        return single(self.values.get(name, ()), self.place)
 
     def problems(self, names: Iterable[str]) -> list[str]:
         """A phrase for each of these measurements that cannot be used."""
@@ -106,9 +108,11 @@ class Screen:
         return "stale" if start - taken > self._max_age else None
 
 
-def single(values: Any) -> float:
-    """The only one of some values, or else NaN."""
-    return float(values[0]) if len(values) == 1 else math.nan
+def single(values: Any, place: int | None = None) -> float:
+    """The only one of some values, or the one at a `place`, or else NaN."""
+    if len(values) == 1:
+        return float(values[0])
+    return float(values[place]) if place is not None and place < len(values) else math.nan
 
 
 def _numbers(value: Any) -> Any:

@@ -12,6 +12,7 @@ from marl_grid.deploy.runtime.decision import Decision
 from marl_grid.deploy.runtime.history import History
 from marl_grid.deploy.runtime.limits import NET_LOAD, balance_inputs, balanced, limit_inputs, limited
 from marl_grid.deploy.runtime.readings import Readings, Screen
+from marl_grid.deploy.runtime.usual import UsualValues
 
 RECENT_SECONDS = 3600
 """After a longer pause, the recurrent state and the last set-points say nothing about the site."""
@@ -20,8 +21,11 @@ RECENT_SECONDS = 3600
 class Unit:
     """In each step, `observe` gives the network's inputs, and `conclude` takes its outputs."""
 
-    def __init__(self, spec: Mapping[str, Any], step_seconds: float, max_age_seconds: float | None) -> None:
-        self.spec, self._step_seconds = spec, step_seconds
+    def __init__(
+        self, spec: Mapping[str, Any], step_seconds: float, max_age_seconds: float | None, place: int | None = None
+    ) -> None:
+        self.spec, self._step_seconds, self._place = spec, step_seconds, place
+        self._day = round(86400 / step_seconds)
         self.inputs: list[str] = list(spec["inputs"])
         """The measurements that it needs. Those of `clock` follow from `time`, except `clock.progress`."""
         self._watched = list(dict.fromkeys([*self.inputs, *limit_inputs(spec["outputs"])]))
@@ -32,6 +36,7 @@ class Unit:
     def reset(self) -> None:
         """Forget the past. The next measurements then stand for all earlier steps."""
         self.history = History(self.spec["observation"])
+        self._usual = UsualValues(self.spec.get("usual", {}), self._day)
         self.stamps: dict[str, float] = {}
         """When the last usable value of each measurement was taken."""
         self._time = -math.inf
@@ -48,9 +53,13 @@ class Unit:
         self.stamps |= {name: taken for name, taken in readings.stamps.items() if name in self._watched}
         self._time = seconds
 
+    def completed(self, readings: Readings) -> Readings:
+        """A step's readings with the usual values that follow from them, and with this unit's place in their lists."""
+        return readings._replace(values=readings.values | self._usual.observe(readings.values), place=self._place)
+
     def observe(self, readings: Readings) -> tuple[dict[str, Any], list[str]]:
         """The network's inputs, and the problems that keep it from deciding. With any, the observation is NaN."""
-        observation = self.history.observe(readings.values)
+        observation = self.history.observe(readings.values, readings.place)
         problems = readings.problems(name for name in self._watched if name in self.inputs or name in readings.faults)
         problems = problems or self.history.problems(observation, readings.values)
         current = [readings.number(part["adds_to"]) if "adds_to" in part else 0.0 for part in self.spec["parts"]]
@@ -112,7 +121,8 @@ class Unit:
 
     def skip(self, steps: int) -> None:
         """Pass over steps in which the program did not run."""
-        self.history.skip(steps, round(86400 / self._step_seconds))
+        self.history.skip(steps, self._day)
+        self._usual.skip(steps)
         if steps * self._step_seconds > RECENT_SECONDS:
             self._forget_recent()
 
@@ -125,12 +135,13 @@ class Unit:
             "mode": self._mode,
             "stamps": dict(self.stamps),
             "time": self._time if math.isfinite(self._time) else None,
-        }
+        } | ({"usual": self._usual.get_state()} if "usual" in self.spec else {})
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """Continue from `get_state`."""
         self.reset()
         for past, values in zip(self.history.pasts, state["pasts"], strict=True):
             past.extend(values)
+        self._usual.set_state(state.get("usual", []))
         self.last, self._mode, self._state = dict(state["last"]), state["mode"], np.array(state["state"], np.float32)
         self.stamps, self._time = dict(state["stamps"]), -math.inf if state["time"] is None else state["time"]
