@@ -96,6 +96,18 @@ def test_the_battery_stores_a_surplus_that_was_not_forecast():
     assert ((signals["battery"]["soc"] > 0.999) | (signals["battery"]["power_kw"] < -3.999))[exporting].all()
 
 
+def test_without_balancing_the_battery_cannot_answer_a_surplus_in_its_first_step():
+    power_kw = {}
+    for surplus_kw in 0, 5:
+        scenario = home({"components.battery.start_kwh": 0}, pv=surplus_kw * (np.arange(72) == 36))
+        signals = rollout(scenario, Mpc(1, balancing=False), scenario.timeline("test").episodes()).signals
+        power_kw[surplus_kw] = signals["battery"]["power_kw"][:37]
+    np.testing.assert_array_equal(power_kw[0], power_kw[5])
+    assert np.abs(power_kw[5]).max() > 0.5 and signals["grid"]["export_kw"][36] > 3
+    with pytest.raises(mg.InputError, match="this site has none"):
+        mg.evaluate(home(UNBALANCED), Mpc(balancing=False))
+
+
 def test_energy_is_kept_for_after_the_horizon():
     """No load is in sight during the first day, and selling would earn a little."""
     scenario = home({"components.battery.start_kwh": 12}, pv=[0], load=np.repeat([0, 0, 1], 24))

@@ -30,18 +30,21 @@ _SHED_SHARE = 0.9
 class Mpc(Controller):
     """Plans a day ahead on yesterday's values and on the series that are published in advance.
 
-    It plans again every `replan_steps`: by default every two hours.
+    It plans again every `replan_steps`: by default every two hours. With `balancing=False` the storage keeps to its
+    plan, and leaves the forecast's error to `bus.order`. That is for a site whose storage takes only set-points.
     """
 
     _warned = _named = False
 
-    def __init__(self, replan_steps: int | None = None) -> None:
+    def __init__(self, replan_steps: int | None = None, *, balancing: bool = True) -> None:
         if replan_steps is not None and replan_steps < 1:
             raise InputError("replan_steps must be at least 1")
-        self._replan_steps = replan_steps
+        self._replan_steps, self._balancing = replan_steps, balancing
 
     def check(self, scenario: Scenario) -> None:
         approximations(scenario)
+        if not (self._balancing or scenario.bus.order):
+            raise InputError("balancing=False leaves the forecast's error to bus.order, and this site has none")
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         self._scenario, self._parts, self._steps = _critical_first(scenario), approximations(scenario), 0
@@ -66,7 +69,9 @@ class Mpc(Controller):
         command = self._setpoints.command(t)
         command.reactive_share = reactive_shares(self._parts) if command.reactive_kvar else {}
         self._recourse.share_out(command, sim)
-        if self._recourse.balances:
+        if not self._balancing:
+            self._recourse.keep_to_plan(command, sim)
+        elif self._recourse.balances:
             self._recourse.arrange(command, self._setpoints, t, self._outlook, sim, self._caution(sim, t))
         if self._settable or not self._recourse.balances:
             fresh = self._forecaster.outlook(1)

@@ -99,6 +99,10 @@ class Recourse:
         command.modes = [self._orders[index] for index in used]
         return self._release(power, curtails)
 
+    def keep_to_plan(self, command: Command, sim: Simulator) -> None:
+        """Give no order, so that the scenario's takes the error. Sources deliver all that they have."""
+        self._release(command.power_kw, np.zeros((sim.n, 1), dtype=bool))
+
     def _marginal_grid(self, planned_kw: Mapping[str, Array], sim: Simulator, context: Context) -> Array:
         """The index of the grid that takes a small error, (worlds, 1).
 
