@@ -9,12 +9,23 @@ import typer
 
 
 def export(
-    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run folder, or RUN+guard.", show_default=False)],
+    run: Annotated[
+        Path,
+        typer.Argument(
+            metavar="RUN",
+            help="A run folder, a rule from `fit`, or rule-tuned. Add +guard for the guard.",
+            show_default=False,
+        ),
+    ],
     out: Annotated[Path, typer.Option("--out", file_okay=False, help="The folder to write.")],
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier export.")] = False,
+    scenario: Annotated[
+        str | None,
+        typer.Option("--scenario", help="The site to fit rule-tuned on, or another site for a rule's file."),
+    ] = None,
 ) -> None:
-    """Write one ONNX file for each agent, a manifest, and a runtime that needs only NumPy and onnxruntime."""
+    """Write agents as ONNX files, or a fitted rule, with a runtime that needs only NumPy and onnxruntime."""
     from marl_grid.deploy.folder import export_run
 
-    for path in export_run(run, out, overwrite):
+    for path in export_run(run, out, overwrite, scenario):
         typer.echo(path)

@@ -47,6 +47,11 @@ class Safeguards:
         sunlit = any(part.can_be_curtailed for part in parts.values())
         self._lives_on_sources = sunlit and not (grids or generates)
 
+    @property
+    def acts_in_outages(self) -> bool:
+        """Whether they can change what the storage does while a supply is out."""
+        return self._conserves and self._protects
+
     def apply(self, command: Command, sim: View | Simulator, foreseen_kw: Any = 0.0) -> Command:
         """Add them to a command. `foreseen_kw` is the part of an outage that its plan already provides for."""
         if not self._conserves:

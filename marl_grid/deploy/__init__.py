@@ -1,1 +1,1 @@
-"""Trained agents as ONNX files, each of which runs alone. Nothing here imports torch or ray."""
+"""Exports: trained agents as ONNX files or a fitted rule, and their runtime. Nothing here imports torch or ray."""

@@ -21,14 +21,13 @@ from marl_grid.task.plausible import unit_of
 def with_guard(
     manifest: dict[str, Any], scenario: Scenario, guard: Guard, trained: Mapping[str, AgentSpec] | None
 ) -> dict[str, Any]:
-    """The manifest in format 3. The guard is one for the whole site, so each agent gets the inputs of all.
+    """The manifest in format 3 or later. The guard is one for the whole site, so each agent gets the inputs of all.
 
     The first agent also gets the outputs that only the guard commands.
     """
     guard.check(scenario)
     site, agents = describe(scenario, trained, guard.settings), manifest["agents"]
-    modes = [order for entry in agents.values() for part in entry["parts"] for order in part.get("modes", {}).values()]
-    order = list(dict.fromkeys(component_of(entry) for each in modes for entry in each)) or list(scenario.bus.order)
+    order = _order(scenario, agents)
     outputs = {output for entry in agents.values() for output in entry["outputs"]}
     steered = GuardLogic(site).steered([name for name in site["parts"] if f"{name}.power_kw" in outputs], order)
     counts = {name: scenario.components[name].count for name in steered} | {n: a["count"] for n, a in agents.items()}
@@ -51,7 +50,17 @@ def with_guard(
     first["outputs"] = first["outputs"] | {f"{n}.power_kw": output_limits(scenario, n, "power_kw") for n in unowned}
     zero_if_absent = [name for name in zero_if_absent if name not in inputs]
     return manifest | {
-        "format": 3,
+        "format": max(manifest["format"], 3),
         "agents": agents,
         "guard": site | {"order": order, "zero_if_absent": zero_if_absent},
     }
+
+
+def _order(scenario: Scenario, agents: Mapping[str, Any]) -> list[str]:
+    """Who balances, as the guard is told in the simulator: a rule's only order, all of several, or else the bus's."""
+    parts = (part for entry in agents.values() for part in entry.get("parts", ()))
+    modes = [order for part in parts for order in part.get("modes", {}).values()]
+    for site in (entry["rule"]["site"] for entry in agents.values() if "rule" in entry):
+        if len(modes := site["orders"]) == 1 and site["kind"] != "modes":
+            return list(modes[0])
+    return list(dict.fromkeys(component_of(entry) for each in modes for entry in each)) or list(scenario.bus.order)

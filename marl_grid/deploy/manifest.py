@@ -30,13 +30,18 @@ def manifest(scenario: Scenario, policy: Policy) -> dict[str, Any]:
             entry["state_size"] = actor.state_size
         if sum(agents[member]["count"] for member in members) > 1 and actor.joint:
             entry |= {"file": f"{members[0]}.onnx", "team": members}
+    version = 2 if any(entry.keys() & {"state_size", "team"} for entry in agents.values()) else 1
+    return header(version, scenario, policy.foresight) | {"agents": agents}
+
+
+def header(version: int, scenario: Scenario, foresight: str) -> dict[str, Any]:
+    """The fields that every manifest starts with."""
     return {
-        "format": 2 if any(entry.keys() & {"state_size", "team"} for entry in agents.values()) else 1,
+        "format": version,
         "made_by": f"marl-grid {__version__}",
         "scenario": scenario.name,
         "step_minutes": scenario.step_minutes,
-        "foresight": policy.foresight,
-        "agents": agents,
+        "foresight": foresight,
     }
 
 

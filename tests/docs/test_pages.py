@@ -13,6 +13,7 @@ from jsonschema import Draft7Validator
 
 import marl_grid as mg
 from marl_grid.control.genetic import Genetic
+from marl_grid.evaluation.fitting import fit
 from marl_grid.scenario.json_schema import json_schema
 from marl_grid.scenario.yaml_file import parse_yaml
 from tests.docs import shell
@@ -104,6 +105,8 @@ def reader(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(Genetic.__init__, "__defaults__", (8, 2))
+    for name, value in {"POPULATION": (8, 8), "GENERATIONS": (1, 1), "_fits": {}}.items():
+        monkeypatch.setattr(fit, name, value)
     yield Reader(cli)
     for module in ("parts", "nets", "losses", "marl_grid_runtime"):
         sys.modules.pop(module, None)

@@ -11,6 +11,7 @@ from paho.mqtt import publish
 
 import marl_grid as mg
 from examples.mqtt.run import Broker, OverMqtt, main, process
+from marl_grid.deploy.folder import export_run
 from tests.sites import random_policy, site
 
 pytestmark = pytest.mark.skipif(not shutil.which("mosquitto"), reason="Mosquitto is not installed")
@@ -28,6 +29,13 @@ def day(exported):
 def test_five_processes_give_the_same_day_as_evaluate_although_the_broker_restarts(day):
     folder, expected = day
     pd.testing.assert_frame_equal(main([str(folder), "--restart-broker"]).trace("mqtt")[POWERS], expected, atol=1e-6)
+
+
+def test_a_fitted_rule_gives_the_same_day_as_evaluate(tmp_path):
+    factory = mg.load("factory", {"splits.test.periods": ["2016-06-07"] * 2, "splits.train.max_episodes": 2})
+    export_run(Path("rule-tuned"), tmp_path, scenario=factory)
+    expected = mg.evaluate(factory, "rule-tuned").trace("rule-tuned")[POWERS]
+    pd.testing.assert_frame_equal(main([str(tmp_path)]).trace("mqtt")[POWERS], expected, atol=1e-6)
 
 
 def test_the_rest_carry_on_when_one_agent_is_killed(day):

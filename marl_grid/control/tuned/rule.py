@@ -13,10 +13,11 @@ from marl_grid.control.tuned.driver import driver
 from marl_grid.control.tuned.site import Site, describe, differences, training_site
 from marl_grid.control.tuned.words import sentences
 from marl_grid.core.base import InputError
-from marl_grid.core.errors import WriteError
+from marl_grid.core.errors import FileError, WriteError
 from marl_grid.core.files import checked_path, write_atomically
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
+from marl_grid.scenario.yaml_file import parse_yaml
 from marl_grid.sim.command import Command
 from marl_grid.task.view import View
 
@@ -46,7 +47,7 @@ class TunedRule(Controller):
         """
         rule, scenario = cls(), load(scenario)
         rule.check(training_site(scenario))
-        return cls._of(_fitted(scenario))
+        return cls._of(_with_scenario(_fitted(scenario), scenario))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -65,7 +66,10 @@ class TunedRule(Controller):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rule as one JSON file."""
-        write_atomically(checked_path(path, WriteError), self._known().model_dump_json(indent=2) + "\n")
+        fitted = self._known()
+        if not self._fixed and self._scenario:
+            fitted = _with_scenario(fitted, self._scenario)
+        write_atomically(checked_path(path, WriteError), fitted.model_dump_json(indent=2) + "\n")
 
     @property
     def numbers(self) -> dict[str, float]:
@@ -107,6 +111,14 @@ class TunedRule(Controller):
         fitted = self._known()
         return {"numbers": fitted.changed, "words": sentences(fitted), "train": fitted.train.model_dump()}
 
+    def _fitted_on(self) -> Scenario | None:
+        """The scenario in its file, if there is one. As any scenario does, this imports the modules that it names."""
+        if (text := self._known().scenario_yaml) is None:
+            return None
+        if not isinstance(source := parse_yaml(text), dict):
+            raise FileError("its scenario_yaml is damaged")
+        return Scenario.build(source)
+
     def _known(self) -> stored.Fitted:
         if self._fitted is None:
             raise InputError("the rule has no numbers yet. Get one from TunedRule.fit(scenario)")
@@ -121,6 +133,10 @@ def adapted(fitted: stored.Fitted, scenario: Scenario) -> tuple[Site, dict[str, 
     seasons = {"darkness": old.darkness, "surplus_kw": tuple(kw * scale for kw in old.surplus_kw)}
     numbers = {name: value * scale if name.endswith("_kw") else value for name, value in fitted.numbers.items()}
     return site.model_copy(update=seasons), numbers
+
+
+def _with_scenario(fitted: stored.Fitted, scenario: Scenario) -> stored.Fitted:
+    return fitted.model_copy(update={"scenario_yaml": scenario.unsplit().to_yaml()})
 
 
 def _fitted(scenario: Scenario) -> stored.Fitted:

@@ -38,6 +38,8 @@ class Fitted(Record):
     acts_as_rule: bool
     """Whether no numbers matched `rule` on the train split, so that `rule` itself decides."""
     train: TrainScores
+    scenario_yaml: str | None = None
+    """The scenario that it was fitted on. Only `export` reads it, for the components' limits."""
 
     @field_validator("numbers")
     @classmethod

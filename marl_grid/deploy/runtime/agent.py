@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime
 from numbers import Integral
 from pathlib import Path
@@ -16,6 +16,7 @@ from marl_grid.deploy.runtime.guard import SiteGuard
 from marl_grid.deploy.runtime.limits import NET_LOAD
 from marl_grid.deploy.runtime.network import Network
 from marl_grid.deploy.runtime.readings import SKEW_SECONDS, Readings, Stamps
+from marl_grid.deploy.runtime.rule import RuleUnit
 from marl_grid.deploy.runtime.state_file import digest, read_state, write_state
 from marl_grid.deploy.runtime.unit import RECENT_SECONDS, Unit
 
@@ -44,11 +45,16 @@ class _Controller:
         self._guard = SiteGuard(manifest["guard"], log.shadow) if "guard" in manifest else None
         members = {**members, **{name: name for name in specs if self._guard}}
         self._units = {
-            unit: Unit(specs[name], self._step_seconds, max_age, places.get(unit)) for unit, name in members.items()
+            unit: (RuleUnit if "rule" in specs[name] else Unit)(
+                specs[name], self._step_seconds, max_age, places.get(unit)
+            )
+            for unit, name in members.items()
         }
-        self._networks: list[tuple[list[str], Network]] = []
+        self._networks: list[tuple[list[str], Callable[[list[dict[str, Any]]], list[tuple[Any, Any]]]]] = [
+            ([name], unit.decide) for name, unit in self._units.items() if isinstance(unit, RuleUnit)
+        ]
         graphs = hashlib.sha256()
-        for file in dict.fromkeys(specs[name]["file"] for name in members.values()):
+        for file in dict.fromkeys(specs[name]["file"] for name in members.values() if "rule" not in specs[name]):
             own = {unit: name for unit, name in members.items() if specs[name]["file"] == file}
             graphs.update(graph := (folder / file).read_bytes())
             tails = [f"/{name}" if "team" in specs[name] else "" for name in own.values()]
@@ -189,7 +195,7 @@ class Agent(_Controller):
 
     Args:
         folder: The export.
-        name: An agent in its manifest.
+        name: An agent in its manifest. A fitted rule is called `rule`.
         max_age_seconds: An older measurement is stale. The default is one step.
         unit: For one of several like agents, its number from 0. Of each list of all units, that entry is its own.
         shadow: Decide and log as usual, but return no set-points.

@@ -9,7 +9,7 @@ from typing import Any
 
 FORMAT = 1
 """The format of an export that needs no later one."""
-FORMATS = (1, 2, 3)
+FORMATS = (1, 2, 3, 4)
 
 NUMBER = (int, float)
 _TERM = {"formula": (str, list, *NUMBER), "block": int, "ahead": bool, "steps": [int]}
@@ -21,11 +21,12 @@ _LIMITS = {
     "circle?": {"kva": NUMBER, "with": str},
     "charge?": {"measured": str, **dict.fromkeys(("min", "discharge_kw_per_soc", "charge_kw_per_soc"), NUMBER)},
 }
-_AGENT = {"file": str, "inputs": {"*": dict}, "observation": [_TERM], "parts": [_PART], "outputs": {"*": _LIMITS}}
-_AGENT |= {"count?": int, "state_size?": int, "team?": [str], "plausible?": {"*": {"min": NUMBER, "max": NUMBER}}}
-_AGENT |= {
-    "balancing?": {"refused?": str, "order?": list, "modes?": {"*": list}, "stores?": [str], "limits?": {"*": _LIMITS}}
-}
+_BALANCING = {"refused?": str, "order?": list, "modes?": {"*": list}, "limits?": {"*": _LIMITS}}
+_BALANCING |= {"stores?": [str], "others?": list}
+_AGENT = {"inputs": {"*": dict}, "outputs": {"*": _LIMITS}, "count?": int, "balancing?": _BALANCING}
+_AGENT |= {"plausible?": {"*": {"min": NUMBER, "max": NUMBER}}}
+_TRAINED = {"file": str, "observation": [_TERM], "parts": [_PART], "state_size?": int, "team?": [str]}
+_RULE = {"rule": {"site": dict, "numbers": {"*": NUMBER}, "reactive_shares": {"*": NUMBER}}}
 _USUAL = {"of": str, **dict.fromkeys(("days", "ahead", "steps"), int)}
 _AGENT |= {"usual?": {"*": _USUAL | dict.fromkeys(("scale", "offset", "at_least?", "round_to?"), NUMBER)}}
 _MANIFEST = {"step_minutes": NUMBER, "agents": {"*": _AGENT}, "guard?": {"order": list, "zero_if_absent": list}}
@@ -39,6 +40,7 @@ def read_manifest(folder: Path, name: str) -> dict[str, Any]:
     if manifest.get("format") not in FORMATS:
         raise ValueError(f"this runtime reads formats 1 to {FORMATS[-1]}, not {manifest.get('format')!r}")
     check(manifest, _MANIFEST, "manifest.json")
+    check(manifest, {"agents": {"*": _RULE if manifest["format"] == 4 else _TRAINED}}, "manifest.json")
     if name not in manifest["agents"]:
         raise ValueError(f"there is no agent {name!r}. Choose from: {', '.join(manifest['agents'])}")
     return manifest

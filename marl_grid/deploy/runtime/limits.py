@@ -33,9 +33,13 @@ def balance_inputs(balancing: Mapping[str, Any]) -> list[str]:
 
 
 def balanced(
-    balancing: Mapping[str, Any], mode: str | None, setpoints: Mapping[str, float], readings: Readings
+    balancing: Mapping[str, Any],
+    mode: str | None,
+    setpoints: Mapping[str, float],
+    readings: Readings,
+    last: Mapping[str, float],
 ) -> dict[str, float]:
-    """Each store's power after the components of the bus's order have taken the present net load in turn.
+    """The power of the `stores`, and of any `others`, after the bus's order has taken the present net load in turn.
 
     A generator that starts at its minimum output can overshoot, and then those before it get a second turn. Without
     usable measurements, the stores take their fallbacks.
@@ -44,14 +48,14 @@ def balanced(
     order = balancing.get("order", []) if mode is None else balancing["modes"][mode]
     if readings.problems(balance_inputs(balancing)):
         order, setpoints = [], {}
-    power = {name: limited(name, setpoints.get(name), own, readings, {}) for name, own in limits.items()}
+    power = {name: limited(name, setpoints.get(name), own, readings, last) for name, own in limits.items()}
     stepped = [at for at, entry in enumerate(order) if "least_when_on" in limits[entry.rstrip("+-")]]
     for entry in order + order[: max(stepped, default=0)]:
         name, change = entry.rstrip("+-"), readings.number(NET_LOAD) - sum(power.values())
         change = {"+": max(change, 0.0), "-": min(change, 0.0)}.get(entry[-1], change)
-        room = _room(name, limits[name], readings, {})
+        room = _room(name, limits[name], readings, last)
         power[name] = _projected(power[name] + change, *room, limits[name], _TINY_KW)
-    return {name: power[name] for name in balancing["stores"]}
+    return {name: power[name] for name in (*balancing["stores"], *balancing.get("others", ()))}
 
 
 def _before(name: str, limits: Mapping[str, Any], readings: Readings, last: Mapping[str, float]) -> float:

@@ -35,7 +35,7 @@ class Unit:
 
     def reset(self) -> None:
         """Forget the past. The next measurements then stand for all earlier steps."""
-        self.history = History(self.spec["observation"])
+        self.history = History(self.spec.get("observation", ()))
         self._usual = UsualValues(self.spec.get("usual", {}), self._day)
         self.stamps: dict[str, float] = {}
         """When the last usable value of each measurement was taken."""
@@ -106,7 +106,7 @@ class Unit:
     def balance(self, readings: Readings) -> Decision:
         """The stores' set-points for the present net load, under the last step's set-points and mode."""
         problem = "; ".join(readings.problems(balance_inputs(self.balancing))) or None
-        return Decision(balanced(self.balancing, self._mode, self.last, readings), None, problem)
+        return Decision(balanced(self.balancing, self._mode, self.last, readings, {}), None, problem)
 
     def _decode(self, command: Any, readings: Readings) -> tuple[dict[str, float], str | None]:
         wanted: dict[str, float] = {}
