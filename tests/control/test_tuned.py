@@ -52,6 +52,14 @@ def test_off_grid_it_runs_the_generator_less_often_and_harder():
     assert cost(site, "rule-tuned") < 0.5 * cost(site, "rule")
 
 
+def test_it_calls_on_the_cheaper_generator_first_whatever_the_scenarios_order():
+    dear, cheap = ({"type": "generator", "max_kw": 4, "linear_cost": price} for price in (0.5, 0.1))
+    site = day(
+        ["dear", "cheap"], {"load": {"00:00": 1}}, load=load("load"), battery=battery(1, 1), dear=dear, cheap=cheap
+    )
+    assert (cost(site, "rule"), cost(site, "rule-tuned")) == pytest.approx((24 * 0.5, 24 * 0.1))
+
+
 def test_a_lossy_store_is_a_backup():
     tank = battery(200, 3, 200, charge_efficiency=0.6, discharge_efficiency=0.5)
     site = day(series={"load": {"00:00": 6}}, load=load("load"), battery=battery(60, 8, 60), tank=tank, grid=grid())

@@ -14,6 +14,7 @@ from marl_grid.core.base import Array
 
 SEASONS = 0.5
 """The range of `logic.darkness`, of 2 in a whole year, that the training days must cover for seasonal numbers."""
+CEILINGS = (0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.65, 0.8)
 
 
 class Number(NamedTuple):
@@ -102,6 +103,16 @@ class Space:
         scale = np.array([facts.deficit_kw if name.endswith("_kw") else 1.0 for name in self.names])
         self.plain, self._low, self._high, guess = np.reshape([NUMBERS[n] for n in self.names], (-1, 4)).T * scale
         self.guess = (guess - self._low) / (self._high - self._low)
+
+    def ceilings(self) -> Array:
+        """The plain rule, but storing a surplus only up to a level. This spares a battery that ages while it is full.
+
+        These lie far from the guess, where a search does not come by itself.
+        """
+        if "export_until" not in self.names:
+            return np.empty((0, len(self.names)))
+        changes = [{"export_until": 24.0, "export_above": level} for level in CEILINGS]
+        return np.array([list((dict(zip(self.names, self.plain, strict=True)) | each).values()) for each in changes])
 
     def values(self, points: Array) -> Array:
         """The numbers at points of the cube, (points, names). Outside it, they are those of its surface."""

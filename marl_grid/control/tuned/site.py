@@ -104,7 +104,7 @@ class Site(Record):
 
 def describe(scenario: Scenario, *, sells: bool = True) -> Site:
     """The site, without its seasons. `sells` is false where it is known that selling stored energy never pays."""
-    parts, backup, stores = scenario.ranked(), backup_order(scenario), _stores(scenario)
+    parts, backup, stores = scenario.ranked(), _by_merit(scenario), _stores(scenario)
     grids = [name for name in map(component_of, backup) if isinstance(parts[name], Grid)]
     modes = modes_of(scenario)
     kind: Literal["grid", "island", "modes", "floating"]
@@ -112,6 +112,8 @@ def describe(scenario: Scenario, *, sells: bool = True) -> Site:
     grid = _connection(scenario, grids[0], present=bool(modes), sells=sells) if grids else None
     roles = ("generator", *["flexible"] * (kind in ("modes", "floating")), *["grid"] * (kind == "floating"))
     units = [_unit(n, p) for n, p in parts.items() if role_of(p) in roles and "power_kw" in p.ranges()]
+    if kind in ("grid", "island"):
+        units.sort(key=lambda unit: unit.price)
     followers = [_follower(n, p) for n, p in parts.items() if kind == "floating" and profile_sign(p)]
     known = {unit.name for unit in units}
     others = [n for n, p in parts.items() if not (p.passive or p.storage or n in known or p.bus_role == "grid")]
@@ -173,6 +175,14 @@ def differences(fitted: Site, site: Site) -> list[str]:
 
     old, new = traits(fitted), traits(site)
     return [f"{key} was {shown(old[key])}, and here is {shown(new[key])}" for key in old if old[key] != new[key]]
+
+
+def _by_merit(scenario: Scenario) -> list[str]:
+    """Who balances after the stores, with the generators among them from cheap to dear."""
+    order, parts = backup_order(scenario), scenario.components
+    generators = [entry for entry in order if role_of(parts[component_of(entry)]) == "generator"]
+    cheapest = iter(sorted(generators, key=lambda entry: parts[component_of(entry)].merit_price()))
+    return [next(cheapest) if entry in generators else entry for entry in order]
 
 
 def _holding_orders(grid: Connection | None, stores: list[str], backup: list[str]) -> list[list[str]]:

@@ -89,7 +89,11 @@ def _rule(site: Site, numbers: Numbers) -> Iterator[str]:
     if numbers["last_hours"] > site.step_hours:
         how = "Ease off" if site.kind == "floating" else "Raise the cap"
         yield f"{how} when the stored energy would last less than {numbers['last_hours']:g} hours."
-    yield from shown("export_until", "sell_top", "shave_below", "generate_above")
+    if numbers["export_until"] >= 24:
+        yield f"Store a surplus only while the charge is below {numbers['export_above']:.1%}, and export the rest."
+    else:
+        yield from shown("export_until")
+    yield from shown("sell_top", "shave_below", "generate_above")
     yield from shown("backup_keep", "backup_refill_to", "backup_fill", "absorb_above", "assist_below")
     yield from shown("chase", "trend_producer", "trend_consumer", "anticipate", "trend_rest")
 

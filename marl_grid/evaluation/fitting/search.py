@@ -25,7 +25,8 @@ def best_values(scores: Scores, space: Space, population: int, generations: int)
     """The values of the space's numbers. Those that hardly matter stay plain."""
     if not space.names:
         return space.plain
-    return _pruned(scores, np.vectorize(rounded)(_cross_entropy(scores, space, population, generations)), space.plain)
+    best = np.vectorize(rounded)(_cross_entropy(scores, space, population, generations))
+    return _pruned(scores, best, space.plain, space.ceilings())
 
 
 def _cross_entropy(scores: Scores, space: Space, population: int, generations: int) -> Array:
@@ -44,9 +45,15 @@ def _cross_entropy(scores: Scores, space: Space, population: int, generations: i
     return space.values(best)
 
 
-def _pruned(scores: Scores, best: Array, plain: Array) -> Array:
-    """Set numbers back to their plain values, the least important first, for as long as that costs next to nothing."""
-    plain_score, best_score, *without = scores(np.vstack([plain, best, np.where(np.eye(len(plain)), plain, best)]))
+def _pruned(scores: Scores, best: Array, plain: Array, simple: Array) -> Array:
+    """Set numbers back to their plain values, the least important first, for as long as that costs next to nothing.
+
+    One of the `simple` sets of numbers is taken instead if it does better.
+    """
+    found = scores(np.vstack([plain, best, np.where(np.eye(len(plain)), plain, best), simple]))
+    (plain_score, best_score), without, others = np.split(found, [2, 2 + len(plain)])
+    if len(others) and others.min() < min(best_score, plain_score - LEAST_GAIN * abs(others.min())):
+        return simple[others.argmin()]
     if not (gain := plain_score - best_score) > LEAST_GAIN * abs(best_score):
         return plain
     rank = np.argsort(np.argsort(without, kind="stable"))
