@@ -112,6 +112,6 @@ def _print(draft: Draft, out: Path, verbose: bool) -> None:
         "",
         f"Wrote {out}. Edit each GUESS in it. Then:",
         f"  marl-grid train {scenario} --out {run}",
-        f"  marl-grid stress {scenario} -c {run} -c rule -c mpc -c optimum --out report",
+        f"  marl-grid stress {scenario} -c {run} -c rule -c rule-tuned -c mpc-learned -c optimum --out report",
     ]
     typer.echo("\n".join(map(printable, lines)))

@@ -40,6 +40,38 @@ def rival_of(study: Study, name: str) -> str | None:
     return min(others, key=lambda other: [round(study.run(other).tally.mean(key), 6) for key in metrics], default=None)
 
 
+def opponents(study: Study) -> list[str]:
+    """The controllers that are not under test and could run on site, since they know nothing of the future."""
+    tested = subjects(study)
+    return [name for name in study.controllers if name not in tested and study.foresight(name) in ("none", "present")]
+
+
+def wins(study: Study, name: str, rival: str) -> bool:
+    """Whether a controller, unstressed, is better in cost or in supply and worse in neither, be that chance or not."""
+    metric = main_metric(study.scenario)
+    if worse(study, name, rival, metric) or serves_less(study, name, rival):
+        return False
+    return worse(study, rival, name, metric) or serves_less(study, rival, name) is not None
+
+
+def best_opponent(study: Study, name: str) -> str | None:
+    """The cheapest of the opponents that win against a controller, or else of all."""
+    others = opponents(study)
+    return _cheapest(study, [other for other in others if wins(study, other, name)] or others)
+
+
+def recommended(study: Study) -> str | None:
+    """The cheapest opponent that wins against every controller under test."""
+    tested = subjects(study)
+    return _cheapest(study, [other for other in opponents(study) if all(wins(study, other, one) for one in tested)])
+
+
+def _cheapest(study: Study, names: Sequence[str]) -> str | None:
+    """Among equals it is the rule, and then the first."""
+    metric = main_metric(study.scenario)
+    return min(names, key=lambda name: (round(study.run(name).tally.mean(metric), 6), name != study.rule), default=None)
+
+
 def worse(study: Study, name: str, rival: str, metric: str, stressor: str | None = None) -> bool:
     """Whether a controller's mean is worse than its rival's by more than rounding, be that chance or not."""
     own, theirs = (study.run(one, stressor).tally.mean(metric) for one in (name, rival))
@@ -73,13 +105,16 @@ def _may_be_chance(study: Study, name: str, rival: str, metric: str, stressor: s
 def deserves_green(study: Study, name: str) -> bool:
     """Whether a controller is known to be as good as the rule, in cost and in supply, in every row.
 
-    A search gives each controller its own episodes, so it cannot show that.
+    One under test must also be as good as its best opponent. A search gives each controller its own episodes, so it
+    cannot show that.
     """
+    best = best_opponent(study, name) if name in subjects(study) else None
     if (rule := study.rule) is None or study.mode == "search":
-        return name == rule
+        return name == rule and not (best and wins(study, best, name))
     return not any(
-        worse(study, name, rule, main_metric(study.scenario), stressor)
-        or serves_less(study, name, rule, stressor, strict=True)
+        worse(study, name, rival, main_metric(study.scenario), stressor)
+        or serves_less(study, name, rival, stressor, strict=True)
+        for rival in (rule, best or rule)
         for stressor in (None, *study.stressors)
     )
 

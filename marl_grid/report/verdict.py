@@ -11,7 +11,16 @@ from marl_grid.evaluation.resilience.scores import BEYOND, main_metric, supply_m
 from marl_grid.evaluation.resilience.tally import Estimate
 from marl_grid.evaluation.study import Study
 from marl_grid.report.page import number
-from marl_grid.report.standing import Finding, rival_of, serves_less, subjects, worse
+from marl_grid.report.standing import (
+    Finding,
+    best_opponent,
+    opponents,
+    recommended,
+    rival_of,
+    serves_less,
+    subjects,
+    worse,
+)
 
 
 def _interval(estimate: Estimate, signed: bool = False) -> str:
@@ -22,13 +31,33 @@ def _interval(estimate: Estimate, signed: bool = False) -> str:
 
 
 def verdict(study: Study) -> list[Finding]:
-    """Each controller under test against the rule, the optimum and the tolerance."""
-    findings = [finding for name in subjects(study) for finding in _about(study, name)]
+    """Any recommendation, and each controller under test against the rule, its best opponent and the optimum."""
+    findings = [*_recommendation(study), *(finding for name in subjects(study) for finding in _about(study, name))]
     if study.scenario.splits.in_sample or study.split != "test":
         findings.append(
             Finding("These figures are in-sample: these days may have been used in training or validation.")
         )
     return list(dict.fromkeys(findings))
+
+
+def _recommendation(study: Study) -> Iterator[Finding]:
+    """An opponent that wins, with what speaks against it."""
+    if (best := recommended(study)) is None:
+        return
+    tested, metric = subjects(study), main_metric(study.scenario)
+    cases = list(study.stressors) if study.mode != "search" else []
+    text = (
+        f"Recommended: {best}, which does better than {' and '.join(tested)}{', unstressed' * bool(study.stressors)}."
+    )
+    ahead = [name for name in tested if worse(study, name, best, metric)]
+    if doubted := [name for name in ahead if not study.difference(name, best, metric).differs]:
+        text += f" Its lead may be chance, but nothing here shows that {' or '.join(doubted)} is better."
+    less = (clause for name in tested for case in cases if (clause := serves_less(study, best, name, case)))
+    if clause := next(less, None):
+        text += f" But {clause}."
+    elif dearer := [case for case in cases if any(worse(study, best, name, metric, case) for name in tested)]:
+        text += f" But its mean {metric} is higher under {', '.join(dearer)}."
+    yield Finding(text)
 
 
 def _about(study: Study, name: str) -> Iterator[Finding]:
@@ -39,10 +68,15 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
         yield Finding(f"{name}: {metric} {number(own)} ({_interval(study.run(name).tally.estimate(metric))}).")
     else:
         yield _duel(study, name, rival, metric)
+    best = best_opponent(study, name)
+    if best and (best != rival or len(opponents(study)) > 1):
+        which = f"Of the baselines that could run on site, {best} is the one to beat."
+        duel = Finding("") if best == rival else _duel(study, name, best, metric)
+        yield Finding(f"{which} {duel.text}".rstrip(), duel.tone)
     if "optimum" in calm and name != "optimum":
-        best, future = calm["optimum"][metric], "the future" + ", stressors included" * bool(study.stressors)
-        text = f"The optimum, which knows {future}, reaches {number(best)}."
-        room = calm["idle"][metric] - best if metric == "cost" and name != "idle" and "idle" in calm else 0.0
+        least, future = calm["optimum"][metric], "the future" + ", stressors included" * bool(study.stressors)
+        text = f"The optimum, which knows {future}, reaches {number(least)}."
+        room = calm["idle"][metric] - least if metric == "cost" and name != "idle" and "idle" in calm else 0.0
         if room > 1e-9 and not all(serves_less(study, name, other) for other in ("idle", "optimum")):
             text += f" {name} captures {(calm['idle'][metric] - own) / room:.1%} of its saving over idle."
         yield Finding(text)
@@ -56,8 +90,9 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
         yield Finding(text, "good" if error <= tolerance else "bad")
     if calm[name]["completed"] < 1:
         yield Finding(f"{name} ends early: it completes {calm[name]['completed']:.1%} of the steps.", "bad")
-    if rival and study.stressors and study.mode != "search":
-        yield from _under_stress(study, name, rival)
+    if study.stressors and study.mode != "search":
+        for other in dict.fromkeys(filter(None, (rival, best))):
+            yield from _under_stress(study, name, other)
 
 
 def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:

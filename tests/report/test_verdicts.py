@@ -88,6 +88,72 @@ def test_one_winner_does_not_colour_a_loser(tones):
     assert tones(mg.evaluate(scenario, {"a": winner, "b": loser, "rule": "rule"})) == ["bad"]
 
 
+class Stubborn(Script):
+    """Keeps to its set-points in an outage too."""
+
+    def command(self, sim):
+        return mg.Command(super().command(sim).power_kw, order=["grid"])
+
+
+class Seer(Script):
+    foresight = "full"
+
+
+def test_an_opponent_that_wins_is_recommended_and_nothing_is_green(tones):
+    scenario = site(TARIFF)
+    agents = {"agents": steady(scenario, 1 / 3), "rule": "rule"}
+    assert tones(mg.stress(scenario, agents, CLOUD, require="cost<=7")) == ["good", "good", "good"]
+    result = mg.stress(scenario, agents | {"patient": PATIENT, "optimum": "optimum"}, CLOUD, require="cost<=7")
+    assert "\n\nRecommended: patient, which does better than agents, unstressed.\nagents beats rule" in str(result)
+    assert "patient is the one to beat. agents loses to patient on cost" in str(result)
+    assert tones(result) == ["plain", "bad"]
+
+
+@pytest.mark.parametrize("name", ["rule-tuned", "mpc-learned"])
+def test_the_strong_opponents_are_recommended_by_name(name):
+    scenario = site(TARIFF | {"series.price.known_ahead": True})
+    assert f"Recommended: {name}," in str(mg.evaluate(scenario, {"a": steady(scenario, 1), "rule": "rule", name: name}))
+
+
+def test_what_knows_the_future_is_never_recommended(tones):
+    scenario = site(TARIFF)
+    others = {"seer": Seer(battery=[0, 0, 0, 0, 2, 2])} | {name: name for name in ("rule", "optimum", "mpc-perfect")}
+    result = mg.evaluate(scenario, {"agents": steady(scenario, 1 / 3)} | others)
+    assert "Recommended" not in str(result) and tones(result) == ["good"]
+
+
+def test_agents_ahead_of_the_best_opponent_are_said_to_be(tones):
+    result = mg.evaluate(site(TARIFF), {"mine": PATIENT, "rule": "rule", "half": Script(battery=[2, 0, 0, 0, 0, 2])})
+    assert "half is the one to beat. mine beats half on cost" in str(result) and "Recommended" not in str(result)
+    assert tones(result) == ["good"]
+
+
+def test_an_opponent_that_saves_by_serving_less_is_not_recommended():
+    scenario = site(TARIFF | {"bus.unserved_price": 0.01})
+    text = str(mg.evaluate(scenario, {"mine": PATIENT, "rule": "rule", "sheds": Sheds()}))
+    assert "But sheds serves less load than mine" in text and "Recommended" not in text
+    half = Script(battery=[2, 0, 0, 0, 0, 2])
+    assert "Recommended: patient," in str(mg.evaluate(scenario, {"mine": half, "sheds": Sheds(), "patient": PATIENT}))
+
+
+def test_a_recommendation_names_its_doubts():
+    scenario = site(TARIFF | {"splits.test.max_episodes": 2})
+    text = str(mg.stress(scenario, {"rule": "rule", "patient": PATIENT}, "scale price 50 at 0 for 2h"))
+    assert "Its lead may be chance, but nothing here shows that rule is better. But its mean cost is higher" in text
+    text = str(
+        mg.stress(
+            scenario, {"rule": "rule", "patient": Stubborn(battery=[0, 0, 0, 0, 2, 2])}, "outage grid at 0 for 2h"
+        )
+    )
+    assert "But patient serves less load than rule under outage grid" in text
+
+
+def test_an_opponent_has_to_win_against_all_agents():
+    scenario, half = site(TARIFF), Script(battery=[2, 1, 0, 0, 0, 1])
+    text = str(mg.evaluate(scenario, {"a": steady(scenario, 1 / 3), "b": steady(scenario, -1), "half": half}))
+    assert "b loses to half" in text and "Recommended" not in text
+
+
 def test_the_idle_factory_fails_though_it_never_breaks(tones):
     result = mg.stress(mg.load("factory", {"splits.test.max_episodes": 3}), "idle", require="broken<=0")
     assert "idle fails in" in str(result) and "holds" not in str(result)
