@@ -53,7 +53,7 @@ def _steps(trace: Trace) -> Array:
 
 def _share(trace: Trace, sim: Simulator, name: str, what: str) -> Array:
     """The share of its power or capacity that stressors leave in each step."""
-    return np.ravel(sim.stress.shares(what, _steps(trace)).get(name, 1.0) + np.zeros(_steps(trace).shape))
+    return (sim.stress.shares(what, _steps(trace)).get(name, 1.0) + np.zeros(_steps(trace).shape)).mean(axis=(1, 2))
 
 
 def _power_and_limit(trace: Trace, sim: Simulator, name: str, upward: bool) -> tuple[Array, Array]:
@@ -90,9 +90,8 @@ def _conditions(
     share = _share(trace, sim, name, "power")
     yield Condition(name, "out of service", (share == 0) & helps, 0)
     for silent, _ in sim.stress.silences(name, _steps(trace)):
-        yield Condition(
-            name, "cut off from its commands", np.ravel(silent) & (helps or power[np.ravel(silent)].any()), 0
-        )
+        cut_off = silent.all(axis=(1, 2))
+        yield Condition(name, "cut off from its commands", cut_off & (helps or power[cut_off].any()), 0)
     if charge := live.charge:
         soc, capacity = own[charge.signal][:, 0], _share(trace, sim, name, "capacity")
         full = charge.empty + (1 - charge.empty) * capacity

@@ -37,6 +37,7 @@ class Stress:
             for name in names:
                 self._on[what].setdefault(name, []).append(at)
         parts = plant.components
+        self._counts = {name: part.count for name, part in parts.items()}
         self._profiles = {part.series().get("profile") for part in parts.values() if part.passive}
         self._outages = [at for at, stressor in enumerate(self.stressors) if stressor.islands(plant)]
         shape = (len(self.stressors), n, 1)
@@ -75,6 +76,11 @@ class Stress:
             self._feed.by_the_clock(t) if stressor.daily else t, self.start[at], self.steps[at], self._hours
         )
 
+    def _hits(self, at: int, name: str, t: Array) -> Array:
+        """Whether a stressor acts on a component: on all its units alike, or on each."""
+        active, units = self._window(at, t)[0], self.stressors[at].units
+        return active & np.isin(np.arange(self._counts[name]), units) if units else active
+
     def active(self, t: Array) -> Array:
         """Whether any stressor is active."""
         return sum((self._window(at, t)[0] for at in range(len(self.stressors))), np.zeros_like(t)) > 0
@@ -105,13 +111,13 @@ class Stress:
         shares: dict[str, Array] = {}
         for name, indices in self._on[what].items():
             for at in indices:
-                shares[name] = shares.get(name, 1.0) * np.where(self._window(at, t)[0], self.value[at], 1.0)
+                shares[name] = shares.get(name, 1.0) * np.where(self._hits(at, name, t), self.value[at], 1.0)
         return shares
 
     def silences(self, name: str, t: Array) -> list[tuple[Array, bool]]:
         """Where a component gets no command, and whether it then holds its power."""
         return [
-            (self._window(at, t)[0], self.stressors[at].kind == "silent") for at in self._on["command"].get(name, ())
+            (self._hits(at, name, t), self.stressors[at].kind == "silent") for at in self._on["command"].get(name, ())
         ]
 
     def reactive(self, name: str, t: Array, asked_kvar: Array | None, own: Signals) -> Array | None:

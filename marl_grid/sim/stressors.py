@@ -37,7 +37,7 @@ MOST = {"derate": 1.0, "capacity": 1.0, "delay": 1000.0}
 """The kinds whose value has an upper limit."""
 
 MAX_LINE = 2000
-_LINE = re.compile(r"(?P<kind>\S+) (?P<target>\S+)(?: (?P<value>[-+.\d]\S*))?")
+_LINE = re.compile(r"(?P<kind>\S+) (?P<target>\S+?)(?:\[(?P<units>\S+)\])?(?: (?P<value>[-+.\d]\S*))?")
 _CLAUSE = re.compile(r" (at|for) ")
 
 
@@ -90,6 +90,8 @@ class Stressor(Spec):
     """What happens."""
     target: str
     """The series, component, agent or signal that it happens to."""
+    units: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(None, min_length=1)
+    """For storage with a `count`: the units that it happens to, numbered from 0. In a line: `trip battery[0,3]`."""
     value: Values | None = None
     """Its size: a factor, an amount, the share that is left, or a number of steps."""
     at: Literal["random"] | Times = (0.0, 0.0)
@@ -113,6 +115,8 @@ class Stressor(Spec):
                 f"cannot read the stressor {data!r:.200}: write KIND TARGET [VALUE] [at TIME] [for DURATION] [daily]"
             )
         fields: dict[str, Any] = {key: value for key, value in line.groupdict().items() if value}
+        if "units" in fields:
+            fields["units"] = fields["units"].split(",")
         for word, given in zip(clauses[::2], clauses[1::2], strict=True):
             key, what = ("at", "start times") if word == "at" else ("duration", "durations")
             if key in fields:
@@ -152,7 +156,10 @@ class Stressor(Spec):
         def span(values: tuple[float, float], text: Any) -> str:
             return "..".join(dict.fromkeys(map(text, values)))
 
-        parts = [self.function or self.kind, self.target]
+        parts = [
+            self.function or self.kind,
+            self.target + (f"[{','.join(map(str, self.units))}]" if self.units else ""),
+        ]
         parts += [span(self.value, lambda value: f"{value:.10g}")] if self.value else []
         if self.at != (0, 0) or self.duration:
             parts += ["at", self.at if isinstance(self.at, str) else span(self.at, clock_text)]
@@ -197,6 +204,8 @@ class Stressor(Spec):
                 if what == "sensor" and (own := sorted(signal for signal in signals if name in signal.split("."))):
                     raise InputError(f"{self.kind} is a fault of one signal: name one of {', '.join(own)}")
                 raise unknown({"sensor": "signal", "command": "agent"}.get(what, "component"), name, known)
+            if self.units:
+                self._check_units(what, name, plant)
             if what in ("sensor", "series"):
                 continue
             component = plant.components[name]
@@ -211,6 +220,12 @@ class Stressor(Spec):
                 raise InputError(f"{name} has no import or export limit to derate")
             if (what == "command" or not component.passive) and not component.ranges():
                 raise InputError(f"{name} takes no commands, so {self.kind} cannot touch it")
+
+    def _check_units(self, what: str, name: str, plant: Plant) -> None:
+        if what in ("sensor", "series") or not plant.components[name].storage:
+            raise InputError(f"only storage can fail unit by unit, so {self.kind} cannot pick units of {name}")
+        if max(self.units or ()) >= (count := plant.components[name].count):
+            raise InputError(f"the units of {name} are numbered 0 to {count - 1}")
 
     def check_reach(self, plant: Plant) -> None:
         """Refuse to run on a series that is not in use. A scenario may still hold such a stressor."""

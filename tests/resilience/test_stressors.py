@@ -177,3 +177,42 @@ def test_a_line_reads_back(line):
     from marl_grid.sim.stressors import Stressor
 
     assert str(Stressor.model_validate(line)) == line
+
+
+THREE = {"components.battery.count": 3, "components.battery.start_kwh": 4}
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("trip battery[0,2] at 1 for 2h", [0.3, 0.2, 0.3, 1.2]),
+        ("fallback battery[1] at 1 for 2h", [0.3, 0.4, 0.6, 1.2]),
+        ("silent battery[1] at 1 for 2h", [0.3, 0.5, 0.7, 1.2]),
+    ],
+)
+def test_a_stressor_can_pick_units_of_storage(line, expected, tmp_path):
+    class Rising(mg.Controller):
+        def command(self, sim):
+            return mg.Command(power_kw={"battery": 0.1 * (sim.t + 1)})
+
+    scenario = site(THREE)
+    assert str(scenario.stressor(line)[0]).startswith(line.split(" at ")[0])
+    result = mg.stress(scenario, {"rising": Rising(), "mpc": "mpc"}, [line, line + " + outage grid at 2"])
+    assert result.trace("rising", line)["battery.power_kw"][:4].tolist() == pytest.approx(expected)
+    result.save(tmp_path)
+    assert line.split(" at ")[0] in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("line", "controller", "message"),
+    [
+        ("trip battery[3]", "rule", "numbered 0 to 2"),
+        ("trip battery[a]", "rule", "units"),
+        ("trip pv[0]", "rule", "only storage"),
+        ("delay battery.soc[0] 1", "rule", "only storage"),
+        ("trip battery[0]", "optimum", "plans like units as one"),
+    ],
+)
+def test_units_that_cannot_be_picked_are_refused(line, controller, message):
+    with pytest.raises(mg.InputError, match=message):
+        mg.stress(site(THREE), controller, line)

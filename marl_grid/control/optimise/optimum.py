@@ -17,7 +17,7 @@ from marl_grid.control.optimise.silences import around_silences
 from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.window import Plan, Window, episode_name
 from marl_grid.control.rules import modes_of
-from marl_grid.core.base import Array
+from marl_grid.core.base import Array, InputError
 from marl_grid.core.errors import SolverError
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
@@ -45,6 +45,8 @@ class Optimum(Controller):
         check_exact(scenario)
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
+        for stressor in (each for each in sim.stress.stressors if each.units):
+            raise InputError(f"optimum plans like units as one, so it cannot plan for '{stressor}'. Use mpc-perfect")
         self._scenario, self._sim, self._modes = scenario, sim, modes_of(scenario)
         self._planned, self._gap, self._replayed = np.zeros((3, sim.n))
         self._steps, self._rewards = 0, RewardFunction({}, scenario.endings, sim)

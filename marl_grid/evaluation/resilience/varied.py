@@ -30,7 +30,7 @@ def varied(scenario: Scenario, split: str, combinations: Iterable[Sequence[Stres
     found: dict[object, Combination] = {}
     for combination in combinations:
         parts = [_vary(part, scenario.hours, scenario.timeline(split).steps) for part in combination]
-        key = tuple((part.kind, part.target, part.function, part.daily, _rises(part)) for part in parts)
+        key = tuple((part.kind, part.target, part.units, part.function, part.daily, _rises(part)) for part in parts)
         found[key] = [_span(*pair) for pair in zip(found.get(key, parts), parts, strict=True)]
     return list(found.values())
 
