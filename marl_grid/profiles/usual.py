@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+from typing import Self
+
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from marl_grid.core.base import Array, InputError, Spec
+from marl_grid.profiles.next_step import NextStep
 
 
 class Usual(Spec):
@@ -22,6 +26,15 @@ class Usual(Spec):
     """The first of the coming steps. Observed as `series.NAME`, 1 is the step to be decided and 0 the one just past."""
     steps: int = Field(1, ge=1)
     """The number of coming steps that are averaged. They must end within a day."""
+    learned: bool = False
+    """Forecasts the step to be decided from the latest values too, by a regression that each unit keeps fitting to its
+    own last `days`."""
+
+    @model_validator(mode="after")
+    def _learns_one_step(self) -> Self:
+        if self.learned and (self.ahead, self.steps) != (1, 1):
+            raise InputError("learned forecasts only the step to be decided: leave out ahead and steps")
+        return self
 
     def check(self, day: int) -> None:
         """Refuse steps that end more than a `day` of steps ahead, whose last value is not yet known."""
@@ -32,11 +45,20 @@ class Usual(Spec):
         """The usual values for a table (columns, rows) whose rows lie `position` steps after its first."""
         whole = np.full((len(table), (position[-1] // day + 3) * day), np.nan)
         whole[:, position] = table
+        if self.learned:
+            return _learned(whole[:, : position[-1] + 1].tobytes(), len(table), day, self.days)[:, position]
         past = _mean_before(whole.reshape(len(table), -1, day), self.days).reshape(whole.shape)
         sums, counts = (_running(values) for values in (np.nan_to_num(past), np.isfinite(past)))
         first, end = position + self.ahead, position + self.ahead + self.steps
         unknown = self.steps - (counts[:, end] - counts[:, first])
         return (sums[:, end] - sums[:, first] + unknown * table) / self.steps
+
+
+@functools.lru_cache(maxsize=8)
+def _learned(table: bytes, columns: int, day: int, days: int) -> Array:
+    """The forecast after each row. That takes seconds, and every change of a scenario asks for it again."""
+    model = NextStep(columns, day, days)
+    return np.array([model.step(row) for row in np.frombuffer(table).reshape(columns, -1).T]).T
 
 
 def _running(values: Array) -> Array:

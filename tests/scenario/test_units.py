@@ -98,6 +98,37 @@ def test_usual_values_come_from_the_days_before_and_skip_gaps(ahead, steps):
         assert found[t] == pytest.approx(np.mean(means))
 
 
+def learned(values, day=24):
+    return Usual(of="x", learned=True, days=30).values(values, np.arange(values.shape[1]), day)
+
+
+def habits(days, day=24):
+    """Two homes with one daily shape. The deviations of the first last, and those of the second turn round."""
+    noise = np.random.default_rng(0).normal(0, 0.2, (2, days * day))
+    for t in range(1, noise.shape[1]):
+        noise[:, t] += [0.9, -0.7] * noise[:, t - 1]
+    return 3 + np.sin(np.arange(days * day) * 2 * np.pi / day) + noise
+
+
+@pytest.mark.parametrize("day", [12, 24, 48])
+def test_a_learned_forecast_finds_each_units_own_habit(day):
+    values = habits(50, day)
+    error = (learned(values, day)[:, :-1] - values[:, 1:])[:, -20 * day :]
+    assert (error.std(axis=1) < 0.23).all()  # The noise alone is 0.2, and the daily shape alone leaves 0.46 and 0.28.
+
+
+def test_a_learned_forecast_reads_nothing_ahead_scales_with_its_series_and_outlasts_gaps():
+    values = habits(8)
+    found, changed = learned(values), values.copy()
+    changed[0, 100:], changed[1, 100:130] = 0, np.nan
+    np.testing.assert_array_equal(learned(changed)[:, :100], found[:, :100])
+    assert np.isfinite(learned(changed)).all() and learned(changed)[0].min() == 0
+    np.testing.assert_allclose(learned(values * 1000), found * 1000, rtol=1e-6)
+    assert not learned(0 * values).any()
+    with pytest.raises(ValueError, match="leave out ahead and steps"):
+        Usual(of="x", learned=True, steps=2)
+
+
 def test_usual_values_follow_each_units_draws(street):
     spread = {"days": 1, "steps": 2, "size": 0.5}
     series = outlook(street({"splits.train.episode": "3d", "series.load.spread": spread}), "train", 4)

@@ -27,7 +27,7 @@ _AGENT = {"inputs": {"*": dict}, "outputs": {"*": _LIMITS}, "count?": int, "bala
 _AGENT |= {"plausible?": {"*": {"min": NUMBER, "max": NUMBER}}}
 _TRAINED = {"file": str, "observation": [_TERM], "parts": [_PART], "state_size?": int, "team?": [str]}
 _RULE = {"rule": {"site": dict, "numbers": {"*": NUMBER}, "reactive_shares": {"*": NUMBER}}}
-_USUAL = {"of": str, **dict.fromkeys(("days", "ahead", "steps"), int)}
+_USUAL = {"of": str, "learned": bool, **dict.fromkeys(("days", "ahead", "steps"), int)}
 _AGENT |= {"usual?": {"*": _USUAL | dict.fromkeys(("scale", "offset", "at_least?", "round_to?"), NUMBER)}}
 _MANIFEST = {"step_minutes": NUMBER, "agents": {"*": _AGENT}, "guard?": {"order": list, "zero_if_absent": list}}
 """The fields that the runtime reads, with their types. `?` marks an optional field, and `*` stands for every name."""

@@ -7,52 +7,68 @@ from typing import Any
 
 import numpy as np
 
+from marl_grid.profiles.next_step import NextStep
+
+
+class _Means:
+    """The mean of some coming times of day over the last days."""
+
+    def __init__(self, entry: Mapping[str, Any], units: int, day: int) -> None:
+        self._ages = day * np.arange(1, entry["days"] + 1)[:, None] - entry["ahead"] - np.arange(entry["steps"])
+        shape = self._ages.max() + 1, units
+        self.state = {"past": np.zeros(shape), "known": np.zeros(shape)}
+
+    def step(self, measured: Any) -> Any:
+        for past, newest in zip(self.state.values(), (np.nan_to_num(measured), np.isfinite(measured)), strict=True):
+            past[1:], past[0] = past[:-1], newest
+        sums, counts = (past.take(self._ages, axis=0).sum(axis=0) for past in self.state.values())
+        return np.where(counts, sums / np.maximum(counts, 1), measured).mean(axis=0)
+
 
 class UsualValues:
-    """Remembers the measurements that the manifest's `usual` entries are made `of`. A `day` is a number of steps.
+    """Computes the manifest's `usual` entries from the measurements that they are made `of`.
 
-    A missing measurement is left out of the means. Lists of different lengths have separate pasts.
+    A `day` is a number of steps. A missing measurement is left out. Lists of different lengths have separate pasts.
     """
 
     def __init__(self, entries: Mapping[str, Mapping[str, Any]], day: int) -> None:
-        self._entries, self._ages, self._depths = entries, {}, dict[str, int]()
-        for name, entry in entries.items():
-            ahead = entry["ahead"] + np.arange(entry["steps"])
-            self._ages[name] = day * np.arange(1, entry["days"] + 1)[:, None] - ahead
-            self._depths[entry["of"]] = max(self._depths.get(entry["of"], 0), day * entry["days"] + 1)
-        self._pasts: dict[tuple[str, int], Any] = {}
-        """By measurement and its number of units: (steps, units), newest first, and NaN where nothing is known."""
+        self._entries, self._day = entries, day
+        self._models: dict[tuple[str, int], NextStep | _Means] = {}
+        """By entry and number of units."""
 
     def observe(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Add a step, and give the usual values of the measurements that it has."""
-        self.skip(1)
-        for source in self._depths.keys() & values.keys():
-            if (key := (source, len(values[source]))) not in self._pasts:
-                self._pasts[key] = np.full((self._depths[source], key[1]), np.nan)
-            self._pasts[key][0] = values[source]
-        known = {name: entry["of"] for name, entry in self._entries.items() if entry["of"] in values}
-        return {name: self._value(name, self._pasts[of, len(values[of])]) for name, of in known.items()}
+        given = {
+            (name, len(values[e["of"]])): values[e["of"]] for name, e in self._entries.items() if e["of"] in values
+        }
+        for name, units in self._models.keys() - given.keys():
+            self._models[name, units].step(np.full(units, np.nan))
+        return {key[0]: _adjusted(self._model(*key).step(x), self._entries[key[0]]) for key, x in given.items()}
 
-    def _value(self, name: str, past: Any) -> Any:
-        entry, days = self._entries[name], past[self._ages[name]]
-        counts = np.isfinite(days).sum(axis=0)
-        means = np.where(counts, np.nansum(days, axis=0) / np.maximum(counts, 1), past[0])
-        value = np.maximum(means.mean(axis=0) * entry["scale"] + entry["offset"], entry.get("at_least", -np.inf))
-        return np.round(value / entry["round_to"]) * entry["round_to"] if "round_to" in entry else value
+    def _model(self, name: str, units: int) -> NextStep | _Means:
+        if (name, units) not in self._models:
+            entry, day = self._entries[name], self._day
+            made = NextStep(units, day, entry["days"]) if entry["learned"] else _Means(entry, units, day)
+            self._models[name, units] = made
+        return self._models[name, units]
 
     def skip(self, steps: int) -> None:
         """Pass over steps that nobody measured."""
-        for key, past in list(self._pasts.items()):
-            past[steps:] = past[:-steps]
-            past[:steps] = np.nan
-            if np.isnan(past).all():
-                del self._pasts[key]
+        for _ in range(steps):
+            self.observe({})
 
     def get_state(self) -> list[Any]:
-        """Each measurement's name and past, with None for what is not known."""
-        unknown: Any = None
-        return [[name, np.where(np.isnan(past), unknown, past).tolist()] for (name, _), past in self._pasts.items()]
+        """All that it remembers, as plain data."""
+        return [[*key, {part: x.tolist() for part, x in model.state.items()}] for key, model in self._models.items()]
 
     def set_state(self, state: list[Any]) -> None:
         """Continue from `get_state`."""
-        self._pasts = {(name, len(past[0])): np.array(past, dtype=float) for name, past in state}
+        self._models = {}
+        for name, units, parts in state:
+            own = self._model(name, units).state
+            own |= {part: np.array(parts[part], dtype=float) for part in own}
+
+
+def _adjusted(value: Any, entry: Mapping[str, Any]) -> Any:
+    value = np.maximum(value * entry["scale"] + entry["offset"], entry.get("at_least", -np.inf))
+    return np.round(value / entry["round_to"]) * entry["round_to"] if "round_to" in entry else value
