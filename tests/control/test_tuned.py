@@ -58,6 +58,7 @@ def test_it_calls_on_the_cheaper_generator_first_whatever_the_scenarios_order():
         ["dear", "cheap"], {"load": {"00:00": 1}}, load=load("load"), battery=battery(1, 1), dear=dear, cheap=cheap
     )
     assert (cost(site, "rule"), cost(site, "rule-tuned")) == pytest.approx((24 * 0.5, 24 * 0.1))
+    assert "from cheap to dear: cheap, dear." in str(TunedRule.fit(site))
 
 
 def test_a_lossy_store_is_a_backup():
@@ -80,6 +81,11 @@ def test_on_odd_sites_it_does_no_worse_than_rule_on_the_train_split(seed):
     tuned, plain = mg.evaluate(site, ["rule-tuned", "rule"], split="train").records()
     key = "objective" if site.objective else "cost"
     assert tuned[key] <= plain[key] + 1e-6
+
+
+def test_it_warns_of_a_short_train_split(caplog):
+    TunedRule.fit(mg.load("factory", {"splits.train.periods": ["2016-04-04", "2016-04-05"]}))
+    assert "It has only 2 days" in caplog.text
 
 
 def test_the_test_split_changes_no_number():

@@ -62,6 +62,8 @@ def _rule(site: Site, numbers: Numbers) -> Iterator[str]:
     }[site.kind]
     if backup:
         yield f"A backup with greater losses ({backup}) comes after it."
+    if site.kind in ("grid", "island") and len(site.units) > 1:
+        yield f"The generators take their turns from cheap to dear: {', '.join(unit.name for unit in site.units)}."
     yield from shown("reserve")
     if level := _level(numbers, "keep"):
         verb = {"island": "Aim for", "modes": "Prefer other modes below"}.get(site.kind, "Hold back")

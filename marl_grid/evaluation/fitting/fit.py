@@ -19,6 +19,7 @@ from marl_grid.control.tuned.numbers import PLAIN, SEASONS, Facts, Space
 from marl_grid.control.tuned.site import Site, describe, training_site
 from marl_grid.control.tuned.stored import FORMAT, VERSION, Fitted, TrainScores
 from marl_grid.core.base import Array, InputError
+from marl_grid.core.text import counted
 from marl_grid.evaluation.fitting.search import best_values, rounded
 from marl_grid.evaluation.fitting.trials import Trials, goal_of, search_trials, size_of, split_trials
 from marl_grid.evaluation.trace import Trace
@@ -33,6 +34,8 @@ TRACED_STEPS = 600_000
 """The most steps, over all worlds, in a generation that is traced. It bounds the memory."""
 POPULATION, GENERATIONS = (24, 128), (3, 20)
 """The least and the most."""
+FEW_DAYS = 14
+"""On fewer, the numbers fit the weather of those days and the end of their episodes."""
 _KEPT_FITS = 16
 
 _fits: dict[str, Fitted] = {}
@@ -51,6 +54,8 @@ def fitted(scenario: Scenario) -> Fitted:
         if len(_fits) >= _KEPT_FITS:
             del _fits[next(iter(_fits))]
         _log.warning("Fitting rule-tuned on the train split.")
+        if (days := (line.run_end - line.run_start).sum() / line.day) < FEW_DAYS and not own.splits.in_sample:
+            _log.warning("It has only %s, so the rule may do worse than `rule` on others.", counted(round(days), "day"))
         _fits[key] = _fit(own)
     return _fits[key]
 
