@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 import marl_grid as mg
+from marl_grid.control import TunedRule
 from marl_grid.runs.folder import RunFolder
 from marl_grid.runs.resuming import differences
 
@@ -58,6 +59,14 @@ class Experiment:
         if not (earlier and earlier.finished and (folder.path / "policy.safetensors").exists()):
             mg.train(scenario, algo, out=folder.path, steps=steps, seed=seed, resume=earlier is not None)
         return mg.load_policy(folder.path)
+
+    def opponents(self, site: mg.Scenario) -> dict[str, str | mg.Controller]:
+        """The two strong baselines by name. A quick run fits the rule on the first training day alone."""
+        tuned: str | mg.Controller = "rule-tuned"
+        if self.quick:
+            day = str(site.splits.train.periods[0][0])
+            tuned = TunedRule.fit(site.override({"splits.train.periods": [day, day], "splits.train.episode": "1d"}))
+        return {"rule-tuned": tuned, "mpc-learned": "mpc-learned"}
 
     def record(self, name: str) -> Mapping[str, Any]:
         """A run's `run.json`, with its `steps` and `cpu_seconds`."""

@@ -74,6 +74,7 @@ class Campus:
             "sac": self.train("sac", site, "sac"),
             "sac-no-forecast": self.train("sac-no-forecast", blind, "sac-no-forecast"),
             "optimum": "optimum",
+            **self.experiment.opponents(site),
         }
         result, (searched, seconds) = mg.evaluate(site, controllers), self.search(site)
         days = pd.concat([result.episodes(), self.held_out(), searched.episodes()])

@@ -49,7 +49,7 @@ def score(result: mg.Result, controller: str, stressor: str | None = None) -> tu
 
 
 def compare(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    """Every controller on the test year: a row for each seed and household, and the running costs."""
+    """Every controller on the test year: a row for each seed and household, and most running costs."""
     site, tables, curves = load(experiment), [], {}
     tried = mg.stress(site, "rule", [f"capacity battery {share}" for share in CEILINGS], split="validation").summary()
     ceiling = tried.stressor[tried.cost[tried.stressor.notna()].idxmin()]
@@ -62,6 +62,8 @@ def compare(experiment: Experiment) -> tuple[pd.DataFrame, dict[str, pd.DataFram
     for rule in RULES:
         add(rule, *score(mg.evaluate(site, rule), rule))
     add("capped", *score(mg.stress(site, "rule", [ceiling]), "rule", ceiling))
+    for name, opponent in experiment.opponents(site).items():
+        tables.append(mg.evaluate(site, {name: opponent}).episodes())
     for name, file in LEARNERS.items():
         for seed in range(1 if experiment.quick else SEEDS):
             run = f"{name}-{seed}"

@@ -20,7 +20,7 @@ def compare(experiment: Experiment, site: mg.Scenario, learners: dict[str, mg.Sc
         name: experiment.train(name, own, QUICK_STEPS if experiment.quick else own.training.steps)
         for name, own in learners.items()
     }
-    baselines = {name: name for name in ("idle", "rule", "mpc", "optimum")}
+    baselines = {name: name for name in ("idle", "rule", "mpc", "optimum")} | experiment.opponents(site)
     table = mg.evaluate(site, baselines | policies).summary()[list(COLUMNS)]
     for key in ("steps", "cpu_seconds"):
         table[key] = table["controller"].map({name: experiment.record(name)[key] for name in learners})

@@ -33,7 +33,7 @@ def speed(sizes: Sequence[int], quick: bool) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def quality(site: mg.Scenario, controllers: dict[str, str | mg.Policy]) -> pd.DataFrame:
+def quality(site: mg.Scenario, controllers: dict[str, str | mg.Controller]) -> pd.DataFrame:
     """Each controller's test week per household, and its share of what `optimum` saves over `idle`."""
     households, rows = site.parameters["households"], []
     for name, controller in controllers.items():
@@ -75,14 +75,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment.table("training", pd.DataFrame(records)[["households", "steps", "cpu_seconds"]])
 
     _, middle, largest = steps
-    tables = []
+    tables, opponents = [], {n: experiment.opponents(site) for n, site in sites.items()}
     for n, site in sites.items():
         trained = {f"trained on {size}": policies[size] for size in (n, middle)}
-        tables.append(quality(site, {**{name: name for name in BASELINES}, **trained}))
+        tables.append(quality(site, {**{name: name for name in BASELINES}, **opponents[n], **trained}))
     experiment.table("quality", pd.concat(tables))
     experiment.table("algorithms", algorithms(experiment, sites[middle]))
 
-    stressed = mg.stress(sites[middle], {"rule": "rule", "agents": policies[middle]}).summary()
+    rules = {"rule": "rule", "rule-tuned": opponents[middle]["rule-tuned"]}
+    stressed = mg.stress(sites[middle], rules | {"agents": policies[middle]}).summary()
     columns = ["controller", "stressor", "cost", "overload_kwh", "unserved_kwh", "car_energy_share"]
     experiment.table("stress", stressed[columns].dropna(subset="stressor"))
     experiment.table("speed", speed([largest] if quick else list(steps), quick))

@@ -54,12 +54,14 @@ class Timed(mg.Controller):
 
 
 def action_sets(experiment: Experiment) -> pd.DataFrame:
-    """DQN, the tree, the rule and the optimum on the test split, with each action set."""
+    """DQN, the tree, the rules and the optimum on the test split, with each action set."""
     rows = []
     for name, built_in in ACTION_SETS.items():
         site = mg.load(built_in, QUICK if experiment.quick else {})
         policy = experiment.train(name, site, 3000 if experiment.quick else site.training.steps)
-        timed = {"dqn": Timed(policy)} | {key: Timed(controller_for(key, site)) for key in ("tree", "rule", "optimum")}
+        others = {key: key for key in ("tree", "rule", "optimum")}
+        others["rule-tuned"] = experiment.opponents(site)["rule-tuned"]  # MPC refuses a site with modes.
+        timed = {"dqn": Timed(policy)} | {key: Timed(controller_for(other, site)) for key, other in others.items()}
         for scores in mg.evaluate(site, timed).records():
             key = scores["controller"]
             trained = experiment.record(name) if key == "dqn" else {"cpu_seconds": timed[key].preparing}

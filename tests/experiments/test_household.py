@@ -11,7 +11,7 @@ def test_the_quick_run_makes_every_table(public_data, tmp_path):
         pd.read_csv(tmp_path / f"{name}.csv") for name in ("comparison", "households", "paired", "sweeps")
     )
     cost = comparison.set_index("controller").cost
-    assert list(cost.index) == [*run.RULES, "capped", *run.LEARNERS]
+    assert list(cost.index) == [*run.RULES, "capped", "rule-tuned", "mpc-learned", *run.LEARNERS]
     assert list(comparison.trading_cost + comparison.ageing_cost) == pytest.approx(list(cost), abs=1e-3)
     assert len(households) == 8 and list(households[cost.index].mean()) == pytest.approx(list(cost), abs=1e-3)
     assert list(paired.saving) == pytest.approx(list(cost[paired.against] - cost["ppo"]), abs=1e-3)

@@ -22,5 +22,5 @@ def test_the_quick_run_makes_every_table(tmp_path):
     other = pd.read_csv(tmp_path / "algorithms.csv").iloc[0]
     assert other.algo == "ppo" and other.cost > quality.query("households == 4").cost.min()
 
-    assert len(stress) == 2 * 6 and set(stress.stressor[stress.unserved_kwh > 1e-6]) == {"blackout"}
+    assert len(stress) == 3 * 6 and set(stress.stressor[stress.unserved_kwh > 1e-6]) == {"blackout"}
     assert (speed.step_ms > 0).all() and (speed.peak_mb > speed.training_mb).all()

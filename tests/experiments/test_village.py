@@ -7,7 +7,7 @@ def test_the_quick_run_writes_its_tables(tmp_path):
     main(["--quick", "--out", str(tmp_path)])
     sets = pd.read_csv(tmp_path / "action-sets.csv")
     costs = sets.pivot(index="actions", columns="controller", values="cost")
-    assert costs.shape == (2, 4)
+    assert costs.shape == (2, 5)
     assert (costs.min(axis=1) == costs["optimum"]).all()
     assert (sets["decision_ms"] > 0).all()
     runs = pd.read_csv(tmp_path / "ablation-runs.csv")
