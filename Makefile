@@ -11,7 +11,7 @@ LOCK := constraints.txt
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 export UV_COMPILE_BYTECODE ?= 1
 
-.PHONY: demo dev test lint lock bench peers
+.PHONY: demo dev test lint lock bench peers citylearn
 
 demo: $(VENV)/.installed
 	$(OFFLINE) $(BIN)/marl-grid demo
@@ -48,6 +48,15 @@ $(PEERS)/citylearn/.installed:
 $(PEERS)/python-microgrid/.installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet python-microgrid==1.4.1 numpy==1.26.4 cvxpy==1.7.5 pandas==2.3.3
+	touch $@
+
+# The judge of the CityLearn Challenge 2022, which also needs Python 3.11. It runs with newer libraries than it asks for.
+citylearn: $(PEERS)/citylearn-2022/.installed
+
+$(PEERS)/citylearn-2022/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet numpy==1.26.4 pandas==1.5.3 gym==0.26.2 matplotlib simplejson onnxruntime
+	$(@D)/bin/python -m pip install --quiet --no-deps citylearn==1.3.6
 	touch $@
 
 $(BIN)/uv:
