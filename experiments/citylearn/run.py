@@ -1,4 +1,4 @@
-"""The CityLearn Challenge 2022: learners and baselines on the test homes, the agents under stress, and CityLearn's verdict."""
+"""The CityLearn Challenge 2022: learners and baselines, the agents under stress, and CityLearn's own verdict."""
 
 from __future__ import annotations
 
@@ -43,6 +43,7 @@ class Learner(NamedTuple):
 LEARNERS = {
     "gradient": Learner("scenario", "gradient", seeds=3),
     "gradient-weather": Learner("weather", "gradient", seeds=3),
+    "gradient-short": Learner("scenario", "gradient", steps=1_500_000),
     "gradient-own-meter": Learner("own-meter", "gradient", steps=1_500_000),
     "gradient-own-bill": Learner("own-bill", "gradient", steps=1_500_000),
     "ppo": Learner("model-free", "ppo"),

@@ -90,7 +90,7 @@ def _conditions(
     share = _share(trace, sim, name, "power")
     yield Condition(name, "out of service", (share == 0) & helps, 0)
     for silent, _ in sim.stress.silences(name, _steps(trace)):
-        cut_off = silent.all(axis=(1, 2))
+        cut_off = np.ravel(silent.all(axis=2))
         yield Condition(name, "cut off from its commands", cut_off & (helps or power[cut_off].any()), 0)
     if charge := live.charge:
         soc, capacity = own[charge.signal][:, 0], _share(trace, sim, name, "capacity")
