@@ -15,5 +15,6 @@ SetOption = Annotated[
 SeedOption = Annotated[int, typer.Option("--seed", min=0, max=2**32 - 1, help="The seed of everything random.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 AlgoOption = Annotated[
-    str | None, typer.Option("--algo", help="mappo, ppo, td3, sac, dqn or module:Class. By default the scenario's.")
+    str | None,
+    typer.Option("--algo", help="mappo, ppo, gradient, td3, sac, dqn or module:Class. By default the scenario's."),
 ]

@@ -57,7 +57,7 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
     Attributes:
         module_class: The `RLModule` that holds the networks of all agents.
         learner_class: The `Learner` that updates them.
-        block: The block of `training` that holds its `settings`: `ppo`, `td3`, `sac` or `dqn`.
+        block: The block of `training` that holds its `settings`: `ppo`, `gradient`, `td3`, `sac` or `dqn`.
         options: Further settings with their defaults. `training.algo_options` changes them, and the algorithm and its
             learner read them as `self.options`.
     """
@@ -323,7 +323,7 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
 
     def validate(self) -> None:
         """Score the current policy, and keep it if it is the best so far."""
-        if self.spec.start_from and not self.steps and not self.budget.history:
+        if self.spec.teacher and not self.steps and not self.budget.history:
             self._imitate()
         started = time.monotonic()
         self._check_weights()

@@ -34,7 +34,7 @@ def imitate(module: BatchedModule, scenario: Scenario, seed: int) -> None:
     """Fit the module's actors, in place."""
     spec, timeline = scenario.training, scenario.timeline("train")
     with at("training.start_from"):
-        teacher = controller_for(str(spec.start_from), scenario)
+        teacher = controller_for(str(spec.teacher), scenario)
     follows_a_plan = teacher.foresight == "full"  # It would not react to where the actors take it.
     length = min(timeline.steps, max(spec.imitation_steps // (_ROUNDS * _FEWEST_WORLDS), 1))
     worlds = np.arange(max(spec.imitation_steps // (_ROUNDS * length), 1))

@@ -16,6 +16,7 @@ from marl_grid.cluster.connect import cluster
 from marl_grid.control.policy import Policy
 from marl_grid.control.run_record import RunRecord
 from marl_grid.core.base import InputError
+from marl_grid.core.notes import warn_once
 from marl_grid.envs.outside_env import EnvLike
 from marl_grid.rl.memory import check_memory
 from marl_grid.rl.outside_problem import OutsideProblem
@@ -56,7 +57,7 @@ def train(
     Args:
         scenario: A scenario, a built-in name or a YAML file. Or any PettingZoo parallel environment, or a function
             that makes one: its `score` is then minus the agents' mean return.
-        algo: `mappo`, `ppo`, `td3`, `sac`, `dqn`, or your own as `module:Class`. By default the scenario's.
+        algo: `mappo`, `ppo`, `gradient`, `td3`, `sac`, `dqn`, or your own `module:Class`. By default the scenario's.
         out: The run folder, or `s3://BUCKET/PREFIX`. Without one, nothing is written.
         steps: The budget in environment steps. It and `minutes` replace the scenario's budget.
         minutes: The budget in wall time, start-up and earlier sittings included.
@@ -199,6 +200,11 @@ def _settled(spec: TrainingSpec, earlier: RunRecord | None, address: str | None,
     given = {key: value for key, value in settings.items() if value is not None}
     if given.keys() & {"steps", "minutes"}:
         chosen |= {"steps": None, "minutes": None}
-    if address is not None and not any(given.get(key, getattr(spec, key)) for key in _REMOTE):
-        given["runners"] = 1
+    runners, learners = (given.get(key, getattr(spec, key)) for key in _REMOTE)
+    samples = spec.model_copy(update={"algo": (chosen | given)["algo"]}).block != "gradient"
+    if address is not None and not (runners or learners):
+        given["runners" if samples else "learners"] = 1
+    elif runners > 0 and not samples:
+        given |= {"runners": 0, "learners": max(runners, learners)}
+        warn_once(f"gradient steps its worlds in its learners, so it takes {given['learners']} of them and no runners.")
     return {f"training.{key}": value for key, value in (chosen | given).items()}

@@ -22,6 +22,8 @@ class GradientSpec(Spec):
     """The actors' learning rate. It rises to this over the first twentieth of the budget."""
     final_lr_share: float = Field(0.02, ge=0, le=1)
     """The share of `lr` that is left at the end of the budget. It falls in a straight line."""
+    weight_decay: float = Field(0.0, ge=0, le=10)
+    """Each update shrinks the actors' weights by this times the learning rate, so that they fit single days less."""
     gamma: float = Field(1.0, gt=0, le=1)
     """The discount per step."""
     noise: float = Field(0.02, ge=0)

@@ -30,6 +30,8 @@ class HardeningSpec(Spec):
     """The simulated steps of one search. It tries at least 16 episodes."""
     score: Formula | None = None
     """Ranks hardened policies. The default is the mean of the scenario's `score` when calm and under stress."""
+    start_from: str | None = Field(None, min_length=1)
+    """The controller that hardened runs imitate first, unless `training.start_from` names one."""
     set: dict[str, Any] = {}
     """Fields that differ in training episodes, by dotted path, such as a parameter or an agent's reward term."""
 

@@ -135,6 +135,11 @@ class TrainingSpec(Spec):
         """The chosen algorithm's block."""
         return getattr(self, self.block)
 
+    @property
+    def teacher(self) -> str | None:
+        """The controller that the agents imitate before they train."""
+        return self.start_from or (self.hardening.start_from if self.harden else None)
+
     def import_paths(self) -> list[str]:
         """The user's own algorithm and model."""
         return [name for name in (self.algo, self.model) if ":" in name]

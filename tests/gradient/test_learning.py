@@ -49,6 +49,12 @@ def test_the_unit_of_the_rewards_makes_no_difference():
         np.testing.assert_allclose(small[key], large[key], atol=2e-3)
 
 
+def test_weight_decay_shrinks_the_actors():
+    free, decayed = (weights(finish(problem(site(), 400, lr=0.03, weight_decay=decay))) for decay in (0, 10))
+    size = [sum(np.square(values).sum() for key, values in each.items() if "actor" in key) for each in (free, decayed)]
+    assert size[1] < 0.5 * size[0]
+
+
 def test_a_stored_actor_includes_the_shortcut():
     torch.manual_seed(0)
     net = ShortcutMLP(2, [3, 5, 4, 2], "tanh", np.random.default_rng(0).normal(size=(2, 3, 4)))

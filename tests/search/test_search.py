@@ -81,10 +81,10 @@ def test_the_algorithms_work_in_a_users_own_tuner():
     assert own_tuner(36_864).config["changes"]["training.ppo.lr"] == 2e-3
 
 
-@pytest.mark.parametrize("algo", ["mappo", "ppo", "td3", "sac", "dqn"])
+@pytest.mark.parametrize("algo", ["mappo", "ppo", "gradient", "td3", "sac", "dqn"])
 def test_each_algorithm_has_a_default_space(algo):
     space = space_of(site({"training.algo": algo}))
-    assert len(space) >= 4 and all(path.startswith(f"training.{algo[-3:]}.") for path in space)
+    assert len(space) >= 4 and all(path.startswith(f"training.{algo.removeprefix('ma')}.") for path in space)
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,13 @@ def test_the_agents_begin_as_good_as_their_teacher(algo, levels, model):
             np.testing.assert_equal(values, own[name.removeprefix("target_")])
 
 
+def test_the_teacher_of_hardened_runs_teaches_no_other():
+    hardening = {"start_from": f"{__name__}:ByPrice", "score": "cost", "stressors": ["scale load 1.2"]}
+    plain, hardened = (taught(None, algo="gradient", hardening=hardening, harden=on) for on in (False, True))
+    assert first_score(plain)[0] > OPTIMUM + 1
+    assert first_score(hardened)[0] == pytest.approx(OPTIMUM, abs=0.1)
+
+
 def test_an_earlier_run_is_found_beside_the_scenario_file(tmp_path):
     first_score(taught(algo="ppo", levels=3))[1].best_policy().save(tmp_path / "earlier")
     (tmp_path / "site.yaml").write_text(taught("earlier", algo="gradient").to_yaml())

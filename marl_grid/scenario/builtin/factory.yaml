@@ -141,3 +141,15 @@ training:
   algo: mappo
   minutes: 5
   ppo: {gamma: 0.8, gae_lambda: 0.3, horizon: 96, entropy: 0.04}
+  # A hardened run begins from the rule, which copes with surprises, and puts balance further ahead of the objective.
+  hardening:
+    start_from: rule
+    stressed: 0.6
+    sensor_faults: 0.04
+    worst_cases: 0.08
+    searches: 6
+    set:
+      parameters.production: 0.28
+      parameters.follower_imbalance: 1.1
+      series.pv.spread: {days: 14, size: 0.15}
+      series.load.spread: {days: 14, size: 0.15}

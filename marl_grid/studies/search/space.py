@@ -29,10 +29,10 @@ _DEFAULTS = {
         "minibatch": Choice(one_of=[512, 1024, 2048]),
     },
     "gradient": {
-        "lr": Choice(low=5e-4, high=1e-2, log=True),
+        "lr": Choice(low=2e-3, high=3e-2, log=True),
         "horizon": Choice(one_of=[12, 24, 48]),
-        "noise": Choice(low=0.02, high=0.4, log=True),
-        "softness": Choice(low=0.01, high=0.3, log=True),
+        "noise": Choice(low=0.005, high=0.2, log=True),
+        "softness": Choice(low=0.005, high=0.1, log=True),
     },
     "td3": _OFF_POLICY | {"noise": Choice(low=0.1, high=0.6)},
     "sac": _OFF_POLICY | {"target_entropy": Choice(low=-3, high=0)},

@@ -58,8 +58,10 @@ class GradientLearner(BatchedLearner):
         params = self.actor_adam.params
         grads = torch.autograd.grad(self.loss(returns), [*params, *start], materialize_grads=True)
         share = 1 - (1 - s.final_lr_share) * progress
-        warmed = min(0.02 + progress / _WARM_UP, 1)
-        self.take_step(_unit_length(grads[: len(params)]), self.actor_adam, lr=s.lr * share * warmed)
+        lr = s.lr * share * min(0.02 + progress / _WARM_UP, 1)
+        self.take_step(_unit_length(grads[: len(params)]), self.actor_adam, lr=lr)
+        for param in params if s.weight_decay else ():
+            param.detach().mul_(max(1 - lr * s.weight_decay, 0))
         figures = {"reward": rewards, "steps": steps}
         if self.critic:
             slopes = [-grad * len(grad) for grad in grads[len(params) :]]

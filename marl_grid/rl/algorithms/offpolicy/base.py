@@ -151,7 +151,7 @@ class OffPolicyAlgorithm(BatchedAlgorithm):
     def training_step(self) -> None:
         settings = self.settings
         warmup = min(settings.warmup_steps, (self.spec.steps or np.inf) / 2)
-        at_random = self.steps < warmup and not self.spec.start_from
+        at_random = self.steps < warmup and not self.spec.teacher
         rows = self.layout.pack(self.collect(at_random), settings.gamma, settings.n_step)
         newest = self.replay.add(rows)
         returns, discount = self.layout.outcomes(rows)
