@@ -14,7 +14,8 @@ from marl_grid.profiles.bundled import bundled
 from marl_grid.profiles.datasets import dataset_file
 
 EXAMPLE = Path(__file__).parents[2] / "data" / "example-site.csv"
-SHORT = 1_000_000
+QUICK = {"splits.validation.episode": "2d", "splits.test.episode": "2d", "splits.test.max_episodes": 4}
+QUICK |= {"training.steps": 7680, "training.gradient.worlds": 16, "training.validations": 1}
 
 
 def household(folder: Path) -> Path:
@@ -24,37 +25,33 @@ def household(folder: Path) -> Path:
     return path
 
 
-def cases(folder: Path) -> dict[str, tuple[list[object], int | None]]:
-    """The arguments of `init`, and the steps of training if not the default."""
+def cases(folder: Path) -> dict[str, tuple[list[object], int]]:
+    """The arguments of `init`, and the number of seeds."""
     measured = dataset_file("aew", "B.csv")
     return {
-        "aew": ([measured], None),
-        "aew-peak": ([measured, "--peak-price", 10], None),
-        "example": ([EXAMPLE], None),
-        "household": ([household(folder)], SHORT),
+        "aew": ([measured], 3),
+        "aew-peak": ([measured, "--peak-price", 10], 3),
+        "example": ([EXAMPLE], 1),
+        "household": ([household(folder)], 1),
     }
 
 
-def score(experiment: Experiment, name: str, arguments: Sequence[object], steps: int | None) -> pd.DataFrame:
+def score(experiment: Experiment, name: str, arguments: Sequence[object], seeds: int) -> pd.DataFrame:
     """Each controller's cost on the test split, and its share of the optimum's saving over `idle`."""
     path = experiment.runs / f"{name}.yaml"
     cli.app(["init", *map(str, arguments), "--out", str(path), "--force"], standalone_mode=False)
-    site = mg.load(path)
-    if experiment.quick:
-        site = site.override({"splits.validation.episode": "2d", "splits.test.episode": "2d"})
-    policy = experiment.train(name, site, 8192 if experiment.quick else steps or site.training.steps or SHORT)
-    controllers: dict[str, str | mg.Policy] = {
-        "idle": "idle",
-        "rule": "rule",
-        "mpc": "mpc",
-        "agent": policy,
-        "optimum": "optimum",
-    }
-    table = mg.evaluate(site, controllers).summary().set_index("controller")[["cost", "peak_import_kw"]]
+    site = mg.load(path, QUICK if experiment.quick else {})
+    site = site.override({"metrics.final_kwh": {"signal": "battery.stored_kwh", "reduce": "last"}})
+    steps = site.training.steps
+    assert steps is not None
+    agents = {f"agent-{seed}": experiment.train(f"{name}-{seed}", site, steps, seed) for seed in range(seeds)}
+    plain = {name: name for name in ("idle", "rule", "mpc", "optimum")}
+    table = mg.evaluate(site, plain | experiment.opponents(site) | agents).summary().set_index("controller")
     saving = table.cost["idle"] - table.cost
-    table = table.assign(share_of_saving=saving / saving["optimum"])
-    record = experiment.record(name)
-    table.loc["agent", ["steps", "cpu_minutes"]] = record["steps"], record["cpu_seconds"] / 60
+    table = table[["cost", "peak_import_kw", "final_kwh"]].assign(share_of_saving=saving / saving["optimum"])
+    for seed, agent in enumerate(agents):
+        record = experiment.record(f"{name}-{seed}")
+        table.loc[agent, ["steps", "cpu_minutes"]] = record["steps"], record["cpu_seconds"] / 60
     return table.reset_index().assign(site=name)[["site", "controller", *table.columns]]
 
 

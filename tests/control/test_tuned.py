@@ -99,6 +99,11 @@ def test_an_aid_to_learners_is_not_taken_for_the_site():
     assert cost(aided, "rule-tuned") == cost(time_of_use(**peak), "rule-tuned")
 
 
+def test_a_spread_of_the_training_days_is_an_aid_too():
+    aided = time_of_use(**{"splits.train.set": {"series.load.spread": {"size": 0.5}}})
+    assert TunedRule.fit(aided).numbers == TunedRule.fit(time_of_use()).numbers != {}
+
+
 def test_every_number_shows_in_the_words():
     fitted = TunedRule.fit(time_of_use(**{"components.grid.peak_price": 10}))._fitted
     numbers = dict.fromkeys(PLAIN, 0.5) | {"last_hours": 2.0}

@@ -140,17 +140,21 @@ def describe(scenario: Scenario, *, sells: bool = True) -> Site:
 def training_site(scenario: Scenario) -> Scenario:
     """The train split's days and units, with the components' settings as the scenario itself states them.
 
-    A number or a switch that `splits.train.set` changes, such as a random start, is an aid to learners.
+    A number, a switch or a spread that `splits.train.set` changes, such as a random start, is an aid to learners.
     """
     whole, restored = scenario.unsplit(), {}
     for path in whole.splits.train.set:
         match path.split("."):
             case ["components", name, key] if name in whole.components and key != "count":
                 value, fields = getattr(whole.components[name], key, None), whole.components[name].series_fields
-                if isinstance(value, int | float) or (
-                    key in fields and not isinstance(whole.splits.train.set[path], str)
-                ):
+                if key in fields:
+                    aid = isinstance(value, int | float) or not isinstance(whole.splits.train.set[path], str)
+                else:
+                    aid = isinstance(value, int | float | str) and key != "type"
+                if aid:
                     restored[path] = value
+            case ["series", name, "spread"] if name in whole.series:
+                restored[path] = (spread := whole.series[name].spread) and spread.model_dump(exclude_unset=True)
     return whole.for_split("train").override(restored) if restored else whole.for_split("train")
 
 

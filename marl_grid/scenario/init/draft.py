@@ -150,7 +150,7 @@ class Draft:
     def text(self, out: Path) -> str:
         """The scenario file for a place. It has been loaded, with the data of all its splits."""
         wishes = self._wishes
-        base = "site-off-grid" if wishes.off_grid else "site-peak" if wishes.peak_price else "site"
+        base = "site-off-grid" if wishes.off_grid else "site-peak-2" if wishes.peak_price else "site-2"
         names = " and ".join(export.path.name for export in self._exports)
         lines = [
             *comment(f"Made by `marl-grid init` from {names}. Edit each GUESS."),
@@ -170,8 +170,9 @@ class Draft:
                 fields["synthetic"] = None
             lines += entry(name, fields, self._note(name))
         lines += ["", "splits:  # first and last days; the test days are used for nothing else"]
+        length = days.episode_days(days.dates_of(self._training), 28 if wishes.peak_price else 14)
         for name, periods in self.splits.items():
-            episode = {"episode": f"{days.episode_days(days.dates_of(self._training))}d"} if name == "train" else {}
+            episode = {"episode": f"{length}d"} if name == "train" else {}
             lines += entry(name, {"periods": periods} | episode)
         components = [_WIND] * ("wind" in self._series)
         if backup := bool(wishes.generator_kw and not wishes.off_grid):
