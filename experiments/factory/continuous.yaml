@@ -1,34 +1,13 @@
-# The measured factory with free set-points in place of the paper's 11 actions. The observations are the same.
-extends: scenario.yaml
-name: factory-continuous
+# The measured factory of scenario.yaml, with free set-points in place of the paper's 11 actions.
+extends: factory-continuous
+name: factory-measured-continuous
 description: The five-agent factory on a measured June, with free set-points
 
+series:
+  pv: {dataset: aew, column: Generation_kW, scale: "${280 / 156.9}"}
+  load: {dataset: aew, column: Overall_Consumption_Calc_kW, scale: "${180 / 49.8}"}
+
 splits:
-  train:
-    synthetic: 0.1
-    set:
-      components.bess.random_start: true
-      series.pv.spread: {days: 14, size: 0.15}
-      series.load.spread: {days: 14, size: 0.15}
-    stressed: 0.6
-    stressors:
-      - scale pv 0.1..0.8 at 07:00..15:00 for 1h..6h
-      - scale consumer 0.5..0.9 at random for 1h..6h
-
-parameters: {deviation: 0.5, control: 0.25, imbalance: 0.5, beyond: 0.5, follower_imbalance: null, production: null, absorption: null, behaviour: null, clipping: null}
-
-# All agents are paid the same: equation (6) of the paper, with more weight on the imbalance.
-agents:
-  pv:
-    act: {levels: 0}
-    reward: !replace &shared
-      deviation: {signal: pv.deviation_kw + consumer.deviation_kw, weight: "${-deviation / 100}"}
-      control: {signal: fcp.power_kw - fac.power_kw, weight: "${-control / 100}"}
-      imbalance: {signal: abs(bus.imbalance_kw), weight: "${-imbalance / 100}"}
-      beyond: {signal: pos(abs(bus.imbalance_kw) - 15), weight: "${-beyond / 100}"}
-  consumer: {act: {levels: 0}, reward: *shared}
-  bess: {act: {levels: 0}, reward: *shared}
-  fcp: {act: {levels: 0}, reward: *shared}
-  fac: {act: {levels: 0}, reward: *shared}
-
-training: {algo: gradient, validations: 8}
+  train: {periods: [[2019-04-01, 2019-04-30], [2019-07-01, 2019-08-31]]}
+  validation: {periods: [2019-05-01, 2019-05-31]}
+  test: {periods: [2019-06-01, 2019-06-30]}

@@ -11,7 +11,7 @@ import typer
 from marl_grid.cli.options import SeedOption
 from marl_grid.cli.reports import report_folder
 
-STEPS, MINUTES = 2_500_000, 3.0
+STEPS, MINUTES = 800_000, 3.0
 
 
 def demo(
@@ -32,7 +32,7 @@ def demo(
     with report_folder(out) as out:
         if (out / "run").exists() and not overwrite:
             raise marl_grid.InputError(f"{out} already holds a demo. Choose another --out, or use --overwrite.")
-        site = marl_grid.load("factory")
+        site = marl_grid.load("factory-continuous", {"training.harden": True, "training.validations": 3})
         # On a slow machine the time limit ends the training first.
         minutes = MINUTES if steps == STEPS else None
         policy = marl_grid.train(site, out=out / "run", steps=steps, minutes=minutes, seed=seed, overwrite=overwrite)
