@@ -10,8 +10,10 @@ from numpy import ndarray
 from pydantic import Field
 
 from marl_grid.components.context import Context, Signals, total
-from marl_grid.components.lineage import definer, overrides
+from marl_grid.components.lineage import definer, overrides, redeclared
 from marl_grid.components.live import LiveLimits
+from marl_grid.components.reliability import Reliability
+from marl_grid.components.store_limits import StoreLimits
 from marl_grid.core.arrays import namespace
 from marl_grid.core.base import Array, InputError, Spec
 
@@ -31,6 +33,7 @@ UNLIMITED_KW = 1e9
 TINY_KW = 1e-6
 """Less than this is rounding noise, and starts no generator."""
 _COMMON_UNITS = {"power_kw": "kW", "setpoint_kw": "kW", "clipped_kw": "kW", "reactive_kvar": "kvar", "setting": ""}
+_COMMON_UNITS |= {"in_service": "0 or 1"}
 
 
 class Component(Spec):
@@ -49,6 +52,13 @@ class Component(Spec):
     """The kind of component, or the import path of your own, as `module:Class`."""
     count: int = Field(1, ge=1, le=MAX_COUNT)
     """The number of like units. Each has the sizes given here."""
+    availability: float | None = Field(None, ge=0, le=1)
+    """The chance that a unit is in service when an episode starts, or an outage of a survival study. By default it is
+    1, or with both of the mean times below the share of time that those leave it in service."""
+    mean_hours_to_failure: float | None = Field(None, gt=0)
+    """With 100, a unit in service has a chance of 1% to fail in each hour, whether it runs or not."""
+    mean_hours_to_repair: float | None = Field(None, gt=0)
+    """The mean time until a unit that is out of service is back. Without this it stays out."""
 
     signal_units: ClassVar[Mapping[str, str]] = {}
     """The unit of each public signal that this class adds to its parent's. `{currency}` stands for the scenario's."""
@@ -71,10 +81,16 @@ class Component(Spec):
     runs_on_tensors: ClassVar[bool] = False
     """Whether its step also takes torch tensors. A subclass that changes the step must declare this again."""
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A component in the checkpoint of an earlier release lacks the fields that came later."""
+        super().__setstate__(state)
+        for name in type(self).model_fields.keys() - vars(self).keys():
+            self.__dict__[name] = type(self).model_fields[name].get_default(call_default_factory=True)
+
     # The step, in the order in which the simulator calls it.
 
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """The rated range of each channel that can be commanded: `power_kw`, `reactive_kvar` or `setting`."""
+        """The rated range of each channel that can be commanded: `power_kw`, `reactive_kvar`, `setting` or `shed`."""
         return {}
 
     def start(self, context: Context) -> Signals:
@@ -211,6 +227,10 @@ class Component(Spec):
         """For a store: the energy that each unit could still deliver to the bus."""
         return 0.0
 
+    def lasting_kw(self, own: Signals, hours: float) -> Any:
+        """For a generator: the power that each unit's fuel allows for so many hours on end."""
+        return self.ranges().get("power_kw", (0.0, 0.0))[1]
+
     def firm_supply_kw(self, lowest: Extreme) -> float:
         """The power that one unit can deliver in any step, whatever came before."""
         if self.storage or self.bus_role not in ("grid", "generator"):
@@ -220,6 +240,34 @@ class Component(Spec):
     def peak_demand_kw(self, highest: Extreme) -> float:
         """The most demand that one unit is known to have."""
         return 0.0
+
+    # Failures, and limits that the bus enforces.
+
+    def reliability(self) -> Reliability | None:
+        """How its units fail, or None if they never do."""
+        given, up, down = map(self._built_in, ("availability", "mean_hours_to_failure", "mean_hours_to_repair"))
+        availability = given if given is not None else up / (up + down) if up and down else 1.0
+        rates = Reliability(availability, 1 / up if up else 0.0, 1 / down if down else 0.0, self._start_failure())
+        return rates if availability < 1 or up or rates.start_failure else None
+
+    def store_limits(self) -> StoreLimits:
+        """For a store: its limits that depend on the rest of the site."""
+        return StoreLimits()
+
+    def shed_priority(self) -> int | None:
+        """For a load that can be switched off early: its priority. The highest number goes first."""
+        return None
+
+    def has_tank(self) -> bool:
+        """For a generator: whether its fuel can run out."""
+        return False
+
+    def _start_failure(self) -> float:
+        return 0.0
+
+    def _built_in(self, field: str) -> Any:
+        """A setting, or None if a user's class has a field of its own by that name, whose meaning is then its own."""
+        return None if redeclared(type(self), field) else getattr(self, field)
 
     # Checks, results and export.
 

@@ -12,6 +12,7 @@ from marl_grid.components.base import Component, Context, Signals
 from marl_grid.components.builder import Builder
 from marl_grid.components.linear import Linear
 from marl_grid.components.live import ChargeLimits, LiveLimits
+from marl_grid.components.store_limits import SharedInverter, StoreLimits
 from marl_grid.core import draws
 from marl_grid.core.base import Array, InputError, Spec
 from marl_grid.physics import battery as physics
@@ -44,7 +45,7 @@ class Battery(Component):
     min_kwh: float = Field(0, ge=0)
     """The least it stores."""
     start_kwh: float | None = Field(None, ge=0)
-    """What it stores at the start. The default is halfway between `min_kwh` and full."""
+    """What it stores at the start. The default is halfway between `min_kwh` and full. It is raised to `reserve_kwh`."""
     random_start: bool = False
     """Starts each episode at a random charge, which helps in training."""
     charge_efficiency: float = Field(1, gt=0, le=1)
@@ -61,6 +62,14 @@ class Battery(Component):
     """Cost per kWh that it ends below `end_kwh`."""
     inverter_kva: float | None = Field(None, gt=0)
     """With this it also gives reactive power, within P² + Q² ≤ S². Active power comes first."""
+    reserve_kwh: float = Field(0, ge=0)
+    """It discharges below this charge only in an outage."""
+    charges_from_grid: bool = True
+    """If false, it never charges while the site imports."""
+    exports_to_grid: bool = True
+    """If false, it never discharges while the site exports."""
+    shared_inverter: SharedInverter | None = None
+    """Puts it behind one inverter with a source."""
 
     storage: ClassVar[bool] = True
     signal_units = {
@@ -83,7 +92,27 @@ class Battery(Component):
                 )
         if self.inverter_kva is not None and self.inverter_kva < max(self.max_kw, self.max_charge_kw or 0):
             raise InputError(f"inverter_kva ({self.inverter_kva:g}) is below the battery's power rating")
+        if self._reserve_kwh and not self.min_kwh < self._reserve_kwh <= self.capacity_kwh:
+            raise InputError(
+                f"reserve_kwh ({self.reserve_kwh:g}) must be above min_kwh ({self.min_kwh:g}) "
+                f"and at most capacity_kwh ({self.capacity_kwh:g})"
+            )
+        if self.shared_inverter and self.inverter_kva:
+            raise InputError("a shared_inverter gives no reactive power, so it cannot go with inverter_kva")
         return self
+
+    @property
+    def _reserve_kwh(self) -> float:
+        return self.reserve_kwh and (self._built_in("reserve_kwh") or 0.0)
+
+    def store_limits(self) -> StoreLimits:
+        return StoreLimits(self._reserve_kwh, self.charges_from_grid, self.exports_to_grid, self.shared_inverter)
+
+    def _floor_kwh(self, own: Signals) -> Any:
+        """The charge down to which it may discharge now."""
+        if not (reserve := self._reserve_kwh):
+            return self.min_kwh
+        return reserve - (reserve - self.min_kwh) * own["_outage"]
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         reactive = {"reactive_kvar": (-self.inverter_kva, self.inverter_kva)} if self.inverter_kva else {}
@@ -106,10 +135,13 @@ class Battery(Component):
         stored: Any = self.ceiling_kwh(0.5) if self.start_kwh is None else self.start_kwh
         if self.random_start:
             stored = self.ceiling_kwh(draws.uniform(context.seeds, f"charge{context.stream}", np.arange(self.count)))
+        reserve: Signals = {}
+        if self._reserve_kwh:
+            stored, reserve = np.maximum(stored, self._reserve_kwh), {"_outage": 0.0}
         costs = {"wear_cost": 0.0} if self.wear_price else {}
         costs |= {} if self.end_kwh is None else {"shortfall_cost": 0.0}
         flows = {"storing_kw": 0.0, "loss_kw": 0.0} | ({"throughput_kw": 0.0} if self.count > 1 else {})
-        return {"stored_kwh": stored, "soc": stored / self.capacity_kwh, **flows, **costs}
+        return {"stored_kwh": stored, "soc": stored / self.capacity_kwh, **flows, **costs, **reserve}
 
     def merit_price(self) -> float:
         return self.wear_price
@@ -124,13 +156,14 @@ class Battery(Component):
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
         stored, ceiling = self._held(own)
         xp = self.array_namespace(stored)
+        usable = xp.maximum(stored - self._floor_kwh(own), 0.0) if self.reserve_kwh else stored - self.min_kwh
         if self.nonlinear is None:
             charge = (ceiling - stored) / (context.hours * self.charge_efficiency)
-            discharge = (stored - self.min_kwh) * (self.discharge_efficiency / context.hours)
+            discharge = usable * (self.discharge_efficiency / context.hours)
         else:
             losses = self.losses(stored)
             charge = physics.charge_kw((ceiling - stored) / context.hours, losses)
-            discharge = physics.discharge_kw((stored - self.min_kwh) / context.hours, losses)
+            discharge = physics.discharge_kw(usable / context.hours, losses)
         return -xp.minimum(charge, self.max_charge_kw or self.max_kw), xp.minimum(discharge, self.max_kw)
 
     def reactive(self, power_kw: Array, asked_kvar: Array | None) -> Array | None:
@@ -166,7 +199,7 @@ class Battery(Component):
         return signals
 
     def deliverable_kwh(self, own: Signals) -> Any:
-        return np.maximum(own["stored_kwh"] - self.min_kwh, 0.0) * self.discharge_efficiency
+        return np.maximum(own["stored_kwh"] - self._floor_kwh(own), 0.0) * self.discharge_efficiency
 
     def formulate(self, builder: Builder) -> Linear:
         """Charging c and discharging d at constant efficiencies, with the stored energy e and p = d - c.
@@ -184,14 +217,17 @@ class Battery(Component):
         hours, start = builder.hours, np.clip(builder.own["stored_kwh"], self.min_kwh, self.capacity_kwh)
         lossy = self.charge_efficiency * self.discharge_efficiency < 1
         losses_earn = lossy & (builder.import_price() < 0)
-        if not builder.exact or not (np.ptp(start) or losses_earn.any() or (lossy and not builder.scores_cost)):
+        if not (builder.exact or builder.outage[0, 0]):  # the relays refill the reserve
+            start = np.maximum(start, self._reserve_kwh)
+        differ = np.ptp(start) or builder.rating_share.shape[1] > 1
+        if not builder.exact or not (differ or losses_earn.any() or (lossy and not builder.scores_cost)):
             start = start.mean(axis=1, keepdims=True)
         rated, (least, most) = builder.rating_share * np.ones(start.shape), self.ranges()["power_kw"]
         charge, discharge = builder.variables(0.0, -least * rated), builder.variables(0.0, most * rated)
         builder.exclusive(charge, discharge, likely=losses_earn)
 
         ceiling = self.ceiling_kwh(builder.capacity_share) + np.zeros(rated.shape)
-        stored = builder.variables(self.min_kwh, ceiling)
+        stored = self._stored_kwh(builder, start, ceiling, discharge)
         held = stored.before(start)
         if (fall := np.maximum(builder.bounds(held)[1] - ceiling, 0.0)).any():
             spilled = builder.variables(0.0, fall)
@@ -214,6 +250,22 @@ class Battery(Component):
             builder.require(stored[-1:] + shortfall, low=self.end_kwh)
             builder.spend(shortfall * self.shortfall_price)
         return builder.storage_power(charge, discharge)
+
+    def _stored_kwh(self, builder: Builder, start_kwh: Array, ceiling_kwh: Array, discharge_kw: Linear) -> Linear:
+        """Variables for the stored energy e, which keep the reserve until an outage or a lowered ceiling takes from it.
+
+        From then on, and outside outages:  e[t] + missing[t] >= reserve_kwh,  missing[t] * d[t] = 0
+        """
+        if not (reserve := self._reserve_kwh):
+            return builder.variables(self.min_kwh, ceiling_kwh)
+        broken = np.maximum.accumulate((builder.outage > 0) | (np.minimum(start_kwh, ceiling_kwh) < reserve), axis=0)
+        stored = builder.variables(np.where(broken, self.min_kwh, reserve), ceiling_kwh)
+        if (guarded := broken & (builder.outage == 0)).any():
+            missing = builder.variables(0.0, (reserve - self.min_kwh) * guarded)
+            builder.require((stored + missing - reserve) * guarded, low=0.0)
+            builder.exclusive(missing, discharge_kw)
+            builder.minimise(missing, "tie")
+        return stored
 
     def _limit_by_charge(self, builder: Builder, charge_kw: Linear, discharge_kw: Linear, held_kwh: Linear) -> None:
         """Add the limits on its power that depend on the energy held before each step. Here there are none."""

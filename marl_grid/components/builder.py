@@ -37,7 +37,10 @@ class Builder(ABC):
     scores_cost: bool
     """Whether the score is `cost`. If the scenario has an `objective`, `spend` has no effect and `penalise` has."""
     rating_share: Array
-    """The share of the component's rating that stressors leave, (steps, 1). `limits` has applied it already."""
+    """The share of the component's rating that stressors leave, (steps, 1), or for units that fail at random
+    (steps, units). `limits` has applied it already."""
+    outage: Array
+    """1 in the steps in which the site's main supply is out, and else 0, (steps, 1)."""
     capacity_share: Array
     """The share of a store's usable capacity that stressors leave, (steps, 1)."""
 

@@ -87,6 +87,7 @@ class CurveBattery(Battery):
         held, floor, ceiling = self._bounds(own)
         curves = self._tables
         share = np.interp(held / (own["health"] * self.capacity_kwh), *curves.rating_share)
+        floor = np.minimum(own["health"] * self._floor_kwh(own), held) if self.reserve_kwh else floor
         low, high = (np.interp((end - held) / context.hours, *curves.power_kw) for end in (ceiling, floor))
         return np.maximum(low, share * -(self.max_charge_kw or self.max_kw)), np.minimum(high, share * self.max_kw)
 
@@ -104,7 +105,7 @@ class CurveBattery(Battery):
         return float(np.sqrt(np.interp(self.capacity_kwh / 4 / self.max_kw, *np.transpose(self.efficiency_curve))))
 
     def deliverable_kwh(self, own: Signals) -> Any:
-        return np.maximum(own["stored_kwh"] - self.min_kwh * own["health"], 0.0) * self._one_way()
+        return np.maximum(own["stored_kwh"] - self._floor_kwh(own) * own["health"], 0.0) * self._one_way()
 
     def formulate(self, builder: Builder) -> Linear:
         """A battery at its present health and at the efficiency of a four-hour rate, within its power curve.

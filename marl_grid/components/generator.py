@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from marl_grid.components.base import TINY_KW, Context, Signals, total
+from marl_grid.components.base import TINY_KW, Context, Extreme, Signals, total
 from marl_grid.components.builder import Builder
 from marl_grid.components.dispatchable import Dispatchable
 from marl_grid.components.linear import Linear
 from marl_grid.components.ramps import ramped_power
+from marl_grid.components.tank import Tank
 from marl_grid.core.base import Array, InputError
 
 
@@ -28,9 +29,13 @@ class Generator(Dispatchable):
     """Cost per hour and kW squared."""
     co2_kg_per_kwh: float = Field(0, ge=0)
     """Its emissions."""
+    start_failure: float = Field(0, ge=0, le=1)
+    """The chance that a start fails, which puts the unit out of service. An outage of the grid takes one start."""
+    tank: Tank | None = None
+    """The fuel of each unit. Without a tank it never runs out."""
 
     bus_role: ClassVar[Literal["generator"]] = "generator"
-    signal_units = {"fuel_cost": "{currency}"}
+    signal_units = {"fuel_cost": "{currency}", "fuel_litres": "l", "used_litres": "l"}
     runs_on_tensors = True
 
     @model_validator(mode="after")
@@ -44,9 +49,37 @@ class Generator(Dispatchable):
     def ranges(self) -> dict[str, tuple[float, float]]:
         return {"power_kw": (0.0, self.max_kw)}
 
+    def _start_failure(self) -> float:
+        return self._built_in("start_failure") or 0.0
+
+    @property
+    def _tank(self) -> Tank | None:
+        return self.tank and self._built_in("tank")
+
+    def has_tank(self) -> bool:
+        return bool(self._tank)
+
+    def lasting_kw(self, own: Signals, hours: float) -> Any:
+        return (
+            tank.consumption(self.max_kw).power_kw(own["fuel_litres"] / hours) if (tank := self._tank) else self.max_kw
+        )
+
+    def firm_supply_kw(self, lowest: Extreme) -> float:
+        return 0.0 if self._tank else super().firm_supply_kw(lowest)
+
+    def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
+        low, high = super().limits(own, context)
+        if not self._tank:
+            return low, high
+        xp, fuelled = self.array_namespace(own["fuel_litres"]), self.lasting_kw(own, context.hours)
+        high = xp.minimum(xp.where(fuelled > self.min_kw - 1e-9, xp.maximum(fuelled, self.min_kw), 0.0), high)
+        return xp.minimum(high, low), high
+
     def cost_per_hour(self, power_kw: Array) -> Array:
         """The fuel cost of one unit."""
         cost = (self.quadratic_cost * power_kw + self.linear_cost) * power_kw
+        if (tank := self._tank) and tank.price_per_litre:
+            cost = cost + tank.consumption(self.max_kw).litres_per_hour(power_kw) * tank.price_per_litre
         if not self.no_load_cost:
             return cost
         return cost + self.array_namespace(power_kw).where(power_kw > TINY_KW, self.no_load_cost, 0.0)
@@ -57,7 +90,9 @@ class Generator(Dispatchable):
     @property
     def committed(self) -> bool:
         """Whether running a unit at all is a decision, because it has a minimum output or a cost of its own."""
-        return bool(self.min_kw or self.no_load_cost)
+        return bool(
+            self.min_kw or self.no_load_cost or ((tank := self._tank) and tank.consumption(self.max_kw).no_load)
+        )
 
     def needs_commitment(self) -> bool:
         return self.committed
@@ -70,7 +105,11 @@ class Generator(Dispatchable):
         return float(self.cost_per_hour(np.array(self.max_kw / 2))) / (self.max_kw / 2)
 
     def start(self, context: Context) -> Signals:
-        return {"power_kw": self.start_kw, "fuel_cost": 0.0}
+        signals = {"power_kw": self.start_kw, "fuel_cost": 0.0}
+        if tank := self._tank:
+            litres = tank.capacity_litres if tank.start_litres is None else tank.start_litres
+            signals |= {"fuel_litres": litres, "used_litres": 0.0, "_outage": 0.0}
+        return signals
 
     def project(self, power_kw: Any, low: Any, high: Any, *, balancing: bool = False) -> Array:
         power = super().project(power_kw, low, high)
@@ -107,7 +146,16 @@ class Generator(Dispatchable):
         return self.array_namespace(power_kw).minimum(power_kw, self.min_kw) if self.ramp_kw is None else power_kw
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
-        return {"fuel_cost": self.cost_per_hour(power_kw) * context.hours}
+        signals = {"fuel_cost": self.cost_per_hour(power_kw) * context.hours}
+        if tank := self._tank:
+            burnt = tank.consumption(self.max_kw).litres_per_hour(power_kw) * context.hours
+            xp, delivered = (
+                self.array_namespace(burnt),
+                tank.delivered_litres(context.clock, context.hours, own["_outage"]),
+            )
+            signals["fuel_litres"] = xp.clip(own["fuel_litres"] - burnt + delivered, 0.0, tank.capacity_litres)
+            signals["used_litres"] = own["used_litres"] + burnt
+        return signals
 
     def formulate(self, builder: Builder) -> Linear:
         """Unit commitment with a binary status u, which is left out where running is no decision.
@@ -117,7 +165,8 @@ class Generator(Dispatchable):
             cost += (no_load_cost * u[t] + linear_cost * p[t] + quadratic_cost * p[t]**2) * hours
             objective += control * p[t]
 
-        Like units without a ramp start in turn, u[t, i] >= u[t, i+1], or the solver would try every order.
+        Like units start in turn, u[t, i] >= u[t, i+1], or the solver would try every order. Units with a ramp, a tank
+        or faults of their own are not alike.
         """
         rating = self.max_kw * builder.rating_share * np.ones(self.count)
         rating = rating * (rating >= self.min_kw)
@@ -127,13 +176,15 @@ class Generator(Dispatchable):
             status = builder.variables(0.0, rating > 0, integer=True)
             builder.require(output - status * rating, high=0.0)
             builder.require(output - status * self.min_kw, low=0.0)
-            if self.count > 1 and self.ramp_kw is None:
+            if self.count > 1 and self.ramp_kw is None and not (self._tank or np.ptp(rating, axis=1).any()):
                 later = np.broadcast_to(np.arange(self.count) > 0, status.shape)
                 builder.require(status[later[:, ::-1]] - status[later], low=0.0)
             builder.spend(status * (self.no_load_cost * builder.hours))
         builder.spend(output * (self.linear_cost * builder.hours))
         if self.quadratic_cost:
             builder.spend_square(output, self.quadratic_cost * builder.hours, status)
+        if tank := self._tank:
+            tank.formulate(builder, self.max_kw, output, status)
         builder.penalise(output, "control")
         builder.minimise(output * 0.1, "tie")
         return output
@@ -142,8 +193,11 @@ class Generator(Dispatchable):
         """The power goes to as few units as it takes, since a plan without integers may spread it over all."""
         if not self.committed:
             return planned_kw
-        return self.dispatch(total(planned_kw), own["power_kw"], *self.limits(own, context))
+        low, high = self.limits(own, context)
+        works = own.get("in_service", 1.0)
+        return self.dispatch(total(planned_kw), own["power_kw"], low * works, high * works)
 
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:
         emissions = {"co2_kg": (f"{name}.power_kw * {self.co2_kg_per_kwh}", "energy")} if self.co2_kg_per_kwh else {}
-        return {"generated_kwh": (f"{name}.power_kw", "energy"), **emissions}
+        fuel = {"fuel_used_litres": (f"{name}.used_litres * {self.count}", "last")} if self._tank else {}
+        return {"generated_kwh": (f"{name}.power_kw", "energy"), **emissions, **fuel}

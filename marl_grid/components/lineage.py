@@ -16,9 +16,16 @@ _NO_PART_OF_THE_STEP = frozenset(
     """
     check metrics live_limits merit_price deliverable_kwh firm_supply_kw peak_demand_kw
     formulate linearised approximated share_plan adjust_plan stored_value best_import_kvar _limit_by_charge
+    lasting_kw
     """.split()  # noqa: SIM905
 )
 _ROLES = frozenset({"passive", "storage", "bus_role"})
+
+
+@functools.cache
+def redeclared(kind: type, field: str) -> bool:
+    """Whether a subclass declares a field again that one of its parents has."""
+    return sum(field in inspect.get_annotations(base) for base in kind.__mro__) > 1
 
 
 def definer(kind: type, name: str) -> type:

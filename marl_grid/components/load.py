@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from marl_grid.components.base import Context, Extreme, Signals
 from marl_grid.components.builder import Builder
 from marl_grid.components.linear import Linear
 from marl_grid.components.profiled import Profiled
-from marl_grid.core.base import Array
+from marl_grid.core.base import Array, InputError
 from marl_grid.physics.voltage import kvar_per_kw
 
 
@@ -19,14 +19,32 @@ class Load(Profiled):
 
     critical_share: float = Field(1, ge=0, le=1)
     """The share that is critical. The rest can be shed."""
+    priority: int | None = Field(None, ge=1, le=100)
+    """Lets a controller switch off the part that is not critical. Priority 1 is kept longest, and the highest number is
+    shed first."""
     power_factor: float = Field(1, gt=0, le=1)
     """Below 1 it also draws reactive power."""
 
-    signal_units = {"demand_kw": "kW"}
+    signal_units = {"demand_kw": "kW", "shed_kw": "kW", "shed": "share of sheddable load"}
     runs_on_tensors = True
 
+    @model_validator(mode="after")
+    def _has_something_to_shed(self) -> Self:
+        if self.shed_priority() and self.critical_share == 1:
+            raise InputError(
+                "priority ranks load that can be shed, but all of this load is critical. "
+                "Set its critical_share below 1, or leave priority out"
+            )
+        return self
+
+    def shed_priority(self) -> int | None:
+        return self._built_in("priority")
+
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {"shed": (0.0, 1.0)} if self.shed_priority() else {}
+
     def start(self, context: Context) -> Signals:
-        return {"demand_kw": 0.0}
+        return {"demand_kw": 0.0} | ({"shed": 0.0, "shed_kw": 0.0} if self.shed_priority() else {})
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
         power = -context.value(self.profile)
@@ -51,3 +69,6 @@ class Load(Profiled):
 
     def peak_demand_kw(self, highest: Extreme) -> float:
         return highest(self.profile)
+
+    def metrics(self, name: str) -> dict[str, tuple[str, str]]:
+        return {f"{name}_shed_kwh": (f"{name}.shed_kw", "energy")} if self.shed_priority() else {}

@@ -78,6 +78,7 @@ class Twin(Battery):
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
         soc, floor, ceiling = self._charge(own)
+        floor = np.minimum(self._floor_kwh(own) / self.capacity_kwh, soc) if self.reserve_kwh else floor
         ocv, r0, r1, c1 = self.pack.lookup(own["temperature_c"], soc)
         source, ohm = circuit.mean_equivalent(ocv, r0, r1, c1, own["_branch_v"], context.hours * 3600)
         most_in, most_out = circuit.current_limits(source, ohm, *self.pack.voltage_limits)

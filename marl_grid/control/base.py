@@ -56,6 +56,13 @@ class Controller:
         """What a guard in it did in the last step."""
         return merged_results([inner._guard_signals() for inner in self._wrapped()])
 
+    def _memory(self) -> dict[str, Array] | None:
+        """All that a built-in rule remembers, with the worlds as each array's first axis. Updating it restores that.
+
+        It is None for any other controller, whose state is not known.
+        """
+        return None
+
     def _wrapped(self) -> list[Controller]:
         """The controllers that a mix or a filter passes the work to."""
         return []

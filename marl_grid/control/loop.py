@@ -10,6 +10,7 @@ from marl_grid.core.base import Array
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
+from marl_grid.sim.simulator import Simulator
 from marl_grid.sim.stressors import Stressor
 from marl_grid.task.filters import FilterChain, checked_command, merged_results
 from marl_grid.task.observations import foresight_needed
@@ -26,7 +27,10 @@ def settled(controller: Controller, scenario: Scenario) -> Controller:
 
 
 class ClosedLoop:
-    """One world for each episode. A `stressed` share of them each draws one of the combinations of `stressors`."""
+    """One world for each episode. A `stressed` share of them each draws one of the combinations of `stressors`.
+
+    A `sim` takes the place of the scenario's own simulator, and brings its own stressors.
+    """
 
     def __init__(
         self,
@@ -38,9 +42,10 @@ class ClosedLoop:
         stressed: float = 1.0,
         *,
         rewards: bool = True,
+        sim: Simulator | None = None,
     ) -> None:
         self.scenario = own = scenario.for_split(split)
-        self.sim = sim = scenario.simulator(split, len(episodes), stressors, stressed)
+        self.sim = sim = sim or scenario.simulator(split, len(episodes), stressors, stressed)
         sim.reset(episodes)
         self._filters = FilterChain(own.make_filters(), sim, controller._trained_agents())
         self._filters.reset()

@@ -17,7 +17,7 @@ from marl_grid.sim.command import Command, component_of
 from marl_grid.task.filters import checked_command, merged_results
 from marl_grid.task.view import View, declared, greatest, view_for
 
-_CHANNELS = ("power_kw", "share", "reactive_kvar", "reactive_share", "setting")
+_CHANNELS = ("power_kw", "share", "reactive_kvar", "reactive_share", "setting", "shed")
 
 Orders = tuple[tuple[str, ...], ...]
 

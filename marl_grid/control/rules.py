@@ -19,6 +19,8 @@ from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, component_of
 from marl_grid.task.view import View
 
+_NEARLY_FULL = 0.999
+
 
 def modes_of(scenario: Scenario) -> list[list[str]]:
     """The balancing orders that an agent chooses from, if one does."""
@@ -31,11 +33,12 @@ def batteries_of(scenario: Scenario) -> list[str]:
 
 
 def typical_charge(part: Component) -> ChargeLimits | None:
-    """A store's size at its typical losses. Where those vary, its `live_limits` give only outer bounds."""
+    """A store's size at its typical losses, and above its reserve. Its `live_limits` give only outer bounds."""
     charge = part.live_limits().charge
     if charge and isinstance(part, Battery) and isinstance(plain := part.linearised(), Battery):
         taken, given = plain.capacity_kwh / plain.charge_efficiency, plain.capacity_kwh * plain.discharge_efficiency
-        return replace(charge, charge_kwh=taken, discharge_kwh=given)
+        empty = max(charge.empty, min(part.store_limits().reserve_kwh / part.capacity_kwh, _NEARLY_FULL))
+        return replace(charge, charge_kwh=taken, discharge_kwh=given, empty=empty)
     return charge
 
 
@@ -68,7 +71,14 @@ def reactive_shares(scenario: Scenario) -> dict[str, Array]:
     return {name: np.array(1 / len(inverters)) for name in inverters}
 
 
-class Idle(Controller):
+class _Memoryless(Controller):
+    """A rule that decides on the last measurements alone."""
+
+    def _memory(self) -> dict[str, Array]:
+        return {}
+
+
+class Idle(_Memoryless):
     """Commands nothing and leaves the batteries alone. The grid and the generators balance where anything does."""
 
     def start(self, scenario: Scenario, sim: View) -> None:
@@ -97,7 +107,7 @@ class Share(Idle):
         return Command(share=self._shares, order=self._order)
 
 
-class BatteryFirst(Controller):
+class BatteryFirst(_Memoryless):
     """The batteries take all the net load they can, and the others the rest.
 
     A battery that is one of many serves its own household. Inverters supply the reactive load.
@@ -117,7 +127,7 @@ class BatteryFirst(Controller):
         )
 
 
-class LoadFollowing(Controller):
+class LoadFollowing(_Memoryless):
     """For a bus that nothing balances. Followers chase their last profile value. The batteries take the last gap,
     and the generators and flexible loads what is left of it. Where an agent has discrete actions, it keeps to them."""
 
@@ -172,7 +182,7 @@ class ContinuousLoadFollowing(LoadFollowing):
         self._discrete = {}
 
 
-class FirstMode(Controller):
+class FirstMode(_Memoryless):
     """For a site whose agent picks a balancing order: the first one that meets this step's net load, batteries first.
 
     A mode that names no component is taken when there is nothing to balance.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import copyreg
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import highspy
 import numpy as np
@@ -15,9 +15,12 @@ from marl_grid.control.loop import ClosedLoop
 from marl_grid.control.registry import ControllerLike, controller_for
 from marl_grid.core.base import Array, InputError
 from marl_grid.scenario.loader import ScenarioLike, load
+from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.task.filters import checked_command
 from marl_grid.task.readings import Readings, read_only
+
+_T = TypeVar("_T")
 
 
 class Simulation:
@@ -83,13 +86,23 @@ class Simulation:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Simulation:
         """The scenario and its data never change, so the copy shares them."""
-        for scenario in (self._scenario, self._loop.scenario):
-            for shared in (scenario, *vars(scenario).values(), *(scenario.__pydantic_private__ or {}).values()):
-                memo[id(shared)] = shared
-        memo[id(self._loop.sim.timeline)] = self._loop.sim.timeline
+        memo |= _sharing(self._scenario, self._loop.scenario, self._loop.sim.timeline)
         memo[id(self)] = made = copy.copy(self)
         vars(made).update(copy.deepcopy(vars(self), memo))
         return made
+
+
+def branch_of(running: _T, *shared: object) -> _T:
+    """A copy of a controller or a loop that continues as it would. It shares some scenarios and other objects."""
+    return copy.deepcopy(running, _sharing(*shared))
+
+
+def _sharing(*shared: object) -> dict[int, Any]:
+    """The memo with which `copy.deepcopy` leaves some objects, and all that a scenario holds, as they are."""
+    memo = {id(each): each for each in shared}
+    for scenario in (each for each in shared if isinstance(each, Scenario)):
+        memo |= {id(each): each for each in (*vars(scenario).values(), *(scenario.__pydantic_private__ or {}).values())}
+    return memo
 
 
 def _solver_like(solver: highspy.Highs) -> highspy.Highs:

@@ -15,6 +15,8 @@ def output_limits(scenario: Scenario, name: str, channel: str) -> dict[str, Any]
     limits: dict[str, Any] = {"unit": unit_of(scenario, f"{name}.{channel}"), "min": low, "max": high, "fallback": 0.0}
     if channel == "setting":
         return limits | {"fallback": "hold", "start": (low + high) / 2, "measured": f"{name}.setting"}
+    if channel == "shed":
+        return limits
     if channel == "reactive_kvar":
         return limits | {"circle": {"kva": high, "with": f"{name}.power_kw"}}
     live = component.live_limits()

@@ -109,6 +109,12 @@ def _site(source: Path, whole: Scenario, guard: Filter | None) -> tuple[Scenario
             f"{source} acts through the filter {', '.join(filters)}. An export cannot carry Python code, and without "
             "the filter it would not act as it was scored"
         )
+    for name, part in scenario.components.items():
+        for field in part.store_limits().in_use():
+            raise InputError(
+                f"{source} was scored with components.{name}.{field}. An export does not carry that limit, and its "
+                "set-points could break it"
+            )
     guards = [each for each in (guard, *scenario.make_filters()) if isinstance(each, Guard)]
     if len(guards) > 1:
         raise InputError(f"the scenario of {source} has a guard already, and an export carries only one")

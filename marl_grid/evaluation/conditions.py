@@ -52,8 +52,9 @@ def _steps(trace: Trace) -> Array:
 
 
 def _share(trace: Trace, sim: Simulator, name: str, what: str) -> Array:
-    """The share of its power or capacity that stressors leave in each step."""
-    return (sim.stress.shares(what, _steps(trace)).get(name, 1.0) + np.zeros(_steps(trace).shape)).mean(axis=(1, 2))
+    """The share of its power or capacity that stressors and failures leave in each step."""
+    share = (sim.stress.shares(what, _steps(trace)).get(name, 1.0) + np.zeros(_steps(trace).shape)).mean(axis=(1, 2))
+    return share * trace.signals[name]["in_service"][:, 0] if what == "power" and name in sim.failures.rates else share
 
 
 def _power_and_limit(trace: Trace, sim: Simulator, name: str, upward: bool) -> tuple[Array, Array]:
@@ -64,6 +65,8 @@ def _power_and_limit(trace: Trace, sim: Simulator, name: str, upward: bool) -> t
         own[key] = np.vstack([own[key][:1], signals[name][key][:-1] / (part.count if key.endswith(ADDITIVE) else 1)])
     if ((capacity := _share(trace, sim, name, "capacity")) < 1).any():
         own["_capacity_share"] = capacity[:, None]
+    if "_outage" in own:
+        own["_outage"] = (signals["bus"]["outage_hours"] > 0) * 1.0
     last = np.arange(steps)[:, None] == steps - 1
     powers = {other: signals[other]["power_kw"] for other in trace.scenario.components}
     context = Context(trace.scenario.hours, signals.get("series", {}), signals["clock"], sim.seeds, last, powers)
@@ -97,6 +100,10 @@ def _conditions(
         full = charge.empty + (1 - charge.empty) * capacity
         at_end = soc <= charge.empty + _NEAR_AN_END if upward else soc >= full - _NEAR_AN_END
         yield Condition(name, "empty" if upward else "full", at_end, 1)
+        if upward and part.store_limits().reserve_kwh:
+            yield Condition(name, "down to its reserve", limit <= TINY_KW)
+    if upward and part.has_tank():
+        yield Condition(name, "out of fuel", at_limit & (part.lasting_kw(own, trace.scenario.hours)[:, 0] <= TINY_KW))
     yield Condition(name, "derated", at_limit & (share < 1) & (share > 0))
     words = part.limit_words[upward] if part.limit_words else None
     at_rating = at_limit & (np.abs(power - rated) <= close_kw)

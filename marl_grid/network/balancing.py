@@ -34,6 +34,41 @@ class Balancer:
         self._firm = [f"{name}+" for name in (*self._grids, *self._generators)]
         self.island_order = [*(f"{name}+" for name in self._flexible), *self._stores, *self._generators]
         """Who takes the imbalance that is left while the grid is out."""
+        limits = {name: parts[name].store_limits() for name in self._stores}
+        self._inverters = {name: own.shared_inverter for name, own in limits.items() if own.shared_inverter}
+        self._off_grid = {
+            _DRAWING: [name for name, own in limits.items() if not own.charges_from_grid],
+            _FEEDING: [name for name, own in limits.items() if not own.exports_to_grid],
+        }
+        """The stores that may not draw from the grids, and those that may not feed them."""
+
+    def share_inverters(self, flows: Injections) -> None:
+        """Keep each source and store that share an inverter within its rating, now and wherever an order moves them.
+
+        The store gets the range that the source leaves, so it has to take the source's excess. The rest is curtailed.
+        """
+        for store, inverter in self._inverters.items():
+            power, reach, source, rating = flows.power_kw, dict(flows.reach), inverter.source, inverter.max_kw
+            before = power[source] + power[store]
+            power[source] = np.minimum(power[source], rating - reach[store][0])
+
+            def within(kw: Any, delivered: Array = power[source], rating: float = rating) -> Array:
+                return np.maximum(np.minimum(kw, rating - delivered), -rating - delivered)
+
+            power[store], reach[store] = within(power[store]), (within(reach[store][0]), within(reach[store][1]))
+            reach[source] = reach[source][0], np.minimum(reach[source][1], rating - reach[store][1])
+            low, high = flows.limits[store]
+            flows.reach, flows.limits = reach, {**flows.limits, store: (within(low), within(high))}
+            flows.imbalance_kw = flows.imbalance_kw + total(power[source] + power[store] - before)
+
+    def limit_trade(self, flows: Injections) -> None:
+        """Cut the charging of some stores while the grids import, and the discharging of some while they export."""
+        for sign, names in self._off_grid.items():
+            if names:
+                traded = sum_of_units(np.maximum(flows.power_kw[name] * -sign, 0.0) for name in self._grids)
+                before, left = flows.imbalance_kw, np.maximum(flows.imbalance_kw * sign, 0.0)
+                self._cut(flows, names, sign, (traded + left) * (traded > _NOISE_KW))
+                self._cut(flows, self._grids, -sign, (before - flows.imbalance_kw) * sign - left)
 
     def walk(self, flows: Injections, order: Order, worlds: Array | None = None) -> None:
         """Let each component in turn take as much of the imbalance as it can, in some `worlds` (a mask) or in all.
@@ -64,6 +99,8 @@ class Balancer:
             shed_kw = np.minimum(np.maximum(command.shed_kw, 0.0), self._demand(flows)[0])
             self._spare_storage(flows, shed_kw)
         if (relays := command.relays) is not None:
+            if flows.outage is not None:
+                self._keep_reserves(flows, relays, flows.outage)
             if np.ndim(relays.outage_kw) and (outage := self._outage(flows, relays, shares)).any():
                 self._ride_through(flows, outage)
                 shed_kw = np.where(outage, np.inf, shed_kw)
@@ -105,6 +142,21 @@ class Balancer:
             self._move(flows, f"{name}-", -(flows.imbalance_kw + shed_kw) * worlds)
         for entry in self._firm:
             self._move(flows, entry, (np.minimum(before, 0.0) - flows.imbalance_kw) * worlds)
+
+    def _keep_reserves(self, flows: Injections, relays: Relays, outage: Array) -> None:
+        """Refill the reserves outside an outage. Within one, let the generators fill the storage that stands by."""
+        for name, refill_kw in relays.refill_kw.items():
+            if (worlds := (refill_kw > TINY_KW) & ~outage).any():
+                before = flows.imbalance_kw
+                self._move(flows, f"{name}-", -(refill_kw + total(flows.power_kw[name])) * worlds)
+                for supplier in self._grids or self._generators:
+                    self._move(flows, f"{supplier}+", (np.minimum(before, 0.0) - flows.imbalance_kw) * worlds)
+                self._move(flows, f"{name}+", (np.minimum(before, 0.0) - flows.imbalance_kw) * worlds)
+        if relays.stand_by and outage.any() and (worlds := relays.stand_by() & outage).any():
+            for name in self._stores:
+                self._move(flows, name, total(flows.reach[name][0] - flows.power_kw[name]) * worlds)
+            for entry in (*self._firm, *(f"{name}+" for name in self._stores)):
+                self._move(flows, entry, -flows.imbalance_kw * worlds)
 
     def _ride_through(self, flows: Injections, worlds: Array) -> None:
         """Serve the critical load, from the storage last, and store all power that is left."""
@@ -149,15 +201,17 @@ class Balancer:
         return self._parts[name].cut_back(flows.power_kw[name], *limits[name])
 
     def _demand(self, flows: Injections) -> tuple[Any, Any]:
-        """The sheddable and the critical demand."""
+        """The sheddable demand that is not switched off, and the critical demand."""
         needs = list(filter(None, (part.demand(flows.power_kw[name]) for name, part in self._loads.items())))
         critical = sum_of_units(each[1] for each in needs)
-        return sum_of_units(each[0] for each in needs) - critical, critical + sum_of_units(self.unyielding_kw(flows))
+        sheddable = sum_of_units(each[0] for each in needs) - critical - flows.shed_kw
+        return sheddable, critical + sum_of_units(self.unyielding_kw(flows))
 
     def _outage(self, flows: Injections, relays: Relays, shares: Mapping[str, Array]) -> Array:
         """Where the storage could not carry, for long enough, the critical load that grids and generators cannot."""
         parts, zero = self._parts, np.zeros(flows.imbalance_kw.shape)
-        rated = (parts[n].ranges()["power_kw"][1] * parts[n].count * shares.get(n, 1.0) for n in self._generators)
+        left = {name: shares[name].mean(axis=1, keepdims=True) for name in self._generators if name in shares}
+        rated = (parts[n].ranges()["power_kw"][1] * parts[n].count * left.get(n, 1.0) for n in self._generators)
         generated, imported = sum(rated, zero), sum((flows.limits[name][1] for name in self._grids), zero)
         uncovered = self._demand(flows)[1] - generated - imported
         peak = uncovered < (imported if self._grids else generated)
@@ -202,8 +256,10 @@ def on_host(values: Any) -> bool:
 
 
 def anywhere(mask: Array) -> bool:
-    """Whether masked work is worth doing. In one world it is always done, so that the step has no branch to trace.
+    """Whether masked work is worth doing. On one world's symbols it is always done, which leaves no branch to trace.
 
     It is also done for a mask on a GPU, which would have to stop to be read.
     """
+    if type(mask) is np.ndarray:
+        return bool(mask.any())
     return mask.shape[0] == 1 or not on_host(mask) or bool(mask.any())

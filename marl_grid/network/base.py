@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from marl_grid.components.base import Signals
@@ -31,6 +31,12 @@ class Injections:
     """The length of the balancing order that was used, (worlds, 1)."""
     projected: Callable[[str, Array, Array], Array] | None = None
     """The simulator's `projected`, for the stores that an order moves."""
+    outage: Array | None = None
+    """Where the site's main supply is out, (worlds, 1). It is None on a site where that changes nothing."""
+    shed: dict[str, Array] = field(default_factory=dict)
+    """By load, the power that a command switches off. Balancing replaces it by all that the load goes without."""
+    shed_kw: Any = 0.0
+    """The sheddable load that is switched off, (worlds, 1). While the bus is balanced, the imbalance leaves it out."""
 
 
 class PowerFlow(NamedTuple):

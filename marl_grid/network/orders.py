@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -31,6 +31,13 @@ class Relays:
     grids' and generators' limits by as much, the storage serves that load alone, and stores all that it can."""
     peak_kw: Array | float = np.inf
     """The same through a peak, in which the site's main supply still carries most of the critical load."""
+    lasting_kw: Callable[[], Array] | None = None
+    """Gives the power that the storage and the generators' fuel could keep up through an outage, (worlds, 1). The
+    sheddable load beyond that is switched off. It is called only in an outage, as `stand_by` is."""
+    stand_by: Callable[[], Array] | None = None
+    """Gives where the generators go first in an outage, and keep the storage full for the time that they fail."""
+    refill_kw: dict[str, Array] = field(default_factory=dict)
+    """By store, the power with which its reserve is refilled outside outages, (worlds, 1)."""
 
 
 class BalancingCommand(Protocol):

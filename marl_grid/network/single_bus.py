@@ -14,6 +14,7 @@ from marl_grid.core.base import Array, InputError, Spec
 from marl_grid.network.balancing import Balancer, anywhere, on_host, sum_of_units
 from marl_grid.network.base import Injections, Limits, Network, PowerFlow
 from marl_grid.network.orders import BalancingCommand, Order
+from marl_grid.network.shedding import Shedding
 
 _NOMINAL_PU, _NO_BRANCHES = np.ones((1, 1)), np.zeros((1, 0))
 
@@ -53,6 +54,7 @@ class SingleBus(Network):
         self._parts, self._bus, self._floats = components, bus, floats
         self._balancer = Balancer(components, conserves=not floats, prices_shedding=bus.shed_price is not None)
         self._grids = {name: part for name, part in components.items() if part.bus_role == "grid"}
+        self._shedding = Shedding(components)
 
     def inject(self, power_kw: dict[str, Array], reach: Limits, limits: Limits) -> Injections:
         return Injections(power_kw, sum_of_units(power_kw.values()) + 0.0, reach, limits)
@@ -65,6 +67,8 @@ class SingleBus(Network):
             raise InputError(f"the power requested of components.{name} is NaN")
         if command.shed_kw is not None and np.isnan(command.shed_kw).any():
             raise InputError("the command's shed_kw is NaN")
+        self._balancer.share_inverters(injections)
+        sheds = self._switch_off(injections, command)
         if command.mode is None:
             order = self._bus.order if command.order is None else command.order
             self._balancer.walk(injections, order)
@@ -77,6 +81,23 @@ class SingleBus(Network):
                 self._balancer.walk(injections, order, chosen)
                 injections.balancers = injections.balancers + chosen * len(order)
         self._balancer.conserve(injections, command, shares)
+        self._balancer.limit_trade(injections)
+        if sheds:
+            injections.imbalance_kw = injections.imbalance_kw - injections.shed_kw
+        if self._shedding.has_priorities:
+            injections.shed = self._shedding.by_load(injections, injections.shed)
+
+    def _switch_off(self, injections: Injections, command: BalancingCommand) -> bool:
+        """Take the load that a command or its relays shed out of the imbalance. Returns whether there can be any."""
+        lasting_kw = command.relays.lasting_kw if command.relays and np.any(injections.outage) else None
+        if lasting_kw is None and not injections.shed:
+            return False
+        injections.shed_kw = sum_of_units(injections.shed.values())
+        if lasting_kw is not None:
+            rationed_kw = self._shedding.rationed_kw(injections, lasting_kw())
+            injections.shed_kw = injections.shed_kw + rationed_kw * injections.outage
+        injections.imbalance_kw = injections.imbalance_kw + injections.shed_kw
+        return True
 
     def walk(self, injections: Injections, order: Order) -> None:
         self._balancer.walk(injections, order)

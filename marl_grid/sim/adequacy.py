@@ -23,7 +23,8 @@ def warn_if_loss_is_free(sim: Any, who: str, consequence: str) -> bool:
     plant, bus = sim.plant, sim.plant.bus
     sheddable = any(part.has_sheddable_demand() for part in plant.components.values())
     key = "unserved_price" if not bus.unserved_price else "shed_price" if sheddable and bus.shed_price == 0 else None
-    if key is None or plant.objective or not sim.may_fall_short(can_end=bool(plant.endings)):
+    can_shed = any(part.shed_priority() for part in plant.components.values())
+    if key is None or plant.objective or not (can_shed or sim.may_fall_short(can_end=bool(plant.endings))):
         return False
     _log.warning("%s: load can go unserved here, and that costs nothing, since bus.%s is 0. %s", who, key, consequence)
     return True
@@ -59,5 +60,5 @@ def firm_kw(plant: Plant, line: Timeline, stress: Stress) -> float:
     return sum(
         part.firm_supply_kw(lowest) * part.count
         for name, part in plant.components.items()
-        if (name in order or f"{name}+" in order) and not stress.touches(name)
+        if (name in order or f"{name}+" in order) and not (stress.touches(name) or part.reliability())
     )

@@ -35,8 +35,11 @@ class Command:
     """Sheddable load that the storage leaves to the grids and generators, or else unserved, (worlds, 1)."""
     relays: Relays | None = None
     """Private: the safeguards of the built-in baselines."""
+    shed: dict[str, Array] = field(default_factory=dict)
+    """For a load with a `priority`: the share of its sheddable part that is switched off, from 0 to 1."""
 
     def names(self) -> set[str]:
         """The components that it names."""
         ordered = (component_of(entry) for order in (self.order or (), *self.modes) for entry in order)
-        return {*self.power_kw, *self.share, *self.reactive_kvar, *self.reactive_share, *self.setting, *ordered}
+        channels = self.power_kw, self.share, self.reactive_kvar, self.reactive_share, self.setting, self.shed
+        return set(ordered).union(*channels)

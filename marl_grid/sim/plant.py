@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import keyword
+from collections.abc import Iterator
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -15,6 +16,7 @@ from marl_grid.network.single_bus import Bus, SingleBus
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.usual import Usual
 from marl_grid.sim.command import Order, component_of
+from marl_grid.sim.outage import main_supply
 
 RESERVED = ("bus", "clock", "series", "now", "ending", "reward")
 MAX_COMPONENTS = 200
@@ -55,12 +57,41 @@ class Plant(Spec):
             for key, series in component.series().items():
                 if series not in self.series:
                     raise InputError(f"components.{name}.{key}: {unknown('series', series, self.series)}")
+            for field, cause in self._misfits(name, component):
+                raise InputError(f"components.{name}.{field}: {cause}")
         for name, spec in self.series.items():
             if spec.usual:
                 self._check_usual(f"series.{name}.usual", spec.usual)
         self.check_order(self.bus.order, "bus.order")
         self.widths()
         return self
+
+    def _misfits(self, name: str, part: Component) -> Iterator[tuple[str, str]]:
+        """The settings of a component's failures and limits that do not suit the rest of the site, and why."""
+        for field in ("mean_hours_to_failure", "mean_hours_to_repair"):
+            if (part._built_in(field) or self.hours) < self.hours:
+                yield field, f"it is shorter than a step of {self.step_minutes:g} minutes"
+        if part._built_in("mean_hours_to_repair") and not part.reliability():
+            yield "mean_hours_to_repair", "it never fails. Give it mean_hours_to_failure or an availability below 1"
+        if part.reliability() and not (part.passive or "power_kw" in part.ranges()):
+            yield "type", "it cannot be put out of service, since its ranges give no power_kw"
+        limits, supply = part.store_limits(), main_supply(self.components)
+        if limits.reserve_kwh and not supply:
+            yield "reserve_kwh", "the site has no grid or generator, so no outage would ever release it"
+        if not any(other.bus_role == "grid" for other in supply.values()):
+            for field in {"charges_from_grid", "exports_to_grid"}.intersection(limits.in_use()):
+                yield field, "the site has no grid"
+            if part.has_tank() and (plan := part._built_in("tank").deliveries) and not plan.during_outages:
+                yield "tank.deliveries.during_outages", "the site has no grid"
+        if inverter := limits.shared_inverter:
+            sources = {key: other for key, other in self.components.items() if other.can_be_curtailed}
+            inverters = (other.store_limits().shared_inverter for other in self.components.values())
+            if inverter.source not in sources:
+                yield "shared_inverter.source", str(unknown("source", inverter.source, sources))
+            elif sources[inverter.source].count != part.count:
+                yield "shared_inverter.source", f"{inverter.source} needs the same count as {name}"
+            elif sum(bool(each and each.source == inverter.source) for each in inverters) > 1:
+                yield "shared_inverter.source", f"{inverter.source} can share an inverter with only one battery"
 
     def _check_usual(self, where: str, usual: Usual) -> None:
         try:
@@ -81,6 +112,14 @@ class Plant(Spec):
     def floats(self) -> bool:
         """Whether the imbalance is left to the controller by design, and is a fault in either direction."""
         return bool(self.bus.tolerance_kw and not self.bus.order)
+
+    @property
+    def watches_outages(self) -> bool:
+        """Whether any component fails at random, or has a reserve, a tank or a priority."""
+        return any(
+            part.reliability() or part.store_limits().reserve_kwh or part.has_tank() or part.shed_priority()
+            for part in self.components.values()
+        )
 
     def build_network(self) -> Network:
         """What joins its components."""

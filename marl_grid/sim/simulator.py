@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,15 @@ from marl_grid.components.base import Component, Context, Signals, total
 from marl_grid.components.context import check_shape
 from marl_grid.core.base import Array, InputError
 from marl_grid.network.base import Network
+from marl_grid.network.shedding import sheddable_kw
 from marl_grid.profiles.clock import CLOCK
 from marl_grid.profiles.splits import Episodes
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.sim.adequacy import firm_kw, peak_kw
 from marl_grid.sim.command import Command, component_of
+from marl_grid.sim.failures import Failures, Faults, in_service
 from marl_grid.sim.feed import Feed
+from marl_grid.sim.outage import in_outage, main_supply
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.stress import Stress
 from marl_grid.sim.stressors import Stressor
@@ -43,6 +46,10 @@ class Simulator:
     `measured`, which is the same after sensor faults.
     """
 
+    overrun = 0
+    """The steps by which an episode may yet be prolonged, as it is when a survival study's outage outlasts it."""
+    _feed_class = Feed
+
     def __init__(
         self,
         plant: Plant,
@@ -52,8 +59,9 @@ class Simulator:
         stressed: float = 1.0,
     ) -> None:
         self.plant, self.timeline, self.n = plant, timeline, n
-        self.feed = Feed(timeline, plant.widths(), n)
+        self.feed = self._feed_class(timeline, plant.widths(), n)
         self.stress = Stress(plant, self.feed, n, stressors, stressed)
+        self.failures = Failures(plant)
         self.t = np.zeros((n, 1), dtype=int)
         """The step to be decided. It stops at the episode's `length`."""
         self.length = np.ones((n, 1), dtype=int)
@@ -71,6 +79,9 @@ class Simulator:
         self.network = plant.build_network()
         self._zeros = {name: np.zeros((n, component.count)) for name, component in self._components.items()}
         self._zero = np.zeros((n, 1))
+        self._watches_outages, self._supply = plant.watches_outages, main_supply(plant.components)
+        self._grids = [name for name, part in self._supply.items() if part.bus_role == "grid"]
+        self._prioritised = [name for name, part in self._components.items() if part.shed_priority()]
 
     def reset(self, episodes: Episodes, mask: Array | None = None) -> None:
         """Start one of `episodes` in each masked world."""
@@ -87,7 +98,7 @@ class Simulator:
         # The start values precede the first step, so no stressor has touched them.
         context = Context(self._hours, self.feed.at(self.t), self.feed.clock(self.t), self.seeds, self.t < 0)
         context.steps_left = self.length - self.t
-        signals = start_signals(self.plant, self.network, context) | self._upcoming(self.t)
+        signals = start_signals(self.plant, self.network, context, self.failures) | self._upcoming(self.t)
         if len(worlds) < self.n:
             signals = _merge(fresh, signals, self.signals)
         self.signals = signals
@@ -122,12 +133,49 @@ class Simulator:
         """
         t, stress, last = self.t, self.stress, steps == 1 if ending is None else (steps == 1) | ending
         context = Context(self._hours, before["now"], before["clock"], seeds, last, steps_left=steps - 1)
-        power, shares, capacities = context.power_kw, stress.shares("power", t), stress.shares("capacity", t)
+        shares, islanded = stress.shares("power", t), stress.islanded(t)
+        if not self.failures.rates or self.failures.enabled is False:
+            return self._settle(command, before, context, shares, islanded)
+        faults = self._faults(before, context, shares, t)
+        for name in faults.keys() & self._grids:
+            down = faults[name]["in_service"] == 0
+            islanded = down if islanded is None else islanded | down
+        while True:
+            owned = before | {name: before[name] | own for name, own in faults.items()}
+            context = replace(context, power_kw={}, reactive_kvar={})
+            signals = self._settle(command, owned, context, in_service(faults, shares), islanded)
+            if not self.failures.try_starts(faults, before, signals, seeds):
+                return signals
+
+    def _faults(self, before: Mapping[str, Signals], context: Context, shares: dict[str, Array], t: Array) -> Faults:
+        """The faults in a step, but for those of the starts that its command makes."""
+        faults = self.failures.step(before, context.seeds, t)
+        self.failures.call(faults, self._calls_generators(context, in_service(faults, shares)), context.seeds, t)
+        return faults
+
+    def _calls_generators(self, context: Context, shares: Mapping[str, Array]) -> Array:
+        """Where the grid is out."""
+        return in_outage(self._supply, self.signals, context, shares) > 0 if self._grids else self._zero > 0
+
+    def _settle(
+        self,
+        command: Command,
+        before: dict[str, Signals],
+        context: Context,
+        shares: dict[str, Array],
+        islanded: Array | None,
+    ) -> dict[str, Signals]:
+        t, stress, power = self.t, self.stress, context.power_kw
+        capacities = stress.shares("capacity", t)
+        outage = in_outage(self._supply, before, context, shares) if self._watches_outages else None
         signals: dict[str, Signals] = {name: {} for name in self.plant.components}
         limits, reach = {}, {}
+        shed: dict[str, Array] = {}
 
         for name, component in self._components.items():
             own = signals[name] = dict(before[name])
+            if outage is not None and "_outage" in own:
+                own["_outage"] = outage
             if name in capacities:
                 own["_capacity_share"] = capacities[name]
             low, high = component.limits(own, context)
@@ -136,7 +184,7 @@ class Simulator:
             if command.relays and component.bus_role == "grid":
                 low = low * (component.export_price_in(context) >= 0)
             limits[name] = low, high
-            wanted, cut_off = self._request(name, own, context, command)
+            wanted, cut_off = self._request(name, own, context, command, shed)
             feasible = component.project(wanted, low, high)
             power[name] = own["setpoint_kw"] = self.projected(name, wanted, feasible) if self.projected else feasible
             own["clipped_kw"] = wanted - feasible
@@ -145,23 +193,31 @@ class Simulator:
             if name in shares and component.passive:
                 power[name], low, high = (value * shares[name] for value in (power[name], low, high))
             reach[name] = low, high
+            if name in self._prioritised:
+                own["shed"] = self._shed_share(name, own, command)
+                shed[name] = own["shed"] * sheddable_kw(component, power[name])
 
         network, requested = self.network, dict(power)
         injections = network.inject(power, reach, limits)
         injections.projected = self.projected
-        network.balance(injections, command, shares, stress.islanded(t))
+        if outage is not None:
+            injections.outage, injections.shed = outage > 0, shed
+        network.balance(injections, command, shares, islanded)
 
         for name, component in self._components.items():
             own = signals[name]
             own["power_kw"] = power[name]
             if power[name] is not requested[name]:
                 own["setpoint_kw"] = own["setpoint_kw"] + (power[name] - requested[name])
+            if name in shed:
+                own["shed_kw"] = injections.shed[name]
             asked = command.reactive_kvar.get(name)
             if name in command.reactive_share:
                 taken = command.reactive_share[name] * self._net_load(component, context.reactive_kvar)
                 asked = taken if asked is None else asked + taken
             if asked is not None:
                 asked = stress.reactive(name, t, asked, own)
+                asked = asked * own["in_service"] if name in self.failures.rates else asked
             if (kvar := component.reactive(power[name], asked)) is not None:
                 own["reactive_kvar"] = context.reactive_kvar[name] = kvar
         flow = network.solve(injections, context.reactive_kvar)
@@ -174,10 +230,21 @@ class Simulator:
                     check_shape(f"components.{name}: its signal {key}", value, self.n, self._components[name].count)
 
         signals["bus"] = network.signals(injections, flow, signals, self._hours)
+        if outage is not None:
+            signals["bus"]["outage_hours"] = (before["bus"]["outage_hours"] + self._hours) * outage
         signals["series"] = before["now"]
         return signals
 
-    def _request(self, name: str, own: Signals, context: Context, command: Command) -> tuple[Array, Array | None]:
+    def _shed_share(self, name: str, own: Signals, command: Command) -> Array:
+        """The share of a load's sheddable part that is switched off."""
+        share = np.minimum(np.maximum(command.shed.get(name, 0.0) + self._zeros[name], 0.0), 1.0)
+        for silent, holds in self.stress.silences(name, self.t):
+            share = np.where(silent, own["shed"] * holds, share)
+        return share
+
+    def _request(
+        self, name: str, own: Signals, context: Context, command: Command, shed_kw: Mapping[str, Array]
+    ) -> tuple[Array, Array | None]:
         """The power a component goes for, and the worlds in which the controller's balancing cannot reach it."""
         component, setting = self._components[name], command.setting.get(name)
         silences = self.stress.silences(name, self.t) if self.stress.stressors else []
@@ -187,7 +254,8 @@ class Simulator:
             own["setting"] = setting = np.clip(setting + self._zeros[name], *component.ranges()["setting"])
         wanted = command.power_kw.get(name)
         if name in command.share:
-            taken = command.share[name] * self._net_load(component, context.power_kw)
+            served = context.power_kw | {load: context.power_kw[load] + kw for load, kw in shed_kw.items()}
+            taken = command.share[name] * self._net_load(component, served)
             wanted = taken if wanted is None else wanted + taken
         elif wanted is None:
             wanted = component.request(own, context, setting)
@@ -214,8 +282,23 @@ class Simulator:
         series = {name: self.feed.ahead(name, t) for name in self.plant.series}
         if not stressed:
             return Outlook(series, self.feed.clock(t), {}, {})
-        shares = (self.stress.shares(what, t) for what in ("power", "capacity"))
-        return Outlook(self.stress.series(series, t), self.feed.clock(t), *shares)
+        power, capacity = (self.stress.shares(what, t) for what in ("power", "capacity"))
+        outlook = Outlook(self.stress.series(series, t), self.feed.clock(t), power, capacity)
+        if self.failures.rates and self.failures.enabled is not False:
+            power |= in_service(self._faults_ahead(outlook), power)
+        return outlook
+
+    def _faults_ahead(self, outlook: Outlook) -> Faults:
+        """Whether each unit is in service in the steps of an outlook. Starts outside outages are taken to succeed."""
+        faults, steps = self.signals, []
+        for at in range(len(outlook.clock["hour"])):
+            inputs, clock, shares = (
+                {name: values[at] for name, values in each.items()}
+                for each in (outlook.series, outlook.clock, outlook.power_share)
+            )
+            context = Context(self._hours, inputs, clock, self.seeds, self.t < 0)
+            steps.append(faults := self._faults(faults, context, shares, self.t + at))
+        return {name: {"in_service": np.stack([step[name]["in_service"] for step in steps])} for name in faults}
 
     def day_before(self, series: str) -> Array:
         """A series in the day before each episode, as a site's meters would have it, (steps, worlds, units).
@@ -236,12 +319,22 @@ class Simulator:
         """`n` worlds at the start of one world's episode, with its stressors. Running them is full foresight."""
         assert self.episodes is not None
         copies = Simulator(self.plant, self.timeline, n, *self._stressors)
+        copies.failures.enabled = bool(np.broadcast_to(self.failures.enabled, (self.n, 1))[world, 0])
+        copies.failures.seeds = None if self.failures.seeds is None else self.failures.seeds[np.full(n, world)]
         copies.reset(self.episodes[np.full(n, world)])
         return copies
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Simulator:
         """A branch that continues as this one would. It shares the settings and the data, which never change."""
-        shared = (self.plant, self.timeline, self.network, self.episodes, self._stressors, self._components)
+        shared = (
+            self.plant,
+            self.timeline,
+            self.network,
+            self.episodes,
+            self._stressors,
+            self._components,
+            self._supply,
+        )
         for value in (*shared, self._zeros, self._zero, *self.stress.stressors, *self.feed.read_only()):
             memo.setdefault(id(value), value)
         memo[id(self)] = branch = object.__new__(type(self))
@@ -261,19 +354,22 @@ class Simulator:
         _write(self.stress.state(), state["stress"])
 
 
-def start_signals(plant: Plant, network: Network, context: Context) -> dict[str, Signals]:
+def start_signals(plant: Plant, network: Network, context: Context, failures: Failures) -> dict[str, Signals]:
     """The signals of the components, the bus and the series before the first step."""
     signals: dict[str, Signals] = {}
+    faults = failures.start(context.seeds)
     for name, component in plant.components.items():
         zeros = np.zeros((len(context.seeds), component.count))
         context.stream = plant.stream(name)
-        own = {"power_kw": 0.0, "clipped_kw": 0.0} | component.start(context)
+        own = {"power_kw": 0.0, "clipped_kw": 0.0} | component.start(context) | faults.get(name, {})
         own["setpoint_kw"] = own["power_kw"]
         if component.reactive(zeros, None) is not None:
             own["reactive_kvar"] = 0.0
         signals[name] = {key: value if np.ndim(value) > 2 else value + zeros for key, value in own.items()}
     injections = network.inject({name: signals[name]["power_kw"] for name in plant.ranked()}, {}, {})
     bus = network.signals(injections, network.solve(injections, {}), signals, 0.0)
+    if plant.watches_outages:
+        bus["outage_hours"] = np.zeros((len(context.seeds), 1))
     return signals | {"bus": bus, "series": dict(context.inputs)}
 
 
@@ -283,7 +379,7 @@ def example_signals(plant: Plant) -> dict[str, Signals]:
     inputs = {name: np.ones((1, width)) for name, width in plant.widths().items()}
     clock = dict.fromkeys((*CLOCK, "progress"), one)
     context = Context(plant.hours, inputs, clock, one.astype(np.uint64), one < 0)
-    return start_signals(plant, plant.build_network(), context) | {"now": inputs, "clock": clock}
+    return start_signals(plant, plant.build_network(), context, Failures(plant)) | {"now": inputs, "clock": clock}
 
 
 def _merge(fresh: Array, new: dict[str, Signals], old: dict[str, Signals]) -> dict[str, Signals]:

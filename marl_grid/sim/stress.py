@@ -40,6 +40,7 @@ class Stress:
         self._counts = {name: part.count for name, part in parts.items()}
         self._profiles = {part.series().get("profile") for part in parts.values() if part.passive}
         self._outages = [at for at, stressor in enumerate(self.stressors) if stressor.islands(plant)]
+        self._fails = any(part.reliability() for part in parts.values())
         shape = (len(self.stressors), n, 1)
         self.choice = np.full(n, -1)
         """The combination of each world, or -1 for none."""
@@ -49,8 +50,8 @@ class Stress:
 
     @property
     def hits_components(self) -> bool:
-        """Whether any stressor acts on a component or its commands, and not only on series and sensors."""
-        return bool(self._outages) or any(self._on[what] for what in ("power", "capacity", "command"))
+        """Whether any stressor or failure acts on a component or its commands, and not only on series and sensors."""
+        return self._fails or bool(self._outages) or any(self._on[what] for what in ("power", "capacity", "command"))
 
     def touches(self, name: str) -> bool:
         """Whether any stressor changes a series, or the power of a component, of this name."""

@@ -23,8 +23,8 @@ class Action(Spec):
     """
     component: str | None = None
     """The component that it commands."""
-    channel: Literal["power_kw", "reactive_kvar", "setting"] = "power_kw"
-    """What it commands."""
+    channel: Literal["power_kw", "reactive_kvar", "setting", "shed"] = "power_kw"
+    """What it commands. `shed` is the share of a load's sheddable part that is switched off."""
     levels: int = Field(0, ge=0, le=1001)
     """The number of choices. With 0 the action is continuous."""
     range: tuple[float, float] | None = None
@@ -44,7 +44,7 @@ class Action(Spec):
             raise InputError("levels must be 0, for a continuous action, or at least 2")
         if self.range and self.range[0] >= self.range[1]:
             raise InputError("range must run from low to high")
-        if self.kind == "share" and self.channel == "setting":
+        if self.kind == "share" and self.channel in ("setting", "shed"):
             raise InputError("a share is of active or reactive power")
         return self
 
@@ -75,7 +75,8 @@ class Action(Spec):
         component = plant.components[self.component]
         if self.channel not in component.ranges():
             raise InputError(
-                f"{self.component} has no {self.channel} to command (a source needs max_kw, a battery inverter_kva)"
+                f"{self.component} has no {self.channel} to command "
+                "(a source needs max_kw, a battery inverter_kva, a load a priority)"
             )
         span = self.range or ((0.0, 1.0) if self.kind == "share" else component.ranges()[self.channel])
         step = self.step or component.live_limits().ramp_kw

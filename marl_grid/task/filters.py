@@ -111,12 +111,14 @@ def checked_command(command: Command, author: object, plant: Plant, worlds: int)
         raise InputError(f"{who} must return a marl_grid.Command, not {command!r:.80}")
     for name in command.names() - plant.components.keys():
         raise InputError(f"a command of {who}: {unknown('component', name, plant.components)}")
-    for channel in "power_kw", "share", "reactive_kvar", "reactive_share", "setting":
+    for channel in "power_kw", "share", "reactive_kvar", "reactive_share", "setting", "shed":
         for name, value in getattr(command, channel).items():
             part = plant.components[name]
             if getattr(value, "shape", None) != (worlds, part.count):
                 check_shape(f"a command of {who}: {channel} of {name}", value, worlds, part.count)
-            if part.passive and not part.ranges() and _is_users(author):
+            if channel == "shed" and not part.shed_priority():
+                raise InputError(f"a command of {who} sheds {name}, which is no load with a priority")
+            if part.passive and channel != "shed" and not part.ranges().keys() - {"shed"} and _is_users(author):
                 warn_once(f"{who} commands {name}, which cannot be commanded. That has no effect.")
     for channel in "mode", "shed_kw":
         if (value := getattr(command, channel)) is not None:

@@ -22,7 +22,13 @@ OVER_RATING, OVER_POWER, OVER_OTHER = 1.5, 5.0, 20.0
 _OFFSET = 0.05
 """The share of its range by which a quantity that cannot be negative may read below zero."""
 SHARE = (-0.05, 1.05)
-_BY_UNIT = {"share of capacity": SHARE, "0 or 1": SHARE, "pu": (-2.0, 2.0), "degC": (-90.0, 200.0)}
+_BY_UNIT = {
+    "share of capacity": SHARE,
+    "0 or 1": SHARE,
+    "share of sheddable load": SHARE,
+    "pu": (-2.0, 2.0),
+    "degC": (-90.0, 200.0),
+}
 _MAGNITUDES = {"production", "consumption", "demand", "critical", "unserved", "surplus", "import", "export", "peak"}
 _MAGNITUDES |= {"available", "curtailed", "output", "profile", "stored", "due"}
 _SERIES = ("series", "now", "forecast")
@@ -72,7 +78,7 @@ class Ranges:
         (owner, key), unit = name.split("."), unit_of(self._site, name)
         part = self._site.components.get(owner)
         charge = part.live_limits().charge if part else None
-        if owner == "clock":
+        if owner == "clock" or name == "bus.outage_hours":
             return 0.0, math.inf
         if unit in _BY_UNIT or (charge and key == charge.signal):
             return _BY_UNIT.get(unit or "", SHARE)

@@ -19,7 +19,7 @@ LEVELS: tuple[Foresight, ...] = get_args(Foresight)
 
 _CALENDAR = frozenset({"name", "day", "steps", "step_minutes", "series", "stamps", "clock", "run_start", "run_end"})
 _EPISODES = frozenset({"start", "length"})
-_HARMLESS = frozenset({"network", "day_before", "may_fall_short"})
+_HARMLESS = frozenset({"network", "day_before", "may_fall_short", "overrun"})
 """Attributes of the simulator that tell nothing of an episode's future."""
 
 

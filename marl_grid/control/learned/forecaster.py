@@ -41,7 +41,7 @@ class LearnedForecaster(Forecaster):
         super().__init__(sim, known)
         self.forecasts, self._block = forecasts, forecasts.block
         self._metered = _metered(sim.plant.components, forecasts.models)
-        steps = np.arange(-self._day, int(sim.length.max()) + self._block * forecasts.blocks)
+        steps = np.arange(-self._day, int(sim.length.max()) + sim.overrun + self._block * forecasts.blocks)
         clock = sim.feed.clock(steps[:, None, None] + np.zeros((sim.n, 1), dtype=int))
         self.memories, self.accuracy = {}, Accuracy(self._day, self._block)
         for name, model in forecasts.models.items():

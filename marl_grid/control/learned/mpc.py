@@ -94,6 +94,7 @@ class LearnedMpc(Mpc):
                 for each in (plan.power_kw, reactive_setpoints(window, plan, beyond_load=True))
             )
             self._plans[world] = Plan(power, self._fine(plan.imbalance_kw), reactive_kvar=kvar)
+            self._plans[world].shed = {name: self._fine(share) for name, share in plan.shed.items()}
             uncovered_kw = self._fine(window.uncovered_kw())[: self._every]
             self._foreseen_kw[: len(uncovered_kw), world] = uncovered_kw
         self._setpoints = Setpoints(list(self._plans.values()), self._every)

@@ -26,7 +26,7 @@ class ComponentBuilder(Builder):
         self.site, self.name, self._window = site, name, (window := site.window)
         self.steps, self.hours, self.exact, self.own = site.steps, site.hours, site.exact, window.state[name]
         self.ends_episode, self.scores_cost = window.ends, window.scenario.objective is None
-        self.rating_share = window.share(name)
+        self.rating_share, self.outage = window.share(name), window.outage
         self.capacity_share = window.capacity_share.get(name, 1.0) + window.zeros
         self.context = replace(
             window.context,

@@ -71,7 +71,8 @@ class _Values:
         self._hours, self._rated = window.context.hours, window.share(name)[:, 0]
         self._capacity = (window.capacity_share.get(name, 1.0) + window.zeros)[:, 0]
         self._start = np.clip(window.state[name]["stored_kwh"][0], part.min_kwh, part.capacity_kwh)
-        marks = [part.end_kwh or part.min_kwh, *part.ceiling_kwh(np.unique(self._capacity))]
+        self._outage, reserve = window.outage[:, 0], part.store_limits().reserve_kwh
+        marks = [part.end_kwh or part.min_kwh, reserve or part.min_kwh, *part.ceiling_kwh(np.unique(self._capacity))]
         self._levels = np.union1d(np.linspace(part.min_kwh, part.capacity_kwh, levels), marks)
 
         # The powers worth trying: an even spread, rest, and those that leave the generators a given total.
@@ -89,7 +90,7 @@ class _Values:
 
         self.values = np.empty((window.steps + 1, len(self._levels)))
         self.values[-1] = self._final(self._levels)
-        changes = (np.diff(self._rated, append=-1) != 0) | (np.diff(self._capacity, append=-1) != 0)
+        changes = np.count_nonzero(np.diff([self._rated, self._capacity, self._outage], append=-1), axis=0)
         for t in reversed(range(window.steps)):
             if changes[t]:
                 reach = self._reach(t, self._levels)
@@ -126,7 +127,8 @@ class _Values:
     def _reach(self, t: int, stored_kwh: Array) -> tuple[Array, Losses, Array, Array]:
         """What the battery holds in a step, its losses, and its limits."""
         part, share = self._part, self._capacity[t]
-        low, high = part.limits({"stored_kwh": stored_kwh, "_capacity_share": share}, self._window.context)
+        own = {"stored_kwh": stored_kwh, "_capacity_share": share, "_outage": self._outage[t]}
+        low, high = part.limits(own, self._window.context)
         if self._rated[t] < 1:
             low, high = part.derate(low, high, self._rated[t])
         held = np.minimum(stored_kwh, part.ceiling_kwh(share))

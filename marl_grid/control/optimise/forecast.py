@@ -18,6 +18,7 @@ class Forecaster:
 
     def __init__(self, sim: Simulator, known: Collection[str]) -> None:
         self._sim, self._known, self._day, self._t = sim, known, sim.timeline.day, 0
+        self._fallible = {name: part for name, part in sim.plant.components.items() if part.reliability()}
         self._past = {name: self._day_before(name) for name in sim.plant.series if name not in known}
         """By step of the day. NaN where nothing has been seen yet."""
         self._error = {name: np.zeros(value.shape) for name, value in sim.measured["series"].items()}
@@ -48,6 +49,9 @@ class Forecaster:
             dark = (base == 0) & (ahead[:, None, None] > 0)
             series[name] = np.maximum(base + self._error[name] * kept * ~dark, floor)
         shares = {name: 1 + (share - 1) * kept / kept[0] for name, share in self._delivered().items()}
+        for name, part in self._fallible.items():  # a unit that is out of service is not expected back
+            if not part.passive:
+                shares[name] = sim.measured[name]["in_service"].mean(axis=1, keepdims=True) + 0 * kept
         return Outlook(series, sim.feed.clock(t), shares, {})
 
     def _delivered(self) -> dict[str, Array]:

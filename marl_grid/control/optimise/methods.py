@@ -35,7 +35,7 @@ def needs_dynamic(scenario: Scenario, components: Mapping[str, Component]) -> bo
     return (
         curved
         and scenario.objective is None
-        and _memory(components) is None
+        and (_memory(components) or _coupling(components)) is None
         and len(grids) <= 1
         and all(grid_must_serve(scenario, name) for name in grids)
         and commitment_count(components) <= _MAX_COMMITMENTS
@@ -50,6 +50,9 @@ def check_exact(scenario: Scenario) -> None:
             raise InputError("it plans the choice of a mode only where that is the scenario's one action")
         if (cause := _memory(parts)) is not None:
             raise InputError(f"it plans modes only where one battery is all that links the steps, but here is {cause}")
+        for name, part in parts.items():
+            if (rates := part.reliability()) and rates.start_failure:
+                raise InputError(f"it cannot plan modes around components.{name}.start_failure. Use rule")
         return
     for name, part in parts.items():
         refusal = f"it cannot state components.{name} ({part.type}) exactly"
@@ -59,9 +62,11 @@ def check_exact(scenario: Scenario) -> None:
             raise InputError(f"{refusal}. Use {_INSTEAD}")
         if has_formulation(part) and (changes := _changes(part, "formulate")):
             raise InputError(f"{refusal}: {changes}. Give it a formulate of its own, or use {_INSTEAD}")
+        if part.store_limits().shared_inverter and part.count > 1:
+            raise InputError(f"{refusal}: it plans a shared_inverter only for a count of 1. Use {_INSTEAD}")
         if (what := part.approximated()) and not needs_dynamic(scenario, parts):
             others = "an objective, several grids, a grid outside bus.order or a large fleet of generators"
-            cause = _memory(parts) or others
+            cause = _memory(parts) or _coupling(parts) or others
             raise InputError(f"it cannot state {what} of components.{name} beside {cause}. Use {_INSTEAD}")
 
 
@@ -96,11 +101,24 @@ def _changes(part: Component, method: str) -> str | None:
     return f"{kind.__name__} changes {', '.join(changed)} of {parent.__name__}" if changed else None
 
 
+def _coupling(components: Mapping[str, Component]) -> str | None:
+    """What ties components together within a step, or sets like units apart. The dynamic programme knows neither."""
+    for name, part in components.items():
+        fields = [field for field in part.store_limits().in_use() if field != "reserve_kwh"]
+        for field in fields + ["priority"] * bool(part.shed_priority()):
+            return f"components.{name}.{field}"
+        if part.count > 1 and part.reliability():
+            return f"the failures of the units of components.{name}"
+    return None
+
+
 def _memory(components: Mapping[str, Component]) -> str | None:
     """What may carry over from step to step, besides the charge of one battery."""
     for name, part in components.items():
         if (kind := definer(type(part), "formulate")) not in _IN_DYNAMIC_PROGRAMME or not part.steps_like(kind):
             return f"components.{name} ({part.type})"
+        if part.has_tank():
+            return f"components.{name}.tank"
         for key, value in part:
             if value and key in ("ramp_kw", "peak_price", "ramp_price"):
                 return f"components.{name}.{key}"

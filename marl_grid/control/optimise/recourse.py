@@ -13,6 +13,7 @@ from marl_grid.control.optimise.window import Setpoints, has_formulation, planne
 from marl_grid.control.rules import backup_order
 from marl_grid.core.base import Array
 from marl_grid.network.base import Injections
+from marl_grid.network.shedding import sheddable_kw
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, component_of
 from marl_grid.sim.simulator import Outlook, Simulator
@@ -130,6 +131,8 @@ class Recourse:
             wanted, limits[name] = part.adjust_plan(power[name], own, assumed, context), part.limits(own, context)
             power[name] = part.project(wanted + np.zeros((sim.n, part.count)), *limits[name])
             imbalance = imbalance + total(power[name]) * fresh.power_share.get(name, np.ones(1))[0]
+            if name in command.shed:
+                imbalance = imbalance + total(sheddable_kw(part, power[name])) * command.shed[name]
         movable = planned_in_role(self._parts, "grid", "generator", "flexible")
         self._network.walk(Injections(power, imbalance, limits, limits), [*self._batteries, *movable])
         curtails = np.full((sim.n, 1), sim.plant.floats)

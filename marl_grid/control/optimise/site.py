@@ -8,6 +8,7 @@ from marl_grid.components.base import Component
 from marl_grid.components.builder import Role
 from marl_grid.components.linear import Linear
 from marl_grid.control.optimise.builder import ComponentBuilder
+from marl_grid.control.optimise.couplings import couple
 from marl_grid.control.optimise.prices import UNPRICED_LOSS
 from marl_grid.control.optimise.programme import Programme
 from marl_grid.control.optimise.window import Plan, Window
@@ -41,6 +42,10 @@ class SiteProgramme(Programme):
         """Each store's name, and the power that it takes and that it delivers."""
         self.cut_back: list[Linear] = []
         """What the bus takes from loads whose ramp would keep them running."""
+        self.switched_off: dict[str, tuple[Linear, Array]] = {}
+        """By load with a priority, the power that is shed by command, and the most that can be."""
+        self.clipped_charge: dict[str, Linear] = {}
+        """By store, what it takes from a source beyond the rating of their inverter. The bus never cuts that."""
         self._flexible: list[Linear] = []
         self._demand_kw = self._sheddable_kw = window.zeros
         for name in window.components:
@@ -89,7 +94,8 @@ class SiteProgramme(Programme):
     def plan(self, x: Array, score: float = np.nan, gap: float = np.nan) -> Plan:
         """The set-points in a solution."""
         imbalance = (self.supply - self._sum(self.cut_back)).at(x)
-        return Plan({name: value.at(x) for name, value in self.setpoints.items()}, imbalance, score, gap)
+        shed = {name: kw.at(x) / np.maximum(most_kw, 1e-12) for name, (kw, most_kw) in self.switched_off.items()}
+        return Plan({name: value.at(x) for name, value in self.setpoints.items()}, imbalance, score, gap, shed=shed)
 
     def _add(self, name: str) -> None:
         part = self.window.components[name]
@@ -104,15 +110,20 @@ class SiteProgramme(Programme):
         self._connect(name, part, power + self.window.zeros)
 
     def _connect(self, name: str, part: Component, setpoint: Linear) -> None:
-        power = self.total(name, setpoint)
-        if part.passive and name in self.window.power_share:
-            power = power * self.window.power_share[name]
+        stressed = part.passive and name in self.window.power_share
+        power = self.total(name, setpoint * self.window.power_share[name] if stressed else setpoint)
         self.setpoints[name], self.power[name] = setpoint, power
         self.supply = self.supply + power
         low, high = self.span(setpoint * self.window.share(name) if part.passive else setpoint)
         if (needs := part.demand(low)) is not None:
             self._demand_kw = self._demand_kw + self.window.total(name, needs[0])
-            self._sheddable_kw = self._sheddable_kw + self.window.total(name, needs[0] - needs[1])
+            sheddable_kw = self.window.total(name, needs[0] - needs[1])
+            if priority := part.shed_priority():
+                self.switched_off[name] = (off := self.variables(0.0, sheddable_kw)), sheddable_kw
+                self.supply = self.supply + off
+                self.pay(off * (0.5 + 0.4 / priority), "tie")
+            else:
+                self._sheddable_kw = self._sheddable_kw + sheddable_kw
         elif not (part.passive or part.storage) and part.bus_role != "grid":
             if setpoint.columns.size and (high <= 0).all():
                 self._flexible.append(-power)
@@ -131,6 +142,9 @@ class SiteProgramme(Programme):
         surplus[t] * import[t] = 0
         cost += (unserved_price * lost[t] + shed_price * shed[t]) * hours
         objective += imbalance * (surplus[t] + unserved[t])
+
+        Load that is switched off counts in `supply`, and costs what `shed` does. Among equal plans, that of the
+        highest priority number goes first.
         """
         scenario, (low, high) = self.window.scenario, self.span(self.supply)
         bus, short = scenario.bus, np.maximum(-low - self._firm_kw, 0.0)
@@ -150,8 +164,11 @@ class SiteProgramme(Programme):
             self.exclusive(surplus, bought, likely=price < 0)
             if not self.exact:
                 self.pay(surplus * (np.maximum(-price, 0.0) * self.hours), "steering")
+        couple(self, unserved)
         if not scenario.floats:
             self._conserve(surplus, unserved, lost, short)
+        for off, _ in self.switched_off.values():
+            unserved, shed = unserved + off, shed + off
         if scenario.objective:
             self.pay((surplus + unserved) * (self.weights.imbalance / self.weights.unit_kw))
         elif not bus.unserved_price:
@@ -170,7 +187,9 @@ class SiteProgramme(Programme):
         """
         exports = self._sum(self.exports)
         self.exclusive(unserved, exports + self._sum(self._flexible))
-        self.exclusive(lost, self._sum([charge for _, charge, _ in self.stores]))
+        self.exclusive(
+            lost, self._sum([charge - self.clipped_charge.get(name, 0.0) for name, charge, _ in self.stores])
+        )
         self.exclusive(surplus, self._sum([discharge for _, _, discharge in self.stores]))
         if self.cut_back:
             cut = self._sum(self.cut_back)

@@ -13,6 +13,7 @@ from marl_grid.components.lineage import definer
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
+from marl_grid.sim.outage import in_outage, main_supply
 from marl_grid.sim.simulator import Outlook, Simulator
 
 
@@ -90,6 +91,13 @@ class Window:
         """The grid connections that the plan decides on."""
         return planned_in_role(self.components, "grid")
 
+    @cached_property
+    def outage(self) -> Array:
+        """1 where the site's main supply is out, and else 0, (steps, 1)."""
+        if not any("_outage" in own for own in self.state.values()):
+            return self.zeros
+        return in_outage(main_supply(self.components), self.state, self.context, self.power_share)
+
     def trade_prices(self, name: str) -> tuple[Array, Array]:
         """The cost of a kWh from a grid in each step, and the revenue of one sent to it."""
         grid = self.components[name]
@@ -114,7 +122,7 @@ class Window:
             if part.bus_role == "grid":
                 gap = gap - self.limits(name)[1]
             elif part.bus_role == "generator":
-                gap = gap - part.ranges()["power_kw"][1] * part.count * self.share(name)
+                gap = gap - self.total(name, part.ranges()["power_kw"][1] * self.share(name))
             elif _is_fixed_load(part) and (needs := part.demand(self.limits(name)[0] * self.share(name))):
                 gap = gap + self.total(name, needs[1])
         return np.maximum(gap, 0.0)
@@ -135,6 +143,8 @@ class Plan:
     score: float = np.nan
     gap: float = np.nan
     reactive_kvar: dict[str, Array] = field(default_factory=dict)
+    shed: dict[str, Array] = field(default_factory=dict)
+    """By load with a priority, the share of its sheddable part that is switched off, (steps, 1)."""
 
 
 class Setpoints:
@@ -149,12 +159,14 @@ class Setpoints:
 
         self._power = {name: stack([plan.power_kw[name] for plan in plans]) for name in plans[0].power_kw}
         self._kvar = {name: stack([plan.reactive_kvar[name] for plan in plans]) for name in plans[0].reactive_kvar}
+        shedding = {name for plan in plans for name in plan.shed}
+        self._shed = {name: stack([plan.shed.get(name, np.zeros((1, 1))) for plan in plans]) for name in shedding}
         self.imbalance_kw, self._plans = stack([plan.imbalance_kw for plan in plans]), plans
 
     def command(self, t: int) -> Command:
         """The set-points of a step."""
         power, kvar = ({name: values[t] for name, values in each.items()} for each in (self._power, self._kvar))
-        return Command(power, reactive_kvar=kvar)
+        return Command(power, reactive_kvar=kvar, shed={name: share[t] for name, share in self._shed.items()})
 
     def highest_kw(self, name: str) -> Array:
         """A component's highest power in the whole of each plan, (worlds, 1)."""

@@ -52,6 +52,9 @@ class _Driver(Controller):
             command.modes, command.mode = orders, order
         return self._safeguards.apply(command, sim)
 
+    def _memory(self) -> State:
+        return self._state
+
     def _read(self, sim: View, owner: str, name: str) -> Array:
         if owner == "forecast":
             return sim.feed.ahead(name, sim.t + self._ahead)[..., 0].T

@@ -103,6 +103,9 @@ class TunedRule(Controller):
     def __str__(self) -> str:
         return "\n".join(sentences(self._fitted)) if self._fitted else "rule-tuned, not fitted yet"
 
+    def _memory(self) -> dict[str, Any] | None:
+        return self._inner._memory()
+
     def _label(self) -> str:
         return "rule-tuned"
 
