@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from marl_grid.control.policy import Policy
 from marl_grid.core.base import InputError
 from marl_grid.evaluation.resilience.bounds import Mode
-from marl_grid.evaluation.resilience.plan import Controllers
+from marl_grid.evaluation.resilience.plan import Controllers, by_name
 from marl_grid.evaluation.study import Study, run_study
+from marl_grid.evaluation.survival import run_survival
 from marl_grid.report.cautions import cautions
 from marl_grid.report.result import Result
+from marl_grid.report.survival_result import SurvivalResult
 from marl_grid.scenario.loader import ScenarioLike, load
 
 
@@ -56,6 +58,7 @@ def stress(
     samples: int | None = None,
     sweep: bool = False,
     search: bool = False,
+    survival: str | float | None = None,
 ) -> Result:
     """Score controllers as `evaluate` does, and again under each stressor.
 
@@ -70,14 +73,24 @@ def stress(
         samples: Draw this many stressed episodes. With `sweep` or `search`, it is the budget for each stressor.
         sweep: Map each stressor's severity against its start time.
         search: Find the worst case, and the mildest stressor that still fails there.
+        survival: In place of stressors, start an outage of this length, such as `72h`, at every hour of the split.
+            `samples` is then the number of outages in all, and `require` takes `survival_probability`.
 
     Returns:
-        Each controller's metrics and resilience scores, without stress and under each stressor.
+        Each controller's metrics and resilience scores, without stress and under each stressor. With `survival`, the
+        result has the chance that the critical load survives, and the tables `result.survival.curve`, `map`, `causes`
+        and `outages`.
 
     Raises:
         InputError: A controller or a stressor does not suit the scenario, or an argument is wrong.
         SolverError: An optimiser found no plan.
     """
+    if survival is not None:
+        if stressors or sweep or search:
+            raise InputError("a survival study makes its own outages, so it takes no stressor, sweep or search")
+        site, named = load(scenario), by_name(controllers)
+        found = run_survival(site, named, survival, split=split, seed=seed, samples=samples, require=_listed(require))
+        return SurvivalResult(found, lambda: run_study(site, named, (), split, seed))
     if sweep and search:
         raise InputError("choose either a sweep or a search")
     mode: Mode = "sweep" if sweep else "search" if search else "plain" if samples is None else "samples"

@@ -49,12 +49,20 @@ SamplesOption = Annotated[
     typer.Option(
         "--samples",
         help="Draw this many stressed episodes over days, stressors and start times. "
-        "With --sweep or --search: the episodes to spend on each stressor.",
+        "With --sweep or --search: the episodes to spend on each stressor. With --survival: the outages in all.",
     ),
 ]
 SweepOption = Annotated[bool, typer.Option("--sweep", help="Map severity against start time, to the breaking point.")]
 SearchOption = Annotated[
     bool, typer.Option("--search", help="Find the worst case and the mildest that fails. --out saves them to replay.")
+]
+SurvivalOption = Annotated[
+    str | None,
+    typer.Option(
+        "--survival",
+        metavar="DURATION",
+        help="Start an outage this long, such as 72h, at every hour. Gives the chance that the critical load survives.",
+    ),
 ]
 
 
@@ -84,6 +92,7 @@ def stress(
     samples: SamplesOption = None,
     sweep: SweepOption = False,
     search: SearchOption = False,
+    survival: SurvivalOption = None,
     require: RequireOption = None,
     split: SplitOption = "test",
     seed: SeedOption = 0,
@@ -105,6 +114,7 @@ def stress(
             samples=samples,
             sweep=sweep,
             search=search,
+            survival=survival,
         )
         if search and out is None:
             typer.echo("Note: with --out, each worst case is saved as a scenario that replays it.", err=True)

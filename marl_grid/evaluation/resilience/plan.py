@@ -91,7 +91,7 @@ class StudyPlan:
                 yield f"{name} is given room: {line(bounds.stressors)}."
 
 
-def _by_name(given: Controllers) -> Mapping[str, ControllerLike]:
+def by_name(given: Controllers) -> Mapping[str, ControllerLike]:
     """Controllers by name: the key of a mapping, or else what was typed."""
     if not isinstance(given, Mapping):
         items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
@@ -122,9 +122,9 @@ def make_plan(
             "stressors: the scenario has none. Add some, or give one such as 'scale pv 0.5 at 10:00 for 2h'"
         )
     if samples is not None:
-        _check_whole("samples", samples, FEWEST.get(mode, len(stressors)), MAX_SAMPLES)
-    _check_whole("seed", seed, 0, 2**32 - 1)
-    given = _by_name(controllers)
+        check_whole("samples", samples, FEWEST.get(mode, len(stressors)), MAX_SAMPLES)
+    check_whole("seed", seed, 0, 2**32 - 1)
+    given = by_name(controllers)
     named = {name: controller_for(item, own) for name, item in given.items()}
     scenario.simulator(split, 1, list(stressors.values()))  # refuses a window outside the episode
     for name, combination in stressors.items():
@@ -173,17 +173,21 @@ def make_plan(
     )
 
 
-def _check_whole(name: str, value: object, least: int, most: int) -> None:
+def check_whole(name: str, value: object, least: int, most: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{name}: give a whole number from {least:,} to {most:,}, not {value!r}")
+
+
+def solves(controller: Controller) -> bool:
+    """Whether it, or a controller inside it, solves a problem for each world."""
+    return any(kind.__module__.startswith(_PLANNERS) for each in members(controller) for kind in type(each).__mro__)
 
 
 def _default_budget(mode: Mode, scenario: Scenario, steps: int, controllers: Mapping[str, Controller]) -> int:
     """Fewer episodes where each costs more: if they are long, have many units, or a controller solves for each."""
     if mode not in _BUDGET:
         return 0
-    kinds = (kind for each in controllers.values() for member in members(each) for kind in type(member).__mro__)
-    if any(kind.__module__.startswith(_PLANNERS) for kind in kinds):
+    if any(map(solves, controllers.values())):
         return _SMALL_BUDGET
     units = sum(component.count for component in scenario.components.values())
     return max(int(_BUDGET[mode] / max(steps / _STEPS_AN_EPISODE, 1) / max(units / _UNITS, 1)), _SMALL_BUDGET)

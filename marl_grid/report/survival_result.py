@@ -1,0 +1,48 @@
+"""What `stress` returns for a survival study."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from marl_grid.core.files import write_atomically
+from marl_grid.evaluation.study import Study
+from marl_grid.evaluation.survival import Survival
+from marl_grid.evaluation.survival.text import as_text
+from marl_grid.report.result import Result
+
+
+class SurvivalResult(Result):
+    """Its figures are those of `survival`. The episodes without an outage are scored once a report needs them."""
+
+    def __init__(self, survival: Survival, evaluate: Callable[[], Study]) -> None:
+        self.survival, self._evaluate = survival, evaluate
+
+    @functools.cached_property
+    def _study(self) -> Study:  # type: ignore[override]
+        return self._evaluate()
+
+    def records(self) -> list[dict[str, Any]]:
+        return self.survival.records()
+
+    def summary(self) -> pd.DataFrame:
+        return self.survival.summary.copy()
+
+    def unmet(self) -> list[str]:
+        return self.survival.unmet()
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Also write `survival-curve.csv`, `survival-map.csv`, `survival-causes.csv` and `survival-outages.csv`."""
+        for name in ("curve", "map", "causes", "outages"):
+            table = getattr(self.survival, name)
+            names = table["controller"].astype("string").str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
+            write_atomically(Path(folder, f"survival-{name}.csv"), table.assign(controller=names).to_csv(index=False))
+        return super().save(folder)
+
+    def __str__(self) -> str:
+        return as_text(self.survival)
