@@ -81,12 +81,6 @@ class Component(Spec):
     runs_on_tensors: ClassVar[bool] = False
     """Whether its step also takes torch tensors. A subclass that changes the step must declare this again."""
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A component in the checkpoint of an earlier release lacks the fields that came later."""
-        super().__setstate__(state)
-        for name in type(self).model_fields.keys() - vars(self).keys():
-            self.__dict__[name] = type(self).model_fields[name].get_default(call_default_factory=True)
-
     # The step, in the order in which the simulator calls it.
 
     def ranges(self) -> dict[str, tuple[float, float]]:

@@ -57,6 +57,10 @@ class Builder(ABC):
         """The lowest cost of a kWh from any grid in each step, (steps, 1). It is 0 without a grid."""
 
     @abstractmethod
+    def net_load_kw(self) -> Array:
+        """For a grid: what the passive components draw in each step if none is curtailed, (steps, 1)."""
+
+    @abstractmethod
     def replacement_price(self) -> float:
         """The lowest cost of a kWh from any grid or generator in the plan, or else the price of unserved load."""
 

@@ -11,6 +11,9 @@ from pydantic import Field
 from marl_grid.components.base import UNLIMITED_KW, Component, Context, Extreme, Input, Signals
 from marl_grid.components.builder import Builder
 from marl_grid.components.linear import Linear
+from marl_grid.components.tariffs import billing, formulation
+from marl_grid.components.tariffs.rates import Moment
+from marl_grid.components.tariffs.tariff import TariffField
 from marl_grid.core.base import Array, InputError, Spec
 from marl_grid.physics.voltage import kvar_per_kw, voltage_pu
 
@@ -46,6 +49,8 @@ class Grid(Component):
     """Cost per kWh imported, or its series. It may be negative."""
     sell_price: Input = 0.0
     """Revenue per kWh exported, or its series. It may be negative."""
+    tariff: TariffField = None
+    """A utility's tariff, or the path of a URDB file. Its prices add to the grid's other ones."""
     max_import_kw: _Limit = UNLIMITED_KW
     """The import limit, or its series."""
     max_export_kw: _Limit = UNLIMITED_KW
@@ -74,10 +79,11 @@ class Grid(Component):
     )
     bus_role: ClassVar[Literal["grid"]] = "grid"
     signal_units = {
-        **dict.fromkeys(("import_kw", "export_kw", "peak_kw", "change_kw"), "kW"),
-        **dict.fromkeys(("trading_cost", "peak_cost", "ramp_cost", "co2_cost"), "{currency}"),
+        **dict.fromkeys(("import_kw", "export_kw", "peak_kw", "change_kw", "paid_kw"), "kW"),
+        **dict.fromkeys(("trading_cost", "peak_cost", "ramp_cost", "co2_cost", *billing.COSTS), "{currency}"),
         **dict.fromkeys(("voltage_pu", "voltage_step_pu", "voltage_excess_pu"), "pu"),
         "co2_kg": "kg",
+        "month_kwh": "kWh",
         "excess_kvar": "kvar",
     }
     limit_words = ("at its export limit", "at its import limit")
@@ -87,13 +93,19 @@ class Grid(Component):
         export, import_ = (UNLIMITED_KW if isinstance(v, str) else v for v in (self.max_export_kw, self.max_import_kw))
         return {"power_kw": (-export, import_)}
 
+    def series(self) -> dict[str, str]:
+        shown = self.tariff.series if self.tariff else {}
+        return super().series() | {f"tariff_{side}_price": shown[side] for side in ("buy", "sell") if shown}
+
     def period(self, clock: Mapping[str, Array]) -> Any:
         """A number that changes when the peak charge starts anew."""
         return 0.0 if self.peak_period == "episode" else clock[self.peak_period]
 
     def start(self, context: Context) -> Signals:
         before = {"peak_kw": 0.0, "_period": -1.0, "voltage_pu": 1.0, "_last_kw": 0.0, "_running": 0.0}
-        return self.advance(before, context, np.zeros((1, 1))) | ({"_running": 0.0} if self.ramp_price else {})
+        unbilled = billing.start(self.tariff, context) if self.tariff else {}
+        signals = self.advance(before | unbilled, context, np.zeros((1, 1))) | unbilled
+        return signals | ({"_running": 0.0} if self.ramp_price else {})
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
         low, high = (
@@ -118,6 +130,8 @@ class Grid(Component):
             period, before = self.period(context.clock), self.billed_peak_kw(own, context)
             peak = xp.maximum(before, bought)
             signals |= {"peak_kw": peak, "peak_cost": (peak - before) * self.peak_price, "_period": period}
+        if self.tariff:
+            signals |= billing.advance(self.tariff, own, context, signals, xp)
         if self.ramp_price:
             change = (power_kw - own["_last_kw"]) * own["_running"]
             signals |= {"change_kw": change, "ramp_cost": abs(change) * self.ramp_price}
@@ -143,11 +157,13 @@ class Grid(Component):
         return signals
 
     def supply_price_in(self, context: Context) -> Any:
-        """The price of an imported kWh, with that of its emissions."""
-        return context.value(self.buy_price) + context.value(self.co2_kg_per_kwh) * self.co2_price
+        """The price of an imported kWh, with that of its emissions. Of a tariff's tiers, the first counts."""
+        price = context.value(self.buy_price) + context.value(self.co2_kg_per_kwh) * self.co2_price
+        return price + context.inputs[self.tariff.series["buy"]] if self.tariff else price
 
     def export_price_in(self, context: Context) -> Any:
-        return context.value(self.sell_price)
+        price = context.value(self.sell_price)
+        return price + context.inputs[self.tariff.series["sell"]] if self.tariff else price
 
     def has_no_limits(self) -> bool:
         return self.max_import_kw == self.max_export_kw == UNLIMITED_KW
@@ -184,11 +200,17 @@ class Grid(Component):
         peak[k] >= i[t] for each step t of k,  and peak[0] >= billed, the peak so far
         cost += ((buy_price + co2_kg_per_kwh * co2_price) * i[t] - sell_price * x[t]) * hours
         cost += peak_price * (sum(peak) - billed) + ramp_price * |p[t] - p[t-1]|
+
+        A tariff adds its own bill.
         """
         context = builder.context
         imported, exported = builder.grid_power(*builder.limits())
-        bill = imported * self.supply_price_in(context) - exported * self.export_price_in(context)
-        builder.spend(bill * builder.hours)
+        buy, sell = self.supply_price_in(context), self.export_price_in(context)
+        if tariff := self.tariff:  # Its bill holds the scheduled prices.
+            now = Moment(tariff.rates, context.clock)
+            buy, sell = buy - now.by_slot(tariff.rates.shown["buy"]), sell - now.by_slot(tariff.rates.shown["sell"])
+        bill = (imported * buy - exported * sell) * builder.hours
+        builder.spend(bill)
         # Among equal plans, trade as late as possible: what a battery can do now may not be on offer later.
         builder.minimise((imported + exported) * np.linspace(0.4, 0.1, builder.steps)[:, None], "tie")
         if self.peak_price:
@@ -198,7 +220,11 @@ class Grid(Component):
             billed[:1] = self.billed_peak_kw(builder.own, context)[:1]
             peak = builder.variables(billed, np.inf, rows=len(billed))
             builder.require(imported - peak[index], high=0.0)
-            builder.spend((peak - billed) * self.peak_price)
+            builder.spend(charge := (peak - billed) * self.peak_price)
+            bill = bill + charge[index] * (np.diff(index, prepend=-1)[:, None] > 0) if tariff else bill
+        if tariff:
+            emissions = imported * (builder.value(self.co2_kg_per_kwh) * (self.co2_price * builder.hours))
+            formulation.formulate(tariff, builder, imported, exported, bill - emissions)
         power = imported - exported
         if self.ramp_price:
             counts = np.vstack([builder.own["_running"], np.ones((builder.steps - 1, 1))])
@@ -223,8 +249,8 @@ class Grid(Component):
         return metrics
 
     def check(self, series: Mapping[str, Array], currency: str) -> None:
-        for key in ("buy_price", "sell_price") if currency in _CURRENCIES_NEAR_A_EURO else ():
-            typical = float(np.median(np.abs(series.get(key, getattr(self, key)))))
+        for key in ("buy_price", "sell_price", "tariff_buy_price") if currency in _CURRENCIES_NEAR_A_EURO else ():
+            typical = float(np.median(np.abs(series.get(key, getattr(self, key, 0.0)))))
             if typical > 5:
                 raise InputError(
                     f"{key} is typically {typical:.4g} {currency} a kWh, which looks like a price per MWh or in cents. "

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from marl_grid.components.base import MAX_COUNT, Context, Input, Signals, total
 from marl_grid.components.builder import Builder
@@ -46,6 +46,14 @@ class Market(Grid):
         "loading": "share of rating",
     }
     runs_on_tensors = True
+
+    @model_validator(mode="after")
+    def _has_no_tariff(self) -> Self:
+        if self.tariff:
+            raise InputError(
+                "tariff: a market cannot share a tariff's bill among households. Use buy_price and sell_price"
+            )
+        return self
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         xp, net = self.array_namespace(power_kw), self._net_kw(context, power_kw)

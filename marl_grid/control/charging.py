@@ -53,7 +53,8 @@ class OffPeak(Controller):
         self._published = {name for name, spec in scenario.series.items() if spec.foreseeable}
         self._grids = [part for part in self._parts.values() if isinstance(part, Grid)]
         self._limited = all(grid.max_import_kw != UNLIMITED_KW for grid in self._grids)
-        self._tariff = next((grid.buy_price for grid in self._grids if grid.buy_price in self._published), None)
+        prices = ([grid.buy_price, grid.series().get("tariff_buy_price", 0.0)] for grid in self._grids)
+        self._tariff = next(filter(None, ([name for name in own if name in self._published] for own in prices)), [0.0])
         self._max_kw = {name: -car.ranges()["power_kw"][0] for name, car in self._cars.items()}
         self._fleet_kw = sum(self._max_kw[name] * car.count for name, car in self._cars.items())
         self._highest_load_kw = np.full((sim.n, 1), _usual_peak_kw(scenario) if self._limited and self._grids else 0.0)
@@ -83,7 +84,7 @@ class OffPeak(Controller):
 
     def _cheap(self, sim: View) -> Array:
         """(worlds, steps of the coming day). With no published price, all are cheap."""
-        prices = self._coming(self._tariff or 0.0, sim)
+        prices = np.sum([self._coming(part, sim) for part in self._tariff], axis=0)
         return prices <= prices.mean(axis=1, keepdims=True) + 1e-12
 
     def _planned_share(self, sim: View) -> Array:

@@ -30,6 +30,12 @@ class Spec(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Settings in the checkpoint of an earlier release lack the fields that came later."""
+        super().__setstate__(state)
+        for name in type(self).model_fields.keys() - vars(self).keys():
+            self.__dict__[name] = type(self).model_fields[name].get_default(call_default_factory=True)
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:

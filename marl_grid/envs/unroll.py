@@ -139,6 +139,10 @@ class _Symbol(NDArrayOperatorsMixin):
         name = self.notes.assign(f"{self.notes.constant(kind)}({self.name})")
         return _Symbol(self.notes, self.value.astype(kind), name)
 
+    def look_up(self, table: Array) -> _Symbol:
+        """The entry of a table at this index."""
+        return self.notes.operation(table.take, (self,))
+
     def __bool__(self) -> bool:
         self.notes.lines.append(f"if {'not ' * bool(self.value)}{self.name}: raise OtherBranch")
         return bool(self.value)

@@ -40,6 +40,8 @@ class Run:
     """The whole trace, if it was small enough to keep."""
     sweep: Sweep | None = None
     case: Case | None = None
+    bills: pd.DataFrame | None = None
+    """Of an unstressed run on the split's own episodes: its monthly bills."""
 
     @property
     def metrics(self) -> dict[str, Array]:
@@ -186,7 +188,7 @@ def _affected(run: Run) -> bool:
 def _runs(plan: StudyPlan, name: str) -> Iterator[Run]:
     trial = PairedRollouts(plan.scenario, plan.split, plan.controllers[name], plan.episodes)
     calm = trial.calm_scores() if plan.stressors else trial.calm
-    yield Run(name, None, plan.episodes, _by_episode(plan, calm), trial.trace)
+    yield Run(name, None, plan.episodes, _by_episode(plan, calm), trial.trace, bills=pd.concat(trial.bills))
     done: dict[str, Run] = {}  # widening can make two stressors the same
     for stressor, parts in plan.stressors.items():
         if (key := repr((parts, plan.bounds and plan.bounds[stressor].roaming))) not in done:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from marl_grid.evaluation.bills import has_tariff
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
 from marl_grid.evaluation.resilience.tally import TAIL_PREFIX, Estimate
@@ -48,6 +49,8 @@ def record(study: Study, run: Run) -> dict[str, Any]:
             for other in study.controllers
         }
     found.setdefault("worst_episode", cause.record() if (cause := cause_of(study, run)) else None)
+    if run.bills is not None and has_tariff(study):
+        found.setdefault("bills", run.bills.to_dict("records"))
     if run.sweep:
         found["sweep"] = run.sweep.record()
     if run.case:

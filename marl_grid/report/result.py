@@ -12,6 +12,7 @@ import pandas as pd
 from marl_grid.core.base import InputError
 from marl_grid.core.files import write_atomically
 from marl_grid.core.text import counted
+from marl_grid.evaluation.bills import has_tariff, monthly_bills
 from marl_grid.evaluation.resilience.scores import main_metric
 from marl_grid.evaluation.resilience.trial import pieces
 from marl_grid.evaluation.study import Study
@@ -19,6 +20,12 @@ from marl_grid.report import damage, records
 from marl_grid.report.cases import case_files
 from marl_grid.report.cautions import cautions
 from marl_grid.report.verdict import verdict
+
+
+def _csv(table: pd.DataFrame) -> str:
+    for column in {"controller", "stressor"} & set(table):  # a spreadsheet must not take a name for a formula
+        table[column] = table[column].astype("string").str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
+    return table.to_csv(index=False)
 
 
 class Result:
@@ -38,6 +45,10 @@ class Result:
     def episodes(self) -> pd.DataFrame:
         """Every metric of every episode. Of more than 2,000 samples, only the main ones are kept."""
         return self._study.table()
+
+    def bills(self) -> pd.DataFrame:
+        """The grid's unstressed bills: a row for each controller, episode and month, and a column for each item."""
+        return monthly_bills(self._study)
 
     def compare(self, first: str, second: str, metric: str | None = None) -> pd.DataFrame:
         """For each stressor, the first controller's metric minus the second's, with its 95% interval.
@@ -87,11 +98,13 @@ class Result:
         return Path(path)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write `report.html`, `summary.json`, `episodes.csv` and a search's `worst-*.yaml`. Returns the first."""
-        table = self.episodes()
-        for column in ("controller", "stressor"):  # a spreadsheet must not take a name for a formula
-            table[column] = table[column].astype("string").str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
-        files = {"summary.json": json.dumps(self.records(), indent=2) + "\n", "episodes.csv": table.to_csv(index=False)}
+        """Write `report.html`, `summary.json`, `episodes.csv`, `bills.csv` and a search's `worst-*.yaml`.
+
+        Returns the first. A site without a tariff has no `bills.csv`.
+        """
+        files = {"summary.json": json.dumps(self.records(), indent=2) + "\n", "episodes.csv": _csv(self.episodes())}
+        if has_tariff(self._study):
+            files["bills.csv"] = _csv(self.bills())
         for name, text in (files | case_files(self._study)).items():
             write_atomically(Path(folder, name), text)
         return self.to_html(Path(folder, "report.html"))

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from marl_grid.components.base import Signals
+from marl_grid.components.grid import Grid
 from marl_grid.core.base import InputError, unknown
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.sim.plant import Plant
@@ -101,7 +102,8 @@ def _check_declarations(plant: Plant, signals: Mapping[str, Signals]) -> None:
     """Refuse a component whose class declares its signals and leaves one out, or names one that it does not make."""
     for name, part in plant.components.items():
         made, kind = {key for key in signals[name] if key[0] != "_"}, type(part)
-        if "signal_units" in vars(kind) and (missing := sorted(made - set(kind.declared_units()))):
+        named = part.tariff.signals() if isinstance(part, Grid) and part.tariff else ()
+        if "signal_units" in vars(kind) and (missing := sorted(made - {*kind.declared_units(), *named})):
             raise InputError(f"components.{name}: {kind.__name__}.signal_units lacks the signal {missing[0]!r}")
         charge = part.live_limits().charge
         with at(f"components.{name}"):

@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
+from marl_grid.components.tariffs.urdb import read_urdb
 from marl_grid.core.base import InputError, unknown
 from marl_grid.core.expression import parse
 from marl_grid.core.files import checked_path
@@ -20,6 +21,7 @@ _SOURCES = ("file", "dataset", "values", "daily", "usual")
 _KEPT_WITH_A_NEW_SOURCE = ("synthetic", "spread", "known_ahead")
 _USERS_TEXT = ("file", "read", "column", "one_of", "each", "name", "description")
 """Fields that hold names from outside the scenario, and are taken as they are."""
+_TARIFF = re.compile(r"(splits\.\w+\.set\.)?components\.\w+\.tariff")
 _PARAMETER = re.compile(r"\$\{([^{}]*)\}")
 
 
@@ -69,6 +71,8 @@ def _apply(source: Mapping[str, Any], overrides: Overrides) -> tuple[dict[str, A
     """The changed copy, and the paths of the nulls that found nothing to remove."""
     result, absent = _plain(source, "the scenario"), []
     for path, value in overrides.items() if isinstance(overrides, Mapping) else map(_assignment, overrides):
+        if path.endswith(".file") and _TARIFF.fullmatch(path.removesuffix(".file")):  # Another file is another rate.
+            path = path.removesuffix(".file")
         *parents, last = path.split(".")
         node: Any = result
         for at, key in enumerate([*parents, last]):
@@ -121,19 +125,38 @@ def _is_users_text(key: str, value: Any) -> bool:
     return key in _USERS_TEXT and (key in ("read", "column") or not isinstance(value, dict))
 
 
-def anchor_files(source: dict[str, Any], folder: Path) -> None:
-    """Make the relative paths in `file` and `start_from` absolute, in place."""
+def anchor_files(source: dict[str, Any], folder: Path, within: str = "") -> None:
+    """Make the relative paths in `file` and `start_from` absolute, in place. A tariff's file gives way to its rate."""
     for key, value in source.items():
-        if isinstance(value, dict) and not _is_users_text(key, value):
-            anchor_files(value, folder)
+        if _TARIFF.fullmatch(where := f"{within}{key}") and (rate := _rate(value, source.get("type"), folder, where)):
+            source[key] = rate
+        elif isinstance(value, dict) and not _is_users_text(key, value):
+            anchor_files(value, folder, f"{where}.")
         elif isinstance(value, list) and str(key).split(".")[-1] == "each":
             for entry in (entry for entry in value if isinstance(entry, dict)):
                 anchor_files(entry, folder)
         elif isinstance(value, str) and str(key).split(".")[-1] == "file":
-            path = path_from(folder, value)
-            source[key] = str((path if path.exists() else path_from(folder, value.replace("\\", "/"))).resolve())
+            source[key] = str(_file_in(folder, value).resolve())
         elif isinstance(value, str) and str(key).split(".")[-1] == "start_from" and _is_stored(folder, value):
             source[key] = str(path_from(folder, value).resolve())
+
+
+def _file_in(folder: Path, name: str) -> Path:
+    path = path_from(folder, name)
+    return path if path.exists() else path_from(folder, name.replace("\\", "/"))
+
+
+def _rate(tariff: Any, kind: Any, folder: Path, where: str) -> Replacement | None:
+    """The fields of a tariff that names a URDB file. The scenario then holds the rate, and needs the file no more."""
+    changes = dict(tariff) if isinstance(tariff, dict) else {"file": tariff}
+    if not isinstance(name := changes.pop("file", None), str):
+        return None
+    if not name.lower().endswith(".json") and (kind != "grid" or name.isidentifier()):
+        return None  # A user's own component may have a setting of that name.
+    try:
+        return Replacement(merge(read_urdb(_file_in(folder, name), changes.get("metering")), changes))
+    except InputError as error:
+        raise type(error)(f"{where}: {error}") from None
 
 
 def _is_stored(folder: Path, controller: str) -> bool:

@@ -114,12 +114,6 @@ class Scenario(Plant):
         self.make_filters()
         return self
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A scenario in the checkpoint of an earlier release lacks the fields that came later."""
-        super().__setstate__(state)
-        for name in type(self).model_fields.keys() - vars(self).keys():
-            self.__dict__[name] = type(self).model_fields[name].get_default(call_default_factory=True)
-
     @property
     def floats(self) -> bool:
         return self.objective is not None or super().floats
@@ -183,7 +177,7 @@ class Scenario(Plant):
             return known
         if self.splits.held_out == "units" and not self.splits.in_sample:
             check_held_out({name: self.unsplit().for_split(name).series for name in SPLITS})
-        settings = own.model_dump(mode="json", include={"series", "step_minutes", "episode"})
+        settings = own.model_dump(mode="json", include={"series", "step_minutes", "episode"}, serialize_as_any=True)
         days = own.splits.model_dump(mode="json", exclude={name: {"set", "stressors", "stressed"} for name in SPLITS})
         if (key := json.dumps([split, settings, days])) not in self._timelines:
             self._timelines[key] = Timeline(own.series, own.splits, split, own.step_minutes, own.episode)

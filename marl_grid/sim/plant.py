@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from marl_grid.components.base import MAX_COUNT, Component
 from marl_grid.components.registry import AnyComponent
+from marl_grid.components.tariffs.series import publish_tariffs
 from marl_grid.core.base import InputError, Spec, unknown
 from marl_grid.network.base import Network
 from marl_grid.network.single_bus import Bus, SingleBus
@@ -51,6 +52,7 @@ class Plant(Spec):
             raise InputError(f"step_minutes: {self.step_minutes:g} must be at least a second and divide a day")
         if sum(component.count for component in self.components.values()) > 10 * MAX_COUNT:
             raise InputError(f"components: more than the limit of {10 * MAX_COUNT:,} units in all")
+        publish_tariffs(self.components, self.series, 60 * self.hours)
         for name, component in self.components.items():
             if name in RESERVED:
                 raise InputError(f"components.{name}: that name is reserved")

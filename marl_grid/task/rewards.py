@@ -45,7 +45,10 @@ class RewardFunction:
         """Agents that have the same term share its value."""
         self._never = np.zeros((sim.n, 1), dtype=bool)
         parts = sim.plant.components.values()
-        self._closes = bool(endings) and any(getattr(p, "end_kwh", None) is not None or ":" in p.type for p in parts)
+        self._closes = bool(endings) and any(
+            ":" in part.type or any(getattr(part, key, None) is not None for key in ("end_kwh", "tariff"))
+            for part in parts
+        )
         """Whether a component may act on `Context.last`."""
 
     def step(self, command: Command) -> StepRewards:

@@ -42,6 +42,10 @@ class ComponentBuilder(Builder):
         prices = [self._window.trade_prices(name)[0] for name in self._window.grids]
         return np.min(prices, axis=0) if prices else self._window.zeros
 
+    def net_load_kw(self) -> Array:
+        parts, site = self._window.components, self.site
+        return -sum((site.span(kw)[1] for name, kw in site.power.items() if parts[name].passive), self._window.zeros)
+
     def replacement_price(self) -> float:
         return replacement_price(self._window)
 

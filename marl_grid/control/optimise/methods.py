@@ -119,6 +119,8 @@ def _memory(components: Mapping[str, Component]) -> str | None:
             return f"components.{name} ({part.type})"
         if part.has_tank():
             return f"components.{name}.tank"
+        if isinstance(part, Grid) and part.tariff and part.tariff.links_steps:
+            return f"components.{name}.tariff"
         for key, value in part:
             if value and key in ("ramp_kw", "peak_price", "ramp_price"):
                 return f"components.{name}.{key}"

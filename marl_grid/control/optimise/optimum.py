@@ -6,6 +6,8 @@ import logging
 
 import numpy as np
 
+from marl_grid.components.grid import Grid
+from marl_grid.components.tariffs.formulation import fixed_cost
 from marl_grid.control.base import Controller
 from marl_grid.control.optimise import dynamic
 from marl_grid.control.optimise.methods import check_exact, needs_dynamic
@@ -19,6 +21,7 @@ from marl_grid.control.optimise.window import Plan, Window, episode_name
 from marl_grid.control.rules import modes_of
 from marl_grid.core.base import Array, InputError
 from marl_grid.core.errors import SolverError
+from marl_grid.core.notes import warn_once
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.adequacy import warn_if_loss_is_free
@@ -87,11 +90,20 @@ class Optimum(Controller):
         self._replay.start(scenario, sim)
 
     def _plan(self, window: Window, world: int) -> Plan:
+        tariffs = [part.tariff for part in window.components.values() if isinstance(part, Grid) and part.tariff]
         if needs_dynamic(self._scenario, window.components):
-            return dynamic.best_plan(window)
+            plan = dynamic.best_plan(window)
+            plan.score += sum(fixed_cost(tariff, window.context.clock, window.context.hours) for tariff in tariffs)
+            return plan
         with at(self._episode(world)):
             model = SiteProgramme(window, exact=True)
             x, score, gap = model.solve(self._seconds, self._relative_gap)
+            if not (self._scenario.objective or all(tariff.rates.tiers_rise_alike for tariff in tariffs)):
+                warn_once(
+                    "optimum: the tariff's tiers change the prices of its periods by different amounts, which a linear "
+                    "plan can only estimate. Its cost is the true bill, but its optimality_gap is undefined."
+                )
+                return model.plan(x, score)
             return model.plan(x, score, max(gap, score - model.unsteered_bound(self._seconds)))
 
     def _plan_modes(self) -> None:

@@ -6,10 +6,12 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from marl_grid.control.base import Controller
 from marl_grid.control.rules import Idle
 from marl_grid.core.base import Array
+from marl_grid.evaluation.bills import bills_of
 from marl_grid.evaluation.metrics import join, metrics
 from marl_grid.evaluation.resilience import scores
 from marl_grid.evaluation.resilience.tally import Tally
@@ -43,6 +45,8 @@ class PairedRollouts:
         """The trace of the last run, if it was small."""
         self.affected = 0
         """The number of stressed episodes so far that differed from their twins."""
+        self.bills: list[pd.DataFrame] = []
+        """The monthly bills of the unstressed episodes so far."""
         self._calm: Metrics = {}
         self._known = np.zeros(len(episodes), dtype=bool)
 
@@ -56,6 +60,7 @@ class PairedRollouts:
         new = np.unique(which[~self._known[which]])
         for place, trace in self._run(self.episodes[new], []) if len(new) else ():
             self._shortfall[: len(trace.valid), new[place]] = scores.shortfall_kw(trace)
+            self.bills.append(bills_of(trace, new[place]))
             for name, values in _beside(metrics(trace), scores.reliability(trace)).items():
                 self._calm.setdefault(name, np.zeros(len(self.episodes)))[new[place]] = values
         self._known[new] = True
