@@ -254,17 +254,25 @@ class Battery(Component):
     def _stored_kwh(self, builder: Builder, start_kwh: Array, ceiling_kwh: Array, discharge_kw: Linear) -> Linear:
         """Variables for the stored energy e, which keep the reserve until an outage or a lowered ceiling takes from it.
 
-        From then on, and outside outages:  e[t] + missing[t] >= reserve_kwh,  missing[t] * d[t] = 0
+        From then on, and outside outages, a binary b marks the steps that end below the reserve:
+
+            b[t] = 0 gives e[t] >= reserve_kwh,  b[t] = 1 gives e[t] <= reserve_kwh and d[t] = 0,  b[t] <= b[t-1]
         """
         if not (reserve := self._reserve_kwh):
             return builder.variables(self.min_kwh, ceiling_kwh)
         broken = np.maximum.accumulate((builder.outage > 0) | (np.minimum(start_kwh, ceiling_kwh) < reserve), axis=0)
         stored = builder.variables(np.where(broken, self.min_kwh, reserve), ceiling_kwh)
         if (guarded := broken & (builder.outage == 0)).any():
-            missing = builder.variables(0.0, (reserve - self.min_kwh) * guarded)
-            builder.require((stored + missing - reserve) * guarded, low=0.0)
-            builder.exclusive(missing, discharge_kw)
-            builder.minimise(missing, "tie")
+            below = builder.variables(0.0, guarded)
+            # Most plans refill it within a day, so the later steps become binary only where they have to.
+            lately = np.convolve(builder.outage[:, 0], np.ones(round(24 / builder.hours)))
+            builder.exclusive(below, 1 - below, likely=guarded & (lately[: builder.steps, None] > 0) & builder.exact)
+            builder.minimise(below, "tie")
+            builder.require((stored - reserve) * guarded + below * (reserve - self.min_kwh), low=0.0)
+            builder.require(stored + below * (self.capacity_kwh - reserve), high=self.capacity_kwh)
+            builder.require(discharge_kw + below * self.max_kw, high=self.max_kw)
+            stays_refilled = np.vstack([np.zeros_like(guarded[:1]), guarded[:-1]]) & (ceiling_kwh >= reserve)
+            builder.require((below - below.before(0.0)) * stays_refilled, high=0.0)
         return stored
 
     def _limit_by_charge(self, builder: Builder, charge_kw: Linear, discharge_kw: Linear, held_kwh: Linear) -> None:

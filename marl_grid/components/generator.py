@@ -170,7 +170,9 @@ class Generator(Dispatchable):
         """
         rating = self.max_kw * builder.rating_share * np.ones(self.count)
         rating = rating * (rating >= self.min_kw)
-        output = ramped_power(builder, rating, self.ramp_kw, builder.own["power_kw"])
+        output = ramped_power(builder, rating, None if self._tank else self.ramp_kw, builder.own["power_kw"])
+        if self._tank and self.ramp_kw:  # it must be free to fall, for a tank that runs dry
+            builder.require(output - output.before(builder.own["power_kw"]), high=self.ramp_kw)
         status: Any = 1.0
         if self.committed:
             status = builder.variables(0.0, rating > 0, integer=True)
@@ -188,6 +190,9 @@ class Generator(Dispatchable):
         builder.penalise(output, "control")
         builder.minimise(output * 0.1, "tie")
         return output
+
+    def approximated(self) -> str | None:
+        return "the ramp" if self._tank and self.ramp_kw else None
 
     def share_plan(self, planned_kw: Array, own: Signals, context: Context) -> Array:
         """The power goes to as few units as it takes, since a plan without integers may spread it over all."""

@@ -56,7 +56,8 @@ class Balancer:
                 return np.maximum(np.minimum(kw, rating - delivered), -rating - delivered)
 
             power[store], reach[store] = within(power[store]), (within(reach[store][0]), within(reach[store][1]))
-            reach[source] = reach[source][0], np.minimum(reach[source][1], rating - reach[store][1])
+            (least, most), (taken, given) = reach[source], reach[store]
+            reach[source] = np.maximum(least, -rating - taken), np.minimum(most, rating - given)
             low, high = flows.limits[store]
             flows.reach, flows.limits = reach, {**flows.limits, store: (within(low), within(high))}
             flows.imbalance_kw = flows.imbalance_kw + total(power[source] + power[store] - before)

@@ -108,6 +108,20 @@ def test_the_optimum_knows_the_failures_and_the_fuel(curve):
     assert best["fuel_used_litres"] > 0 and best["cost"] <= min(rule["cost"], mpc["cost"])
 
 
+def test_a_tank_that_runs_dry_stops_a_generator_faster_than_its_ramp():
+    tank = {"capacity_litres": 12, "litres_per_kwh": 1}
+    scenario = day(["diesel"], load=load(10), diesel=diesel(tank=tank, ramp_kw=1, start_kw=10))
+    assert figures(scenario, "mpc", "generated_kwh") == pytest.approx([12])
+    with pytest.raises(mg.InputError, match=r"the ramp of components\.diesel beside components\.diesel\.tank"):
+        mg.evaluate(scenario, "optimum")
+
+
+@pytest.mark.filterwarnings("error")
+def test_mpc_plans_without_a_generator_that_is_out():
+    parts = {"load": load(2), "battery": battery(10, 5, 10), "diesel": diesel(min_kw=1, availability=0)}
+    assert figures(day(["battery", "diesel"], **parts), "mpc", "unserved_kwh") == pytest.approx([38])
+
+
 class Turbine(Source):
     availability: float = 0.0
 

@@ -139,6 +139,11 @@ def test_a_site_without_a_grid_is_tested_for_a_stretch_of_time():
     assert low < 0.9 * 0.98**10 < high
 
 
+def test_a_site_without_critical_load_is_refused():
+    with pytest.raises(mg.InputError, match="no critical load"):
+        mg.stress(site({"components.load.critical_share": 0}), "rule", survival="2h")
+
+
 def test_the_command(cli, tmp_path):
     (path := tmp_path / "site.yaml").write_text(site({"components.diesel": DIESEL}).to_yaml())
     words = "stress", path, "-c", "rule", "-c", "idle", "--survival", "1d", "--samples", 480

@@ -58,11 +58,12 @@ def _share_inverter(site: SiteProgramme, store: str, inverter: SharedInverter, c
     """Keep a source and a store within one rating, and return the part of the charging that is the source's excess.
 
     -max_kw <= source[t] + store[t] <= max_kw
-    0 <= clipped[t] <= min(charge[t], available[t] - max_kw)
+    0 <= clipped[t] <= min(charge[t], available[t] - max_kw),  clipped[t] * (max_kw - source[t] - store[t]) = 0
     """
     source = site.setpoints[inverter.source] * site.window.share(inverter.source)
     site.require(source + site.setpoints[store], -inverter.max_kw, inverter.max_kw)
     clipped = site.variables(0.0, site.window.total(store, np.maximum(site.span(source)[1] - inverter.max_kw, 0.0)))
     site.require(charge_kw - clipped, low=0.0)
-    site.pay(clipped * -0.01, "tie")
+    site.exclusive(clipped, site.total(store, inverter.max_kw - source - site.setpoints[store]))
+    site.pay(clipped * 0.01, "tie")
     return clipped

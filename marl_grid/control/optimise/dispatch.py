@@ -161,10 +161,11 @@ class Dispatch:
             steps = np.flatnonzero(where[: len(demand_kw)])
             for first in range(0, len(steps), _STEPS_AT_ONCE):
                 rows = steps[first : first + _STEPS_AT_ONCE]
+                must_start = self._must_start and any(each.units for each in commitments)  # all may be out of service
                 for commitment in commitments:
-                    yield rows, self._with(commitment, rows, demand_kw[rows])
+                    yield rows, self._with(commitment, rows, demand_kw[rows], must_start)
 
-    def _with(self, commitment: _Commitment, rows: Array, demand_kw: Array) -> _Options:
+    def _with(self, commitment: _Commitment, rows: Array, demand_kw: Array, must_start: bool) -> _Options:
         generated = np.zeros((1, *demand_kw.shape))
         if commitment.units:
             at_price = np.interp(self._prices[:, rows], commitment.prices, commitment.totals) + generated
@@ -188,7 +189,7 @@ class Dispatch:
         cost = cost + unserved * self._loss_price
         starves = (battery_kw < -TINY_KW) & (unserved > self._sheddable[rows] + TINY_KW)
         cost = np.where(starves | (bought > usable + TINY_KW), np.inf, cost)
-        if self._must_start and not commitment.units:
+        if must_start and not commitment.units:
             cost = np.where(unserved > TINY_KW, np.inf, cost)
         if self._shed_saving:
             cost = cost - np.minimum(unserved, self._sheddable[rows]) * self._shed_saving

@@ -18,6 +18,7 @@ from marl_grid.control.optimise.window import has_best_setting, has_formulation,
 from marl_grid.control.rules import modes_of
 from marl_grid.core.base import InputError
 from marl_grid.scenario.schema import Scenario
+from marl_grid.sim.outage import main_supply
 
 _log = logging.getLogger("marl_grid")
 _MAX_COMMITMENTS = 16
@@ -62,6 +63,8 @@ def check_exact(scenario: Scenario) -> None:
             raise InputError(f"{refusal}. Use {_INSTEAD}")
         if has_formulation(part) and (changes := _changes(part, "formulate")):
             raise InputError(f"{refusal}: {changes}. Give it a formulate of its own, or use {_INSTEAD}")
+        if part.store_limits().reserve_kwh and any(each.has_tank() for each in main_supply(parts).values()):
+            raise InputError(f"{refusal}: without a grid, an empty tank releases its reserve_kwh. Use {_INSTEAD}")
         if part.store_limits().shared_inverter and part.count > 1:
             raise InputError(f"{refusal}: it plans a shared_inverter only for a count of 1. Use {_INSTEAD}")
         if (what := part.approximated()) and not needs_dynamic(scenario, parts):

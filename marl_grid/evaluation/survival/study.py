@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from marl_grid.components.base import Component
 from marl_grid.control.base import Controller, members
 from marl_grid.control.registry import controller_for
 from marl_grid.control.rules import modes_of, rule_for
@@ -61,6 +62,8 @@ def run_survival(
     requirements = [Requirement.parse(text, (*METRICS, *FIGURES * lole)) for text in require]
     for need in (need for need in requirements if need.every):
         raise InputError(f"requirement {str(need)!r}: a survival study has no worst episode. Leave out worst:")
+    if not any(_has_critical_load(part) for part in own.components.values()):
+        raise InputError("survival: the site has no critical load. Give a load a critical_share above 0")
     named = {name: controller_for(given, own) for name, given in by_name(controllers).items()}
     for name, controller in named.items():
         if any(map(_plans_ahead, members(controller))) and (own.filters or not _plans_ahead(controller)):
@@ -119,6 +122,12 @@ def _run(runner: Runner, controller: Controller, replicates: int, lole: bool) ->
         runner.run_by_copies(controller, solves=solves(controller))
     foresight = greatest(map(declared, (controller, *own.make_filters())))
     return Outcome(foresight, runner.survived, runner.causes, calm.figures() if lole else {})
+
+
+def _has_critical_load(part: Component) -> bool:
+    """What a producer draws at night is critical too, but makes it no load."""
+    produces = part.can_be_curtailed or part.ranges().get("power_kw", (0.0, 0.0))[1] > 0 or "setting" in part.ranges()
+    return not produces and bool((needs := part.demand(-np.ones((1, part.count)))) and np.any(needs[1]))
 
 
 def _is_plain_rule(controller: Controller, scenario: Scenario) -> bool:
