@@ -36,12 +36,20 @@ def init(
     battery_kwh: Annotated[float | None, _option("Default: half a mean day's consumption.", "KWH")] = None,
     battery_kw: Annotated[float | None, _option("Default: two hours to fill.", "KW")] = None,
     tariff: Annotated[
-        str | None, _option("One price per kWh, or each from its time on. Default: '07:00=0.30 21:00=0.20'.", "PRICES")
+        str | None,
+        _option(
+            "A URDB file (.json), one price per kWh, or each from its time on. Default: '07:00=0.30 21:00=0.20'.",
+            "PRICES",
+        ),
     ] = None,
-    prices: Annotated[Path | None, _option("A file of buying prices, in place of a tariff.", "FILE")] = None,
+    prices: Annotated[
+        Path | None, _option("A file of buying prices, in place of a tariff or on top of a URDB rate.", "FILE")
+    ] = None,
     export_price: Annotated[float | None, _option("What an exported kWh earns. Default: 0.06.", "PRICE")] = None,
     peak_price: Annotated[float | None, _option("A charge per kW of each month's highest import.", "PRICE")] = None,
-    currency: Annotated[str | None, _option("Default: that of the price file, or EUR.", "CODE")] = None,
+    currency: Annotated[
+        str | None, _option("Default: that of the price file, USD for a URDB rate, or EUR.", "CODE")
+    ] = None,
     generator_kw: Annotated[float | None, _option("Adds a generator of this rating.", "KW")] = None,
     fuel_price: Annotated[float | None, _option("Its cost per kWh at full power. Default: 0.5.", "PRICE")] = None,
     off_grid: Annotated[bool, typer.Option("--off-grid", help="A generator takes the place of the grid.")] = False,
@@ -57,8 +65,6 @@ def init(
     """
     files, prices = [checked_path(file) for file in files], prices and checked_path(prices)
     with locked_file(out) as out:
-        _check_target(out, [*files, *filter(None, [prices])], force)
-
         from marl_grid.scenario.init.draft import Draft
         from marl_grid.scenario.init.wishes import Wishes
 
@@ -74,6 +80,7 @@ def init(
             currency=currency,
             off_grid=off_grid,
         )
+        _check_target(out, [*files, *filter(None, [prices, wishes.tariff_file])], force)
 
         def attempt(given: Reading) -> Draft:
             flags = dict(given)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -38,6 +38,19 @@ class Line(Spec):
     def voltage_pu(self, import_kw: Array, import_kvar: Array) -> Array:
         """The voltage at the site's end."""
         return voltage_pu(import_kw, import_kvar, self.resistance_pu, self.reactance_pu, self.base_kva)
+
+
+class Peak(NamedTuple):
+    """A charge on the highest import of each billing period, in some steps. Each array is (steps, 1)."""
+
+    name: str
+    """That of a tariff's demand charge, or empty for the grid's `peak_price`."""
+    in_force: Array
+    period: Array
+    billed_kw: Array
+    """What is already paid for in the step's period."""
+    price: Array
+    """Of each further kW in that period."""
 
 
 class Grid(Component):
@@ -127,7 +140,7 @@ class Grid(Component):
         bill = bought * context.value(self.buy_price) - sold * context.value(self.sell_price)
         signals = {"import_kw": bought, "export_kw": sold, "trading_cost": bill * context.hours}
         if self.peak_price:
-            period, before = self.period(context.clock), self.billed_peak_kw(own, context)
+            period, before = self.period(context.clock), self._own_peak_kw(own, context)
             peak = xp.maximum(before, bought)
             signals |= {"peak_kw": peak, "peak_cost": (peak - before) * self.peak_price, "_period": period}
         if self.tariff:
@@ -169,7 +182,35 @@ class Grid(Component):
         return self.max_import_kw == self.max_export_kw == UNLIMITED_KW
 
     def billed_peak_kw(self, own: Signals, context: Context) -> Any:
-        return own["peak_kw"] * (own["_period"] == self.period(context.clock)) if self.peak_price else None
+        """Of several charges the lowest counts. It is infinite while none is in force."""
+        if not self.has_demand_charges():
+            return self._billed_kw(own, context) if self.peak_price else None
+        return np.min([np.where(peak.in_force, peak.billed_kw, np.inf) for peak in self.peaks(own, context)], axis=0)
+
+    def _billed_kw(self, own: Signals, context: Context) -> Any:
+        return own["peak_kw"] * (own["_period"] == self.period(context.clock))
+
+    def _own_peak_kw(self, own: Signals, context: Context) -> Any:
+        """What is paid for under `peak_price`. A subclass may have changed that in `billed_peak_kw`."""
+        return self._billed_kw(own, context) if self.tariff else self.billed_peak_kw(own, context)
+
+    def has_demand_charges(self) -> bool:
+        """Whether it has a tariff with demand charges."""
+        return bool(self.tariff and self.tariff.demand)
+
+    def peaks(self, own: Signals, context: Context) -> list[Peak]:
+        """Its `peak_price` and its tariff's demand charges, in the steps of a context."""
+        zeros, peaks = np.zeros(context.clock["day"].shape), []
+        if self.peak_price:
+            period, billed_kw = self.period(context.clock) + zeros, self._own_peak_kw(own, context) + zeros
+            peaks.append(Peak("", zeros == 0, period, billed_kw, self.peak_price + zeros))
+        if tariff := self.tariff:
+            own = billing.opened(tariff, own, now := Moment(tariff.rates, context.clock))
+            for charge in tariff.rates.charges:
+                billed_kw = billing.covered_kw(charge, own) + zeros
+                price = charge.price_above(billed_kw) * now.by_month(charge.months)
+                peaks.append(Peak(charge.name, now.by_slot(charge.meter.window) > 0, now.month, billed_kw, price))
+        return peaks
 
     def firm_supply_kw(self, lowest: Extreme) -> float:
         return max(lowest(self.max_import_kw), 0.0)
@@ -217,7 +258,7 @@ class Grid(Component):
             period = (self.period(context.clock) + np.zeros((builder.steps, 1)))[:, 0]
             index = np.cumsum(np.diff(period, prepend=period[0]) != 0)
             billed = np.zeros((index[-1] + 1, 1))
-            billed[:1] = self.billed_peak_kw(builder.own, context)[:1]
+            billed[:1] = self._own_peak_kw(builder.own, context)[:1]
             peak = builder.variables(billed, np.inf, rows=len(billed))
             builder.require(imported - peak[index], high=0.0)
             builder.spend(charge := (peak - billed) * self.peak_price)

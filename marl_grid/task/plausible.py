@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from marl_grid.components.tariffs.series import TariffSeries
 from marl_grid.core.base import InputError
 from marl_grid.core.notes import warn_once
 from marl_grid.sim.plant import Plant
@@ -40,6 +41,8 @@ def unit_of(scenario: Plant, name: str) -> str | None:
     owner, key = name.split(".")
     if owner in scenario.components and (unit := scenario.components[owner].declared_units().get(key)):
         return unit.replace("{currency}", scenario.currency)
+    if owner in _SERIES and isinstance(spec := scenario.series.get(key), TariffSeries) and spec.shows == "demand":
+        return f"{scenario.currency}/kW"
     if owner in ("series", "now", "forecast"):
         key = next((field for c in scenario.components.values() for field, s in c.series().items() if s == key), key)
     special = {"profile": "kW", "co2_kg_per_kwh": "kg/kWh"}

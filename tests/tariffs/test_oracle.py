@@ -45,7 +45,7 @@ def test_each_month_agrees_with_sam_on_a_random_tariff_and_load(seed, tmp_path):
 
 
 def test_reopts_tiered_rate(public_data):
-    year = bills(site(str(public_data / "reopt/tiered_tou_demand.json"), 1e6 / 8760, days=365))
+    year = bills(site(str(public_data / "reopt/tiered_tou_demand.json"), 1e6 / 8760, days=365, step_minutes=1440))
     assert [year.demand.sum(), year.energy.sum()] == pytest.approx([9238.356, 110_400], abs=1e-3)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from marl_grid.components.tariffs.windows import DAYS, HOLIDAY, MONTHS, Window, first_time, union
 from marl_grid.core.arrays import to_numpy
@@ -51,6 +52,10 @@ class Charge(NamedTuple):
     free_kw: float
     """The power up to which it costs nothing."""
 
+    def price_above(self, billed_kw: Array) -> Array:
+        """The price of the next kW."""
+        return self.prices[np.searchsorted(self.edges, billed_kw, side="right")]
+
 
 class History(NamedTuple):
     """The monthly peaks that ratchets look back on."""
@@ -82,6 +87,12 @@ class Rates:
             "demand": sum((c.meter.window * c.prices.max() for c in self.charges), np.zeros(self.period.shape)),
         }
         """What the grid's series show, by slot."""
+
+    def shown_at(self, kind: str, local: pd.DatetimeIndex) -> Array:
+        """One of the `shown` prices at some local times."""
+        day = local.to_numpy().astype("datetime64[D]").astype(int)
+        hour = np.asarray((local - local.normalize()) / pd.Timedelta(hours=1))
+        return Moment(self, {"day": day, "hour": hour}).by_slot(self.shown[kind])
 
     def check_step(self, minutes: float) -> None:
         """Refuse a step within which a price changes, or that cuts through an averaging interval."""

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import MutableMapping
 
-import numpy as np
 import pandas as pd
 
 from marl_grid.components.base import Component
 from marl_grid.components.grid import Grid
-from marl_grid.components.tariffs.rates import Moment
 from marl_grid.components.tariffs.tariff import Tariff
 from marl_grid.core.base import Array, InputError
 from marl_grid.core.notes import warn_once
@@ -23,9 +21,7 @@ class TariffSeries(SeriesSpec):
     shows: str
 
     def by_clock(self, local: pd.DatetimeIndex, step_minutes: float) -> Array:
-        day = local.to_numpy().astype("datetime64[D]").astype(int)
-        hour = np.asarray((local - local.normalize()) / pd.Timedelta(hours=1))
-        return Moment(self.tariff.rates, {"day": day, "hour": hour}).by_slot(self.tariff.rates.shown[self.shows])
+        return self.tariff.rates.shown_at(self.shows, local)
 
 
 def publish_tariffs(

@@ -200,7 +200,15 @@ class Tariff(Spec):
         """The tariff of the grid with that name, after which its series are named."""
         named = self.model_copy()
         named._grid = name
+        for cached in ("series", "without_demand"):
+            vars(named).pop(cached, None)
         return named
+
+    @cached_property
+    def without_demand(self) -> Tariff:
+        """The same tariff, for a planner that prices the peaks itself."""
+        fields = {name: getattr(self, name) for name in type(self).model_fields}
+        return Tariff(**fields | {"demand": {}}).of_grid(self._grid)
 
     @cached_property
     def series(self) -> dict[str, str]:

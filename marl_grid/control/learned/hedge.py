@@ -27,7 +27,7 @@ def charged_grid(scenario: Scenario, parts: Mapping[str, Component]) -> str | No
     if scenario.objective or len(grids) != 1 or not stores_of(parts):
         return None
     grid = parts[grids[0]]
-    return grids[0] if isinstance(grid, Grid) and grid.peak_price else None
+    return grids[0] if isinstance(grid, Grid) and (grid.peak_price or grid.has_demand_charges()) else None
 
 
 class Hedge(Programme):
@@ -37,7 +37,8 @@ class Hedge(Programme):
         super().__init__(windows[0].steps)
         parts = dict(windows[0].components)
         if peaks:
-            parts[peaks.name] = peaks.grid.model_copy(update={"peak_price": 0.0})
+            tariff = peaks.grid.tariff and peaks.grid.tariff.without_demand
+            parts[peaks.name] = peaks.grid.model_copy(update={"peak_price": 0.0, "tariff": tariff})
         first: dict[str, Linear] = {}
         for at, (window, weight) in enumerate(zip(windows, futures.weights, strict=True)):
             site = SiteProgramme(replace(window, components=parts), exact=False)
@@ -57,33 +58,35 @@ class Hedge(Programme):
 
 
 def _charge_peaks(site: SiteProgramme, peaks: Beyond, high_kw: Array) -> None:
-    """Pay for the peak of each billing period k, for its rise after the plan, and for a margin that is too thin.
+    """For each charge, pay for the peak of each billing period k, its rise after the plan, and too thin a margin.
 
-    peak[k] >= import[t] for each step t of k,  and peak[0] >= the peak so far
+    peak[k] >= import[t] for each step t of k in the charge's windows,  and peak[0] >= the peak so far
     rise >= constant + (by_peak - 1) * peak[last] + by_energy * energy[last],  for each plane
     exposed >= mean(high[t+1 : t+1+h]) - energy[t] / (COVER * h) - peak[k],  for each stretch of h hours
-    cost += peak_price * (sum(peak) + rise + RISK * exposed)
+    cost += price * (sum(peak) + rise + RISK * exposed)
 
     `energy` is what the stores can deliver. The next period's planes count as those of the last do, from no peak.
     """
-    window, grid = site.window, peaks.grid
-    period = (grid.period(window.context.clock) + window.zeros)[:, 0]
-    index = np.cumsum(np.diff(period, prepend=period[0]) != 0)
-    billed = np.zeros((index[-1] + 1, 1))
-    billed[:1] = grid.billed_peak_kw(window.state[peaks.name], window.context)[:1]
-    peak, energy = site.variables(billed, np.inf, steps=len(billed)), _deliverable_kwh(site)
-    site.require(site.power[peaks.name] - peak[index], high=0.0)
-    site.pay(peak * grid.peak_price)
-    exposed = site.variables(0.0, np.inf, steps=1)
-    for hours, kw in zip(STRETCH_HOURS, stretches(high_kw, site.hours), strict=True):
-        site.require(exposed + peak[index] + energy * (1 / (COVER * hours)) - kw, low=0.0)
-    site.pay(exposed * (RISK * grid.peak_price))
-    for planes, so_far in ((peaks.present, peak[-1:]), (peaks.following, Linear.of(0.0))):
-        if planes:
-            rise = site.variables(0.0, np.inf, steps=1)
-            later = so_far * (planes.by_peak - 1) + energy[-1:] * planes.by_energy + planes.constant
-            site.require(rise - later, low=0.0)
-            site.pay(rise * grid.peak_price)
+    window, energy = site.window, None
+    for charge in peaks.grid.peaks(window.state[peaks.name], window.context):
+        if charge.name not in peaks.planes:
+            continue
+        starts = np.diff(charge.period[:, 0], prepend=np.nan) != 0
+        index, price, in_force = np.cumsum(starts) - 1, charge.price[starts], charge.in_force[:, 0]
+        peak = site.variables(charge.billed_kw[starts], np.inf, steps=len(price))
+        energy = energy or _deliverable_kwh(site)
+        site.require((site.power[peaks.name] - peak[index]) * in_force[:, None], high=0.0)
+        site.pay(peak * price)
+        exposed = site.variables(0.0, np.inf, steps=1)
+        for hours, kw in zip(STRETCH_HOURS, stretches(high_kw * charge.in_force, site.hours), strict=True):
+            site.require(exposed + peak[index] + energy * (1 / (COVER * hours)) - kw, low=0.0)
+        site.pay(exposed * (RISK * price.max()))
+        for planes, so_far in zip(peaks.planes[charge.name], (peak[-1:], Linear.of(0.0)), strict=True):
+            if planes:
+                rise = site.variables(0.0, np.inf, steps=1)
+                later = so_far * (planes.by_peak - 1) + energy[-1:] * planes.by_energy + planes.constant
+                site.require(rise - later, low=0.0)
+                site.pay(rise * price[-1:])
 
 
 def _deliverable_kwh(site: SiteProgramme) -> Linear:

@@ -76,7 +76,7 @@ class LearnedMpc(Mpc):
             return Caution()
         measured, planned = sim.measured, self._setpoints.command(t).power_kw
         billed_kw = later.grid.billed_peak_kw(measured[later.name], expected_step(sim, measured["series"]))
-        peak_kw = np.maximum(billed_kw, self._setpoints.highest_kw(later.name))
+        peak_kw = np.maximum(billed_kw, self._setpoints.highest_kw(later.name, t))
         stored_kwh = sum(deliverable_kwh(self._parts[name], measured[name]) for name in later.stores)
         charging_kw = -sum(planned[name].mean(axis=1, keepdims=True) * self._parts[name].count for name in later.stores)
         deficit = measured["bus"]["net_load_kw"] + np.maximum(charging_kw, 0.0) > 0
@@ -95,6 +95,7 @@ class LearnedMpc(Mpc):
             )
             self._plans[world] = Plan(power, self._fine(plan.imbalance_kw), reactive_kvar=kvar)
             self._plans[world].shed = {name: self._fine(share) for name, share in plan.shed.items()}
+            self._plans[world].held_kw = {name: self._fine(kw) for name, kw in window.held_kw(plan).items()}
             uncovered_kw = self._fine(window.uncovered_kw())[: self._every]
             self._foreseen_kw[: len(uncovered_kw), world] = uncovered_kw
         self._setpoints = Setpoints(list(self._plans.values()), self._every)
@@ -107,7 +108,7 @@ class LearnedMpc(Mpc):
             steps = window.steps if reactive_shares(self._parts) else shared
             return dynamic.hedged_plan(windows, futures.weights, steps)
         self._high_kw[:, world] = stretches(futures.high_kw, self._coarse.hours)[:, :shared].max(axis=1)
-        peaks = self._later.beyond(world, window.steps) if self._later else None
+        peaks = self._later.beyond(world, window) if self._later else None
         return Hedge(windows, futures, shared, peaks).plan(self._solvers[world], SECONDS)
 
     def _fine(self, blocks: Array) -> Array:
@@ -120,5 +121,7 @@ def _block(scenario: Scenario, parts: Mapping[str, Component], every: int) -> in
         plain = ":" not in part.type and isinstance(part, Source | Load | Battery | Generator | Grid)
         if not plain or part.live_limits().ramp_kw or (isinstance(part, Grid) and part.ramp_price):
             return 1
+        if isinstance(part, Grid) and part.tariff:  # No price may change within a block.
+            every = math.gcd(every, round(part.tariff.rates.slot_minutes / scenario.step_minutes))
     hour = 1 / scenario.hours
     return math.gcd(round(hour), every) if scenario.bus.order and math.isclose(hour, round(hour)) else 1

@@ -10,9 +10,11 @@ import numpy as np
 from marl_grid.components.base import Component, Context, Signals, total
 from marl_grid.components.grid import Grid
 from marl_grid.components.profiled import Profiled
+from marl_grid.components.tariffs.rates import Moment
 from marl_grid.control.learned.forecaster import LearnedForecaster, net_load_kw
 from marl_grid.control.learned.history import slots
 from marl_grid.control.learned.model import block_means
+from marl_grid.control.optimise.window import Window
 from marl_grid.control.rules import typical_charge
 from marl_grid.core import draws
 from marl_grid.core.base import Array
@@ -28,8 +30,8 @@ USABLE = 0.8
 _NEXT_PERIOD_DAYS = 7.0
 """Over this many days before a billing period starts, its peak comes to count in full."""
 
-_Caps = dict[int, tuple[tuple[int, int], int, Array]]
-"""By world: the day and the end that some caps are for, their first step, and the caps."""
+_Caps = dict[tuple[int, str], tuple[tuple[int, int], int, Array]]
+"""By world and charge: the day and the end that some caps are for, their first step, and the caps."""
 
 
 class Planes(NamedTuple):
@@ -41,12 +43,12 @@ class Planes(NamedTuple):
 
 
 class Beyond(NamedTuple):
-    """A grid with a peak charge, and what follows a plan: the peak of its last period, and a share of the next's."""
+    """A grid with peak charges, and what follows a plan."""
 
     name: str
     grid: Grid
-    present: Planes | None
-    following: Planes | None
+    planes: dict[str, tuple[Planes | None, Planes | None]]
+    """For each charge that the plan's periods have: the peak of the last period, and a share of the next one's."""
 
 
 class Store(NamedTuple):
@@ -92,22 +94,23 @@ class LaterPeaks:
         self._known: _Caps = {}
         self._next: _Caps = {}
 
-    def beyond(self, world: int, steps: int) -> Beyond:
-        """What follows a plan of some steps."""
-        return Beyond(self.name, self.grid, *self._planes(world, steps))
+    def beyond(self, world: int, window: Window) -> Beyond:
+        """What follows the plan for a window."""
+        charged = [peak.name for peak in self.grid.peaks(window.state[self.name], window.context) if peak.price.any()]
+        return Beyond(self.name, self.grid, {charge: self._planes(world, charge, window.steps) for charge in charged})
 
-    def _planes(self, world: int, steps: int) -> tuple[Planes | None, Planes | None]:
+    def _planes(self, world: int, charge: str, steps: int) -> tuple[Planes | None, Planes | None]:
         sim, block = self._sim, self._block
         first, end = int(sim.t[world, 0]) // block + steps, -(-int(sim.length[world, 0]) // block)
         stop = min(end, first + _LONGEST_DAYS * self._day)
         clock = self._clock(world, first - 1, stop)
-        period = (self.grid.period(clock) + np.zeros(clock["day"].shape))[:, 0]
+        period = ((clock["month"] if charge else self.grid.period(clock)) + np.zeros(clock["day"].shape))[:, 0]
         left = int((period[1:] == period[0]).sum())
-        present = _planes(self._caps(self._known, world, first, first + left), self._kwh, 1.0) if left else None
+        present = _planes(self._caps(self._known, world, charge, first, first + left), self._kwh, 1.0) if left else None
         if first + left >= stop or left >= _NEXT_PERIOD_DAYS * self._day:
             return present, None
         length = int((period == period[left + 1]).sum())
-        caps = self._caps(self._next, world, first, first - first % self._day + self._day + length)
+        caps = self._caps(self._next, world, charge, first, first - first % self._day + self._day + length)
         planes = _planes(caps, self._kwh, 1 - left / (_NEXT_PERIOD_DAYS * self._day))
         return present, Planes(*(each[planes.by_peak == 0] for each in planes))
 
@@ -115,13 +118,17 @@ class LaterPeaks:
         t = np.arange(first, stop)[:, None, None] * self._block
         return {key: values[:, world] for key, values in self._sim.feed.clock(t).items()}
 
-    def _caps(self, known: _Caps, world: int, first: int, stop: int) -> Array:
+    def _caps(self, known: _Caps, world: int, charge: str, first: int, stop: int) -> Array:
         """The lowest cap of each path from each of `_CHARGES`, (paths, charges). It is worked out once a day."""
-        key = first // self._day, stop
-        if world not in known or known[world][0] != key:
+        key, own, stores = (first // self._day, stop), (world, charge), [*self.stores.values()]
+        if own not in known or known[own][0] != key:
             net = self._paths(world, first, stop) - self._generated_kw
-            known[world] = key, first, lowest_caps(net, [*self.stores.values()], self._hours, self._day)
-        return known[world][2][first - known[world][1]]
+            if charge and (tariff := self.grid.tariff):  # Outside its windows, the stores may charge at full power.
+                window = next(each.meter.window for each in tariff.rates.charges if each.name == charge)
+                in_force = Moment(tariff.rates, self._clock(world, first, stop)).by_slot(window)[:, 0] > 0
+                net = np.where(in_force, net, -sum(store.charge_kw for store in stores))
+            known[own] = key, first, lowest_caps(net, stores, self._hours, self._day)
+        return known[own][2][first - known[own][1]]
 
     def _paths(self, world: int, first: int, stop: int) -> Array:
         """The net load in some steps, (paths, steps). Each stretch of days is from training, on like weekdays."""

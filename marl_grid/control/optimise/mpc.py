@@ -95,6 +95,7 @@ class Mpc(Controller):
                     model = SiteProgramme(window, exact=False)
                     plan = model.plan(model.solve_relaxed(self._solvers[world], SECONDS))
             plan.reactive_kvar = reactive_setpoints(window, plan, beyond_load=True)
+            plan.held_kw = window.held_kw(plan)
             self._plans[world] = plan
             self._foreseen_kw[: window.steps, world] = window.uncovered_kw()[: self._every]
         self._setpoints = Setpoints(list(self._plans.values()), self._every)

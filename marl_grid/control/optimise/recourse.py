@@ -88,9 +88,10 @@ class Recourse:
             first = np.where(planned > TINY_KW, _SURPLUS, np.where(planned < -TINY_KW, _DEFICIT, _ANY))
             start = np.zeros((sim.n, 1))
             if (billed := grid.billed_peak_kw(sim.measured[name], context)) is not None:
-                peak = np.maximum(billed, plan.highest_kw(name))
+                peak = np.maximum(billed, plan.highest_kw(name, t))
                 near = (planned > peak / 2 + TINY_KW) | (caution.deficit & (caution.low | (planned > TINY_KW)))
-                first, start = np.where(near, _DEFICIT, first), peak * near
+                near &= np.isfinite(peak)
+                first, start = np.where(near, _DEFICIT, first), np.where(near, peak, 0.0)
                 at_peak = leads & near & ((planned > peak - TINY_KW) | caution.low)
                 power |= {key: np.where(at_peak, np.minimum(power[key], 0), power[key]) for key in self._batteries}
             earns = (grid.supply_price_in(context) < 0) & (planned > TINY_KW)

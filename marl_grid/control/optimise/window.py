@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from marl_grid.components.base import Component, Context, Signals
+from marl_grid.components.grid import Grid
 from marl_grid.components.lineage import definer
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
@@ -127,6 +128,19 @@ class Window:
                 gap = gap + self.total(name, needs[1])
         return np.maximum(gap, 0.0)
 
+    def held_kw(self, plan: Plan) -> dict[str, Array]:
+        """For each grid with demand charges: the import in each step that a plan has accepted to pay for."""
+        held = {}
+        for name, grid in self.components.items():
+            if isinstance(grid, Grid) and grid.has_demand_charges():
+                held[name] = self.zeros + np.inf
+                for peak in grid.peaks(self.state[name], self.context):
+                    for period in np.unique(peak.period[peak.in_force]):
+                        steps = peak.in_force & (peak.period == period)
+                        level = np.maximum(plan.power_kw[name], peak.billed_kw)[steps].max()
+                        held[name][steps] = np.minimum(held[name][steps], level)
+        return held
+
     def total(self, name: str, each: Array) -> Array:
         """The sum over a component's units, (steps, 1). A single column stands for every unit."""
         return (each + self.zeros).mean(axis=1, keepdims=True) * self.components[name].count
@@ -143,6 +157,8 @@ class Plan:
     score: float = np.nan
     gap: float = np.nan
     reactive_kvar: dict[str, Array] = field(default_factory=dict)
+    held_kw: dict[str, Array] = field(default_factory=dict)
+    """As `Window.held_kw` gives it, (steps, 1)."""
     shed: dict[str, Array] = field(default_factory=dict)
     """By load with a priority, the share of its sheddable part that is switched off, (steps, 1)."""
 
@@ -161,6 +177,7 @@ class Setpoints:
         self._kvar = {name: stack([plan.reactive_kvar[name] for plan in plans]) for name in plans[0].reactive_kvar}
         shedding = {name for plan in plans for name in plan.shed}
         self._shed = {name: stack([plan.shed.get(name, np.zeros((1, 1))) for plan in plans]) for name in shedding}
+        self._held = {name: stack([plan.held_kw[name] for plan in plans]) for name in plans[0].held_kw}
         self.imbalance_kw, self._plans = stack([plan.imbalance_kw for plan in plans]), plans
 
     def command(self, t: int) -> Command:
@@ -168,8 +185,10 @@ class Setpoints:
         power, kvar = ({name: values[t] for name, values in each.items()} for each in (self._power, self._kvar))
         return Command(power, reactive_kvar=kvar, shed={name: share[t] for name, share in self._shed.items()})
 
-    def highest_kw(self, name: str) -> Array:
-        """A component's highest power in the whole of each plan, (worlds, 1)."""
+    def highest_kw(self, name: str, t: int) -> Array:
+        """A grid's highest import in each plan, (worlds, 1). Under demand charges, that of those in force in a step."""
+        if name in self._held:
+            return self._held[name][t]
         return np.array([[plan.power_kw[name].max()] for plan in self._plans])
 
 

@@ -13,6 +13,7 @@ reading is a finite array of shape (worlds, units), and a real site is one world
 - `forecast.NAME` has one column for each entry of `rule.ahead`: the published value that many steps from now.
 - `clock.hour` (0 to 24), `clock.day_of_year` (from 1) and `clock.weekday` (0 on Monday) are the local time at
   which the step starts. `clock.month` and `clock.day` are any numbers that change with each month and each day.
+- `GRID.paid_kw`, under a tariff, is the import that would raise none of the demand charges of the step to be decided.
 - `present.net_load_kw` is the net load of the step to be decided. Only a site with modes reads it.
 
 `state` is the rule's whole memory: a dictionary of arrays, which starts empty and which `decide` updates. It may be
@@ -87,7 +88,20 @@ class Rule:
     def decide(self, readings: Values, state: State) -> Decision:
         """The decision for the next step."""
         kinds = {"grid": self._on_grid, "island": self._off_grid, "modes": self._pick_mode, "floating": self._follow}
-        return kinds[self._site["kind"]](readings, state)
+        return kinds[self._site["kind"]](self._with_whole_prices(readings), state)
+
+    def _with_whole_prices(self, readings: Values) -> Values:
+        """The readings, with the grid's own prices added to its tariff's. One that is not published stays as it is."""
+        whole = {}
+        for name, added in (self._grid or {}).get("added", {}).items():
+            if name in readings and added:
+                coming = added.replace("now.", "forecast.", 1) if isinstance(added, str) else added
+                ahead = name.replace("now.", "forecast.", 1)
+                whole |= {
+                    name: readings[name] + _value(added, readings),
+                    ahead: readings[ahead] + _value(coming, readings),
+                }
+        return {**readings, **whole} if whole else readings
 
     def _on_grid(self, readings: Values, state: State) -> Decision:
         """Either the stores serve the load (order 0), or they hold or raise their charge and the grid does (1)."""
@@ -235,6 +249,12 @@ class Rule:
                 cheap_hours = np.argmax(coming > limit, axis=1, keepdims=True) * cheap * max(self._hours, 1)
             filled, backup_filled = np.clip(level("fill") * cheap, filled, 1.0), numbers["backup_fill"] * cheap
             saved = numbers["save"] * (price < high - numbers["dear_share"] * (high - low) - 1e-9)
+        if self._site["kind"] == "grid" and self._grid.get("demand"):
+            within, hours = self._window(readings)
+            wanted = level("window") * (~within & (hours <= numbers["window_lead_hours"]))
+            cheap_hours = np.where(wanted > filled, hours, cheap_hours)
+            filled = np.clip(wanted, filled, 1.0)
+            saved = np.maximum(saved, np.minimum(numbers["window_keep"] * hours, 1.0) * within)
         held = np.maximum(np.maximum(keep, saved), filled)
         backup = _Levels(np.maximum(numbers["backup_keep"], backup_filled), backup_filled, numbers["backup_refill_to"])
         return {"main": _Levels(held, filled, keep, cheap_hours), "backup": backup}
@@ -249,6 +269,17 @@ class Rule:
             state[key] = extreme(self._recent(state, key, price, price), price)
         return price, state[f"{series}.low"], state[f"{series}.high"]
 
+    def _window(self, readings: Values) -> tuple[Any, Any]:
+        """Whether the coming day's dearest demand window is open, and the hours until it closes or opens.
+
+        On a day without one, it is closed and over a day away.
+        """
+        coming = readings[self._grid["demand"].replace("now.", "forecast.", 1)]
+        dearest = coming >= coming.max(axis=1, keepdims=True)
+        varies, hours = ~dearest.all(axis=1, keepdims=True), np.array(self.ahead) * self._hours
+        change = hours[np.argmax(dearest != dearest[:, :1], axis=1, keepdims=True)]
+        return dearest[:, :1] & varies, np.where(varies, change, 48.0)
+
     def _sells(self, readings: Values, state: State) -> Any:
         """Whether exports earn about their most of the day, and enough above the cheapest import."""
         grid, numbers = self._grid, self._numbers
@@ -262,13 +293,21 @@ class Rule:
     def _cap(self, readings: Values, state: State, levels: _Levels, charges: Values) -> Any:
         """The import that the stores defend, or None. It is never below the peak that is already paid for."""
         numbers, grid = self._numbers, self._grid
-        if grid["peak_period"] is None:
+        if grid["peak_period"] is None and not grid.get("demand"):
             return _value(grid["import_kw"], readings) if grid["overloads"] else None
-        need, season, paid = self._need(readings), self._season(readings), readings[f"{grid['name']}.peak_kw"]
-        if grid["peak_period"] != "episode":
+        need, season = self._need(readings), self._season(readings)
+        if grid["peak_period"] is None:  # far above any import, and small enough to lose no precision
+            paid = 10 * (abs(need) + sum(store["charge_kw"] * store["count"] for store in self._stores))
+        else:
+            paid = readings[f"{grid['name']}.peak_kw"]
+        if grid["peak_period"] not in (None, "episode"):
             period = readings[f"clock.{grid['peak_period']}"]
             paid, state["period"] = paid * (period == state.get("period", period)), period
         cap = _between((numbers["cap_june_kw"], numbers["cap_december_kw"]), season)
+        if grid.get("demand"):
+            paid = np.where(readings[grid["demand"]] > 0, np.minimum(paid, readings[f"{grid['name']}.paid_kw"]), paid)
+            within = _between((numbers["window_cap_june_kw"], numbers["window_cap_december_kw"]), season)
+            cap = np.where(self._window(readings)[0], within, cap)
         low = np.maximum(1 - self._main_charge(charges) / np.maximum(numbers["ease_below"], 1e-9), 0.0)
         cap = np.maximum(cap, paid + np.maximum(need - paid, 0.0) * low * numbers["ease"] * min(self._hours, 1))
         ready = np.minimum(_between((numbers["ready_june"], numbers["ready_december"]), season), levels.filled)

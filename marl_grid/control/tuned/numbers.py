@@ -47,6 +47,14 @@ NUMBERS = {
     "dear_share": Number(0.5, 0, 1, 0.5),
     "cap_december_kw": Number(0, 0, 2.5, 1),
     "cap_june_kw": Number(0, 0, 2.5, 0.4),
+    "window_december": Number(0, 0, 1.5, 1),
+    "window_june": Number(0, 0, 1.5, 0.8),
+    "window_room": Number(0, 0, 1, 0.05),
+    "window_weekend": Number(0, -1, 0.5, 0),
+    "window_lead_hours": Number(0, 0, 20, 5),
+    "window_keep": Number(0, 0, 1, 0.3),
+    "window_cap_december_kw": Number(0, 0, 2.5, 0.5),
+    "window_cap_june_kw": Number(0, 0, 2.5, 0.2),
     "ease": Number(0, 0, 1, 0.5),
     "ease_below": Number(0, 0, 1, 0.3),
     "last_hours": Number(0, 0, 8, 1),
@@ -72,6 +80,8 @@ NUMBERS = {
     "anticipate": Number(0, 0, 1, 1),
 }
 PLAIN = {name: float(number.plain) for name, number in NUMBERS.items()}
+OF_WINDOWS = frozenset(name for name in NUMBERS if name.startswith("window_"))
+"""The numbers that only a rule for a tariff with demand charges has."""
 
 
 class Facts(NamedTuple):
@@ -91,6 +101,8 @@ class Facts(NamedTuple):
     """Whether some of the net load follows no set-point."""
     other_goal: bool
     """Whether the score is something else than the cost."""
+    windows: bool = False
+    """Whether the demand charges differ between the times of a day."""
 
 
 class Space:
@@ -143,12 +155,13 @@ def _offered(site: Site, facts: Facts) -> list[str]:
     names = ["absorb_above", "assist_below"] * backup
     if grid is None:
         return names + (starting("keep_") + starting("run_")) * bool(site.units)
-    limited = grid.peak_period or isinstance(grid.import_kw, str) or grid.import_kw < UNLIMITED_KW
+    limited = grid.has_peaks or isinstance(grid.import_kw, str) or grid.import_kw < UNLIMITED_KW
     if limited or facts.outages or facts.other_goal:
         names += [*starting("keep_"), "refill", *["backup_refill_to"] * backup]
-    if facts.prices > 1 and str(grid.buy).startswith("now."):
-        names += ["spread"] * bool(limited or facts.other_goal) + starting("ready_") * bool(grid.peak_period)
+    names += starting("window_") * facts.windows
+    if facts.windows or (facts.prices > 1 and str(grid.buy).startswith("now.")):
+        names += ["spread"] * bool(limited or facts.other_goal) + starting("ready_") * grid.has_peaks
     names += filling + ["reserve"] * facts.outages + ["backup_keep", *["backup_fill"] * (facts.prices > 1)] * backup
-    names += [*starting("cap_"), *starting("ease"), "last_hours"] * bool(grid.peak_period)
+    names += [*starting("cap_"), *starting("ease"), "last_hours"] * grid.has_peaks
     names += starting("export_") * grid.exports + starting("sell_") * (grid.sells and facts.arbitrage)
     return names + ["generate_above", *["shave_below"] * bool(limited)] * bool(site.units)

@@ -81,6 +81,15 @@ class Connection(Record):
     """Whether exporting a surplus can pay."""
     sells: bool
     """Whether exporting stored energy can pay."""
+    added: dict[str, float | str] = {}
+    """Under a tariff, whose prices are `buy` and `sell`: the grid's own price that comes on top of each."""
+    demand: str | None = None
+    """Under a tariff with demand charges: the reading of the price per kW that is in force."""
+
+    @property
+    def has_peaks(self) -> bool:
+        """Whether it pays for its highest import."""
+        return bool(self.peak_period or self.demand)
 
 
 class Site(Record):
@@ -170,6 +179,7 @@ def differences(fitted: Site, site: Site) -> list[str]:
             "the set of generators and flexible loads": sorted(unit.name for unit in each.units),
             "the set of followers": sorted(part.name for part in each.followers),
             "the period of the peak charge": grid and grid.peak_period,
+            "the tariff": grid and (("one with demand charges" if grid.demand else "one") if grid.added else None),
             "the import price": grid and ("a series" if isinstance(grid.buy, str) else "constant"),
             "the step": f"{each.step_hours * 60:g} minutes" if each.kind == "floating" else None,
         }
@@ -194,7 +204,7 @@ def _holding_orders(grid: Connection | None, stores: list[str], backup: list[str
     if grid is None:
         return []
     after = list(map(component_of, backup)).index(grid.name) + 1
-    if not (grid.overloads or grid.peak_period):
+    if not (grid.overloads or grid.has_peaks):
         return [[*backup[:after], *stores, *backup[after:]]]
     rest = [grid.name, *stores, *backup[: after - 1], *backup[after:]]
     return [[*(store + sign for store in stores), *rest] for sign in "+-"[: 1 + grid.overloads]]
@@ -255,18 +265,26 @@ def _connection(scenario: Scenario, name: str, *, present: bool, sells: bool) ->
         return f"{'now' if now or scenario.series[given].foreseeable else 'series'}.{given}"
 
     limits = (grid.transformer_kw,) * 2 if isinstance(grid, Market) else (grid.max_import_kw, grid.max_export_kw)
-    exports = grid.sell_price != 0 and grid.max_export_kw != 0
+    buy, sell, paid, of_tariff = reading(grid.buy_price), reading(grid.sell_price), grid.sell_price != 0, {}
+    if tariff := grid.tariff:
+        shown = {kind: f"now.{series}" for kind, series in tariff.series.items()}
+        of_tariff = {
+            "added": {shown["buy"]: buy, shown["sell"]: sell},
+            "demand": shown["demand"] if tariff.demand else None,
+        }
+        buy, sell, paid = shown["buy"], shown["sell"], paid or bool(tariff.rates.shown["sell"].any())
+    exports = paid and grid.max_export_kw != 0
     return Connection(
         name=name,
-        buy=reading(grid.buy_price),
-        sell=reading(grid.sell_price),
+        buy=buy,
+        sell=sell,
         import_kw=reading(limits[0], now=present),
         export_kw=reading(limits[1], now=present),
         overloads=isinstance(grid, Market),
         peak_period=grid.peak_period if grid.peak_price else None,
         exports=exports,
-        sells=sells and exports and (isinstance(grid.buy_price, str) or isinstance(grid.sell_price, str)),
-    )
+        sells=sells and exports and (isinstance(buy, str) or isinstance(sell, str)),
+    ).model_copy(update=of_tariff)
 
 
 def _inputs(site: Site, currency: str) -> dict[str, str]:
@@ -278,9 +296,13 @@ def _inputs(site: Site, currency: str) -> dict[str, str]:
     if site.kind != "floating":
         found |= {"clock.hour": "h", "clock.day_of_year": "", "clock.weekday": ""}
     if grid := site.grid:
-        for price in (price for price in (grid.buy, grid.sells and grid.sell) if isinstance(price, str)):
+        prices = [price for price in (grid.buy, grid.sells and grid.sell) if isinstance(price, str)]
+        for price in prices + [added for price in prices if isinstance(added := grid.added.get(price), str)]:
             found |= dict.fromkeys((price, price.replace("now.", "forecast.", 1)), f"{currency}/kWh")
         found |= {limit: "kW" for limit in (grid.import_kw, grid.export_kw) if isinstance(limit, str)}
+        if grid.demand and site.kind == "grid":
+            found |= dict.fromkeys((grid.demand, grid.demand.replace("now.", "forecast.", 1)), f"{currency}/kW")
+            found[f"{grid.name}.paid_kw"] = "kW"
         if grid.peak_period and site.kind == "grid":
             found[f"{grid.name}.peak_kw"] = "kW"
             found |= {} if grid.peak_period == "episode" else {f"clock.{grid.peak_period}": ""}

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
+from typing import Self
 
-from pydantic import field_validator
+from pydantic import field_validator, model_validator
 
-from marl_grid.control.tuned.numbers import PLAIN
+from marl_grid.control.tuned.numbers import OF_WINDOWS, PLAIN
 from marl_grid.control.tuned.site import Site
 from marl_grid.core.errors import FileError, WriteError
 from marl_grid.core.files import checked_path
 from marl_grid.core.records import Record, read_json, read_record
 
-FORMAT, VERSION = "marl-grid rule", 1
+FORMAT, VERSION = "marl-grid rule", 2
+"""Version 2 adds tariffs. A rule for a site without one is still written as version 1."""
 
 
 class TrainScores(Record):
@@ -44,9 +46,15 @@ class Fitted(Record):
     @field_validator("numbers")
     @classmethod
     def _complete(cls, numbers: dict[str, float]) -> dict[str, float]:
-        for name in sorted(numbers.keys() ^ PLAIN.keys()):
+        for name in sorted((numbers.keys() ^ PLAIN.keys()) - OF_WINDOWS):
             raise ValueError(f"{name} is {'missing' if name in PLAIN else 'no number of the rule'}")
         return numbers
+
+    @model_validator(mode="after")
+    def _has_its_windows(self) -> Self:
+        for name in sorted(OF_WINDOWS - self.numbers.keys()) if self.site.grid and self.site.grid.demand else ():
+            raise ValueError(f"numbers: {name} is missing")
+        return self
 
     @property
     def changed(self) -> dict[str, float]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from marl_grid.control.tuned.logic import KNOTS
-from marl_grid.control.tuned.numbers import PLAIN
+from marl_grid.control.tuned.numbers import OF_WINDOWS, PLAIN
 from marl_grid.control.tuned.site import Site
 from marl_grid.control.tuned.stored import Fitted
 
@@ -76,16 +76,20 @@ def _rule(site: Site, numbers: Numbers) -> Iterator[str]:
         yield f"Time of use: while the price is {cheap}{rise}, {verb} {level}."
         yield from shown("spread")
     yield from shown("save dear_share")
-    if site.kind == "grid" and grid and grid.peak_period:
+    if site.kind == "grid" and grid and grid.has_peaks:
         cap = _seasonal(*(f"{numbers[f'cap_{month}_kw']:g} kW" for month in ("december", "june")))
-        cap = f"the peak of the {grid.peak_period} so far" + f", or {cap} if that is more" * (cap != "0 kW")
+        cap = f"the peak of the {grid.peak_period or 'month'} so far" + f", or {cap} if that is more" * (cap != "0 kW")
         yield f"Peak shaving: charge only below {cap}, and use what was held back to stay there."
+        if grid.demand:
+            yield from _demand_windows(numbers)
         if numbers["ease"] and numbers["ease_below"]:
             yield (
                 f"Below a charge of {numbers['ease_below']:.1%}, let that cap rise towards the net load: the emptier "
                 f"the faster, by up to {numbers['ease']:.1%} of the difference an hour."
             )
-        if level and (numbers["ready_december"] or numbers["ready_june"]):
+        if (level or (grid.demand and _level(numbers, "window"))) and (
+            numbers["ready_december"] or numbers["ready_june"]
+        ):
             ready = _seasonal(f"{numbers['ready_december']:.1%}", f"{numbers['ready_june']:.1%}")
             yield f"Raise the cap as far as it takes to fill it to {ready} before the cheap hours end."
     if numbers["last_hours"] > site.step_hours:
@@ -98,6 +102,17 @@ def _rule(site: Site, numbers: Numbers) -> Iterator[str]:
     yield from shown("sell_top", "shave_below", "generate_above")
     yield from shown("backup_keep", "backup_refill_to", "backup_fill", "absorb_above", "assist_below")
     yield from shown("chase", "trend_producer", "trend_consumer", "anticipate", "trend_rest")
+
+
+def _demand_windows(numbers: Numbers) -> Iterator[str]:
+    yield "That peak is the lowest among the demand charges in force. While none is, there is no cap."
+    if any(numbers[name] != PLAIN[name] for name in OF_WINDOWS):
+        cap = _seasonal(*(f"{numbers[f'window_cap_{month}_kw']:g} kW" for month in ("december", "june")))
+        yield f"Within the day's dearest demand window, the cap is that peak, or {cap} if that is more."
+    if numbers["window_lead_hours"] and (level := _level(numbers, "window")):
+        yield f"In the {numbers['window_lead_hours']:g} hours before that window, fill it from the grid to {level}."
+    if numbers["window_keep"]:
+        yield f"Within that window, hold back {numbers['window_keep']:.1%} for each hour that is left of it."
 
 
 def _level(numbers: Numbers, name: str) -> str:

@@ -15,7 +15,7 @@ from marl_grid._version import __version__
 from marl_grid.control.rules import rule_for
 from marl_grid.control.tuned.driver import driver
 from marl_grid.control.tuned.logic import darkness
-from marl_grid.control.tuned.numbers import PLAIN, SEASONS, Facts, Space
+from marl_grid.control.tuned.numbers import OF_WINDOWS, PLAIN, SEASONS, Facts, Space
 from marl_grid.control.tuned.site import Site, describe, training_site
 from marl_grid.control.tuned.stored import FORMAT, VERSION, Fitted, TrainScores
 from marl_grid.core.base import Array, InputError
@@ -78,13 +78,14 @@ def _fit(scenario: Scenario) -> Fitted:
     score = rule_score
     if scores.min() <= rule_score + 1e-9 * max(abs(rule_score), 1):
         numbers, score = space.numbers(candidates[scores.argmin()]), float(scores.min())
+    unused = () if site.grid and site.grid.demand else OF_WINDOWS
     return Fitted(
         format=FORMAT,
-        version=VERSION,
+        version=VERSION if site.grid and site.grid.added else 1,
         written_by=__version__,
         scenario=scenario.name,
         site=site.model_copy(update={"step_hours": scenario.hours}),
-        numbers={name: float(value) for name, value in (numbers or PLAIN).items()},
+        numbers={name: float(value) for name, value in (numbers or PLAIN).items() if name not in unused},
         acts_as_rule=numbers is None,
         train=TrainScores(goal=goal_of(scenario), score=score, rule_score=rule_score),
     )
@@ -123,10 +124,17 @@ def _survey(trials: Trials) -> tuple[Site, Facts]:
 def _facts(trace: Trace, site: Site, net_load_kw: Array) -> Facts:
     own, line = trace.scenario, trace.scenario.timeline("train")
     days = np.array_split(np.maximum(net_load_kw, 0), max(len(net_load_kw) // line.day, 1))
-    buy, sell = (
-        trace.signals["series"][price.partition(".")[2]][trace.valid] if isinstance(price, str) else np.array([price])
-        for price in ((site.grid.buy, site.grid.sell) if site.grid else (0.0, 0.0))
-    )
+    grid = site.grid
+
+    def values(price: float | str) -> Array:
+        if not isinstance(price, str):
+            return np.array([price])
+        own = trace.signals["series"][price.partition(".")[2]][trace.valid]
+        return own + values(grid.added[price]) if grid and price in grid.added else own
+
+    buy, sell = map(values, (grid.buy, grid.sell) if grid else (0.0, 0.0))
+    demand = line.tables[grid.demand.partition(".")[2]][0] if grid and grid.demand else np.zeros(len(line.clock))
+    same_month = np.diff(line.clock[:, CLOCK.index("month")]) == 0
     round_trip = max(store.discharge_kwh / store.charge_kwh for store in site.stores)
     stressors = [stressor for text in own.splits.train.stressors for stressor in own.stressor(text)]
     followers = {part.name for part in site.followers}
@@ -138,4 +146,5 @@ def _facts(trace: Trace, site: Site, net_load_kw: Array) -> Facts:
         weekends=line.clock[:, CLOCK.index("weekend")].sum() >= 8 * line.day,
         varying_rest=bool(site.others) or any(p.passive and n not in followers for n, p in own.components.items()),
         other_goal=goal_of(own) != "cost",
+        windows=bool(np.diff(demand)[same_month].any()),
     )

@@ -141,7 +141,9 @@ def _for_search(scenario: Scenario) -> Scenario:
     own = scenario.override({"splits.train.episode": f"{hours}h", "splits.train.synthetic": 0})
     ramps = any(part.live_limits().ramp_kw for part in own.components.values())
     per_step = ramps or own.filters or own.endings or any(series.values for series in own.series.values())
-    peaks = any(isinstance(part, Grid) and part.peak_price for part in own.components.values())
+    peaks = any(
+        isinstance(part, Grid) and (part.peak_price or part.has_demand_charges()) for part in own.components.values()
+    )
     if own.step_minutes < 60 and own.bus.order and goal_of(own) == "cost" and not (per_step or peaks):
         with suppress(InputError):  # Some setting, such as a stressor's window, is shorter than an hour.
             hourly = own.override({"step_minutes": 60})

@@ -7,21 +7,25 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from logging import getLogger
 from pathlib import Path
-from typing import SupportsFloat
+from typing import Any, SupportsFloat
 
 import pandas as pd
 
+from marl_grid.components.tariffs.tariff import Tariff
+from marl_grid.components.tariffs.urdb import read_urdb
 from marl_grid.core.base import InputError
+from marl_grid.core.text import counted
 from marl_grid.meters import Question, ReadOptions, Unanswered
 from marl_grid.meters.notes import Notes, questions, sentences
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario import editing
 from marl_grid.scenario.builtins import builtins
+from marl_grid.scenario.checks import at
 from marl_grid.scenario.init import days, sources
 from marl_grid.scenario.init.exports import Export, Series, read_exports
 from marl_grid.scenario.init.plausibility import doubts
-from marl_grid.scenario.init.text import comment, entry, flow, series_fields
+from marl_grid.scenario.init.text import comment, entry, flow, relative_path, series_fields
 from marl_grid.scenario.init.wishes import TARIFF, Wishes, tariff_bands
 from marl_grid.scenario.loader import load
 from marl_grid.scenario.schema import FORMAT, Scenario
@@ -41,12 +45,14 @@ class Draft:
     def __init__(self, files: Sequence[Path], options: ReadOptions, wishes: Wishes) -> None:
         wishes.check()
         self._wishes = wishes
+        self._tariff = _read_tariff(wishes)
         self.notes: Notes = []
         self.guesses: dict[str, str] = {}
         """The series and parameters that are guesses, each with what was guessed."""
         self._exports = sources.choose(read_exports(files, wishes.prices, options, self.notes), wishes.roles)
         self.found = {str(e.path): [*e.table.assumptions, *e.roles.assumptions] for e in self._exports}
-        self._ask(sources.open_questions(self._exports, needs_prices=not (wishes.off_grid or wishes.tariff)))
+        self._reads_prices = not wishes.off_grid and bool(wishes.prices or not wishes.tariff)
+        self._ask(sources.open_questions(self._exports, needs_prices=self._reads_prices))
         self._series = sources.find_powers(self._exports, self.notes)
         self._ask([])
         if not wishes.off_grid:
@@ -69,6 +75,10 @@ class Draft:
         self._training = self._values[days.within(self._values, self.splits["train"])]
         self._parameters = self._sizes()
 
+    @property
+    def _has_peaks(self) -> bool:
+        return bool(self._wishes.peak_price or (self._tariff and self._tariff.demand))
+
     def _ask(self, more: list[Question]) -> None:
         if asked := [*more, *questions(self.notes)]:
             raise Unanswered(asked)
@@ -78,8 +88,8 @@ class Draft:
         if wishes.prices and not self._exports[-1].roles.price:
             column = self._exports[-1].table.series[0].name
             raise InputError(f"found no price in {wishes.prices}. Give its unit, as in --unit '{column}=EUR/MWh'")
-        prices = {} if wishes.tariff else sources.find_prices(self._exports, self._series, self.notes)
-        if "buy" not in prices:
+        prices = sources.find_prices(self._exports, self._series, self.notes) if self._reads_prices else {}
+        if "buy" not in prices and not self._tariff:
             prices["buy"] = {"daily": tariff_bands(wishes.tariff or TARIFF)}
             if not wishes.tariff:
                 self.guesses["buy"] = "the price per kWh, from each time of day on"
@@ -94,7 +104,11 @@ class Draft:
             values["load"] = level = _rounded(_generation(values).mean())
             series["load"] = {"values": [level]}
             self.guesses["load"] = "no file has a load, so this is a constant one, in kW, that uses all the generation"
-        if "buy" in series and "sell" not in series:
+        if tariff := self._tariff:
+            for kind in tariff.rates.shown:
+                values[kind] = values.get(kind, 0.0) + tariff.rates.shown_at(kind, pd.DatetimeIndex(values.index))
+            self.notes += _tariff_notes(tariff, added=[name for name in ("buy", "sell") if name in series])
+        elif "buy" in series and "sell" not in series:
             if values["buy"].min() >= EXPORT_PRICE:
                 series["sell"], self.guesses["sell"] = {"daily": {"00:00": EXPORT_PRICE}}, "what an exported kWh earns"
             else:  # a fixed price would pay for buying and selling at once
@@ -118,8 +132,13 @@ class Draft:
             size("fuel_price", wishes.fuel_price, FUEL_PRICE, _NOTES["fuel_price"])
         if wishes.peak_price:
             sizes["peak_price"] = wishes.peak_price
+        if self._has_peaks:
             net_kw = self._training["load"] - _generation(self._training)
             least_kw = lowest_import(net_kw, self._step / 60, sizes["battery_kwh"], sizes["battery_kw"])
+            if self._tariff:
+                sizes["demand_price"] = _rounded(self._tariff.rates.shown["demand"].max()) or 1.0
+                if values["demand"].min() <= 0.1 * values["demand"].max():  # At such times it should charge freely.
+                    least_kw = max(least_kw, (sizes["battery_kw"] + values["load"].mean()) / 1.92)
             size("target_kw", None, 1.2 * least_kw, "the import to stay under, a fifth above what the battery can hold")
         sizes["step_minutes"] = self._step
         values = self._training
@@ -151,6 +170,8 @@ class Draft:
         """The scenario file for a place. It has been loaded, with the data of all its splits."""
         wishes = self._wishes
         base = "site-off-grid" if wishes.off_grid else "site-peak-2" if wishes.peak_price else "site-2"
+        if self._tariff:
+            base = "site-tariff-peak" if self._has_peaks else "site-tariff"
         names = " and ".join(export.path.name for export in self._exports)
         lines = [
             *comment(f"Made by `marl-grid init` from {names}. Edit each GUESS."),
@@ -164,23 +185,41 @@ class Draft:
         for name, value in self._parameters.items():
             lines += entry(name, value, self._note(name))
         lines += ["", "series:"]
-        for name in ("pv", *["wind"] * ("wind" in self._series), "load", *(() if wishes.off_grid else ("buy", "sell"))):
+        for name in (
+            "pv",
+            *["wind"] * ("wind" in self._series),
+            "load",
+            *(n for n in ("buy", "sell") if n in self._series),
+        ):
             fields = series_fields(self._series.get(name, {"values": [0]}), out.parent)
             if name in ("pv", "load") and not self._can_fit(name):
                 fields["synthetic"] = None
             lines += entry(name, fields, self._note(name))
         lines += ["", "splits:  # first and last days; the test days are used for nothing else"]
-        length = days.episode_days(days.dates_of(self._training), 28 if wishes.peak_price else 14)
+        length = days.episode_days(days.dates_of(self._training), 28 if self._has_peaks else 14)
         for name, periods in self.splits.items():
             episode = {"episode": f"{length}d"} if name == "train" else {}
             lines += entry(name, {"periods": periods} | episode)
         components = [_WIND] * ("wind" in self._series)
+        if file := wishes.tariff_file:
+            tariff: Any = relative_path(file.resolve(), out.parent)
+            if wishes.peak_price:
+                tariff = {"file": tariff, "demand": {"peak": {"price": "${peak_price}"}}}
+            components += entry("grid", {"tariff": tariff})
         if backup := bool(wishes.generator_kw and not wishes.off_grid):
             components.append(_BACKUP)
         if components:
             lines += ["", "components:", *components, *["bus: {order: [battery, grid, generator]}"] * backup]
-        if "wind" in self._series:
-            lines += ["", "agents: {ems: {observe: {wind: series.wind}}}"]
+        observe: dict[str, Any] = {"wind": "series.wind"} if "wind" in self._series else {}
+        if self._tariff and "buy" in self._series:
+            observe["added_buy"] = {
+                "forecast": "buy",
+                "method": "perfect",
+                "window": 6,
+                "block": "${120 / step_minutes}",
+            }
+        if observe:
+            lines += ["", *entry("agents", {"ems": {"observe": observe}}, depth=0)]
         if "pv" not in self._series:
             lines += ["", "stressors: {dull-days: null}"]
         text = "\n".join(lines) + "\n"
@@ -206,11 +245,13 @@ class Draft:
         buy = self._series.get("buy", {})
         units = [_unit(e, buy["column"]) for e in self._exports if e.path.resolve() == buy.get("file")]
         found = _CURRENCY.search(units[0].upper()) if units else None
-        return (self._wishes.currency or (found[0] if found and found[0] not in ("CTS", "ORE") else "EUR")).upper()
+        usual = "USD" if self._tariff else "EUR"
+        return (self._wishes.currency or (found[0] if found and found[0] not in ("CTS", "ORE") else usual)).upper()
 
 
 _NOTES = {
     "peak_price": "per kW of each month's highest import",
+    "demand_price": "per kW, of all demand charges at the dearest time: it scales what the agent sees",
     "fuel_price": "per kWh at full power",
     "step_minutes": "15, 30 or 60",
     "load_kw": "the mean load and PV, which scale what the agent does and sees",
@@ -222,6 +263,27 @@ _WIND = "  wind: {type: source, profile: wind}"
 _BACKUP = """\
   # The agent sets the import, and the generator runs when the battery and the grid fall short.
   generator: {type: generator, max_kw: "${generator_kw}", linear_cost: "${fuel_price}"}"""
+
+
+def _read_tariff(wishes: Wishes) -> Tariff | None:
+    """The rate in the file of `--tariff`, with the charge of `--peak-price`."""
+    if not (file := wishes.tariff_file):
+        return None
+    with at("--tariff"):
+        fields = read_urdb(file)
+        if wishes.peak_price:
+            fields["demand"] = fields.get("demand", {}) | {"peak": {"price": wishes.peak_price}}
+        return Tariff.model_validate(fields)
+
+
+def _tariff_notes(tariff: Tariff, added: list[str]) -> list[str]:
+    parts = f"{counted(len(tariff.energy), 'energy period')} and {counted(len(tariff.demand), 'demand charge')}"
+    notes = [f"The tariff has {parts}, and its metering is {tariff.metering}. A URDB file lists no holidays."]
+    if tariff.metering == "net_metering":
+        notes.append(
+            "Under net_metering, a surplus that is left in December or at the end of an episode earns nothing."
+        )
+    return notes + [f"The series {name} comes on top of the tariff's own price." for name in added]
 
 
 def _generation(values: pd.DataFrame) -> pd.Series:

@@ -53,11 +53,16 @@ def series_fields(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """A series as a scenario file in a folder states it."""
     if "file" not in fields:
         return dict(fields)
-    try:
-        path = Path(os.path.relpath(fields["file"], folder.resolve()))
-    except ValueError:  # on another drive
-        path = fields["file"]
     column = fields["column"]
     if list(column.values()) == [1]:
         (column,) = column
-    return {**fields, "file": (fields["file"] if str(path).startswith("~") else path).as_posix(), "column": column}
+    return {**fields, "file": relative_path(fields["file"], folder), "column": column}
+
+
+def relative_path(file: Path, folder: Path) -> str:
+    """An absolute path as a scenario file in a folder states it."""
+    try:
+        path = Path(os.path.relpath(file, folder.resolve()))
+    except ValueError:  # on another drive
+        path = file
+    return (file if str(path).startswith("~") else path).as_posix()

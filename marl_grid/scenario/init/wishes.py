@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from marl_grid.core.base import InputError
+from marl_grid.core.files import checked_path
 from marl_grid.core.times import clock_text, to_hours
 from marl_grid.meters.roles import Chosen
 from marl_grid.scenario.checks import at
@@ -34,6 +35,11 @@ class Wishes:
     currency: str | None = None
     off_grid: bool = False
 
+    @property
+    def tariff_file(self) -> Path | None:
+        """The URDB file that `tariff` names, if it does not list prices."""
+        return checked_path(self.tariff) if self.tariff and self.tariff.lower().endswith(".json") else None
+
     def check(self) -> None:
         """Refuse what cannot be meant, before any file is read."""
         flags = {f"--{name.replace('_', '-')}": value for name, value in vars(self).items() if value is not None}
@@ -44,12 +50,16 @@ class Wishes:
         for flag in ("--tariff", "--prices", "--export-price", "--peak-price"):
             if self.off_grid and flag in flags:
                 raise InputError(f"{flag} needs a grid, so it does not go with --off-grid")
-        if self.tariff is not None:
+        if self.tariff is not None and not self.tariff_file:
             if self.prices:
                 raise InputError("give either --tariff or --prices")
             tariff_bands(self.tariff)
         for role, fixed in {"buy": self.tariff, "sell": self.export_price}.items():
-            if role in self.roles and (self.off_grid or fixed is not None or self.tariff):
+            if self.tariff_file and self.prices:  # Those prices come on top of the rate.
+                fixed = self.export_price if role == "sell" else None
+            else:
+                fixed = self.tariff if fixed is None else fixed
+            if role in self.roles and (self.off_grid or fixed is not None):
                 raise InputError(
                     f"--{role} names a column of prices, so it does not go with --off-grid or a fixed price"
                 )
@@ -66,5 +76,8 @@ def tariff_bands(text: str) -> dict[str, float]:
     with at("--tariff"):
         prices = {to_hours(time): float(price.replace(",", ".")) for time, price in pairs}
         if not pairs or _BAND.sub("", bands) or len(prices) < len(pairs) or max(prices) >= 24:
-            raise InputError(f"cannot read {text!r}. Write one price, or the time at which each starts: '{TARIFF}'")
+            raise InputError(
+                f"cannot read {text!r}. Write one price, or the time at which each starts: '{TARIFF}'. "
+                "A URDB file's name must end in .json"
+            )
     return {clock_text(hours): prices[hours] for hours in sorted(prices)}
