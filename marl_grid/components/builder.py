@@ -86,6 +86,14 @@ class Builder(ABC):
         """
 
     @abstractmethod
+    def regimes(self, a: Linear, b: Linear) -> None:
+        """`exclusive` for sums over many steps, such as a month's use and surplus. Add them in the order of time.
+
+        A long plan takes the side that its relaxation leans to, since binary variables would take too long. What that
+        may lose counts in its gap.
+        """
+
+    @abstractmethod
     def bounds(self, value: Linear) -> tuple[Array, Array]:
         """The least and the most that the bounds of its variables allow an expression to be."""
 

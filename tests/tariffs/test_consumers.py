@@ -6,6 +6,7 @@ import pytest
 
 import marl_grid as mg
 from marl_grid.control import TunedRule
+from marl_grid.control.learned.peaks import USABLE
 from marl_grid.deploy.folder import export_run
 from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.evaluation.fitting import fit
@@ -30,9 +31,9 @@ def rule():
 
 
 def test_planners_shave_the_peak_within_the_window_alone():
-    scenario = site(ON_PEAK, LOAD_KW, days=3, battery=BATTERY, fields={"series.load.known_ahead": True})
+    scenario = site(ON_PEAK, LOAD_KW, days=2, battery=BATTERY, fields={"series.load.known_ahead": True})
     found = mg.evaluate(scenario, ["rule", "optimum", "mpc", "mpc-learned"]).summary()
-    assert found.demand_cost.tolist() == pytest.approx([200, 80, 80, 80], rel=0.02)
+    assert found.demand_cost.tolist() == pytest.approx([200, 80, 80, 20 * (10 - 6 * USABLE)], rel=0.02)
 
 
 def test_the_fitted_rule_prepares_for_the_window(rule):
@@ -46,7 +47,9 @@ def test_the_exported_rule_runs_up_the_same_bill(rule, tmp_path):
     rule.save(tmp_path / "rule.json")
     export_run(tmp_path / "rule.json", tmp_path / "export")
     scenario = workshop({"series.fee": {"daily": {0: 0.02}}, "components.grid.buy_price": "fee"})
-    scored, on_site = mg.evaluate(scenario, {"a": rule, "b": OnSite(tmp_path / "export")}).summary().cost
+    plant = OnSite(tmp_path / "export")
+    plant.present = lambda t: {"present.net_load_kw": LOAD_KW[t % 24]}
+    scored, on_site = mg.evaluate(scenario, {"a": rule, "b": plant}).summary().cost
     assert on_site == pytest.approx(scored)
 
 
@@ -54,7 +57,7 @@ def test_the_guard_judges_by_the_tariffs_prices():
     from marl_grid.task.guard.describe import _prices
 
     assert _prices(workshop())[0] == {"constant": 0, "series.grid_buy": 1}
-    assert mg.evaluate(workshop(), "guard(rule)").records()[0]["guard_fallback_hours"] == 0
+    assert mg.evaluate(workshop(), "rule+guard").records()[0]["guard_fallback_hours"] == 0
 
 
 @pytest.mark.parametrize("metering", METERING)

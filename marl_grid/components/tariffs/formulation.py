@@ -208,7 +208,7 @@ class _Bills:
         builder, (low, high) = self._builder, self._builder.bounds(value)
         above, below = (builder.variables(0.0, np.maximum(most, 0.0), rows=len(low)) for most in (high, -low))
         builder.require(value - above + below, 0.0, 0.0)
-        builder.exclusive(above, below)
+        builder.regimes(above, below)
         builder.minimise(below * 0.01, "tie")
         return above, below
 
@@ -219,7 +219,8 @@ class _Bills:
         parts = builder.variables(0.0, widths, rows=len(widths))
         builder.require(_sum(parts) - amount, 0.0, 0.0)
         if builder.exact and (np.diff(prices) < -1e-12).any():
-            builder.exclusive(widths[:-1] - parts[:-1], parts[1:], likely=True)
+            below = np.tri(len(edges), len(widths))
+            builder.regimes(_times(below, widths - parts), _times(1 - below, parts))
         return parts
 
     def _convex(self, prices: Array, edges: Array, expected: float) -> Array:

@@ -58,6 +58,9 @@ class ComponentBuilder(Builder):
     def exclusive(self, a: Linear, b: Linear, likely: Any = False) -> None:
         self.site.exclusive(a, b, likely)
 
+    def regimes(self, a: Linear, b: Linear) -> None:
+        self.site.regimes(a, b)
+
     def bounds(self, value: Linear) -> tuple[Array, Array]:
         return self.site.span(value)
 

@@ -19,6 +19,8 @@ _TIE = 1e-4
 _NOISE = 1e-6
 _TANGENTS = 17
 _CAREFUL_ROUNDS = 3
+LONG_STEPS = 200
+"""A longer programme chooses its regimes by its relaxation."""
 
 
 class Solution(NamedTuple):
@@ -38,6 +40,7 @@ class Programme:
         self._rows: list[tuple[Linear, Array, Array]] = []
         self._prices: dict[Role, list[Linear]] = {"counted": [], "steering": [], "tie": []}
         self._pairs: list[tuple[Linear, Linear, Array]] = []
+        self._regimes: list[tuple[Linear, Linear]] = []
         self._squares: list[tuple[Linear, Linear, float]] = []
 
     def variables(self, low: Any, high: Any, *, steps: int | None = None, integer: bool = False) -> Linear:
@@ -82,6 +85,35 @@ class Programme:
         if np.any(likely):
             self._separate(*self._pairs[-1], np.broadcast_to(likely, a.shape))
 
+    def regimes(self, a: Linear, b: Linear) -> None:
+        """`exclusive` for two columns of sums over many steps."""
+        if self.steps <= LONG_STEPS:
+            self.exclusive(a, b)
+        elif (both := np.minimum(self.span(a)[1], self.span(b)[1]) > _NOISE).any():
+            self._regimes.append((a[both], b[both]))
+
+    def _choose_regimes(self, deadline: float) -> float:
+        """Hold the smaller side of each pair at zero, in turn. Returns a score that no other choice gets below."""
+        if not self._regimes:
+            return np.inf
+        (cost, constant), (steering, _), (tie, _) = map(self._vector, self._prices)
+        scale, columns = _typical(cost), np.arange(len(cost), dtype=np.int32)
+        self._load(highs := new_solver(), cost / scale, np.zeros_like(self._integer), 0.0)
+        bound = float(cost @ run(highs, deadline - time.monotonic()) + constant)
+        highs.changeColsCost(len(cost), columns, (cost + steering) / scale + _TIE * tie)
+        x = None
+        for a, b in self._regimes:
+            x = run(highs, deadline - time.monotonic()) if x is None else x
+            first = a.at(x) < b.at(x)
+            smaller = a * first + b * ~first
+            self.require(smaller, high=0.0)
+            for indices, weights, offset in zip(smaller.columns, smaller.weights, smaller.offset, strict=True):
+                used = weights != 0
+                highs.addRow(-np.inf, -offset.item(), int(used.sum()), indices[used], weights[used])
+            x = None if (smaller.at(x) > _NOISE).any() else x
+        self._regimes = []
+        return bound
+
     def include(self, other: Programme, weight: float) -> Callable[[Linear], Linear]:
         """Add another programme, with a weight on its costs. Returns what makes one of its expressions this one's."""
         first = len(self._low)
@@ -111,6 +143,7 @@ class Programme:
     def solve(self, seconds: float, relative_gap: float) -> Solution:
         """The best solution, with its proven gap. Raises `SolverError` if there is none, or time runs out."""
         deadline, rounds = time.monotonic() + seconds, 0
+        any_regime = self._choose_regimes(deadline)
         while True:
             (cost, constant), (steering, _), (tie, _) = map(self._vector, self._prices)
             scale = _typical(cost)
@@ -127,7 +160,7 @@ class Programme:
             if not any(where.any() for *_, where in broken):
                 missed = sum(price * (value.at(x) ** 2 - square.at(x)).sum() for value, square, price in self._squares)
                 score = float(cost @ x + constant + missed)
-                return Solution(x, score, max(score + float(steering @ x) - bound, 0.0))
+                return Solution(x, score, max(score + float(steering @ x) - bound, score - any_regime, 0.0))
             rounds += 1
             for a, b, free, where in broken:
                 if where.any():
