@@ -127,7 +127,7 @@ def test_fit_stores_a_rule_that_scores_the_same(cli, tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda data: data.update(version=2), "needs a newer marl-grid"),
+        (lambda data: data.update(version=3), "needs a newer marl-grid"),
         (lambda data: data.pop("format"), "is not a stored rule"),
         (lambda data: data["numbers"].update(resrve=1), "resrve is no number of the rule"),
         (lambda data: data["numbers"].update(reserve="high"), "numbers.reserve"),

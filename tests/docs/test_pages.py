@@ -58,6 +58,7 @@ class Reader:
         Path("data").mkdir()
         for copy in ("data/example-site.csv", "export.csv"):
             shutil.copy(ROOT / "data" / "example-site.csv", copy)
+        shutil.copy(ROOT / "data" / "example-rate.json", "data")
 
     def follow(self, page):
         for block in sorted(blocks(page), key=lambda block: block.language != "csv"):

@@ -16,6 +16,7 @@ from marl_grid.scenario.yaml_file import parse_yaml, read_text
 
 BASES = {"site": "374613c50525", "site-peak": "c1fc56d8515f", "site-off-grid": "399313918afa"}
 BASES |= {"site-2": "f3e85751b331", "site-peak-2": "21afa77a2cdf"}
+BASES |= {"site-tariff": "58f470ac6165", "site-tariff-peak": "d5de14283b63"}
 
 
 def series(site, name, split="test"):
@@ -232,7 +233,7 @@ def test_nothing_is_overwritten_unasked(init, cli, days):
     for out in (["site.yaml"], ["meter.csv", "--force"], [".", "--force"]):
         assert cli("init", "meter.csv", "--out", *out)[0] == 2
     assert Path("site.yaml").read_text() == "mine"
-    assert init("meter.csv", "--force")[0].name == "site-2"
+    assert init("meter.csv", "--force")[0].name == "site"
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import pytest
 
 import marl_grid as mg
 from marl_grid.control import TunedRule
-from marl_grid.control.learned.peaks import USABLE
 from marl_grid.deploy.folder import export_run
 from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.evaluation.fitting import fit
@@ -33,7 +32,7 @@ def rule():
 def test_planners_shave_the_peak_within_the_window_alone():
     scenario = site(ON_PEAK, LOAD_KW, days=2, battery=BATTERY, fields={"series.load.known_ahead": True})
     found = mg.evaluate(scenario, ["rule", "optimum", "mpc", "mpc-learned"]).summary()
-    assert found.demand_cost.tolist() == pytest.approx([200, 80, 80, 20 * (10 - 6 * USABLE)], rel=0.02)
+    assert found.demand_cost.tolist() == pytest.approx([200, 80, 80, 80], rel=0.02)
 
 
 def test_the_fitted_rule_prepares_for_the_window(rule):

@@ -40,7 +40,6 @@ def test_the_optimums_plan_costs_what_the_simulator_bills(seed, tmp_path, monkey
 
     monkeypatch.setattr(programme, "LONG_STEPS", 0)  # as a long episode is planned, without binary variables
     quick = scores(scenario, "optimum")["optimum"]
-    print("Q", seed, best["cost"], quick["cost"], quick["optimality_gap"])
     assert quick["cost"] == pytest.approx(best["cost"], rel=0.02)
     if quick["optimality_gap"] is not None:
         assert quick["planned_cost"] == pytest.approx(quick["cost"], rel=1e-6)

@@ -92,7 +92,7 @@ class Rule:
 
     def _with_whole_prices(self, readings: Values) -> Values:
         """The readings, with the grid's own prices added to its tariff's. One that is not published stays as it is."""
-        whole = {}
+        whole: dict[str, Any] = {}
         for name, added in (self._grid or {}).get("added", {}).items():
             if name in readings and added:
                 coming = added.replace("now.", "forecast.", 1) if isinstance(added, str) else added
@@ -239,7 +239,7 @@ class Rule:
 
         keep = level("keep") + sum(numbers[f"keep_at_{at}"] * np.maximum(1 - abs(hour - at) / 6, 0.0) for at in KNOTS)
         keep, filled, saved, backup_filled = np.minimum(keep, 1.0), numbers["reserve"], 0.0, 0.0
-        cheap_hours = 0.0
+        cheap_hours: Any = 0.0
         if self._grid and isinstance(buy := self._grid["buy"], str):
             price, low, high = self._prices(readings, state, buy)
             limit = low + numbers["cheap_share"] * (high - low) + 1e-9
