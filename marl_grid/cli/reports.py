@@ -16,7 +16,7 @@ from marl_grid.core.locks import locked_folder
 if TYPE_CHECKING:
     from marl_grid.report.result import Result
 
-_CASES = "worst-*.yaml"
+_CASES, _SURVIVAL = "worst-*.yaml", "survival-*.csv"
 _log = logging.getLogger("marl_grid")
 
 
@@ -46,6 +46,7 @@ def save_report(result: Result, folder: Path, scenario: str) -> Path:
     with staging(folder) as stage:
         page = folder / result.save(stage).name
         new = list(stage.glob(_CASES))
+        stale = sorted(table for table in folder.glob(_SURVIVAL) if not (stage / table.name).exists())
         for case in new:
             write_atomically(case, _sealed(case.name, case.read_bytes()))
     earlier = sorted(set(folder.glob(_CASES)) - {folder / case.name for case in new})
@@ -53,7 +54,7 @@ def save_report(result: Result, folder: Path, scenario: str) -> Path:
         for case in earlier:
             if _is_as_written(case) and case.resolve() not in files_of(scenario):
                 case.unlink()
-    if kept := [case.name for case in earlier if case.exists()]:
+    if kept := [case.name for case in (*earlier, *stale) if case.exists()]:
         _log.warning("These files in %s are kept, but are not part of this report: %s.", folder, ", ".join(kept))
     return page
 

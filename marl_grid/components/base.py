@@ -98,7 +98,8 @@ class Component(Spec):
     def derate(self, low: Any, high: Any, share: Array) -> tuple[Any, Any]:
         """The limits when only a share of the rating is left."""
         xp, (least, most) = self.array_namespace(low, high, share), self.ranges()["power_kw"]
-        return xp.clip(low, least * share, most * share), xp.clip(high, least * share, most * share)
+        floor, ceiling = least * share, most * share
+        return xp.minimum(xp.maximum(low, floor), ceiling), xp.minimum(xp.maximum(high, floor), ceiling)
 
     def request(self, own: Signals, context: Context, setting: Array | None) -> Any:
         """The power it goes for when none is commanded. `setting` is a command that is not a power, if it takes one."""

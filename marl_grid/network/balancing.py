@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid.components.base import TINY_KW, Component, total
+from marl_grid.components.base import TINY_KW, UNLIMITED_KW, Component, total
 from marl_grid.core.base import Array
 from marl_grid.network.base import Injections, Limits
 from marl_grid.network.orders import BalancingCommand, Order, Relays, component_of
@@ -211,9 +211,12 @@ class Balancer:
     def _outage(self, flows: Injections, relays: Relays, shares: Mapping[str, Array]) -> Array:
         """Where the storage could not carry, for long enough, the critical load that grids and generators cannot."""
         parts, zero = self._parts, np.zeros(flows.imbalance_kw.shape)
+        imported = sum((flows.limits[name][1] for name in self._grids), zero)
+        if imported.min() >= UNLIMITED_KW:
+            return zero > 0
         left = {name: shares[name].mean(axis=1, keepdims=True) for name in self._generators if name in shares}
         rated = (parts[n].ranges()["power_kw"][1] * parts[n].count * left.get(n, 1.0) for n in self._generators)
-        generated, imported = sum(rated, zero), sum((flows.limits[name][1] for name in self._grids), zero)
+        generated = sum(rated, zero)
         uncovered = self._demand(flows)[1] - generated - imported
         peak = uncovered < (imported if self._grids else generated)
         return uncovered >= np.maximum(np.where(peak, relays.peak_kw, relays.outage_kw), TINY_KW)

@@ -15,6 +15,7 @@ from marl_grid.sim.plant import Plant
 
 UNAVAILABLE, FAILED, FAILED_TO_START = 1.0, 2.0, 3.0
 """The values of a unit's private signal `_fault`, which is 0 while it is in service."""
+_NARROW, _BLOCK = 512, 32
 
 Faults = dict[str, Signals]
 """The signals that tell of each component that can fail whether its units are in service."""
@@ -34,6 +35,7 @@ class Failures:
         """Whether anything fails: in all worlds, or by a mask (worlds, 1)."""
         self.seeds: Array | None = None
         """Seeds that take the place of the episodes', (worlds, 1)."""
+        self._blocks: dict[str, tuple[Array, Array, Array]] = {}
 
     def start(self, seeds: Array) -> Faults:
         """The faults before the first step."""
@@ -50,7 +52,7 @@ class Failures:
         for name, rates in self.rates.items():
             fault = before[name]["_fault"]
             if rates.failures_per_hour or rates.repairs_per_hour:
-                draw = self._draw(seeds, name, "step", t) / self._hours
+                draw = self._step_draw(seeds, name, t) / self._hours
                 fails = (draw < rates.failures_per_hour) & self.enabled
                 fault = np.where(fault > 0, fault * (draw >= rates.repairs_per_hour), fails * FAILED)
             starts = {key: before[name][key] for key in ("_starts", "_called")} if rates.start_failure else {}
@@ -83,6 +85,17 @@ class Failures:
                 own |= _state(own["_fault"] + fails * FAILED_TO_START) | {"_starts": own["_starts"] + fails}
                 failed = failed or bool(fails.any())
         return failed
+
+    def _step_draw(self, seeds: Array, name: str, t: Array) -> Array:
+        """A step's draws. In a narrow batch those of the next steps are made with them, which takes little longer."""
+        if t.size * len(self._units[name]) > _NARROW:
+            return self._draw(seeds, name, "step", t)
+        used = seeds if self.seeds is None else self.seeds
+        made_for, first, block = self._blocks.get(name, (None, t, t))
+        if made_for is not used or (ahead := t - first).min() < 0 or ahead.max() >= _BLOCK:
+            block, ahead = self._draw(seeds, name, "step", t + np.arange(_BLOCK)[:, None, None]), 0 * t
+            self._blocks[name] = used, t, block
+        return block[ahead[:, 0], np.arange(len(t))]
 
     def _draw(self, seeds: Array, name: str, what: str, counter: Any) -> Array:
         units = self._units[name]

@@ -51,7 +51,7 @@ def test_repairs_hold_the_long_run_share():
 def test_draws_depend_on_neither_the_controller_nor_the_batch_nor_the_rating():
     fails = {"count": 3, "mean_hours_to_failure": 9, "mean_hours_to_repair": 3}
     first, second = (day(load=load(30), grid=grid(), diesel=diesel(**fails, max_kw=kw)) for kw in (10, 20))
-    assert (states(first, rest, seeds=range(9))[:, [7]] == states(second, on_and_off, seeds=[7])).all()
+    assert (states(first, rest, seeds=range(900))[:, [7]] == states(second, on_and_off, seeds=[7])).all()
 
 
 def test_each_start_can_fail_but_an_outage_takes_only_one():

@@ -157,6 +157,10 @@ def test_the_command(cli, tmp_path):
     assert sum(cause["probability"] for cause in rule["causes"]) == pytest.approx(1 - rule["survival_probability"])
     saved = pd.read_csv(tmp_path / "out" / "survival-outages.csv")
     assert saved[saved.controller == "rule"].survived.mean() == pytest.approx(rule["survival_probability"])
+    assert (
+        "not part of this report: survival-causes.csv"
+        in cli("evaluate", path, "-c", "rule", "--out", tmp_path / "out")[2]
+    )
     text = cli(*words)[1]
     assert f"{rule['survival_probability']:.4f}" in text and rule["causes"][0]["cause"] in text and "\nFeb " in text
 
