@@ -153,13 +153,13 @@ def _shading(fill: str) -> dict[str, Any]:
     return {"type": "rect", "fillcolor": fill, "line": {"width": 0}, "layer": "below"}
 
 
-def heat_map(sweep: Sweep, title: str, scale: Array) -> Figure:
+def heat_map(sweep: Sweep, title: str, scale: Array, scale_title: str) -> Figure:
     """A sweep, with a dot in each cell that fails and a ring on the breaking point. Colours span `scale`."""
     span = np.nan_to_num(scale, posinf=0.0, neginf=0.0)
     cells: Figure = {"type": "heatmap", "x": sweep.starts, "y": sweep.severities, "z": list(map(listed, sweep.values))}
     cells |= {"zmin": span.min(), "zmax": max(span.max(), span.min() + 1e-9), "xgap": 1, "ygap": 1, "name": ""}
     cells |= {"colorscale": [[0, "#f4f6f9"], [0.5, "#f2b36b"], [1, "#c9392f"]]}
-    cells |= {"colorbar": {"title": {"text": sweep.metric, "side": "right"}, "thickness": 12}}
+    cells |= {"colorbar": {"title": {"text": html.escape(scale_title), "side": "right"}, "thickness": 12}}
     marks: dict[str, tuple[list[Any], Figure]] = {
         "breaks": (np.argwhere(sweep.fails).tolist(), {"size": 5}),
         "breaking point": (list(filter(None, [sweep.breaking_cell])), {"size": 17, "symbol": "circle-open"}),

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +15,16 @@ from marl_grid.control.policy import Policy
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
 from marl_grid.evaluation.study import Run, Study, no_effects
-from marl_grid.report import damage, figures
+from marl_grid.evaluation.survival import Survival
+from marl_grid.report import bills, damage, figures, site, survival
 from marl_grid.report.causes import cause_of
 from marl_grid.report.cautions import cautions
+from marl_grid.report.labels import lower, metric_label
+from marl_grid.report.opening import Advice
 from marl_grid.report.page import render
 from marl_grid.report.records import ABSOLUTE, GUARD_METRICS, headline_metrics, per_episode, stress_metrics
 from marl_grid.report.standing import deserves_green, rival_of, subjects, tone
+from marl_grid.report.tables import Column, Table, text_column
 from marl_grid.report.verdict import verdict
 
 FORESIGHT = {
@@ -26,13 +33,20 @@ FORESIGHT = {
     "forecast": "knows future inputs",
     "full": "knows the future",
 }
+_FEW_METRICS, _METRICS_A_TABLE = 3, 7
 
 
-def report(study: Study) -> str:
-    """The page."""
+def report(study: Study, outages: Survival | None = None) -> str:
+    """The page. `outages` is a survival study of the same controllers."""
     scenario, stamps = study.scenario, study.scenario.timeline(study.split).stamps
-    compared = [name for name in dict.fromkeys((supply_metric(scenario), main_metric(scenario))) if _moves(study, name)]
+    own, advice = scenario.for_split(study.split), Advice(study, outages)
     harm, findings, subject, calm = damage.damage(study), verdict(study), subjects(study)[0], study.runs[0].episodes
+    coverage, tags = (
+        advice.coverage(advice.chosen),
+        {name: FORESIGHT[study.foresight(name)] for name in study.controllers},
+    )
+    other = advice.bills(advice.reference) if advice.reference else None
+    survivors = {name: (outages, name) for name in (advice.chosen, *study.controllers)} if outages else {}
     return render(
         "report.html.j2",
         study=study,
@@ -40,7 +54,16 @@ def report(study: Study) -> str:
         episodes=len(calm),
         days=(stamps[calm.start.min()], stamps[(calm.start + calm.length).max() - 1]),
         per_episode=per_episode(study),
-        cautions=cautions(study),
+        summary=advice.summary(),
+        cautions=[*cautions(study), *advice.doubts()],
+        equipment=site.equipment(scenario, study.split),
+        tariffs=site.tariffs(scenario, study.split),
+        assumptions=site.assumptions(scenario, study.split, coverage),
+        chosen=advice.chosen,
+        bills=bills.section(
+            advice.bills(advice.chosen), advice.chosen, other, f"Bill with {advice.reference}", own.currency
+        ),
+        survival=survival.section(survivors, "Controller"),
         damage=harm,
         damage_tone=tone(study, harm, study.controllers),
         meaning=damage.meaning(study),
@@ -49,25 +72,78 @@ def report(study: Study) -> str:
         deserving=deserves_green(study, subject),
         notes=[*no_effects(study), *study.method()],
         rows={(run.controller, run.stressor): run.means for run in study.runs},
-        tags={name: FORESIGHT[study.foresight(name)] for name in study.controllers},
-        headline=headline_metrics(study),
-        scores=[*(name for name in ABSOLUTE if name not in scenario.metrics), *stress_metrics(study)],
-        compared=compared,
+        tags=tags,
+        plainly=lambda text: _plainly(study, text),
+        label=lambda metric: metric_label(metric, own),
+        headline=_table(study, [study.run(name) for name in study.controllers], headline_metrics(study), tags),
+        scores=_scores(study, tags),
+        own_tables=_own_tables(study, tags),
+        compared=_compared(study),
         subject=subject,
         rival=rival_of(study, subject) if study.mode != "search" else None,
         line=line,
         views=_views(study),
         causes=[(run, cause) for run in study.runs if (cause := cause_of(study, run))],
-        guarded=_guarded(study),
-        guard_metrics=GUARD_METRICS,
+        guarded=_table(study, [run for run in study.runs if GUARD_METRICS[0] in run.means], GUARD_METRICS, tags),
         maps=_maps(study),
         rewards=_rewards(study),
         learning=_learning(study),
     )
 
 
-def _moves(study: Study, metric: str) -> bool:
-    return metric == main_metric(study.scenario) or any(run.means[metric] > 1e-9 for run in study.runs)
+def _plainly(study: Study, text: str) -> str:
+    """A verdict with words for the names of metrics. A requirement stays as it was typed."""
+
+    def in_words(found: re.Match[str]) -> str:
+        if found[0] in (*study.controllers, *study.stressors) or not any(found[0] in run.means for run in study.runs):
+            return found[0]
+        label = metric_label(found[0], study.scenario.for_split(study.split))
+        return lower(label.name) + {"": "", "%": " as a share"}.get(label.unit, f" in {label.unit}")
+
+    return re.sub(r"(?<![\w./:])[a-z0-9]+_\w+\b(?![<>=/])", in_words, text)
+
+
+def _compared(study: Study) -> list[str]:
+    """The metrics that each get a table under stress: supply and cost unless always zero, and a few of the user's."""
+    own = study.scenario.for_split(study.split)
+    names = dict.fromkeys((supply_metric(own), main_metric(own)))
+    names = dict.fromkeys(name for name in names if any(abs(run.means[name]) > 1e-9 for run in study.runs))
+    return [*names, *([] if _shares_tables(study) else _own_metrics(study))]
+
+
+def _own_metrics(study: Study) -> list[str]:
+    names = study.scenario.for_split(study.split).metrics
+    return [name for name in names if not all(math.isnan(run.means[name]) for run in study.runs)]
+
+
+def _shares_tables(study: Study) -> bool:
+    return study.mode == "search" or len(_own_metrics(study)) > _FEW_METRICS
+
+
+def _own_tables(study: Study, tags: Mapping[str, str]) -> list[Table]:
+    """The user's metrics side by side, where they get no tables of their own."""
+    names = _own_metrics(study) if _shares_tables(study) else []
+    groups = (names[first : first + _METRICS_A_TABLE] for first in range(0, len(names), _METRICS_A_TABLE))
+    return [_table(study, study.runs, group, tags) for group in groups]
+
+
+def _table(study: Study, runs: Sequence[Run], metrics: Sequence[str], tags: Mapping[str, str]) -> Table:
+    """The means of some runs."""
+    columns = [text_column("Controller", [run.controller for run in runs])]
+    if any(run.stressor for run in runs):
+        columns.append(text_column("Stressor", [run.stressor or "none" for run in runs]))
+    for label in (metric_label(name, study.scenario.for_split(study.split)) for name in metrics):
+        values = [run.means.get(label.key, math.nan) for run in runs]
+        columns.append(Column(label, ["" if math.isnan(value) else label.show(value) for value in values]))
+    return Table(columns, [tags[run.controller] for run in runs])
+
+
+def _scores(study: Study, tags: Mapping[str, str]) -> Table | None:
+    """The resilience scores, unless no stressed episode has any shortfall."""
+    own = study.scenario.for_split(study.split)
+    runs = [study.run(name, stressor) for stressor in study.stressors for name in study.controllers]
+    metrics = [*(name for name in ABSOLUTE if name not in own.metrics), *stress_metrics(study)]
+    return _table(study, runs, metrics, tags) if any(run.means[supply_metric(own)] > 1e-9 for run in runs) else None
 
 
 def _views(study: Study) -> dict[str, Any]:
@@ -95,10 +171,6 @@ def _chooser(drawn: list[dict[str, Any]]) -> dict[str, Any]:
     return labels | {"figures": drawn}
 
 
-def _guarded(study: Study) -> list[Run]:
-    return [run for run in study.runs if GUARD_METRICS[0] in run.means]
-
-
 def _maps(study: Study) -> dict[str, Any] | None:
     """The heat maps of a sweep, the worst first. Those of one stressor share their scale."""
     if study.mode != "sweep":
@@ -109,9 +181,14 @@ def _maps(study: Study) -> dict[str, Any] | None:
     for (name, case), sweep in sweeps.items():
         alike = [other.values for key, other in sweeps.items() if key[1] == case and other.metric == sweep.metric]
         title = " and ".join(f"{part.kind} {part.target}" for part in study.stressors[str(case)])
-        figure = figures.heat_map(sweep, title, np.concatenate(alike))
+        figure = figures.heat_map(sweep, title, np.concatenate(alike), _scale_title(study, sweep.metric))
         drawn.append({"controller": name, "case": case, "figure": figure})
     return _chooser(drawn)
+
+
+def _scale_title(study: Study, metric: str) -> str:
+    label = metric_label(metric.removeprefix("worst:"), study.scenario.for_split(study.split))
+    return str(label._replace(unit="share") if label.unit == "%" else label)
 
 
 def _rewards(study: Study) -> figures.Figure | None:

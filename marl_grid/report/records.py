@@ -57,15 +57,15 @@ def record(study: Study, run: Run) -> dict[str, Any]:
         found["search"] = {"start": study.starts(run.episodes)[0].isoformat()} | run.case.record()
     if study.requirements:
         found["unmet"] = [str(need) for failed, need, _ in study.unmet() if failed is run]
-    return _strict(found)
+    return strict(found)
 
 
-def _strict(value: Any) -> Any:
+def strict(value: Any) -> Any:
     """JSON has neither NaN nor infinity."""
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_strict(item) for item in value]
+        return [strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -19,13 +19,8 @@ from marl_grid.evaluation.study import Study
 from marl_grid.report import damage, records
 from marl_grid.report.cases import case_files
 from marl_grid.report.cautions import cautions
+from marl_grid.report.tables import spreadsheet
 from marl_grid.report.verdict import verdict
-
-
-def _csv(table: pd.DataFrame) -> str:
-    for column in {"controller", "stressor"} & set(table):  # a spreadsheet must not take a name for a formula
-        table[column] = table[column].astype("string").str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
-    return table.to_csv(index=False)
 
 
 class Result:
@@ -102,9 +97,12 @@ class Result:
 
         Returns the first. A site without a tariff has no `bills.csv`.
         """
-        files = {"summary.json": json.dumps(self.records(), indent=2) + "\n", "episodes.csv": _csv(self.episodes())}
+        files = {
+            "summary.json": json.dumps(self.records(), indent=2) + "\n",
+            "episodes.csv": spreadsheet(self.episodes()),
+        }
         if has_tariff(self._study):
-            files["bills.csv"] = _csv(self.bills())
+            files["bills.csv"] = spreadsheet(self.bills())
         for name, text in (files | case_files(self._study)).items():
             write_atomically(Path(folder, name), text)
         return self.to_html(Path(folder, "report.html"))

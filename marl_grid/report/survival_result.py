@@ -15,6 +15,7 @@ from marl_grid.evaluation.study import Study
 from marl_grid.evaluation.survival import Survival
 from marl_grid.evaluation.survival.text import as_text
 from marl_grid.report.result import Result
+from marl_grid.report.tables import spreadsheet
 
 
 class SurvivalResult(Result):
@@ -36,12 +37,16 @@ class SurvivalResult(Result):
     def unmet(self) -> list[str]:
         return self.survival.unmet()
 
+    def to_html(self, path: str | os.PathLike[str]) -> Path:
+        from marl_grid.report.html import report
+
+        write_atomically(Path(path), report(self._study, self.survival))
+        return Path(path)
+
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Also write `survival-curve.csv`, `survival-map.csv`, `survival-causes.csv` and `survival-outages.csv`."""
         for name in ("curve", "map", "causes", "outages"):
-            table = getattr(self.survival, name)
-            names = table["controller"].astype("string").str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
-            write_atomically(Path(folder, f"survival-{name}.csv"), table.assign(controller=names).to_csv(index=False))
+            write_atomically(Path(folder, f"survival-{name}.csv"), spreadsheet(getattr(self.survival, name)))
         return super().save(folder)
 
     def __str__(self) -> str:

@@ -45,8 +45,9 @@ def test_the_first_screen_says_what_broke_and_gives_the_verdict(browser_page, tm
     damage = browser_page.inner_text("#damage")
     assert "rule fails in 40 of 40 stressed episodes" in damage
     assert "at 02:00: 6.000 kWh unserved, of which the stressor adds 6.000 kWh, up to 2.000 kW, and 3h to" in damage
-    boxes = [browser_page.locator(section).bounding_box() for section in ("#damage", "#verdict")]
-    assert boxes[0]["y"] < boxes[1]["y"] < 900 - boxes[1]["height"]
+    summary = browser_page.locator("#summary")
+    assert "Run the site with rule" in summary.inner_text() and "loses load in 40 of 40 trials" in summary.inner_text()
+    assert summary.bounding_box()["y"] + summary.bounding_box()["height"] < 900
     lines = browser_page.locator("#episode .figure").first.evaluate("box => box.data")
     assert next(line["y"] for line in lines if line["name"] == "imbalance") == [0, 0, -2, -2, -2, 0, 0]
 
