@@ -19,9 +19,11 @@ from .envs.parallel import parallel_env as parallel_env
 from .envs.single import gym_env as gym_env
 from .envs.single import vector_env as vector_env
 from .report.result import Result as Result
+from .report.sizing.result import Sizing as Sizing
 from .runs.train import train as train
 from .scenario.loader import load as load
 from .scenario.schema import Scenario as Scenario
 from .sim.command import Command as Command
 from .studies.search.scripts import rllib_config as rllib_config
 from .studies.search.search import tune as tune
+from .studies.sizing.size import size as size

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from marl_grid._version import __version__
-from marl_grid.cli import bench, demo, evaluate, export, fit, init, inspect, profiles, scenarios, train, tune
+from marl_grid.cli import bench, demo, evaluate, export, fit, init, inspect, profiles, scenarios, size, train, tune
 from marl_grid.cli.streams import guarded_errors, guarded_output
 from marl_grid.core.errors import InputError
 
@@ -28,6 +28,7 @@ app.command()(train.train)
 app.command()(fit.fit)
 app.command()(evaluate.evaluate)
 app.command()(evaluate.stress)
+app.command()(size.size)
 app.command()(tune.tune)
 app.command()(export.export)
 app.command()(bench.bench)

@@ -10,13 +10,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from marl_grid.core.errors import WriteError
-from marl_grid.core.files import staging, write_atomically, writing
+from marl_grid.core.files import checked_path, staging, write_atomically, writing
 from marl_grid.core.locks import locked_folder
 
 if TYPE_CHECKING:
     from marl_grid.report.result import Result
+    from marl_grid.report.sizing.result import Sizing
 
-_CASES, _SURVIVAL = "worst-*.yaml", "survival-*.csv"
+_CASES = "worst-*.yaml"
+_TABLES = ("episodes.csv", "bills.csv", "survival-*.csv", "designs.csv")
+"""Those that only some reports have."""
 _log = logging.getLogger("marl_grid")
 
 
@@ -45,8 +48,7 @@ def save_report(result: Result, folder: Path, scenario: str) -> Path:
 
     with staging(folder) as stage:
         page = folder / result.save(stage).name
-        new = list(stage.glob(_CASES))
-        stale = sorted(table for table in folder.glob(_SURVIVAL) if not (stage / table.name).exists())
+        new, others = list(stage.glob(_CASES)), _other_tables(folder, stage)
         for case in new:
             write_atomically(case, _sealed(case.name, case.read_bytes()))
     earlier = sorted(set(folder.glob(_CASES)) - {folder / case.name for case in new})
@@ -54,9 +56,49 @@ def save_report(result: Result, folder: Path, scenario: str) -> Path:
         for case in earlier:
             if _is_as_written(case) and case.resolve() not in files_of(scenario):
                 case.unlink()
-    if kept := [case.name for case in (*earlier, *stale) if case.exists()]:
-        _log.warning("These files in %s are kept, but are not part of this report: %s.", folder, ", ".join(kept))
+    _note_kept(folder, [*earlier, *others])
     return page
+
+
+@contextmanager
+def sizing_folder(out: Path, scenario: str, controller: str) -> Iterator[Path]:
+    """Hold a folder for `size`, which replaces or removes the chosen design of an earlier `size` and nothing else."""
+    from marl_grid.control.registry import names_in
+    from marl_grid.report.sizing.result import CHOSEN, TABLE
+    from marl_grid.scenario.loader import files_of
+
+    with report_folder(out) as folder:
+        inputs = {*files_of(scenario), *(checked_path(name).resolve() for name in names_in(controller) if name)}
+        if (folder / TABLE).is_dir():
+            raise WriteError(f"cannot write {folder / TABLE}: it is a folder")
+        for path in (folder / name for name in CHOSEN if (folder / name).exists()):
+            if not (folder / TABLE).exists() or path.is_dir() or inputs & {path.resolve(), path.resolve().parent}:
+                raise WriteError(f"{path} would be replaced. Move it, or choose another --out.")
+        yield folder
+
+
+def save_sizing(result: Sizing, folder: Path) -> Path:
+    """Replace the report in a held folder, and return its page."""
+    from marl_grid.report.sizing.result import CHOSEN
+
+    with staging(folder) as stage:
+        page = folder / result.save(stage).name
+        stale = [folder / name for name in CHOSEN if not (stage / name).exists()]
+        others = _other_tables(folder, stage)
+    with writing(folder):
+        for path in stale:
+            path.unlink(missing_ok=True)
+    _note_kept(folder, others)
+    return page
+
+
+def _other_tables(folder: Path, stage: Path) -> list[Path]:
+    return sorted(path for pattern in _TABLES for path in folder.glob(pattern) if not (stage / path.name).exists())
+
+
+def _note_kept(folder: Path, paths: list[Path]) -> None:
+    if kept := [path.name for path in paths if path.exists()]:
+        _log.warning("These files in %s are kept, but are not part of this report: %s.", folder, ", ".join(kept))
 
 
 def _sealed(name: str, text: bytes) -> bytes:

@@ -1,1 +1,1 @@
-"""A private local Ray, and joining a cluster. Private: the public names are those of `marl_grid`."""
+"""A private local Ray, clusters, and mapping work over them. Private: the public names are those of `marl_grid`."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from marl_grid import control
@@ -41,13 +41,18 @@ _PREFIXES = {"sb3": "from_sb3", "rllib": "from_rllib"}
 _PART = re.compile(r"(\w+(?:,\w+)*)=(.+)", re.DOTALL)
 
 
-def controller_for(given: ControllerLike, scenario: Scenario) -> Controller:
-    """The checked controller for a function of observations, or for anything that `--controller` takes."""
+def controller_for(
+    given: ControllerLike, scenario: Scenario, known: Mapping[str, Controller] | None = None
+) -> Controller:
+    """The checked controller for a function of observations, or for anything that `--controller` takes.
+
+    A name in `known` stands for that controller, also within a mix or before a filter.
+    """
     if not isinstance(given, str | os.PathLike):
         controller = _of_object(given)
         controller.check(scenario)
         return settled(controller, scenario)
-    controller = _find(name := os.fspath(given), scenario)
+    controller = _find(name := os.fspath(given), scenario, known or {})
     with at(name):
         controller.check(scenario)
     return settled(controller, scenario)
@@ -71,7 +76,28 @@ def _of_object(given: object) -> Controller:
     )
 
 
-def _find(name: str, scenario: Scenario) -> Controller:
+def names_in(text: str) -> list[str]:
+    """The names of the controllers and filters in anything that `--controller` takes."""
+    if any(checked_path(path).exists() for path in (text, text.partition(":")[2]) if path):
+        return [text]
+    return [part[2] if (part := _PART.fullmatch(word)) else word for word in text.split("+")]
+
+
+def stored_among(names: Iterable[str]) -> dict[str, Controller]:
+    """The controllers of those names that stand for a file or a folder."""
+    found = {}
+    for name in filter(None, names):
+        prefix, _, path = name.partition(":")
+        if name not in ("rule", *CLASSES) and checked_path(name).exists():
+            found[name] = _open(name)
+        elif prefix in _PREFIXES and path and checked_path(path).exists():
+            found[name] = getattr(control, _PREFIXES[prefix])(path)
+    return found
+
+
+def _find(name: str, scenario: Scenario, known: Mapping[str, Controller]) -> Controller:
+    if name in known:
+        return known[name]
     if name == GUARD and not checked_path(name).exists():
         raise InputError("the guard wraps a controller, as in rule+guard or RUN+guard")
     if name == "rule":
@@ -86,7 +112,7 @@ def _find(name: str, scenario: Scenario) -> Controller:
     if prefix in _PREFIXES and path and checked_path(path).exists():
         return getattr(control, _PREFIXES[prefix])(path)
     if "+" in name or _PART.fullmatch(name):
-        return _combined(name)
+        return _combined(name, known)
     if prefix in _PREFIXES and not IMPORT_PATH.fullmatch(name):
         raise FileError(f"{name}: there is no file or folder {path}")
     if IMPORT_PATH.fullmatch(name):
@@ -115,10 +141,10 @@ def _open(name: str) -> Controller:
     return Policy.load(name)
 
 
-def _combined(text: str) -> Controller:
+def _combined(text: str, known: Mapping[str, Controller]) -> Controller:
     """`pv,load=RUN+rule` is a mix, and `rule+guard` or `rule+module:Class` puts a filter behind what precedes it."""
     parts: dict[ControllerLike, list[str]] = {}
-    rest: list[str] = []
+    rest: list[ControllerLike] = []
     filters: list[Filter | str] = []
     for word in text.split("+"):
         if not word:
@@ -128,9 +154,9 @@ def _combined(text: str) -> Controller:
         elif filters:
             raise InputError(f"{text}: the filters must come last")
         elif part := _PART.fullmatch(word):
-            parts.setdefault(part[2], []).extend(part[1].split(","))
+            parts.setdefault(known.get(part[2], part[2]), []).extend(part[1].split(","))
         else:
-            rest.append(word)
+            rest.append(known.get(word, word))
     if len(rest) != 1:
         raise InputError(
             f"{text} is no file or folder. As a mix it needs exactly one controller without a list of components, "

@@ -16,6 +16,7 @@ from marl_grid.profiles.splits import SPLITS, Splits, check_held_out
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.scenario import checks, editing
 from marl_grid.scenario.checks import at, explain
+from marl_grid.scenario.economics import Economics
 from marl_grid.scenario.metric_names import taken_names
 from marl_grid.scenario.scaling import resolve_agents
 from marl_grid.scenario.search import SearchSpec
@@ -82,6 +83,8 @@ class Scenario(Plant):
     """The defaults of `train`."""
     search: SearchSpec = SearchSpec()
     """The defaults of `tune`."""
+    economics: Economics = Economics()
+    """Capital costs, lifetimes and the discount rate, for `size`."""
 
     _source: dict[str, Any] = PrivateAttr(default_factory=dict)
     _timelines: dict[str, Timeline] = PrivateAttr(default_factory=dict)
@@ -112,6 +115,7 @@ class Scenario(Plant):
                 for text in getattr(self.splits, split).stressors:
                     self.stressor(text)
         self.make_filters()
+        self.economics.prices(self)
         return self
 
     @property

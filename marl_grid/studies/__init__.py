@@ -1,1 +1,1 @@
-"""Work over many runs: searches and seeds. Private: the public names are those of `marl_grid`."""
+"""Work over many runs: searches, seeds and sizing. Private: the public names are those of `marl_grid`."""

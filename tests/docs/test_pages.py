@@ -14,6 +14,7 @@ from jsonschema import Draft7Validator
 import marl_grid as mg
 from marl_grid.control.genetic import Genetic
 from marl_grid.evaluation.fitting import fit
+from marl_grid.evaluation.survival import run_survival
 from marl_grid.scenario.json_schema import json_schema
 from marl_grid.scenario.yaml_file import parse_yaml
 from tests.docs import shell
@@ -26,6 +27,7 @@ ONLY_CHECKED = re.compile(
     r"|^marl-grid (tune|bench|demo)\b|searches/"  # starts Ray or takes minutes, and has tests of its own
 )
 SHORT_TEST = {"splits.test.episode": "4d", "splits.test.max_episodes": 1}
+SHORT_SIZING = {"splits.test.periods": "[2016-08-01, 2016-08-01]", "splits.train.periods": "[2016-07-04, 2016-07-05]"}
 SHORT_TRAINING = {
     "splits.validation.episode": "1d",
     "splits.validation.max_episodes": 2,
@@ -43,6 +45,9 @@ def shortened(words):
     if words[1] == "train":
         budget = [] if "--resume" in words and "--minutes" not in words else ["--steps", "1024"]
         return [*words, *budget, *flags(SHORT_TRAINING), *(["--seeds", "2"] if "--seeds" in words else [])]
+    if words[1] == "size":
+        budget = ["--steps", "1024", *flags(SHORT_TRAINING)] if "train" in words else []
+        return [*words, *budget, "--samples", "24", "--survival", "2h", *flags(SHORT_SIZING)]
     if words[1] not in ("evaluate", "stress") or "worst-" in words[2]:
         return words
     samples = ["--samples", "32"] if {"--samples", "--sweep", "--search"} & set(words) else []
@@ -170,7 +175,23 @@ def components(reader, page, monkeypatch):
     assert tank.advance(heat, names["context"], tank.limits(heat, names["context"])[0])["heat_kwh"].item() == 12
 
 
+def sizing(reader, page, monkeypatch):
+    """Its YAML is from the two examples, and the design that it names for the clinic survives as it says."""
+    shutil.copytree(ROOT / "examples", "examples", ignore=shutil.ignore_patterns("*.py", "custom", "mqtt"))
+    lines = {line for name in ("business", "clinic") for line in Path(f"examples/{name}.yaml").read_text().splitlines()}
+    for block in blocks(page):
+        if block.language == "yaml":
+            assert set(block.code.splitlines()) <= lines
+        else:
+            reader.take(block)
+    assert all("Recommendation" in Path(name, "report.html").read_text() for name in ("business", "clinic"))
+    clinic = mg.load("examples/clinic.yaml", {"parameters": {"pv_kwp": 30, "battery_kwh": 15, "generators": 2}})
+    chance = run_survival(clinic, "rule", "72h", lole=False).summary["survival_probability"][0]
+    assert chance >= 0.99 and f"stays on throughout is {chance:.1%}" in " ".join(page.read_text().split())
+
+
 WITH_MORE_TO_CHECK = {
+    DOCS / "sizing.md": sizing,
     DOCS / "tutorial.md": tutorial,
     DOCS / "python.md": python_api,
     DOCS / "scenarios.md": scenarios,

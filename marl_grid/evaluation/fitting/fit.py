@@ -68,6 +68,11 @@ def _fit(scenario: Scenario) -> Fitted:
 
     # A reserve pays only in an outage, so then the last check needs the stressed episodes too.
     check, candidates = trials if facts.outages else split_trials(scenario), np.array([values, space.plain])
+    return _best_of(candidates, scenario, check, site, space)
+
+
+def _best_of(candidates: Array, scenario: Scenario, check: Trials, site: Site, space: Space) -> Fitted:
+    """The rule with the best of some sets of numbers, or with none if none of them matches `rule`."""
     rule_score = float(check.scores(rule_for(check.scenario))[0])
     scores = _scores(check, site, space, candidates)
     if not math.isfinite(rule_score):

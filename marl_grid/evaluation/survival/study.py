@@ -55,7 +55,7 @@ def run_survival(
         require: Limits on the columns of the summary, such as `survival_probability>=0.99`.
         lole: Whether to find LOLE and EENS too.
     """
-    own, steps = scenario.for_split(split), _steps(duration, scenario.for_split(split))
+    own, steps = scenario.for_split(split), outage_steps(duration, scenario.for_split(split))
     check_whole("seed", seed, 0, 2**32 - 1)
     if samples is not None:
         check_whole("samples", samples, 1, MAX_SAMPLES)
@@ -140,7 +140,8 @@ def _plans_ahead(controller: Controller) -> bool:
     return solves(controller) and controller.foresight == "full" and not controller._wrapped()
 
 
-def _steps(duration: str | float, scenario: Scenario) -> int:
+def outage_steps(duration: str | float, scenario: Scenario) -> int:
+    """The checked length of an outage."""
     with at("survival"):
         hours = to_hours(duration)
     if isinstance(hours, bool) or not isinstance(hours, numbers.Real) or not 0 < float(hours) < math.inf:
