@@ -37,7 +37,8 @@ def one_equals_first_of_two(scenario, steps=60):
 
 @pytest.mark.parametrize("name", builtins())
 def test_every_builtin_scenario(name):
-    scenario = mg.load(name, {"splits.train.episode": 24 * mg.load(name).hours})
+    calm = {"splits.train.stressors": None} if name == "factory-continuous" else {}  # They come later in the day.
+    scenario = mg.load(name, {"splits.train.episode": 24 * mg.load(name).hours} | calm)
     assert one_equals_first_of_two(scenario) == (name not in ON_ARRAYS)
 
 
