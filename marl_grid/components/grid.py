@@ -292,14 +292,15 @@ class Grid(Component):
     def check(self, series: Mapping[str, Array], currency: str) -> None:
         for key in ("buy_price", "sell_price", "tariff_buy_price") if currency in _CURRENCIES_NEAR_A_EURO else ():
             typical = float(np.median(np.abs(series.get(key, getattr(self, key, 0.0)))))
+            name = "the tariff's energy price" if key == "tariff_buy_price" else key
             if typical > 5:
                 raise InputError(
-                    f"{key} is typically {typical:.4g} {currency} a kWh, which looks like a price per MWh or in cents. "
-                    "Scale it by 0.001 or 0.01, or name the scenario's currency"
+                    f"{name} is typically {typical:.4g} {currency} a kWh, which looks like a price per MWh "
+                    "or in cents. Scale it by 0.001 or 0.01, or correct the scenario's currency"
                 )
             if 0 < typical < 1e-3:
                 raise InputError(
-                    f"{key} is typically {typical:.3g} {currency} a kWh, which looks like a price per Wh. "
+                    f"{name} is typically {typical:.3g} {currency} a kWh, which looks like a price per Wh. "
                     "Scale it by 1000"
                 )
         if np.median(np.asarray(series.get("co2_kg_per_kwh", self.co2_kg_per_kwh))) > 5:

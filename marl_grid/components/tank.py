@@ -86,6 +86,11 @@ class Tank(Spec):
             raise InputError("give the consumption either as litres_per_kwh or as a curve")
         if self.curve and ((np.diff(self.curve, axis=0) < 1e-6).any() or (self.curve[0][0] and not self.curve[0][1])):
             raise InputError("curve: the shares and the litres an hour must both rise from point to point")
+        if (self.litres_per_kwh or 0) > 10:
+            raise InputError(
+                f"litres_per_kwh is {self.litres_per_kwh:g}, which looks like grams or millilitres. "
+                "A diesel generator burns about 0.3"
+            )
         if (self.start_litres or 0) > self.capacity_litres:
             raise InputError(
                 f"start_litres ({self.start_litres:g}) is above capacity_litres ({self.capacity_litres:g})"

@@ -1,7 +1,8 @@
 """From the episodes of a split to the figures of a year.
 
 Each total is scaled by the hours of a year over the hours of the episodes. A monthly demand charge is billed in full
-for any month that an episode touches, so it is scaled by 12 over the number of those bills.
+for any month that an episode touches, so it is scaled by 12 over the number of those bills. A monthly fixed charge
+is scaled to 12 months, however long the simulated ones are.
 """
 
 from __future__ import annotations
@@ -34,6 +35,8 @@ class Coverage:
     episodes: int
     bills: int
     """The calendar months that each episode touches, added up."""
+    month_shares: float
+    """The shares of those months that the episodes hold, added up."""
     days: int
     """The different dates."""
     months: tuple[int, ...]
@@ -42,14 +45,17 @@ class Coverage:
     @classmethod
     def of(cls, scenario: Scenario, split: str, episodes: Episodes) -> Coverage:
         """That of some episodes of a split."""
-        stamps = scenario.timeline(split).stamps.to_numpy()
+        line, hours = scenario.timeline(split), scenario.for_split(split).hours
+        stamps = line.stamps.to_numpy()
         month, ends = stamps.astype("M8[M]").astype(int), episodes.start + episodes.length
         starting, ending = (np.bincount(rows, minlength=len(stamps)) for rows in (episodes.start, ends))
         used = np.cumsum(starting - ending) > 0
+        elapsed = np.append(0.0, np.cumsum(hours / 24 / line.stamps.days_in_month.to_numpy()))
         return cls(
-            hours=float(episodes.length.sum() * scenario.for_split(split).hours),
+            hours=float(episodes.length.sum() * hours),
             episodes=len(episodes),
             bills=int((month[ends - 1] - month[episodes.start] + 1).sum()),
+            month_shares=float((elapsed[ends] - elapsed[episodes.start]).sum()),
             days=len(np.unique(stamps[used].astype("M8[D]"))),
             months=tuple(np.unique(month[used] % 12 + 1).tolist()),
         )
@@ -81,19 +87,21 @@ def monthly_charges(scenario: Scenario) -> list[str]:
 
 def year_of(scenario: Scenario, coverage: Coverage, means: Mapping[str, float]) -> Year:
     """The year that the metrics' means per episode stand for."""
-    by_hours, by_bills = coverage.episodes * HOURS / coverage.hours, coverage.episodes * 12 / coverage.bills
+    grids = [part for part in scenario.components.values() if isinstance(part, Grid)]
+    by_hours = coverage.episodes * HOURS / coverage.hours
+    factors = dict.fromkeys(monthly_charges(scenario), coverage.episodes * 12 / coverage.bills)
+    if {grid.tariff.fixed_per for grid in grids if grid.tariff and grid.tariff.fixed} == {"month"}:
+        factors["fixed_cost"] = coverage.episodes * 12 / coverage.month_shares
     names = [name for name in means if name.endswith("_cost") and name not in scenario.metrics]
-    monthly = monthly_charges(scenario)
     parts = {
-        name: means[name] * (by_bills if name in monthly else by_hours)
+        name: means[name] * factors.get(name, by_hours)
         for name in names
         if not name.startswith((TAIL_PREFIX, "reward_", "planned_"))
     }
-    connected = any(isinstance(part, Grid) for part in scenario.components.values())
     return Year(
-        cost=means["cost"] * by_hours + sum(means[name] * (by_bills - by_hours) for name in monthly),
+        cost=means["cost"] * by_hours + sum(means[name] * (factor - by_hours) for name, factor in factors.items()),
         parts=parts,
-        bill=sum(parts.get(name, 0.0) for name in BILL) if connected else math.nan,
+        bill=sum(parts.get(name, 0.0) for name in BILL) if grids else math.nan,
         unserved_kwh=means["unserved_kwh"] * by_hours,
     )
 

@@ -13,6 +13,7 @@ from marl_grid.core.text import printable
 from marl_grid.evaluation.metrics import definitions
 from marl_grid.evaluation.resilience.scores import EXTREMES
 from marl_grid.evaluation.study import Study
+from marl_grid.evaluation.yearly import Coverage, monthly_charges
 
 
 def cautions(study: Study) -> list[str]:
@@ -21,6 +22,7 @@ def cautions(study: Study) -> list[str]:
         *_training(study),
         *_wrong_formulations(study),
         *_joined_periods(study),
+        *_repeated_demand_charges(study),
         *_out_of_reach(study),
         *hidden_failures(study),
         *_infinities(study),
@@ -81,6 +83,18 @@ def _joined_periods(study: Study) -> Iterator[str]:
                 f"days, from {first}, so the means are not per period. For one episode for each period, {way}."
             )
             return
+
+
+def _repeated_demand_charges(study: Study) -> Iterator[str]:
+    """Episodes that cut a month into parts, each of which pays the whole month's charge on its peak."""
+    if not monthly_charges(study.scenario.for_split(study.split)):
+        return
+    coverage = Coverage.of(study.scenario, study.split, study.episodes)
+    if coverage.days_a_bill < 20 and coverage.days > coverage.days_a_bill * len(coverage.months):
+        yield (
+            f"A month's demand charge counts in full for each episode, but these hold {coverage.days_a_bill:.3g} days "
+            "of a month on average. So their costs add up to more than the real bills. Use whole months as episodes."
+        )
 
 
 def _out_of_reach(study: Study) -> Iterator[str]:

@@ -217,7 +217,10 @@ def assumptions(scenario: Scenario, split: str, coverage: Coverage) -> Facts:
         return facts
     scaled = f"The totals of those {coverage.hours:,.0f} hours are scaled to the {HOURS:,} of a year."
     if monthly_charges(own):
-        scaled += f" Demand charges are 12 times the mean of the {counted(coverage.bills, 'monthly bill')}."
+        bills = (
+            "those of the one monthly bill" if coverage.bills == 1 else f"the mean of {coverage.bills} monthly bills"
+        )
+        scaled += f" Demand charges are 12 times {bills}."
     facts.append(("Yearly figures", scaled))
     if price := own.bus.unserved_price:
         shed = f", or {_plain(own.bus.shed_price)} if it is not critical" if own.bus.shed_price is not None else ""

@@ -90,3 +90,9 @@ def test_an_infinite_metric_is_named():
 def test_an_episode_that_ends_before_its_stressor_is_pointed_out(at, warned):
     result = mg.stress(periods([["2023-01-02", "2023-01-09"]], "7d"), "rule", f"outage grid at {at} for 2h")
     assert ("starts after the end of 1 of the 2 episodes" in str(result)) == warned
+
+
+@pytest.mark.parametrize(("episode", "warned"), [("7d", True), (None, False)])
+def test_a_demand_charge_that_each_part_of_a_month_pays_is_pointed_out(episode, warned):
+    charged = periods(MONTHS[:1], episode).override({"components.grid.peak_price": 10})
+    assert ("more than the real bills" in str(mg.evaluate(charged, "idle"))) == warned

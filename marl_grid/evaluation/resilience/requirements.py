@@ -43,6 +43,8 @@ class Requirement:
             raise InputError(f"requirement {text!r}: {unknown('metric', metric, known)}")
         if found["every"] and metric in TAILS:
             raise InputError(f"requirement {text!r}: {metric} is no figure of one episode. Write worst:{TAILS[metric]}")
+        if metric.startswith("survival_probability") and limit > 1:
+            raise InputError(f"requirement {text!r}: a probability is at most 1. Write {limit / 100:g} or {limit:g}%")
         return cls(metric, found["relation"], limit, bool(found["every"]))
 
     def __str__(self) -> str:

@@ -81,13 +81,14 @@ def _close_calls(found: Comparison) -> Iterator[str]:
     ]
     if any(design is found.cheapest for design in open_):
         yield (
-            f"Design {found.featured.number} meets the required chance of survival too narrowly to be sure. More "
-            "--samples would tell."
+            f"Design {found.featured.number} meets the required chance of survival too narrowly to be sure. "
+            "Simulating more outages would tell."
         )
     if others := [design for design in open_ if design is not found.cheapest]:
         which = counted(len(others), "cheaper design" if found.cheapest else "design")
         yield (
-            f"The required chance of survival is missed by {which} too narrowly to be sure. More --samples would tell."
+            f"The required chance of survival is missed by {which} too narrowly to be sure. "
+            "Simulating more outages would tell."
         )
 
 

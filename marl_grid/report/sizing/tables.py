@@ -108,5 +108,5 @@ def _column(heading: Label, values: Sequence[float], found: Comparison) -> Colum
 
 def _tag(found: Comparison, design: Design) -> str:
     on_front = len(found.front) > 1 and any(other is design for other in found.front)
-    tags = ["cheapest"] * (design is found.cheapest) + ["front"] * on_front + ["fails"] * bool(found.unmet(design))
+    tags = ["chosen"] * (design is found.cheapest) + ["front"] * on_front + ["fails"] * bool(found.unmet(design))
     return ", ".join(tags)

@@ -146,8 +146,6 @@ def _requirements(
                 raise InputError("it needs outages. Give their length with --survival")
             if need.metric in SAVINGS and not priced:
                 raise InputError("it needs the prices of the equipment. Give them under economics.capital")
-            if need.metric.startswith("survival_probability") and need.limit > 1:
-                raise InputError(f"a probability is at most 1. Write {need.limit / 100:g} or {need.limit:g}%")
     return needs
 
 
