@@ -48,7 +48,7 @@ LEARNERS = {
     "gradient-own-bill": Learner("own-bill", "gradient", steps=1_500_000),
     "ppo": Learner("model-free", "ppo"),
     "mappo": Learner("model-free", "mappo"),
-    "sac": Learner("model-free", "sac", steps=150_000),
+    "sac": Learner("model-free", "sac", steps=80_000),
 }
 
 
