@@ -15,7 +15,12 @@ from marl_grid.profiles.datasets import dataset_file
 
 EXAMPLE = Path(__file__).parents[2] / "data" / "example-site.csv"
 QUICK = {"splits.validation.episode": "2d", "splits.test.episode": "2d", "splits.test.max_episodes": 4}
-QUICK |= {"training.steps": 7680, "training.gradient.worlds": 16, "training.validations": 1}
+QUICK |= {
+    "training.steps": 7680,
+    "training.gradient.worlds": 16,
+    "training.validations": 1,
+    "splits.train.synthetic": 0,
+}
 
 
 def household(folder: Path) -> Path:

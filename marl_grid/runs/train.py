@@ -201,7 +201,8 @@ def _settled(spec: TrainingSpec, earlier: RunRecord | None, address: str | None,
     if given.keys() & {"steps", "minutes"}:
         chosen |= {"steps": None, "minutes": None}
     runners, learners = (given.get(key, getattr(spec, key)) for key in _REMOTE)
-    samples = spec.model_copy(update={"algo": (chosen | given)["algo"]}).block != "gradient"
+    algo = (chosen | given)["algo"]  # A misspelt name is refused later, with the nearest right one.
+    samples = (spec.model_copy(update={"algo": algo}).block if ":" in str(algo) else algo) != "gradient"
     if address is not None and not (runners or learners):
         given["runners" if samples else "learners"] = 1
     elif runners > 0 and not samples:

@@ -105,7 +105,7 @@ def test_a_spread_of_the_training_days_is_an_aid_too():
 
 
 def test_every_number_shows_in_the_words():
-    fitted = TunedRule.fit(time_of_use(**{"components.grid.peak_price": 10}))._fitted
+    fitted = TunedRule.fit(time_of_use(**{"components.grid.tariff": {"demand": {"all": {"price": 10}}}}))._fitted
     numbers = dict.fromkeys(PLAIN, 0.5) | {"last_hours": 2.0}
     words = sentences(fitted.model_copy(update={"numbers": numbers}))
     for name in PLAIN:

@@ -44,6 +44,7 @@ def shortened(words):
     """A command with a tiny budget. Later flags override earlier ones."""
     if words[1] == "train":
         budget = [] if "--resume" in words and "--minutes" not in words else ["--steps", "1024"]
+        budget += flags({"training.imitation_steps": 300, "training.hardening.searches": 1}) * ("--harden" in words)
         return [*words, *budget, *flags(SHORT_TRAINING), *(["--seeds", "2"] if "--seeds" in words else [])]
     if words[1] == "size":
         budget = ["--steps", "1024", *flags(SHORT_TRAINING)] if "train" in words else []

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SCENARIOS = {"everything": everything, "site": site} | {
     name: lambda name=name: mg.load(name, {"splits.train.episode": 24 * mg.load(name).hours}) for name in builtins()
 }
+SCENARIOS["factory-continuous"] = lambda: mg.load("factory-continuous")  # Its stressors need whole days.
 
 
 @pytest.mark.parametrize("make", SCENARIOS.values(), ids=SCENARIOS)

@@ -268,13 +268,13 @@ def test_training_mixes_real_days_with_days_fitted_to_the_training_days_alone(in
     true = days(20)
     true.to_csv("meter.csv")
     site, _ = init("meter.csv")
-    sim = site.simulator("train", 200)
+    sim = site.override({"splits.train.set": None}).simulator("train", 200)  # without the spread of the PV
     sim.reset(episodes := sim.timeline.draw(np.arange(200)))
     for name, values in sim.outlook(sim.timeline.steps, stressed=False).series.items():
         real = np.isin(values[..., 0], sim.timeline.tables[name]).all(axis=0)
         assert (real == (~episodes.synthetic | (name in ("buy", "sell")))).all()
         assert values[:, episodes.synthetic].mean() == pytest.approx(sim.timeline.tables[name].mean(), rel=0.1)
-    assert 70 < episodes.synthetic.sum() < 130 and not site.timeline("test").models
+    assert 20 < episodes.synthetic.sum() < 60 and not site.timeline("test").models
 
     true.loc[str(site.splits.validation.periods[0][0]) :] *= 5
     true.to_csv("other.csv")

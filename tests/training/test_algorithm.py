@@ -116,7 +116,7 @@ def test_a_run_that_the_clock_cut_short_resumes_to_the_unbroken_one():
     ("algo", "groups", "message"),
     [
         ("td3", DISCRETE, r"discrete actions of agent 'switch'. Use: mappo, ppo, dqn\."),
-        ("dqn", CONTINUOUS, r"continuous actions of agent 'dial'. Use: mappo, ppo, td3, sac\."),
+        ("dqn", CONTINUOUS, r"continuous actions of agent 'dial'. Use: mappo, ppo, td3, sac, gradient\."),
         ("sac", MIXED, r"Use: mappo, ppo\."),
     ],
 )
