@@ -59,7 +59,7 @@ def test_the_report_on_designs(browser_page, tmp_path):
     assert "battery\t500 EUR per kWh\t10\t0\t4,000" in page.inner_text("#assumptions")
     assert f"{best['bills'][0]['total']:.2f}" in page.locator("#bills tr", has_text="Jan 2023").inner_text()
     assert "Net present value (EUR)" in page.locator("#designs th").all_inner_texts()
-    assert page.inner_text("#designs tr.marked").startswith("3 cheapest")
+    assert page.inner_text("#designs tr.marked").startswith("3 chosen")
     assert all(page.locator(f"{section} .main-svg").count() for section in ("#bills", "#survival", "#designs"))
     check_layout(page)
 
