@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from marl_grid.cli.options import JsonOption, ScenarioArg, SeedOption, SetOption
-from marl_grid.cli.reports import report_folder, save_report
+from marl_grid.cli.reports import exit_if_unmet, report_folder, save_report
 
 if TYPE_CHECKING:
     from marl_grid.report.result import Result
@@ -126,6 +126,4 @@ def present(result: Result, as_json: bool, out: Path | None, scenario: str) -> N
     typer.echo(json.dumps(result.records(), indent=2) if as_json else str(result))
     if out is not None:
         typer.echo(f"Report: {save_report(result, out, scenario)}", err=True)
-    if unmet := result.unmet():
-        typer.echo("\n".join(f"Failed: {sentence}" for sentence in unmet), err=True)
-        raise typer.Exit(1)
+    exit_if_unmet(result)

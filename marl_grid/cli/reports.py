@@ -1,4 +1,4 @@
-"""The folder that a command writes its report in."""
+"""The folder that a command writes its report in, and the status that it ends with."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import typer
 
 from marl_grid.core.errors import WriteError
 from marl_grid.core.files import checked_path, staging, write_atomically, writing
@@ -90,6 +92,13 @@ def save_sizing(result: Sizing, folder: Path) -> Path:
             path.unlink(missing_ok=True)
     _note_kept(folder, others)
     return page
+
+
+def exit_if_unmet(result: Result | Sizing) -> None:
+    """Name the requirements that a result fails, and exit with status 1 if there are any."""
+    if unmet := result.unmet():
+        typer.echo("\n".join(f"Failed: {sentence}" for sentence in unmet), err=True)
+        raise typer.Exit(1)
 
 
 def _other_tables(folder: Path, stage: Path) -> list[Path]:

@@ -11,7 +11,7 @@ import typer
 from typer import Option
 
 from marl_grid.cli.options import JsonOption, ScenarioArg, SeedOption, SetOption
-from marl_grid.cli.reports import save_sizing, sizing_folder
+from marl_grid.cli.reports import exit_if_unmet, save_sizing, sizing_folder
 from marl_grid.cli.train import AddressOption
 
 
@@ -90,6 +90,4 @@ def size(
         typer.echo(json.dumps(result.record(), indent=2) if as_json else str(result))
         if out is not None:
             typer.echo(f"Report: {save_sizing(result, out)}", err=True)
-    if unmet := result.unmet():
-        typer.echo("\n".join(f"Failed: {sentence}" for sentence in unmet), err=True)
-        raise typer.Exit(1)
+    exit_if_unmet(result)

@@ -13,11 +13,9 @@ from marl_grid.control.outside.policy import Trained
 from marl_grid.control.registry import ControllerLike, controller_for, label_of
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.scenario.schema import Scenario
-from marl_grid.sim.command import Command, component_of
+from marl_grid.sim.command import CHANNELS, Command, component_of
 from marl_grid.task.filters import checked_command, merged_results
 from marl_grid.task.view import View, declared, greatest, view_for
-
-_CHANNELS = ("power_kw", "share", "reactive_kvar", "reactive_share", "setting", "shed")
 
 Orders = tuple[tuple[str, ...], ...]
 
@@ -83,7 +81,7 @@ class Mix(Controller):
         ]
         mixed = Command(shed_kw=commands[self._lead].shed_kw, relays=commands[self._lead].relays)
         for command, held in zip(commands, self._held, strict=True):
-            for channel in _CHANNELS:
+            for channel in CHANNELS:
                 getattr(mixed, channel).update(item for item in getattr(command, channel).items() if item[0] in held)
         choices = [self._orders(command) for command in commands]
         orders = [_woven(chosen, self._held) for chosen in itertools.product(*choices)]

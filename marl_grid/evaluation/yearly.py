@@ -65,6 +65,11 @@ class Coverage:
         """The mean length of the parts of months."""
         return self.hours / 24 / self.bills
 
+    @property
+    def has_short_bills(self) -> bool:
+        """Whether those parts are too short to stand for a month's demand charge."""
+        return self.days_a_bill < 20
+
 
 @dataclass(frozen=True)
 class Year:

@@ -90,7 +90,7 @@ def _repeated_demand_charges(study: Study) -> Iterator[str]:
     if not monthly_charges(study.scenario.for_split(study.split)):
         return
     coverage = Coverage.of(study.scenario, study.split, study.episodes)
-    if coverage.days_a_bill < 20 and coverage.days > coverage.days_a_bill * len(coverage.months):
+    if coverage.has_short_bills and coverage.days > coverage.days_a_bill * len(coverage.months):
         yield (
             f"A month's demand charge counts in full for each episode, but these hold {coverage.days_a_bill:.3g} days "
             "of a month on average. So their costs add up to more than the real bills. Use whole months as episodes."

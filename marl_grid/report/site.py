@@ -240,7 +240,7 @@ def doubts(scenario: Scenario, coverage: Coverage, gifted_kwh: Array) -> Iterato
             f"The yearly figures are scaled up from {counted(coverage.days, 'day')} in {months}. "
             "Other days and seasons may differ widely."
         )
-    if monthly_charges(scenario) and coverage.days_a_bill < 20:
+    if monthly_charges(scenario) and coverage.has_short_bills:
         yield (
             f"Each monthly demand charge is taken over only {_plain(coverage.days_a_bill)} days on average, so it is "
             "too low. Simulate whole months."

@@ -11,13 +11,13 @@ from typing import Any
 import pandas as pd
 
 from marl_grid.evaluation.survival import Survival
+from marl_grid.evaluation.survival.result import PROBABILITY
 from marl_grid.report import figures
 from marl_grid.report.labels import Label, percent
 from marl_grid.report.site import listed
 from marl_grid.report.tables import Column, Table, text_column
 from marl_grid.scenario.schema import Scenario
 
-_CHANCE = "survival_probability"
 _MOST_CAUSES = 6
 _LOSSES_FOR_A_MAP = 50
 """A map of fewer random losses would show only where chance put them."""
@@ -36,14 +36,14 @@ def _of(table: pd.DataFrame, controller: str) -> pd.DataFrame:
 def label(found: Survival, key: str) -> Label:
     """The label of a column of a study's summary."""
     name = f"Chance to last {found.hours:g} hours"
-    labels = [Label(_CHANCE, name, "%"), Label("survival_hours", "Mean time survived", "h"), *_ADEQUACY]
-    labels += [Label(f"{_CHANCE}_{end}", f"{name}, {end} estimate", "%") for end in ("low", "high")]
+    labels = [Label(PROBABILITY, name, "%"), Label("survival_hours", "Mean time survived", "h"), *_ADEQUACY]
+    labels += [Label(f"{PROBABILITY}_{end}", f"{name}, {end} estimate", "%") for end in ("low", "high")]
     return next(each for each in labels if each.key == key)
 
 
 def chance(found: Survival, controller: str) -> float:
     """A controller's survival probability."""
-    return float(_of(found.summary, controller)[_CHANCE].iloc[0])
+    return float(_of(found.summary, controller)[PROBABILITY].iloc[0])
 
 
 def risk(found: Survival, controller: str, scenario: Scenario) -> Iterator[str]:
@@ -53,10 +53,10 @@ def risk(found: Survival, controller: str, scenario: Scenario) -> Iterator[str]:
         any(p.bus_role == "grid" for p in scenario.components.values()),
     )
     event = f"If the grid fails for {found.hours:g} hours" if connected else f"In any {found.hours:g} hours"
-    low, high = row[f"{_CHANCE}_low"], row[f"{_CHANCE}_high"]
+    low, high = row[f"{PROBABILITY}_low"], row[f"{PROBABILITY}_high"]
     doubt = f" (likely between {percent(low)} and {percent(high)})" if low < high else ""
-    yield f"{event}, the chance that the critical load stays on throughout is {percent(row[_CHANCE])}{doubt}."
-    if row[_CHANCE] < 0.5:
+    yield f"{event}, the chance that the critical load stays on throughout is {percent(row[PROBABILITY])}{doubt}."
+    if row[PROBABILITY] < 0.5:
         yield f"On average it lasts {row['survival_hours']:.1f} hours."
     causes = _of(found.causes, controller)
     if len(causes) and row["survival_hours"]:
@@ -69,11 +69,11 @@ def section(shown: Mapping[str, tuple[Survival, str]], heading: str) -> dict[str
         return None
     (title, (first, controller)), *_ = shown.items()
     rows = [_of(found.summary, name).iloc[0] for found, name in shown.values()]
-    share = label(first, _CHANCE)
-    ends = [(row[f"{_CHANCE}_low"], row[f"{_CHANCE}_high"]) for row in rows]
+    share = label(first, PROBABILITY)
+    ends = [(row[f"{PROBABILITY}_low"], row[f"{PROBABILITY}_high"]) for row in rows]
     columns = [
         text_column(heading, list(shown)),
-        Column(share, [share.show(row[_CHANCE]) for row in rows]),
+        Column(share, [share.show(row[PROBABILITY]) for row in rows]),
         Column(
             Label("interval", "95% interval", "%"),
             [" to ".join(map(share.show, it)) * bool(it[0] < it[1]) for it in ends],
@@ -92,7 +92,7 @@ def section(shown: Mapping[str, tuple[Survival, str]], heading: str) -> dict[str
         "table": Table(columns),
         "has_adequacy": bool(adequacy),
         "curve": _curve(shown) if first.hours > 1 else None,
-        "map": _map(_of(first.map, controller)) if 0 < rows[0][_CHANCE] < 1 and shows_a_pattern else None,
+        "map": _map(_of(first.map, controller)) if 0 < rows[0][PROBABILITY] < 1 and shows_a_pattern else None,
         "causes": _causes(_of(first.causes, controller)),
         "notes": first.notes,
     }
@@ -100,7 +100,11 @@ def section(shown: Mapping[str, tuple[Survival, str]], heading: str) -> dict[str
 
 def _curve(shown: Mapping[str, tuple[Survival, str]]) -> figures.Figure:
     data = [
-        {"x": curve["hours"].tolist(), "y": figures.listed(100 * curve[_CHANCE].to_numpy()), "name": html.escape(title)}
+        {
+            "x": curve["hours"].tolist(),
+            "y": figures.listed(100 * curve[PROBABILITY].to_numpy()),
+            "name": html.escape(title),
+        }
         | {"mode": "lines", "showlegend": True, "line": {"color": figures.colour(at + 1)}}
         for at, (title, (found, name)) in enumerate(shown.items())
         for curve in [_of(found.curve, name)]
@@ -110,7 +114,7 @@ def _curve(shown: Mapping[str, tuple[Survival, str]]) -> figures.Figure:
 
 
 def _map(cells: pd.DataFrame) -> figures.Figure:
-    grid = 100 * cells.pivot(index="month", columns="hour", values=_CHANCE)
+    grid = 100 * cells.pivot(index="month", columns="hour", values=PROBABILITY)
     heat: figures.Figure = {
         "type": "heatmap",
         "x": grid.columns.tolist(),

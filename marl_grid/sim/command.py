@@ -10,6 +10,9 @@ from marl_grid.network.orders import Order, Relays, component_of
 
 __all__ = ["Command", "Order", "Relays", "component_of"]
 
+CHANNELS = ("power_kw", "share", "reactive_kvar", "reactive_share", "setting", "shed")
+"""The fields of a command that hold a value for each component."""
+
 
 @dataclass
 class Command:
@@ -41,5 +44,4 @@ class Command:
     def names(self) -> set[str]:
         """The components that it names."""
         ordered = (component_of(entry) for order in (self.order or (), *self.modes) for entry in order)
-        channels = self.power_kw, self.share, self.reactive_kvar, self.reactive_share, self.setting, self.shed
-        return set(ordered).union(*channels)
+        return set(ordered).union(*(getattr(self, channel) for channel in CHANNELS))

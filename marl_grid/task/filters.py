@@ -13,7 +13,7 @@ from marl_grid.components.context import check_shape
 from marl_grid.core.base import Array, InputError, Spec, unknown
 from marl_grid.core.notes import warn_once
 from marl_grid.core.plugins import resolve
-from marl_grid.sim.command import Command
+from marl_grid.sim.command import CHANNELS, Command
 from marl_grid.sim.plant import Name, Plant
 from marl_grid.sim.simulator import Simulator
 from marl_grid.task.agent import AgentSpec
@@ -111,7 +111,7 @@ def checked_command(command: Command, author: object, plant: Plant, worlds: int)
         raise InputError(f"{who} must return a marl_grid.Command, not {command!r:.80}")
     for name in command.names() - plant.components.keys():
         raise InputError(f"a command of {who}: {unknown('component', name, plant.components)}")
-    for channel in "power_kw", "share", "reactive_kvar", "reactive_share", "setting", "shed":
+    for channel in CHANNELS:
         for name, value in getattr(command, channel).items():
             part = plant.components[name]
             if getattr(value, "shape", None) != (worlds, part.count):

@@ -10,11 +10,11 @@ from marl_grid.control.loop import ClosedLoop
 from marl_grid.core import draws
 from marl_grid.core.base import Array
 from marl_grid.evaluation.resilience.intervals import mean_interval
+from marl_grid.evaluation.yearly import HOURS
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 
 FIGURES = ("lole_hours_per_year", "eens_kwh_per_year", "critical_lole_hours_per_year", "critical_eens_kwh_per_year")
-_YEAR_HOURS = 8760
 
 
 class Replicates:
@@ -47,7 +47,7 @@ class Replicates:
 
     def figures(self) -> dict[str, tuple[float, float, float]]:
         """Each figure's mean, and the ends of its 95% interval. Those are NaN if too few replicates lost anything."""
-        yearly = self._lost.reshape(len(FIGURES), 1 + self._count, -1).sum(axis=2) * (_YEAR_HOURS / self._steps)
+        yearly = self._lost.reshape(len(FIGURES), 1 + self._count, -1).sum(axis=2) * (HOURS / self._steps)
         if not self._count:
             return {name: (float(values[0]),) * 3 for name, values in zip(FIGURES, yearly, strict=True)}
         found, weights = {}, np.full(self._count, 1 / self._count)
