@@ -18,3 +18,10 @@ AlgoOption = Annotated[
     str | None,
     typer.Option("--algo", help="mappo, ppo, gradient, td3, sac, dqn or module:Class. By default the scenario's."),
 ]
+AddressOption = Annotated[
+    str | None, typer.Option("--address", metavar="ADDR", help="A Ray cluster: its head's HOST:PORT, or auto.")
+]
+WorkersOption = Annotated[
+    int | None,
+    typer.Option("--workers", min=1, help="Processes that share the work. By default 1, or all the CPUs of a cluster."),
+]

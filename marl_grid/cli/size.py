@@ -10,9 +10,8 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from marl_grid.cli.options import JsonOption, ScenarioArg, SeedOption, SetOption
+from marl_grid.cli.options import AddressOption, JsonOption, ScenarioArg, SeedOption, SetOption, WorkersOption
 from marl_grid.cli.reports import exit_if_unmet, save_sizing, sizing_folder
-from marl_grid.cli.train import AddressOption
 
 
 def size(
@@ -54,9 +53,7 @@ def size(
             help="Size with perfect foresight too, on all designs or none. By default on those near the best.",
         ),
     ] = None,
-    workers: Annotated[
-        int | None, Option(help="Designs to work on at once, through Ray. Default: 1, or all of a cluster's CPUs.")
-    ] = None,
+    workers: WorkersOption = None,
     address: AddressOption = None,
     split: Annotated[str, Option(help="train, validation or test.")] = "test",
     seed: SeedOption = 0,

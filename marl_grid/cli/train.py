@@ -10,11 +10,8 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from marl_grid.cli.options import AlgoOption, ScenarioArg, SetOption
+from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SetOption
 
-AddressOption = Annotated[
-    str | None, Option("--address", metavar="ADDR", help="A Ray cluster: its head's HOST:PORT, or auto.")
-]
 HardenOption = Annotated[
     bool | None,
     Option("--harden/--no-harden", help="Train under stressors, sensor faults and the worst cases found so far."),
