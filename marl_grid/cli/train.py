@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SetOption
+from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SetOption, WorkersOption
 
 HardenOption = Annotated[
     bool | None,
@@ -33,6 +33,7 @@ def train(
     resume: Annotated[bool, Option("--resume", help="Continue RUN from its last checkpoint.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the run in RUN.")] = False,
     address: AddressOption = None,
+    workers: WorkersOption = None,
     runners: Annotated[int | None, Option(help="Ray processes that sample. By default the scenario's.")] = None,
     learners: Annotated[int | None, Option(help="Ray processes that learn. By default the scenario's.")] = None,
     overrides: SetOption = None,
@@ -52,13 +53,13 @@ def train(
     options: dict[str, Any] = {"algo": algo, "harden": harden, "steps": steps, "minutes": minutes, "started": started}
     options |= {"resume": resume, "overwrite": overwrite, "address": address, "runners": runners, "learners": learners}
     if seeds:
-        summary = train_seeds(site, out, range(seed or 0, (seed or 0) + seeds), **options)
+        summary = train_seeds(site, out, range(seed or 0, (seed or 0) + seeds), workers=workers, **options)
         typer.echo(f"Trained {seeds} seeds into {out}. Their best policies on validation, as mean (95% interval):")
         for name, metric in summary["metrics"].items():
             if metric["interval"]:
                 typer.echo("  {:<24}{:.5g} ({:.5g} to {:.5g})".format(name, metric["mean"], *metric["interval"]))
     else:
-        _, run = train_with_record(site, out=out, seed=seed, **options)
+        _, run = train_with_record(site, out=out, seed=seed, workers=workers, **options)
         typer.echo(
             f"Trained {run.algo} for {run.steps:,} steps in {run.wall_seconds:.0f} s. "
             f"The best policy, from step {run.best.steps:,}, is in {out}."

@@ -22,7 +22,9 @@ from marl_grid.scenario.schema import Scenario
 FILE, FORMAT, VERSION = "seeds.json", "marl-grid seeds", 1
 
 
-def train_seeds(scenario: Scenario, out: str, seeds: Sequence[int], started: float, **options: Any) -> dict[str, Any]:
+def train_seeds(
+    scenario: Scenario, out: str, seeds: Sequence[int], started: float, workers: int | None = None, **options: Any
+) -> dict[str, Any]:
     """Train into `out/seed-K`, one seed after another. Returns the summary, which is also written to `out`."""
     with _held(out) as place:
         runs = []
