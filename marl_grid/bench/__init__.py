@@ -18,6 +18,13 @@ class Benchmark(NamedTuple):
     unit: str
     higher_is_better: bool = True
     rounds: int = 5
+    workers: tuple[int, int] | None = None
+    """If given, each side's contender also takes its own of these numbers."""
+
+
+def two_workers(contender: str, unit: str = "wall-clock seconds", higher_is_better: bool = False) -> Benchmark:
+    """A job with two workers beside the same job with one. See `scaling.timed` for the usual contender."""
+    return Benchmark(contender, contender, f"{unit}, two workers beside one", higher_is_better, 3, (2, 1))
 
 
 class Absent(Exception):
@@ -39,4 +46,5 @@ BENCHMARKS = {
     "td3_time_vs_sb3": Benchmark("race:td3", "race:sb3_td3", _SECONDS, higher_is_better=False, rounds=3),
     "sac_time_vs_sb3": Benchmark("race:sac", "race:sb3_sac", _SECONDS, higher_is_better=False, rounds=3),
     "twin_vs_plain_battery": Benchmark("simulators:twin", "simulators:plain_battery", _STEPS, rounds=3),
+    "stress_workers": two_workers("scaling:stress"),
 }

@@ -63,9 +63,9 @@ def stock_algorithm(config: Any) -> Iterator[Any]:
         algo.stop()
 
 
-def _start(contender: str, quick: bool) -> None:
+def _start(contender: str, *arguments: object) -> None:
     os.dup2(2, 1)  # Standard output is for the results alone.
-    _running.append(resolve_name(f"{__package__}.{contender}")(quick))
+    _running.append(resolve_name(f"{__package__}.{contender}")(*arguments))
 
 
 def _next() -> Figure:
@@ -83,15 +83,18 @@ def measure(name: str, benchmark: Benchmark, quick: bool = False) -> dict[str, A
     """Medians over the rounds, with their ranges. `ratio` is above 1 where ours is better."""
     with patch.dict(os.environ, _ONE_THREAD), ExitStack() as stack:
         pools = []
-        for contender in benchmark.ours, benchmark.baseline:
+        for side, contender in enumerate((benchmark.ours, benchmark.baseline)):
+            workers = [benchmark.workers[side]] if benchmark.workers else []
             pools.append(stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"))))
-            pools[-1].submit(_start, contender, quick).result()
+            pools[-1].submit(_start, contender, quick, *workers).result()
         try:
-            count = min(2, benchmark.rounds) if quick else benchmark.rounds
+            count = min(1 if benchmark.workers else 2, benchmark.rounds) if quick else benchmark.rounds
             # The baseline goes first, since it may be absent.
             rounds = [[pool.submit(_next).result() for pool in pools[::-1]][::-1] for _ in range(count)]
         finally:
             peaks = [pool.submit(_finish).result() for pool in pools]
+    if benchmark.workers:  # Other processes did the work.
+        peaks = [None, None]
     ours, baseline = ([figure.value for figure in side] for side in zip(*rounds, strict=True))
     better, worse = (ours, baseline) if benchmark.higher_is_better else (baseline, ours)
     ratios = [a / b for a, b in zip(better, worse, strict=True)]
