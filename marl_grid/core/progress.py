@@ -1,28 +1,104 @@
-"""A bar on standard error for a stage of the work."""
+"""The progress of long work, on standard error."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import logging
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import timedelta
+from typing import Protocol
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+QUICK_SECONDS = 3.0
+"""Work that takes less than this shows nothing."""
+_LINE_SECONDS = 60.0
+
+
+class Count(Protocol):
+    """Adds to the work that is done. Any thread may call it."""
+
+    def __call__(self, amount: int = 1, /) -> None: ...
 
 
 @contextmanager
-def counting(title: str, total: int, shown: bool) -> Iterator[Callable[[], None]]:
-    """Gives a function that counts one more item. Where there is no terminal, it prints a line for each tenth."""
-    console = Console(stderr=True, quiet=not (shown and total), markup=False, highlight=False)
-    columns = TextColumn(title, markup=False), BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn()
-    bar = Progress(*columns, console=console, disable=console.quiet or not console.is_terminal)
-    task, done = bar.add_task("", total=total), 0
+def counting(
+    title: str, total: int, shown: bool = True, *, done: int = 0, after: float | None = None
+) -> Iterator[Count]:
+    """Show one bar for the length of the block, and give the function that moves it.
 
-    def count() -> None:
-        nonlocal done
-        done += 1
-        bar.advance(task)
-        if bar.disable and 10 * done // total > 10 * (done - 1) // total:
-            console.print(f"{title}: {done} of {total}")
+    Where there is no terminal, a line takes its place at each tenth of the work, and at least once a minute.
 
-    with bar:
-        yield count
+    Args:
+        title: What is counted, such as `Episodes`.
+        total: How many there are.
+        shown: With False, nothing is ever shown.
+        done: How many were done before, by work that is now resumed.
+        after: The seconds before anything is shown. By default `QUICK_SECONDS`.
+    """
+    after = QUICK_SECONDS if after is None else after
+    if not (shown and total and sys.stderr):
+        yield lambda amount=1: None
+    elif sys.stderr.isatty():
+        with _bar(title, total, done, after) as count:
+            yield count
+    else:
+        yield _Lines(title, total, done, after)
+
+
+class _Lines:
+    def __init__(self, title: str, total: int, done: int, after: float) -> None:
+        self._title, self._total, self._before, self._after = title, total, done, after
+        self._done = self._said = done
+        self._started = self._said_at = time.monotonic()
+        self._lock = threading.Lock()
+
+    def __call__(self, amount: int = 1, /) -> None:
+        with self._lock:
+            now, self._done = time.monotonic(), min(self._done + amount, self._total)
+            next_tenth = 10 * self._done // self._total > 10 * self._said // self._total
+            if now - self._started < self._after or not (next_tenth or now - self._said_at >= _LINE_SECONDS):
+                return
+            self._said, self._said_at = self._done, now
+            line = f"{self._title}: {self._done:,} of {self._total:,}"
+            if self._before < self._done < self._total:
+                left = (now - self._started) * (self._total - self._done) / (self._done - self._before)
+                line += f", about {timedelta(seconds=round(left))} left" if left >= 1 else ""
+            print(line, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _bar(title: str, total: int, done: int, after: float) -> Iterator[Count]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+
+    terminal = sys.stderr
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(20),
+        TextColumn("{task.completed:,.0f} of {task.total:,.0f}"),
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
+        console=Console(file=terminal, markup=False, highlight=False),
+        refresh_per_second=4,
+        speed_estimate_period=600,
+        redirect_stdout=False,
+    )
+    task = bar.add_task(title, total=total, completed=done)
+
+    def show() -> None:
+        showing.enter_context(bar)
+        for handler in logging.getLogger("marl_grid").handlers:  # Notes go above the bar, through rich's stream.
+            if isinstance(handler, logging.StreamHandler) and handler.stream is terminal:
+                handler.setStream(sys.stderr)
+                showing.callback(handler.setStream, terminal)
+
+    with ExitStack() as showing:
+        timer = threading.Timer(after, show)
+        timer.start()
+        try:
+            yield lambda amount=1: bar.advance(task, min(amount, bar.tasks[0].remaining or 0))
+        finally:
+            timer.cancel()
+            timer.join()

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from marl_grid.cluster.tasks import Workers
+from marl_grid.core.progress import counting
 from marl_grid.evaluation.comparison import Comparison, Design, Outcome
 from marl_grid.studies.sizing.controllers import TUNED
 from marl_grid.studies.sizing.designs import spread
 from marl_grid.studies.sizing.job import Job, Task, assess, foresee
 from marl_grid.studies.sizing.plan import Plan
-from marl_grid.studies.sizing.progress import counting
 
 FULL_FITS = 5
 """The designs for which `rule-tuned` is fitted in full. The others start from those."""
@@ -30,7 +30,7 @@ def compare(plan: Plan, pool: Workers[Job], optimum: bool | None, progress: bool
         among = [number - 1 for number in (plan.whole() if plan.once else plan.learners) if number]
         full = spread(plan.apart, among, 1 if plan.once else FULL_FITS)
         first = {at + 1: replace(plan.task(at + 1), learns=True) for at in full}
-    with counting("Designs", len(plan.changes), progress) as count:
+    with counting("Designs", len(plan.changes), progress, after=0) as count:
         outcomes = _map(pool, assess, first, count)
         later = {number: _task(plan, number, outcomes) for number in plan.changes if number not in first}
         outcomes |= _map(pool, assess, later, count)
@@ -73,7 +73,7 @@ def _with_optimum(found: Comparison, plan: Plan, pool: Workers[Job], on_all: boo
     """It starts on the featured design. If it fails there, it is not tried on the others."""
     wanted = [found.featured]
     while wanted:
-        with counting("Designs under optimum", len(wanted), progress) as count:
+        with counting("Designs under optimum", len(wanted), progress, after=0) as count:
             years = _map(pool, foresee, {design.number: plan.task(design.number) for design in wanted}, count)
         solved = {number: year for number, year in years.items() if not isinstance(year, str)}
         found = replace(found, optimum={**found.optimum, **solved})

@@ -1,0 +1,185 @@
+"""Keeping a Ray busy with calls, and making those again that it loses."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass, field
+from queue import Empty, SimpleQueue
+from typing import Any
+
+import ray
+from ray import exceptions
+
+from marl_grid.cluster.answers import Answer, Parcel, answer, answer_in_worker
+from marl_grid.cluster.connect import last_line
+from marl_grid.core.base import InputError
+
+MOST_CRASHES = 8
+"""An item whose worker dies so often, on hosts that stay alive, is taken to be the cause."""
+PATIENCE_SECONDS = 10.0
+"""A call is overdue after this time, plus four times that of the slowest call so far."""
+_BACKLOG = 64
+"""The tasks that may wait beyond two for each CPU. They are the demand that an autoscaler sees."""
+_LOOK_SECONDS = 2.0
+_CRASHES = (exceptions.WorkerCrashedError, exceptions.OutOfMemoryError)
+_LOSSES = (exceptions.NodeDiedError, exceptions.LocalRayletDiedError, exceptions.ObjectLostError)
+_log = logging.getLogger("marl_grid")
+
+
+@dataclass
+class _Call:
+    """An item that is being worked on."""
+
+    tasks: list[Any] = field(default_factory=list)
+    sent_at: float = 0.0
+    crashes: int = 0
+
+
+class Dispatcher:
+    """Runs calls as Ray tasks of one CPU each.
+
+    Args:
+        parcel: What the calls share.
+        count: The most calls at once, or None for as many as the cluster has CPUs.
+        start: Starts a private Ray with `count` CPUs. It is None if this process is connected to some other Ray.
+        pure: As for `tasks.workers`.
+    """
+
+    def __init__(self, parcel: Parcel, count: int | None, start: Callable[[], object] | None, pure: bool) -> None:
+        self._parcel, self._count, self._start, self._pure = parcel, count, start, pure
+        self._private, self._stored = start is not None, None
+        self._task = ray.remote(num_cpus=1, max_retries=0)(answer_in_worker)
+        self._cpus, self._looked_at, self._slowest = count or 1, -_LOOK_SECONDS, 0.0
+        self._said: set[str] = set()
+        if start and not pure:
+            self._connect()
+
+    def answers(
+        self, function: Callable[..., Any], items: Sequence[Any], done: Callable[[int, Answer], None]
+    ) -> Generator[Answer, None, None]:
+        """The answers in the order of the items. `done` gets each as it arrives, and few wait for an earlier one."""
+        self._function, self._items, self._waiting = function, items, deque(range(len(items)))
+        self._running: dict[int, _Call] = {}
+        self._ended: SimpleQueue[tuple[int, Any, Future[Answer]]] = SimpleQueue()
+        early: dict[int, Answer] = {}
+        try:
+            if items and self._stored is None:
+                self._connect_while_working()
+            for wanted in range(len(items)):
+                self._fill(wanted)
+                while wanted not in early:
+                    if found := self._receive():
+                        early[found[0]] = found[1]
+                        done(*found)
+                    self._fill(wanted)
+                yield early.pop(wanted)
+        finally:
+            for call in self._running.values():
+                self._cancel(call)
+
+    def _connect(self) -> None:
+        if self._start:
+            self._start()
+        self._stored = ray.put(self._parcel)
+
+    def _connect_while_working(self) -> None:
+        """Starting a Ray is mostly waiting, so a thread makes the first calls meanwhile. It leaves the workers some."""
+        function, items, ended, lock, starting = self._function, self._items, self._ended, threading.Lock(), True
+
+        def work() -> None:
+            shared = None
+            while True:
+                with lock:
+                    if not starting or len(self._waiting) <= 4 * self._cpus:
+                        return
+                    self._running[at := self._waiting.popleft()] = _Call()
+                outcome: Future[Answer] = Future()
+                try:
+                    shared = self._parcel.open() if shared is None else shared
+                    outcome.set_result(answer(function, shared, items[at]))
+                except BaseException as error:  # The main thread raises it.
+                    outcome.set_exception(error)
+                ended.put((at, None, outcome))
+
+        if self._start:
+            threading.Thread(target=work, daemon=True).start()
+        try:
+            self._connect()
+        finally:
+            with lock:
+                starting = False
+
+    def _fill(self, wanted: int) -> None:
+        """Submit what there is room for. A private Ray limits the calls at once itself, so tasks can queue there."""
+        if not self._private and time.monotonic() - self._looked_at >= _LOOK_SECONDS:
+            self._look()
+        room = self._count if self._count and not self._private else 2 * self._cpus + _BACKLOG * (not self._private)
+        while self._waiting and len(self._running) < room and self._waiting[0] < wanted + 2 * room + _BACKLOG:
+            self._running[at := self._waiting.popleft()] = _Call()
+            self._send(at)
+
+    def _send(self, at: int) -> None:
+        call, ended = self._running[at], self._ended
+        task = self._task.remote(self._function, self._stored, self._items[at])
+        call.tasks.append(task)
+        call.sent_at = time.monotonic()
+        task.future().add_done_callback(lambda outcome: ended.put((at, task, outcome)))
+
+    def _receive(self) -> tuple[int, Answer] | None:
+        """Wait a moment for an item's answer. A task that was lost is sent again."""
+        try:
+            at, task, outcome = self._ended.get(timeout=_LOOK_SECONDS)
+        except Empty:
+            return None
+        if (call := self._running.get(at)) is None:  # Another task has answered for it.
+            return None
+        call.tasks = [other for other in call.tasks if other is not task]
+        try:
+            found = outcome.result()
+        except exceptions.RuntimeEnvSetupError as error:
+            raise InputError(f"the cluster cannot set up its workers: {last_line(error)}") from None
+        except _CRASHES as error:
+            call.crashes += 1
+            if call.crashes >= MOST_CRASHES:
+                raise InputError(f"a worker keeps dying. If memory is short, use fewer: {last_line(error)}") from None
+            self._say("A worker died. Its work is done again.")
+        except _LOSSES:
+            self._say("A host was lost. Its work is done again.")
+        else:
+            self._cancel(self._running.pop(at))
+            self._slowest = max(self._slowest, found.seconds)
+            return at, found
+        if not call.tasks:
+            self._send(at)
+        return None
+
+    def _look(self) -> None:
+        """Follow the cluster's size, and give idle CPUs the calls that are overdue, as those of a silent host are."""
+        self._looked_at = now = time.monotonic()
+        self._cpus = int(ray.cluster_resources().get("CPU", 0))
+        if not self._cpus:
+            self._say("The cluster has no CPUs now. The work waits for some.")
+        if not (self._pure and self._slowest):
+            return
+        idle = min(self._count or self._cpus, self._cpus) - sum(len(call.tasks) for call in self._running.values())
+        for at, call in self._running.items():
+            if idle > 0 and now - call.sent_at > (PATIENCE_SECONDS + 4 * self._slowest) * len(call.tasks) ** 2:
+                self._say("Some work is overdue, as when a host falls silent. It is given to another worker too.")
+                self._send(at)
+                idle -= 1
+
+    def _cancel(self, call: _Call) -> None:
+        for task in call.tasks if ray.is_initialized() else ():  # Any other call would start a Ray.
+            with suppress(exceptions.RayError):
+                ray.cancel(task, force=True)
+
+    def _say(self, sentence: str) -> None:
+        if sentence not in self._said:
+            self._said.add(sentence)
+            _log.warning("%s", sentence)
