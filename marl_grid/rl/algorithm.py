@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import math
 import time
-from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, ClassVar, TypeVar
@@ -19,13 +18,12 @@ from ray.rllib.callbacks.utils import make_callback
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.utils.checkpoints import Checkpointable
 
-from marl_grid.cluster.connect import require_cpus
 from marl_grid.cluster.local import learners_on_loopback, local_ray, loopback
 from marl_grid.control.actors import Actor
 from marl_grid.control.policy import Policy
 from marl_grid.core.base import Array, InputError
 from marl_grid.envs.cases import Cases
-from marl_grid.rl import compat
+from marl_grid.rl import compat, resources
 from marl_grid.rl.budget import Best, Budget
 from marl_grid.rl.config import BatchedConfig
 from marl_grid.rl.hardening import Hardening
@@ -76,10 +74,7 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         """One bundle for the main process, then one for each runner and learner."""
         if isinstance(config, dict):
             config = cls.get_default_config().update_from_dict(config)
-        spec = (resolved := config.resolved()).problem.spec
-        runner, learner = resolved.bundles(_gpus(resolved, not spec.learners and torch.cuda.is_available()))
-        main = {"CPU": 1} if spec.learners else learner
-        return ray.tune.PlacementGroupFactory([main, *[runner] * spec.runners, *[learner] * spec.learners])
+        return ray.tune.PlacementGroupFactory(resources.bundles(config.resolved()))
 
     def __init__(self, config: Any = None, **kwargs: Any) -> None:
         self._resources = ExitStack()
@@ -118,27 +113,17 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
 
         self._runner: BatchedEnvRunner | None = None
         self.env_runner_group = None
-        has_gpu = not self.spec.learners and torch.cuda.is_available()
+        has_gpu = resources.main_learns_on_gpu(config)
+        if self.spec.learners and config.num_gpus_per_learner and not resources.torch_shares_gpus():
+            raise InputError("num_gpus_per_learner asks for GPUs, and this build of torch lacks CUDA or NCCL")
         if self.spec.remote_cpus:
-            runner, learner = config.bundles(_gpus(config, False))
-            needed: Counter[str] = Counter()
-            for bundle in [runner] * self.spec.runners + [learner] * self.spec.learners:
-                needed.update(bundle)
-            cpus = math.ceil(needed.pop("CPU"))
-            self._resources.enter_context(local_ray(cpus))
+            self._resources.enter_context(local_ray(math.ceil(resources.remote_totals(config)["CPU"])))
             if ray.util.get_current_placement_group():  # Tune has reserved them. Runners need their own bundles.
                 self._start_runners()
             else:
-                require_cpus(cpus, [self.spec.threads or 1] * self.spec.learners)
-                there = ray.cluster_resources()
-                for name in (name for name, count in needed.items() if count > there.get(name, 0)):
-                    setting = "num_gpus" if name == "GPU" else "custom_resources"
-                    raise InputError(
-                        f"{setting}_per_learner and {setting}_per_env_runner ask for {needed[name]:g} of {name}, "
-                        f"and Ray has {there.get(name, 0):g}"
-                    )
-                has_gpu |= 0 < self.spec.learners <= ray.available_resources().get("GPU", 0)
-        self._start_learners(config.for_workers(_gpus(config, has_gpu)))
+                resources.require(config)
+                has_gpu |= resources.learners_find_gpus(config)
+        self._start_learners(config.for_workers(resources.learner_gpus(config, has_gpu)))
         self.groups = self._module.groups
         self._start_runners()
         # RLlib's group of runners needs Ray even when it has no remote member, so a lone runner stands outside it.
@@ -183,7 +168,10 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         """Replace the remote learners with one in this process, which starts where they were."""
         assert self._learners is not None
         _log.warning("a learner was lost. The main process learns from here on, until the run is resumed.")
-        state, gpus = self._learners.state, _gpus(self.config, True) if torch.cuda.is_available() else 0
+        state, gpus = (
+            self._learners.state,
+            resources.learner_gpus(self.config, True) if torch.cuda.is_available() else 0,
+        )
         self._learners.stop()
         self._start_learners(self.config.for_workers(gpus).learners(num_learners=0))
         self.learner_group.set_state({"learner": state})
@@ -401,8 +389,3 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
                 if remote:
                     remote.stop()  # RLlib would wait for those that are gone.
             super().cleanup()
-
-
-def _gpus(config: BatchedConfig, has_gpu: bool) -> float:
-    """The GPUs of each learner: as many as were asked for, or else one if there is one."""
-    return int(has_gpu) if config.num_gpus_per_learner is None else config.num_gpus_per_learner

@@ -119,6 +119,11 @@ def free_cpus_by_node() -> list[int]:
     return [int(node.get("CPU", 0)) for node in nodes.values()]
 
 
+def free_resources_by_node() -> list[dict[str, float]]:
+    """The resources that each node of the cluster has free, by name."""
+    return list(import_module("ray._private.state").available_resources_per_node().values())
+
+
 def own_cluster_address() -> str:
     """The head of the cluster that this machine belongs to. Raises `ConnectionError` if there is none."""
     return import_module("ray._private.services").get_ray_address_from_environment("auto", None)
@@ -158,6 +163,11 @@ def settings_of(config: Any) -> dict[str, Any]:
     given = {renamed.get(key, key.lstrip("_")): value for key, value in vars(config).items() if key[:2] != "__"}
     given["policies"] = config.to_dict()["policies"]
     return {key: value for key, value in given.items() if key not in ("is_frozen", "algo_class", "class")}
+
+
+def learning_on(device: Any) -> AbstractContextManager[Any]:
+    """In this block, a new learner takes `device`. RLlib would ask Ray for a GPU, and so start it with defaults."""
+    return patch("ray.rllib.core.learner.torch.torch_learner.get_device", lambda *_: device)
 
 
 def local_learner(group: Any) -> Any:

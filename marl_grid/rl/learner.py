@@ -6,10 +6,12 @@ import ctypes
 import os
 import platform
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import ray
 import torch
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.learner.torch.torch_learner import TorchLearner
@@ -18,7 +20,8 @@ from torch import Tensor
 
 from marl_grid.core.base import Array, InputError
 from marl_grid.rl.adam import BETAS, Adam, Betas
-from marl_grid.rl.compat import LearnerInternals
+from marl_grid.rl.compat import LearnerInternals, learning_on
+from marl_grid.rl.interface import use_interface_of
 
 
 @dataclass
@@ -53,6 +56,11 @@ class BatchedLearner(LearnerInternals, TorchLearner):
     count of updates, so there is no random state to save.
     """
 
+    def __init__(self, *, config: Any, **kwargs: Any) -> None:
+        super().__init__(config=config, **kwargs)
+        if config.num_learners and ray.is_initialized():  # Remote learners meet next, before they are built.
+            use_interface_of(ray.util.get_node_ip_address())
+
     def build(self) -> None:
         self.spec = self.config.problem.spec
         self.settings, self.options = self.spec.settings, self.config.options
@@ -60,7 +68,9 @@ class BatchedLearner(LearnerInternals, TorchLearner):
         inherited = os.environ.get("OMP_NUM_THREADS", "")
         torch.set_num_threads(self.spec.threads or (int(inherited) if inherited.isdecimal() else 0) or 1)
         _keep_freed_memory()
-        super().build()
+        own = torch.device("cuda", self.config.local_gpu_idx) if self.config.num_gpus_per_learner else "cpu"
+        with nullcontext() if ray.is_initialized() else learning_on(torch.device(own)):
+            super().build()
         self.generator = torch.Generator(self.device)
         kinds = {self.config.learner_class, *map(type, self.net.modules())}  # Ray subclasses a remote learner.
         self.is_stock = all(kind.__module__.startswith(("marl_grid.", "torch.")) for kind in kinds)
