@@ -10,13 +10,15 @@ import typer
 
 from marl_grid.cli.options import SeedOption
 from marl_grid.cli.reports import report_folder
+from marl_grid.core.storage import joined
 
 STEPS, MINUTES = 800_000, 3.0
 
 
 def demo(
     out: Annotated[
-        Path | None, typer.Option("--out", file_okay=False, help="The folder to write. Default: a new marl-grid-demo.")
+        str | None,
+        typer.Option("--out", metavar="DIR", help="A folder or s3://BUCKET/PREFIX. Default: a new marl-grid-demo."),
     ] = None,
     steps: Annotated[int, typer.Option("--steps", min=1, help="The training budget in environment steps.")] = STEPS,
     seed: SeedOption = 0,
@@ -27,14 +29,15 @@ def demo(
     from marl_grid.cli.evaluate import present
 
     if out is None:
-        names = (Path("marl-grid-demo" if n == 1 else f"marl-grid-demo-{n}") for n in itertools.count(1))
-        out = next(name for name in names if not name.exists())
-    with report_folder(out) as out:
-        if (out / "run").exists() and not overwrite:
-            raise marl_grid.InputError(f"{out} already holds a demo. Choose another --out, or use --overwrite.")
+        names = ("marl-grid-demo" if n == 1 else f"marl-grid-demo-{n}" for n in itertools.count(1))
+        out = next(name for name in names if not Path(name).exists())
+    with report_folder(out) as folder:
+        if (folder.path / "run").exists() and not overwrite:
+            raise marl_grid.InputError(f"{folder.name} already holds a demo. Choose another --out, or use --overwrite.")
         site = marl_grid.load("factory-continuous", {"training.harden": True, "training.validations": 3})
         # On a slow machine the time limit ends the training first.
         minutes = MINUTES if steps == STEPS else None
-        policy = marl_grid.train(site, out=out / "run", steps=steps, minutes=minutes, seed=seed, overwrite=overwrite)
+        run = joined(folder.name, "run")
+        policy = marl_grid.train(site, out=run, steps=steps, minutes=minutes, seed=seed, overwrite=overwrite)
         result = marl_grid.stress(site, {"policy": policy, "rule": "rule", "optimum": "optimum"})
-        present(result, False, out, "factory")
+        present(result, False, folder, "factory")

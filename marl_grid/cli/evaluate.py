@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from contextlib import nullcontext
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -13,6 +12,7 @@ from marl_grid.cli.options import JsonOption, ScenarioArg, SeedOption, SetOption
 from marl_grid.cli.reports import exit_if_unmet, report_folder, save_report
 
 if TYPE_CHECKING:
+    from marl_grid.core.storage import Folder
     from marl_grid.report.result import Result
 
 ControllerOption = Annotated[
@@ -28,7 +28,8 @@ ControllerOption = Annotated[
 ]
 SplitOption = Annotated[str, typer.Option("--split", help="train, validation or test.")]
 OutOption = Annotated[
-    Path | None, typer.Option("--out", file_okay=False, help="A folder for the report and the tables.")
+    str | None,
+    typer.Option("--out", metavar="DIR", help="A folder for the report and the tables, or s3://BUCKET/PREFIX."),
 ]
 StressorOption = Annotated[
     list[str] | None,
@@ -79,10 +80,10 @@ def evaluate(
     """Score controllers on the same episodes."""
     import marl_grid
 
-    with report_folder(out) if out else nullcontext() as out:
+    with report_folder(out) if out is not None else nullcontext() as folder:
         site = marl_grid.load(scenario, overrides)
         result = marl_grid.evaluate(site, controllers, split=split, seed=seed, require=require or ())
-        present(result, as_json, out, scenario)
+        present(result, as_json, folder, scenario)
 
 
 def stress(
@@ -103,7 +104,7 @@ def stress(
     """Score controllers on the same episodes, unstressed and under each stressor."""
     import marl_grid
 
-    with report_folder(out) if out else nullcontext() as out:
+    with report_folder(out) if out is not None else nullcontext() as folder:
         result = marl_grid.stress(
             marl_grid.load(scenario, overrides),
             controllers,
@@ -118,10 +119,10 @@ def stress(
         )
         if search and out is None:
             typer.echo("Note: with --out, each worst case is saved as a scenario that replays it.", err=True)
-        present(result, as_json, out, scenario)
+        present(result, as_json, folder, scenario)
 
 
-def present(result: Result, as_json: bool, out: Path | None, scenario: str) -> None:
+def present(result: Result, as_json: bool, out: Folder | None, scenario: str) -> None:
     """Print a scenario's result, save it if there is a folder, and exit with status 1 if it fails a requirement."""
     typer.echo(json.dumps(result.records(), indent=2) if as_json else str(result))
     if out is not None:

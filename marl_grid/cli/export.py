@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -10,14 +9,14 @@ import typer
 
 def export(
     run: Annotated[
-        Path,
+        str,
         typer.Argument(
             metavar="RUN",
-            help="A run folder, a rule from `fit`, or rule-tuned. Add +guard for the guard.",
+            help="A run folder, a rule from `fit`, their s3:// address, or rule-tuned. Add +guard for the guard.",
             show_default=False,
         ),
     ],
-    out: Annotated[Path, typer.Option("--out", file_okay=False, help="The folder to write.")],
+    out: Annotated[str, typer.Option("--out", metavar="DIR", help="The folder to write, or s3://BUCKET/PREFIX.")],
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier export.")] = False,
     scenario: Annotated[
         str | None,

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import json
-from pathlib import Path
+from contextlib import nullcontext
 from typing import Annotated
 
 import typer
 
 from marl_grid.cli.options import JsonOption, ScenarioArg, SetOption
+from marl_grid.core.storage import written_file
 
 
 def fit(
     scenario: ScenarioArg,
     out: Annotated[
-        Path | None, typer.Option("--out", dir_okay=False, help="A JSON file for the rule, to use as -c FILE.")
+        str | None,
+        typer.Option("--out", metavar="FILE", help="A JSON file or s3://BUCKET/KEY for the rule, to use with -c."),
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier rule in that file.")] = False,
     overrides: SetOption = None,
@@ -24,12 +26,14 @@ def fit(
     import marl_grid
     from marl_grid.control.tuned.stored import check_target
 
-    if out is not None:
-        check_target(out, overwrite)
-    elif overwrite:
+    if out is None and overwrite:
         raise marl_grid.InputError("--overwrite needs --out")
-    rule = marl_grid.control.TunedRule.fit(marl_grid.load(scenario, overrides))
-    typer.echo(json.dumps(rule._record(), indent=2) if as_json else str(rule))
+    with nullcontext() if out is None else written_file(out) as file:
+        if file:
+            check_target(file, overwrite)
+        rule = marl_grid.control.TunedRule.fit(marl_grid.load(scenario, overrides))
+        typer.echo(json.dumps(rule._record(), indent=2) if as_json else str(rule))
+        if file:
+            rule.save(file)
     if out is not None:
-        rule.save(out)
         typer.echo(f"Rule: {out}", err=True)

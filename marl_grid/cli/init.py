@@ -13,7 +13,7 @@ from marl_grid.cli.questions import answering
 from marl_grid.cli.reading import Reading, read_options, role_flags, with_reading_flags
 from marl_grid.core.errors import FileError, InputError
 from marl_grid.core.files import checked_path, write_atomically
-from marl_grid.core.locks import locked_file
+from marl_grid.core.storage import held_file, is_url
 from marl_grid.core.text import printable
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def init(
         list[Path],
         typer.Argument(metavar="FILE...", help="Exports with PV, wind, load, import, export, prices or weather."),
     ],
-    out: Annotated[Path, typer.Option(metavar="SCENARIO", help="The YAML file to write.")],
+    out: Annotated[str, typer.Option(metavar="SCENARIO", help="The YAML file to write, or s3://BUCKET/KEY.")],
     force: Annotated[bool, typer.Option("--force", help="Replace SCENARIO if it exists.")] = False,
     battery_kwh: Annotated[float | None, _option("Default: half a mean day's consumption.", "KWH")] = None,
     battery_kw: Annotated[float | None, _option("Default: two hours to fill.", "KW")] = None,
@@ -64,7 +64,7 @@ def init(
     The flag of a role, such as --pv, may also name one of the files.
     """
     files, prices = [checked_path(file) for file in files], prices and checked_path(prices)
-    with locked_file(out) as out:
+    with held_file(out) as target:
         from marl_grid.scenario.init.draft import Draft
         from marl_grid.scenario.init.wishes import Wishes
 
@@ -80,7 +80,7 @@ def init(
             currency=currency,
             off_grid=off_grid,
         )
-        _check_target(out, [*files, *filter(None, [prices, wishes.tariff_file])], force)
+        _check_target(target, [*files, *filter(None, [prices, wishes.tariff_file])], force)
 
         def attempt(given: Reading) -> Draft:
             flags = dict(given)
@@ -88,8 +88,8 @@ def init(
             return Draft(files, read_options(flags), own)
 
         draft = answering(attempt, reading | {"allow_implausible": allow_implausible})
-        write_atomically(out, draft.text(out))
-    _print(draft, out, verbose)
+        write_atomically(target, draft.text(target, absolute_paths=is_url(out)))
+    _print(draft, out if is_url(out) else str(target), verbose)
 
 
 def _check_target(out: Path, sources: list[Path], force: bool) -> None:
@@ -106,7 +106,7 @@ def _check_target(out: Path, sources: list[Path], force: bool) -> None:
         raise InputError(f"{out} exists. Choose another --out, or replace it with --force")
 
 
-def _print(draft: Draft, out: Path, verbose: bool) -> None:
+def _print(draft: Draft, out: str, verbose: bool) -> None:
     from marl_grid.meters import Check
 
     lines = []
@@ -114,7 +114,7 @@ def _print(draft: Draft, out: Path, verbose: bool) -> None:
         lines += [f"{title}:", *(f"- {note}" for note in notes if verbose or isinstance(note, Check))]
     lines += ["The scenario:", *(f"- {note}" for note in draft.summary())]
     lines += [] if verbose else ["--verbose lists every assumption."]
-    scenario, run = shlex.quote(str(out)), shlex.quote(f"runs/{out.stem}")
+    scenario, run = shlex.quote(out), shlex.quote(f"runs/{Path(out).stem}")
     lines += [
         "",
         f"Wrote {out}. Edit each GUESS in it. Then:",

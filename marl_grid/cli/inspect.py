@@ -16,12 +16,14 @@ from marl_grid.cli.reading import Reading, read_with_roles, with_reading_flags
 from marl_grid.core.errors import InputError, WriteError
 from marl_grid.core.files import checked_path, write_atomically
 from marl_grid.core.locks import locked_file, locked_folder
+from marl_grid.core.storage import is_url, joined, written_file
 from marl_grid.core.text import printable
 
 if TYPE_CHECKING:
     from marl_grid.meters import Roles, Table
 
 _KEYS = ("name", "kind", "unit", "energy_kwh", "missing_steps", "filled_steps", "running_total")
+_PAGES = (".html", ".htm")
 
 
 @with_reading_flags
@@ -30,13 +32,17 @@ def inspect(
     file: Annotated[Path, typer.Argument(help="A meter export or a weather file.", show_default=False)],
     as_json: JsonOption = False,
     out: Annotated[
-        Path | None, typer.Option(help="Write a page to browse and export days: an .html file, or a folder for it.")
+        str | None,
+        typer.Option(metavar="PATH", help="Write a page to browse and export days: an .html file, or a folder for it."),
     ] = None,
     verbose: Annotated[bool, typer.Option("--verbose", help="Print every assumption.")] = False,
 ) -> None:
     """Say what a meter export holds, what it leaves open, and what to check."""
     file = checked_path(file)
-    with nullcontext() if out is None else _locked_page(out, file) as page:
+    url = out if out and is_url(out) else None
+    if url and not url.lower().endswith(_PAGES):
+        url = joined(url, "index.html")
+    with nullcontext() if out is None else written_file(url) if url else _locked_page(Path(out), file) as page:
         table, roles = read_with_roles(file, reading)
         if page:
             from marl_grid.report.days import days_page
@@ -47,7 +53,7 @@ def inspect(
     else:
         _print(table, roles, file, verbose)
     if page:
-        typer.echo(f"Wrote {page}", err=as_json)
+        typer.echo(f"Wrote {url or page}", err=as_json)
 
 
 def _summary(table: Table, roles: Roles) -> dict[str, Any]:
@@ -72,7 +78,7 @@ def _summary(table: Table, roles: Roles) -> dict[str, Any]:
 
 @contextmanager
 def _locked_page(out: Path, source: Path) -> Iterator[Path]:
-    out, is_page = checked_path(out, WriteError), out.suffix.lower() in (".html", ".htm")
+    out, is_page = checked_path(out, WriteError), out.suffix.lower() in _PAGES
     page = out if is_page else out / "index.html"
     if page.resolve() == source.resolve():
         raise InputError(f"--out would overwrite {source}")

@@ -18,7 +18,7 @@ from marl_grid.cli.questions import answering
 from marl_grid.cli.reading import Reading, read_with_roles, with_reading_flags
 from marl_grid.core.errors import InputError
 from marl_grid.core.files import checked_path, replacing, write_atomically
-from marl_grid.core.locks import locked_file
+from marl_grid.core.storage import held_file
 from marl_grid.core.text import printable
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def fetch(
 @with_reading_flags
 def generate(
     reading: Reading,
-    out: Annotated[Path, typer.Option(help="The file to write: .csv, .xlsx or .parquet.", show_default=False)],
+    out: Annotated[str, typer.Option(metavar="FILE", help="The file to write: .csv, .xlsx or .parquet.")],
     like: Annotated[Path | None, typer.Option(help="A meter export to fit. Default: the paper's factory.")] = None,
     days: Annotated[int, typer.Option(min=1, max=36_600, help="How many days to write.")] = 30,
     seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, metavar="N", help="The same seed, the same days.")] = 0,
@@ -53,7 +53,9 @@ def generate(
     every: Annotated[
         int | None, typer.Option(min=5, max=60, help="Minutes between rows. Default: 15, or the export's if longer.")
     ] = None,
-    report: Annotated[Path | None, typer.Option(help="Also plot the days and their figures on an .html page.")] = None,
+    report: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Also plot the days and their figures on an .html page.")
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON, with the parameters.")] = False,
 ) -> None:
@@ -65,8 +67,10 @@ def generate(
 
     like = like and checked_path(like)
     with ExitStack() as held:
-        out = held.enter_context(_target("--out", out, (".csv", ".xlsx", ".parquet"), like, force))
-        report = report and held.enter_context(_target("--report", report, (".html", ".htm"), like, force))
+        file = held.enter_context(_target("--out", out, (".csv", ".xlsx", ".parquet"), like, force))
+        page = (
+            None if report is None else held.enter_context(_target("--report", report, (".html", ".htm"), like, force))
+        )
         if every and 1440 % every:
             raise InputError(f"--every {every} does not divide the day. Try 5, 10, 15, 20, 30 or 60.")
         notes: list[str] = []
@@ -82,7 +86,7 @@ def generate(
             samples = default_samples(dates, seed)
 
         steps = 1440 // every if every else samples[0].synthetic.shape[1]
-        if out.suffix.lower() == ".xlsx" and days * steps > _EXCEL_ROWS:
+        if file.suffix.lower() == ".xlsx" and days * steps > _EXCEL_ROWS:
             raise InputError(
                 f"{days * steps:,} rows do not fit in a worksheet. Write .csv or .parquet, or fewer --days."
             )
@@ -90,9 +94,9 @@ def generate(
         table = pd.DataFrame(
             {f"{s.kind}_kw": draw(s.model, dates, steps, seed).ravel().round(4) for s in samples}, index
         )
-        _write_table(table, out)
-        if report:
-            write_atomically(report, synthetic_page(samples, like.name if like else None, notes))
+        _write_table(table, file)
+        if page:
+            write_atomically(page, synthetic_page(samples, like.name if like else None, notes))
 
     if as_json:
         found = {s.kind: {"figures": s.figures().to_dict(), "model": s.model.model_dump()} for s in samples}
@@ -129,11 +133,11 @@ def _guessed_months(samples: list[Sample], dates: pd.DatetimeIndex) -> list[str]
 
 
 @contextmanager
-def _target(flag: str, given: Path, suffixes: tuple[str, ...], source: Path | None, force: bool) -> Iterator[Path]:
+def _target(flag: str, given: str, suffixes: tuple[str, ...], source: Path | None, force: bool) -> Iterator[Path]:
     """Hold a file that may be written."""
-    if given.suffix.lower() not in suffixes:
+    if Path(given).suffix.lower() not in suffixes:
         raise InputError(f"{flag} {given} must end in {' or '.join(suffixes)}")
-    with locked_file(given) as path:
+    with held_file(given) as path:
         if source and path.resolve() == source.resolve():
             raise InputError(f"{flag} would overwrite {source}, which is being read")
         if path.exists() and not force:

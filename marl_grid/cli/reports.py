@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import typer
 
 from marl_grid.core.errors import WriteError
-from marl_grid.core.files import checked_path, staging, write_atomically, writing
-from marl_grid.core.locks import locked_folder
+from marl_grid.core.files import staging, write_atomically, writing
+from marl_grid.core.storage import Folder, Place, held_folder, is_url, joined
 
 if TYPE_CHECKING:
     from marl_grid.report.result import Result
@@ -26,9 +26,13 @@ _log = logging.getLogger("marl_grid")
 
 
 @contextmanager
-def report_folder(out: Path) -> Iterator[Path]:
-    """Hold a folder. One that could not take a report is refused before the work starts."""
-    with locked_folder(out) as folder:
+def report_folder(out: Place, needed: Collection[str] = ()) -> Iterator[Folder]:
+    """Hold a folder or a prefix. One that could not take a report is refused before the work starts.
+
+    `needed` are the files in a prefix that the work reads, as patterns.
+    """
+    with held_folder(out, ["run.json", _CASES, *needed]) as held:
+        folder = held.path
         if taken := [name for name in ("report.html", "summary.json", "episodes.csv") if (folder / name).is_dir()]:
             raise WriteError(f"cannot write {folder / taken[0]}: it is a folder")
         if (folder / "search.json").exists():
@@ -38,60 +42,60 @@ def report_folder(out: Path) -> Iterator[Path]:
 
             if "episodes.csv" in RunFolder(folder).tables():
                 raise WriteError(f"{folder} holds a run, whose episodes.csv would be replaced. Choose another --out.")
-        yield folder
+        yield held
 
 
-def save_report(result: Result, folder: Path, scenario: str) -> Path:
+def save_report(result: Result, held: Folder, scenario: str) -> str:
     """Replace the report in a held folder, and return its page.
 
     An earlier report's worst cases go with it, unless they were changed, renamed or read for the `scenario`.
     """
     from marl_grid.scenario.loader import files_of
 
-    with staging(folder) as stage:
-        page = folder / result.save(stage).name
+    with staging(folder := held.path) as stage:
+        result.save(stage)
         new, others = list(stage.glob(_CASES)), _other_tables(folder, stage)
         for case in new:
             write_atomically(case, _sealed(case.name, case.read_bytes()))
     earlier = sorted(set(folder.glob(_CASES)) - {folder / case.name for case in new})
     with writing(folder):
         for case in earlier:
-            if _is_as_written(case) and case.resolve() not in files_of(scenario):
+            if _is_as_written(case) and case.resolve() not in (*files_of(scenario), held.local(scenario)):
                 case.unlink()
-    _note_kept(folder, [*earlier, *others])
-    return page
+    return _finish(held, [*earlier, *others])
 
 
 @contextmanager
-def sizing_folder(out: Path, scenario: str, controller: str) -> Iterator[Path]:
+def sizing_folder(out: Place, scenario: str, controller: str) -> Iterator[Folder]:
     """Hold a folder for `size`, which replaces or removes the chosen design of an earlier `size` and nothing else."""
     from marl_grid.control.registry import names_in
     from marl_grid.report.sizing.result import CHOSEN, TABLE
     from marl_grid.scenario.loader import files_of
 
-    with report_folder(out) as folder:
-        inputs = {*files_of(scenario), *(checked_path(name).resolve() for name in names_in(controller) if name)}
+    with report_folder(out) as held:
+        folder = held.path
+        inputs = {*files_of(scenario), *(held.local(name) for name in names_in(controller) if name)}
+        inputs |= {held.local(scenario)} if is_url(scenario) else set()
         if (folder / TABLE).is_dir():
             raise WriteError(f"cannot write {folder / TABLE}: it is a folder")
         for path in (folder / name for name in CHOSEN if (folder / name).exists()):
             if not (folder / TABLE).exists() or path.is_dir() or inputs & {path.resolve(), path.resolve().parent}:
                 raise WriteError(f"{path} would be replaced. Move it, or choose another --out.")
-        yield folder
+        yield held
 
 
-def save_sizing(result: Sizing, folder: Path) -> Path:
+def save_sizing(result: Sizing, held: Folder) -> str:
     """Replace the report in a held folder, and return its page."""
     from marl_grid.report.sizing.result import CHOSEN
 
-    with staging(folder) as stage:
-        page = folder / result.save(stage).name
+    with staging(folder := held.path) as stage:
+        result.save(stage)
         stale = [folder / name for name in CHOSEN if not (stage / name).exists()]
         others = _other_tables(folder, stage)
     with writing(folder):
         for path in stale:
             path.unlink(missing_ok=True)
-    _note_kept(folder, others)
-    return page
+    return _finish(held, others)
 
 
 def exit_if_unmet(result: Result | Sizing) -> None:
@@ -105,9 +109,12 @@ def _other_tables(folder: Path, stage: Path) -> list[Path]:
     return sorted(path for pattern in _TABLES for path in folder.glob(pattern) if not (stage / path.name).exists())
 
 
-def _note_kept(folder: Path, paths: list[Path]) -> None:
-    if kept := [path.name for path in paths if path.exists()]:
-        _log.warning("These files in %s are kept, but are not part of this report: %s.", folder, ", ".join(kept))
+def _finish(held: Folder, others: list[Path]) -> str:
+    """Publish a report, name the files beside it that are not part of it, and return its page."""
+    held.publish(must=True)
+    if kept := [path.name for path in others if path.exists()]:
+        _log.warning("These files in %s are kept, but are not part of this report: %s.", held.name, ", ".join(kept))
+    return joined(held.name, "report.html")
 
 
 def _sealed(name: str, text: bytes) -> bytes:

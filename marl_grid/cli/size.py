@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from contextlib import nullcontext
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -60,7 +59,8 @@ def size(
     overrides: SetOption = None,
     as_json: JsonOption = False,
     out: Annotated[
-        Path | None, Option(file_okay=False, help="A folder for the report, the tables and the chosen design.")
+        str | None,
+        Option(metavar="DIR", help="A folder or s3://BUCKET/PREFIX for the report, the tables and the chosen design."),
     ] = None,
 ) -> None:
     """Compare designs of a site by cost and outage survival, and find the cheapest that meets the requirements."""
@@ -68,7 +68,7 @@ def size(
 
     if len(controllers) > 1:
         raise marl_grid.InputError("give one controller: the one that will run. size adds optimum by itself")
-    with sizing_folder(out, scenario, controllers[0]) if out else nullcontext() as out:
+    with sizing_folder(out, scenario, controllers[0]) if out is not None else nullcontext() as folder:
         result = marl_grid.size(
             marl_grid.load(scenario, overrides),
             vary,
@@ -85,6 +85,6 @@ def size(
             seed=seed,
         )
         typer.echo(json.dumps(result.record(), indent=2) if as_json else str(result))
-        if out is not None:
-            typer.echo(f"Report: {save_sizing(result, out)}", err=True)
+        if folder is not None:
+            typer.echo(f"Report: {save_sizing(result, folder)}", err=True)
     exit_if_unmet(result)

@@ -17,9 +17,10 @@ from marl_grid.control.actors import Actor
 from marl_grid.control.base import Controller, View
 from marl_grid.control.policy_file import FILE
 from marl_grid.core.base import Array, InputError, unknown
-from marl_grid.core.errors import FileError, WriteError
+from marl_grid.core.errors import FileError
 from marl_grid.core.files import checked_path
 from marl_grid.core.records import read_record
+from marl_grid.core.storage import fetched, written_folder
 from marl_grid.envs.encoding import from_parts
 from marl_grid.envs.outside_spaces import AgentSpaces
 from marl_grid.scenario.checks import check_observations
@@ -28,6 +29,9 @@ from marl_grid.sim.command import Command
 from marl_grid.sim.simulator import example_signals
 from marl_grid.task.agent import AgentSpec, decode
 from marl_grid.task.observations import Observer, foresight_needed
+
+STORED = (FILE, run_record.FILE, "progress.csv")
+"""The files of a run folder that `Policy.load` reads."""
 
 State = dict[str, Array]
 """The memory of each recurrent network, by policy: (worlds, agents, numbers)."""
@@ -138,7 +142,8 @@ class Policy(Controller):
         """Write `policy.safetensors` in a folder: the networks, with a description and a checksum."""
         described = {"site": self.site, "foresight": self.foresight, **self._described()}
         described |= {"warnings": list(self.warnings)} if self.warnings else {}
-        policy_file.write(checked_path(folder, WriteError) / FILE, self.actors, **described)
+        with written_folder(folder) as path:
+            policy_file.write(path / FILE, self.actors, **described)
 
     def _described(self) -> dict[str, Any]:
         return {
@@ -157,9 +162,13 @@ class Policy(Controller):
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Policy:
         """Open the best policy of a run folder. This runs no code from it, and needs no data, ray or torch."""
-        path = checked_path(checked_path(folder) / FILE)
-        if not path.is_file():
-            raise FileError(f"{folder} is not a run folder: it has no {FILE}")
+        with fetched(folder, STORED) as local:
+            if not (path := checked_path(local / FILE)).is_file():
+                raise FileError(f"{folder} is not a run folder: it has no {FILE}")
+            return cls._read(path)
+
+    @classmethod
+    def _read(cls, path: Path) -> Policy:
         with policy_file.reading(path):
             description, actors = policy_file.read(path)
             policy = object.__new__(PettingZooPolicy if description.outside else cls)

@@ -5,18 +5,19 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from marl_grid import control
 from marl_grid.control.base import Controller
 from marl_grid.control.loop import settled
-from marl_grid.control.policy import Policy
+from marl_grid.control.policy import STORED, Policy
 from marl_grid.control.rules import Share, rule_for
 from marl_grid.control.tuned.stored import is_rule_file
 from marl_grid.core.base import InputError, unknown
 from marl_grid.core.errors import FileError
-from marl_grid.core.files import checked_path
 from marl_grid.core.plugins import IMPORT_PATH, resolve
+from marl_grid.core.storage import exists, fetched
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.filters import GUARD, Filter, FilterSpec, make_filter
@@ -78,7 +79,7 @@ def _of_object(given: object) -> Controller:
 
 def names_in(text: str) -> list[str]:
     """The names of the controllers and filters in anything that `--controller` takes."""
-    if any(checked_path(path).exists() for path in (text, text.partition(":")[2]) if path):
+    if any(exists(path) for path in (text, text.partition(":")[2]) if path):
         return [text]
     return [part[2] if (part := _PART.fullmatch(word)) else word for word in text.split("+")]
 
@@ -88,9 +89,9 @@ def stored_among(names: Iterable[str]) -> dict[str, Controller]:
     found = {}
     for name in filter(None, names):
         prefix, _, path = name.partition(":")
-        if name not in ("rule", *CLASSES) and checked_path(name).exists():
+        if name not in ("rule", *CLASSES) and exists(name):
             found[name] = _open(name)
-        elif prefix in _PREFIXES and path and checked_path(path).exists():
+        elif prefix in _PREFIXES and path and exists(path):
             found[name] = getattr(control, _PREFIXES[prefix])(path)
     return found
 
@@ -98,7 +99,7 @@ def stored_among(names: Iterable[str]) -> dict[str, Controller]:
 def _find(name: str, scenario: Scenario, known: Mapping[str, Controller]) -> Controller:
     if name in known:
         return known[name]
-    if name == GUARD and not checked_path(name).exists():
+    if name == GUARD and not exists(name):
         raise InputError("the guard wraps a controller, as in rule+guard or RUN+guard")
     if name == "rule":
         return rule_for(scenario)
@@ -106,10 +107,10 @@ def _find(name: str, scenario: Scenario, known: Mapping[str, Controller]) -> Con
         return getattr(control, CLASSES[name])()
     if (shares := re.fullmatch(r"(\d{1,3})-(\d{1,3})", name)) and int(shares[1]) + int(shares[2]) == 100:
         return Share(int(shares[1]) / 100)
-    if checked_path(name).exists():
+    if exists(name):
         return _open(name)
     prefix, _, path = name.partition(":")
-    if prefix in _PREFIXES and path and checked_path(path).exists():
+    if prefix in _PREFIXES and path and exists(path):
         return getattr(control, _PREFIXES[prefix])(path)
     if "+" in name or _PART.fullmatch(name):
         return _combined(name, known)
@@ -121,16 +122,20 @@ def _find(name: str, scenario: Scenario, known: Mapping[str, Controller]) -> Con
         return found()
     if name.lower().endswith((".onnx", ".json")):
         raise FileError(f"there is no file {name}")
-    if os.sep in name:
+    if os.sep in name or "/" in name:
         raise FileError(f"there is no run folder {name}")
     raise unknown("controller or run folder", name, ["rule", *CLASSES])
 
 
 def _open(name: str) -> Controller:
-    """What lies at a path, if opening it runs no code."""
-    path = checked_path(name)
+    """What lies at a path or an `s3://` address, if opening it runs no code."""
+    with fetched(name, [*STORED, "class_and_ctor_args.pkl"]) as path:
+        return _open_copy(name, path)
+
+
+def _open_copy(name: str, path: Path) -> Controller:
     if path.is_file() and path.suffix.lower() == ".onnx":
-        return control.from_onnx(path)
+        return control.from_onnx(name)
     if path.is_file() and (path.suffix.lower() == ".json" or is_rule_file(path)):
         return control.TunedRule.load(path)
     unsafe = "runs code when it is opened. If you trust it, write"
@@ -138,7 +143,7 @@ def _open(name: str) -> Controller:
         raise InputError(f"{name} is not a run folder. A Stable-Baselines3 model {unsafe} sb3:{name}")
     if (path / "class_and_ctor_args.pkl").exists() and not (path / "policy.safetensors").exists():
         raise InputError(f"{name} is not a run folder. An RLlib checkpoint {unsafe} rllib:{name}")
-    return Policy.load(name)
+    return Policy.load(path)
 
 
 def _combined(text: str, known: Mapping[str, Controller]) -> Controller:

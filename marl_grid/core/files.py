@@ -17,6 +17,8 @@ _LONG_NAME_BYTES = 200
 
 def checked_path(given: str | os.PathLike[str], error: type[InputError] = FileError) -> Path:
     """A path with `~` expanded. It need not exist, but one that the system cannot look up raises `error`."""
+    if error is WriteError and os.fspath(given).startswith(("s3:/", "s3:\\")):  # It would make a folder named s3:.
+        raise error(f"cannot write {given}: this must be a local path. Give an s3:// address as a string")
     try:
         path = Path(os.path.expanduser(given))  # noqa: PTH111 - pathlib's refuses a name such as ~meter.csv.
         with suppress(FileNotFoundError, NotADirectoryError):

@@ -73,7 +73,10 @@ class Bucket:
             signature_version=botocore.UNSIGNED if anonymous else None,
             connect_timeout=4,
             read_timeout=8,
-            retries={"mode": "standard", "total_max_attempts": settings.get_config_variable("max_attempts") or _ATTEMPTS},
+            retries={
+                "mode": "standard",
+                "total_max_attempts": settings.get_config_variable("max_attempts") or _ATTEMPTS,
+            },
             request_checksum_calculation="when_required",  # Many stores other than Amazon's refuse the optional ones.
             response_checksum_validation="when_required",
         )
@@ -112,7 +115,9 @@ class Bucket:
     def etags(self) -> dict[str, str]:
         """The ETag of each object under the prefix, at any depth. It changes when the object does."""
         with self._asking():
-            pages = self._client.get_paginator("list_objects_v2").paginate(Bucket=self._bucket, Prefix=f"{self._prefix}/")
+            pages = self._client.get_paginator("list_objects_v2").paginate(
+                Bucket=self._bucket, Prefix=f"{self._prefix}/"
+            )
             found = [entry for page in pages for entry in page.get("Contents", ())]
         named = {entry["Key"][len(self._prefix) + 1 :]: entry.get("ETag", "") for entry in found}
         return {name: etag for name, etag in named.items() if is_plain(name)}

@@ -3,7 +3,7 @@
 | To | Use |
 |---|---|
 | Read a file or a folder | `fetched` |
-| Write a folder during long work, and keep other commands out | `held_folder` |
+| Write during long work, and keep other commands out | `held_folder`, `held_file` |
 | Write a file, or a few files in a folder, at once | `written_file`, `written_folder` |
 
 Keep an address as a string: `Path` drops one of its slashes. Within these blocks, the message of an `InputError` names
@@ -18,13 +18,13 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from marl_grid.core.errors import FileError, InputError, WriteError
 from marl_grid.core.files import checked_path, writing
-from marl_grid.core.locks import LOCK, locked_folder
+from marl_grid.core.locks import LOCK, locked_file, locked_folder
 from marl_grid.core.s3 import Bucket, RefusedError
 from marl_grid.core.s3 import is_url as is_url
 
@@ -45,7 +45,12 @@ def exists(place: Place) -> bool:
         return checked_path(place).exists()
     bucket = Bucket(os.fspath(place), FileError)
     with bucket.reaching():
-        return bool(bucket.names()) or bucket.has("")
+        try:
+            return bool(bucket.names()) or bucket.has("")
+        except RefusedError:
+            if "+" not in bucket.url:  # With one it may be RUN+guard, where the keys are limited to RUN.
+                raise
+    return False
 
 
 @contextmanager
@@ -77,6 +82,12 @@ class Folder:
         """Where to read and write."""
         self.name = str(path)
         """The place, as the user knows it."""
+
+    def local(self, place: str) -> Path:
+        """The resolved path of a place, to compare with those under `path`. An address in this folder has one there."""
+        if is_url(place) and f"{place}/".startswith(f"{self.name}/"):
+            return self.path / place[len(self.name) + 1 :]
+        return checked_path(place).resolve()
 
     def publish(self, *, must: bool = False) -> None:
         """Upload what has changed, and delete what has gone, if the place is an address.
@@ -218,6 +229,16 @@ def written_file(place: Place) -> Iterator[Path]:
             behind = False
 
 
+def held_file(place: Place) -> AbstractContextManager[Path]:
+    """`written_file`, with a lock on a local file. An object needs none, as it is replaced in one step."""
+    return written_file(place) if is_url(place) else locked_file(place)
+
+
+def as_given(place: Place, name: str = "") -> Path | str:
+    """A place, or something in it, to hand back to the caller: a `Path`, or an address as a string."""
+    return (joined(place, name) if name else os.fspath(place)) if is_url(place) else Path(place, name)
+
+
 @contextmanager
 def _scratch(url: str, keep: Callable[[], bool] = lambda: False) -> Iterator[Path]:
     """A free path for the copy of an address. It has the same last name, since a suffix may tell the format."""
@@ -227,7 +248,7 @@ def _scratch(url: str, keep: Callable[[], bool] = lambda: False) -> Iterator[Pat
         yield path
     except InputError as error:
         if not isinstance(error, _KeptError):
-            error.args = (str(error).replace(str(path), url),)
+            error.args = (str(error).replace(str(path), url).replace(str(path.parent), url.rpartition("/")[0]),)
         raise
     finally:
         if not keep():

@@ -6,13 +6,14 @@ import json
 from pathlib import Path
 from typing import Any
 
-from marl_grid.control.policy import PettingZooPolicy, Policy
+from marl_grid.control.policy import STORED, PettingZooPolicy, Policy
 from marl_grid.control.registry import CLASSES, guard_of
 from marl_grid.control.tuned.rule import TunedRule
 from marl_grid.control.tuned.stored import is_rule_file
 from marl_grid.core.base import InputError
+from marl_grid.core.errors import FileError
 from marl_grid.core.files import staging, write_atomically, writing
-from marl_grid.core.locks import locked_folder
+from marl_grid.core.storage import Place, as_given, exists, fetched, held_folder, is_url
 from marl_grid.deploy.bundle import bundle
 from marl_grid.deploy.graph import to_onnx
 from marl_grid.deploy.guarded import with_guard
@@ -27,15 +28,26 @@ from marl_grid.task.guard.filter import Guard
 _TUNED, _MANIFEST = "rule-tuned", "manifest.json"
 
 
-def export_run(run: Path, out: Path, overwrite: bool = False, scenario: ScenarioLike | None = None) -> list[Path]:
+def export_run(
+    run: Place, out: Place, overwrite: bool = False, scenario: ScenarioLike | None = None
+) -> list[Path | str]:
     """Export the best policy of a run folder, a rule's file or `rule-tuned`, and return the files.
 
     `+guard` adds the guard, as for a controller. Without one it needs no data, unless it has to fit the rule. A rule is
     exported for `scenario`, by default the one that it was fitted on.
     """
     first, _, last = str(run).rpartition("+")
-    guard = guard_of(last) if first and not run.exists() else None
-    source = Path(first) if guard else run
+    guard = guard_of(last) if first and not exists(run) else None
+    source = first if guard else run
+    with fetched(source, [*STORED, "scenario.yaml"]) as path:
+        if is_url(source) and not path.exists():
+            raise FileError(f"there is no run folder or rule {source}")
+        return _export(path, guard, out, overwrite, scenario)
+
+
+def _export(
+    source: Path, guard: Filter | None, place: Place, overwrite: bool, scenario: ScenarioLike | None
+) -> list[Path | str]:
     is_rule = (
         str(source) == _TUNED or is_rule_file(source) or (source.suffix.lower() == ".json" and not source.is_dir())
     )
@@ -43,7 +55,8 @@ def export_run(run: Path, out: Path, overwrite: bool = False, scenario: Scenario
         raise InputError(f"{source} cannot be exported. Give a run folder, a rule from `fit`, or {_TUNED}")
     if not is_rule and scenario is not None:
         raise InputError("--scenario is for a rule. A run is exported for the scenario that it was trained on")
-    with locked_folder(out) as out:
+    with held_folder(place, [_MANIFEST]) as folder:
+        out = folder.path
         if is_rule and not overwrite and (out / _MANIFEST).exists():  # before a fit, which takes its time
             raise _taken(out, _MANIFEST)
         described, files = _rule(source, scenario, guard) if is_rule else _agents(source, guard)
@@ -57,7 +70,7 @@ def export_run(run: Path, out: Path, overwrite: bool = False, scenario: Scenario
         with writing(out):
             for path in stale:
                 path.unlink()
-    return [out / name for name in files]
+    return [as_given(folder.name, name) for name in files]
 
 
 def _taken(out: Path, name: str) -> InputError:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from marl_grid.core.base import InputError
 from marl_grid.core.files import write_atomically
+from marl_grid.core.storage import as_given, written_file, written_folder
 from marl_grid.core.text import counted
 from marl_grid.evaluation.bills import has_tariff, monthly_bills
 from marl_grid.evaluation.resilience.scores import main_metric
@@ -85,18 +86,24 @@ class Result:
             frames[-1]["episode"] += piece.start
         return pd.concat(frames, ignore_index=True)
 
-    def to_html(self, path: str | os.PathLike[str]) -> Path:
+    def to_html(self, path: str | os.PathLike[str]) -> Path | str:
         """Write the report: one HTML file that needs no network."""
         from marl_grid.report.html import report
 
-        write_atomically(Path(path), report(self._study))
-        return Path(path)
+        with written_file(path) as file:
+            write_atomically(file, report(self._study))
+        return as_given(path)
 
-    def save(self, folder: str | os.PathLike[str]) -> Path:
+    def save(self, folder: str | os.PathLike[str]) -> Path | str:
         """Write `report.html`, `summary.json`, `episodes.csv`, `bills.csv` and a search's `worst-*.yaml`.
 
-        Returns the first. A site without a tariff has no `bills.csv`.
+        Returns the first. A site without a tariff has no `bills.csv`. The folder may be `s3://BUCKET/PREFIX`.
         """
+        with written_folder(folder) as path:
+            self._write(path)
+        return as_given(folder, "report.html")
+
+    def _write(self, folder: Path) -> None:
         files = {
             "summary.json": json.dumps(self.records(), indent=2) + "\n",
             "episodes.csv": spreadsheet(self.episodes()),
@@ -105,7 +112,7 @@ class Result:
             files["bills.csv"] = spreadsheet(self.bills())
         for name, text in (files | case_files(self._study)).items():
             write_atomically(Path(folder, name), text)
-        return self.to_html(Path(folder, "report.html"))
+        self.to_html(folder / "report.html")
 
     def __str__(self) -> str:
         study = self._study

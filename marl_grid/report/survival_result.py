@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from marl_grid.core.files import write_atomically
+from marl_grid.core.storage import as_given, written_file
 from marl_grid.evaluation.study import Study
 from marl_grid.evaluation.survival import Survival
 from marl_grid.evaluation.survival.text import as_text
@@ -37,17 +38,18 @@ class SurvivalResult(Result):
     def unmet(self) -> list[str]:
         return self.survival.unmet()
 
-    def to_html(self, path: str | os.PathLike[str]) -> Path:
+    def to_html(self, path: str | os.PathLike[str]) -> Path | str:
         from marl_grid.report.html import report
 
-        write_atomically(Path(path), report(self._study, self.survival))
-        return Path(path)
+        with written_file(path) as file:
+            write_atomically(file, report(self._study, self.survival))
+        return as_given(path)
 
-    def save(self, folder: str | os.PathLike[str]) -> Path:
+    def _write(self, folder: Path) -> None:
         """Also write `survival-curve.csv`, `survival-map.csv`, `survival-causes.csv` and `survival-outages.csv`."""
         for name in ("curve", "map", "causes", "outages"):
             write_atomically(Path(folder, f"survival-{name}.csv"), spreadsheet(getattr(self.survival, name)))
-        return super().save(folder)
+        super()._write(folder)
 
     def __str__(self) -> str:
         return as_text(self.survival)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import partial
@@ -13,6 +14,7 @@ from marl_grid.core import plugins
 from marl_grid.core.base import InputError, unknown
 from marl_grid.core.errors import FileError
 from marl_grid.core.files import checked_path
+from marl_grid.core.storage import fetched, is_url
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario import editing
 from marl_grid.scenario.builtins import builtins
@@ -28,7 +30,7 @@ def load(scenario: ScenarioLike, overrides: editing.Overrides | None = None) -> 
     """Load a built-in scenario by name, or a YAML file.
 
     Args:
-        scenario: A built-in name, the path of a YAML file, or a scenario.
+        scenario: A built-in name, the path or `s3://` address of a YAML file, or a scenario.
         overrides: Fields to replace, by dotted path, as `{"components.battery.max_kw": 5}` or `["episode=48h"]`.
             None as a value removes a field.
 
@@ -42,11 +44,30 @@ def load(scenario: ScenarioLike, overrides: editing.Overrides | None = None) -> 
     changes = overrides if isinstance(overrides, Mapping) else list(overrides or ())
     if isinstance(scenario, Scenario):
         return _checked(scenario.override(changes), scenario._source, changes) if changes else scenario
-    path = locate(os.fspath(scenario), Path.cwd())
-    with _blaming_the_file():
-        source = {"name": path.stem} | _read(path, [])
+    if is_url(scenario):
+        source = _read_stored(os.fspath(scenario))
+    else:
+        source = _read_named(locate(os.fspath(scenario), Path.cwd()))
     with nullcontext() if changes else _blaming_the_file(), at(os.fspath(scenario)):
         return _checked(Scenario.build(source, changes), source, changes)
+
+
+def _read_named(path: Path) -> dict[str, Any]:
+    with _blaming_the_file():
+        return {"name": path.stem} | _read(path, [])
+
+
+def _read_stored(url: str) -> dict[str, Any]:
+    """A scenario in S3, or that of a run there. The files beside it are not fetched."""
+    with fetched(url, ["scenario.yaml"]) as copy:
+        path = locate(str(copy), Path.cwd())
+        try:
+            source = _read_named(path)
+        finally:
+            sys.path[:] = [folder for folder in sys.path if folder != str(path.parent)]
+    if copy.parent.name in repr(source):
+        raise FileError(f"{url} names a file by a relative path. A scenario in S3 needs absolute paths on this machine")
+    return source
 
 
 @contextmanager
@@ -68,9 +89,10 @@ def _checked(scenario: Scenario, source: Mapping[str, Any], changes: editing.Ove
 
 
 def files_of(scenario: str) -> list[Path]:
-    """The file of a scenario, and those that it extends."""
+    """The local file of a scenario, and those that it extends."""
     files: list[Path] = []
-    _read(locate(scenario, Path.cwd()), files)
+    if not is_url(scenario):
+        _read(locate(scenario, Path.cwd()), files)
     return files
 
 

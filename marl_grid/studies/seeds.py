@@ -15,7 +15,7 @@ from typing import Any
 from marl_grid.core.base import InputError
 from marl_grid.core.files import write_atomically, writing
 from marl_grid.core.locks import locked_folder
-from marl_grid.runs.bucket import Bucket, is_url
+from marl_grid.core.s3 import Bucket, is_url
 from marl_grid.runs.train import train_with_record
 from marl_grid.scenario.schema import Scenario
 

@@ -7,40 +7,41 @@ import socket
 import time
 from pathlib import Path
 
+import boto3
 import pytest
-from pyarrow import fs
+from botocore.exceptions import BotoCoreError, ClientError
 
 import marl_grid as mg
+from marl_grid.core import s3, storage
+from marl_grid.core.s3 import Bucket
 from marl_grid.rl.algorithms.ppo.algorithm import Ppo
-from marl_grid.runs import bucket
-from marl_grid.runs.bucket import Bucket, BucketFolder, opened
+from marl_grid.runs.bucket import opened
 from tests.training.toys import small_factory
 
 
 @pytest.fixture(scope="session", autouse=True)
-def s3():
+def client():
     assert os.environ["AWS_EC2_METADATA_DISABLED"] == "true"
-    s3 = fs.S3FileSystem(
-        endpoint_override=os.environ["AWS_ENDPOINT_URL"], region="us-east-1", allow_bucket_creation=True
-    )
+    client = boto3.client("s3", region_name="us-east-1")
     for _ in range(300):
         try:
-            s3.create_dir("runs")
-            s3.open_output_stream("runs/notes/todo.txt").close()
-            return s3
-        except OSError:
+            if not client.list_buckets()["Buckets"]:
+                client.create_bucket(Bucket="runs")
+            client.put_object(Bucket="runs", Key="notes/todo.txt", Body=b"read")
+            return client
+        except (BotoCoreError, ClientError):
             time.sleep(1)
     pytest.fail("the server did not start")
 
 
 @pytest.fixture
 def site(tmp_path, monkeypatch):
-    monkeypatch.setattr(bucket, "_BEAT_SECONDS", 0.5)
+    monkeypatch.setattr(s3, "_BEAT_SECONDS", 0.5)
     (tmp_path / "site.yaml").write_text(small_factory(steps=256, checkpoint_seconds=0).to_yaml())
     return tmp_path / "site.yaml"
 
 
-def test_a_killed_run_resumes_to_the_unbroken_one_and_can_be_fetched(s3, site, tmp_path, cli, monkeypatch):
+def test_a_killed_run_resumes_to_the_unbroken_one_and_can_be_fetched(site, tmp_path, cli, monkeypatch):
     write = Bucket.write
 
     def die_in_the_third_checkpoint(self, name, data):
@@ -63,8 +64,8 @@ def test_a_killed_run_resumes_to_the_unbroken_one_and_can_be_fetched(s3, site, t
 
     mg.train(site, out=tmp_path / "unbroken")
     fetched = tmp_path / "fetched"
-    fetched.mkdir()
-    fs.copy_files("runs/one", str(fetched), source_filesystem=s3)
+    with storage.fetched("s3://runs/one") as copy:
+        shutil.copytree(copy, fetched)
     assert (fetched / "policy.safetensors").read_bytes() == (tmp_path / "unbroken/policy.safetensors").read_bytes()
     assert sorted(int(path.name) for path in (fetched / "checkpoints").iterdir()) == [192, 256]
     assert cli("evaluate", site, "-c", fetched, "--split", "validation")[0] == 0
@@ -77,14 +78,12 @@ def test_a_killed_run_resumes_to_the_unbroken_one_and_can_be_fetched(s3, site, t
 
 
 def test_two_commands_cannot_write_one_prefix(site, cli, monkeypatch):
-    monkeypatch.setattr(bucket, "_SILENT_BEATS", 120)
+    monkeypatch.setattr(s3, "_SILENT_BEATS", 120)
     with opened("s3://runs/busy", whole=False) as first:
         with pytest.raises(mg.InputError, match="being written by another command"):
             mg.train(site, out="s3://runs/busy")
         assert "by another command" in cli("train", site, "--out", "s3://runs/busy", "--seeds", 2)[2]
         first.publish(must=True)
-    with pytest.raises(mg.InputError, match="another command has taken over"):
-        BucketFolder(first.bucket).publish(must=False)
 
 
 def test_an_outage_does_not_stop_training_or_lose_the_run(site, cli, monkeypatch):
@@ -96,11 +95,12 @@ def test_an_outage_does_not_stop_training_or_lose_the_run(site, cli, monkeypatch
         write(self, name, data)
 
     monkeypatch.setattr(Bucket, "write", refuse)
+    monkeypatch.setattr(storage, "_PATIENCE_SECONDS", 0)
     status, _, message = cli("train", site, "--out", "s3://runs/away")
-    kept = Path(message.rpartition("The run is kept in ")[2].rstrip(".\n"))
-    assert status == 2 and message.count("Training goes on") == 1
+    kept = Path(message.rpartition("The work is kept in ")[2].rstrip(".\n"))
+    assert status == 2 and message.count("The work goes on") == 1
     assert json.loads((kept / "run.json").read_text())["steps"] == 256 and mg.load_policy(kept)
-    shutil.rmtree(kept)
+    shutil.rmtree(kept.parent)
 
 
 def test_seeds_are_stored(site, cli):
@@ -117,8 +117,8 @@ def test_bad_input_is_refused(site, cli, monkeypatch):
     assert "there is no bucket absent" in refusal("s3://absent/run")
     assert "not a run folder" in refusal("s3://runs/notes") and Bucket("s3://runs/notes").names() == {"todo.txt"}
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "wrong")
-    assert "ACCESS_DENIED" in refusal("s3://runs/new")
+    assert "SignatureDoesNotMatch" in refusal("s3://runs/new")
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")
-        assert "NETWORK_CONNECTION" in refusal("s3://runs/new")
+        assert "Could not connect" in refusal("s3://runs/new")

@@ -13,7 +13,7 @@ from marl_grid.control.base import Controller
 from marl_grid.control.outside.policy import JOINED, Model, OutsidePolicy, Spaces
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.core.errors import FileError
-from marl_grid.core.files import checked_path
+from marl_grid.core.storage import fetched
 from marl_grid.scenario.loader import ScenarioLike
 
 File = str | os.PathLike[str]
@@ -45,12 +45,13 @@ class _Graph:
     """One file."""
 
     def __init__(self, file: File) -> None:
-        if not (path := checked_path(file)).is_file():
-            raise FileError(f"there is no file {file}")
-        try:
-            self._session = onnx_session(path)
-        except Exception as error:  # The errors of onnxruntime have no base class of their own.
-            raise FileError(f"{file} is not an ONNX model that can be run: {str(error)[:300]}") from None
+        with fetched(file, only=()) as path:
+            if not path.is_file():
+                raise FileError(f"there is no file {file}")
+            try:
+                self._session = onnx_session(path)
+            except Exception as error:  # The errors of onnxruntime have no base class of their own.
+                raise FileError(f"{file} is not an ONNX model that can be run: {str(error)[:300]}") from None
         meta, inputs, self._file = self._session.get_modelmeta(), self._session.get_inputs(), file
         self.exported: str | None = meta.graph_name if meta.producer_name == "marl-grid" else None
         """The agent, if `marl-grid export` wrote the file."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from marl_grid.control.base import Controller
 from marl_grid.control.outside.policy import OutsidePolicy
 from marl_grid.core.base import InputError
 from marl_grid.core.errors import FileError
-from marl_grid.core.files import checked_path
+from marl_grid.core.storage import fetched
 from marl_grid.scenario.loader import ScenarioLike
 
 
@@ -29,7 +30,12 @@ def from_rllib(checkpoint: Any, *, trained_on: ScenarioLike | None = None) -> Co
     """
     if not isinstance(given := getattr(checkpoint, "path", checkpoint), str | os.PathLike):
         raise InputError(f"{checkpoint!r:.80} is not the folder of a checkpoint. Save one with save_to_path")
-    if not ((path := checked_path(given).resolve()) / "class_and_ctor_args.pkl").is_file():
+    with fetched(given) as path:
+        return _open(given, path.resolve(), trained_on)
+
+
+def _open(given: str | os.PathLike[str], path: Path, trained_on: ScenarioLike | None) -> Controller:
+    if not (path / "class_and_ctor_args.pkl").is_file():
         inside = sorted(each.name for each in path.glob("checkpoint_*"))
         hint = f". Name one of the checkpoints in it, such as {inside[-1]}" if inside else ""
         raise FileError(f"{given} is not a checkpoint of RLlib's new API stack{hint}")

@@ -6,13 +6,14 @@ import os
 import pickle
 import zipfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from marl_grid.control.base import Controller
 from marl_grid.control.outside.policy import JOINED, Model, OutsidePolicy, Spaces, check_spaces
 from marl_grid.core.base import Array, InputError
 from marl_grid.core.errors import FileError
-from marl_grid.core.files import checked_path
+from marl_grid.core.storage import fetched
 from marl_grid.scenario.loader import ScenarioLike
 
 
@@ -28,7 +29,8 @@ def from_sb3(model: Any, *, vec_normalize: Any = None, trained_on: ScenarioLike 
         trained_on: The scenario whose observations it expects, if that is not the one that is scored.
     """
     if isinstance(model, str | os.PathLike):
-        label, (policy, normalised) = os.fspath(model), _open(model)
+        with fetched(model, only=()) as path:
+            label, (policy, normalised) = os.fspath(model), _open(model, path)
     elif hasattr(model, "predict") and hasattr(model, "get_vec_normalize_env"):
         label, policy, normalised = type(model).__name__.lower(), model, model._last_original_obs is not None
         vec_normalize = model.get_vec_normalize_env() if vec_normalize is None else vec_normalize
@@ -36,7 +38,8 @@ def from_sb3(model: Any, *, vec_normalize: Any = None, trained_on: ScenarioLike 
         raise InputError(f"{model!r:.80} is neither a Stable-Baselines3 model nor the path of one")
     if isinstance(vec_normalize, str | os.PathLike):
         try:
-            vec_normalize = pickle.loads(checked_path(vec_normalize).read_bytes())
+            with fetched(vec_normalize, only=()) as path:
+                vec_normalize = pickle.loads(path.read_bytes())
         except Exception as error:  # A damaged pickle can raise anything.
             raise FileError(f"cannot open the VecNormalize in {vec_normalize}: {error}") from None
     if vec_normalize is None and normalised:
@@ -46,9 +49,9 @@ def from_sb3(model: Any, *, vec_normalize: Any = None, trained_on: ScenarioLike 
     return OutsidePolicy(_Sb3(label, policy, vec_normalize), trained_on)
 
 
-def _open(given: str | os.PathLike[str]) -> tuple[Any, bool]:
+def _open(given: str | os.PathLike[str], path: Path) -> tuple[Any, bool]:
     """A file's policy, whichever algorithm trained it, and whether its observations were normalised."""
-    if not zipfile.is_zipfile(path := checked_path(given)):
+    if not zipfile.is_zipfile(path):
         raise FileError(f"{given} is not the .zip file of a Stable-Baselines3 model")
     try:
         from stable_baselines3.common.save_util import load_from_zip_file

@@ -13,8 +13,9 @@ from marl_grid.control.tuned.driver import driver
 from marl_grid.control.tuned.site import Site, describe, differences, training_site
 from marl_grid.control.tuned.words import sentences
 from marl_grid.core.base import InputError
-from marl_grid.core.errors import FileError, WriteError
-from marl_grid.core.files import checked_path, write_atomically
+from marl_grid.core.errors import FileError
+from marl_grid.core.files import write_atomically
+from marl_grid.core.storage import fetched, written_file
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
 from marl_grid.scenario.yaml_file import parse_yaml
@@ -56,7 +57,8 @@ class TunedRule(Controller):
         Raises:
             FileError: The file holds no rule, or a damaged one, or one of a newer version.
         """
-        return cls._of(stored.read(checked_path(path)))
+        with fetched(path, only=()) as file:
+            return cls._of(stored.read(file))
 
     @classmethod
     def _of(cls, fitted: stored.Fitted) -> Self:
@@ -69,7 +71,8 @@ class TunedRule(Controller):
         fitted = self._known()
         if not self._fixed and self._scenario:
             fitted = _with_scenario(fitted, self._scenario)
-        write_atomically(checked_path(path, WriteError), fitted.model_dump_json(indent=2) + "\n")
+        with written_file(path) as file:
+            write_atomically(file, fitted.model_dump_json(indent=2) + "\n")
 
     @property
     def numbers(self) -> dict[str, float]:

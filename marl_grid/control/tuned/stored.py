@@ -73,6 +73,8 @@ def is_rule_file(path: Path) -> bool:
 def check_target(path: Path, overwrite: bool) -> None:
     """Refuse to replace a file, unless it holds a rule and that is asked for."""
     if (path := checked_path(path, WriteError)).exists():
+        if path.is_dir():
+            raise WriteError(f"{path} is a folder. Name a file, such as {path / 'rule.json'}")
         if not is_rule_file(path):
             raise WriteError(f"{path} exists and is not a stored rule. Choose another --out")
         if not overwrite:

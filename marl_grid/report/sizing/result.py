@@ -12,6 +12,7 @@ import pandas as pd
 from marl_grid.control.policy import FILE, Policy
 from marl_grid.control.tuned.rule import TunedRule
 from marl_grid.core.files import write_atomically
+from marl_grid.core.storage import as_given, written_file, written_folder
 from marl_grid.core.text import counted, printable
 from marl_grid.evaluation.comparison import Comparison, Design
 from marl_grid.report.bills import by_month
@@ -74,18 +75,24 @@ class Sizing:
         """A sentence if no design meets the requirements."""
         return [] if self._found.cheapest else [printable(words.nearest_miss(self._found))]
 
-    def to_html(self, path: str | os.PathLike[str]) -> Path:
+    def to_html(self, path: str | os.PathLike[str]) -> Path | str:
         """Write the report: one HTML file that needs no network."""
         from marl_grid.report.sizing.html import report
 
-        write_atomically(Path(path), report(self._found))
-        return Path(path)
+        with written_file(path) as file:
+            write_atomically(file, report(self._found))
+        return as_given(path)
 
-    def save(self, folder: str | os.PathLike[str]) -> Path:
+    def save(self, folder: str | os.PathLike[str]) -> Path | str:
         """Write `report.html`, `summary.json`, `designs.csv`, and the cheapest design. Returns the first.
 
         That design's files are `chosen.yaml`, and `chosen-rule.json` or `policy.safetensors` if one was made for it.
         """
+        with written_folder(folder) as path:
+            self._write(path)
+        return as_given(folder, "report.html")
+
+    def _write(self, folder: Path) -> None:
         write_atomically(Path(folder, "summary.json"), json.dumps(self.record(), indent=2) + "\n")
         write_atomically(Path(folder, TABLE), spreadsheet(self.designs()))
         if chosen := self._found.cheapest:
@@ -95,7 +102,7 @@ class Sizing:
                     controller.save(Path(folder, RULE))
                 elif isinstance(controller, Policy):
                     controller.save(folder)
-        return self.to_html(Path(folder, "report.html"))
+        self.to_html(folder / "report.html")
 
     def _design(self, design: Design) -> dict[str, Any]:
         found, outcome = self._found, design.outcome

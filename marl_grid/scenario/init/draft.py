@@ -166,9 +166,9 @@ class Draft:
             f"Guessed: {', '.join(sizes)}.",
         ]
 
-    def text(self, out: Path) -> str:
+    def text(self, out: Path, absolute_paths: bool = False) -> str:
         """The scenario file for a place. It has been loaded, with the data of all its splits."""
-        wishes = self._wishes
+        wishes, folder = self._wishes, None if absolute_paths else out.parent
         base = "site-off-grid" if wishes.off_grid else "site-peak-2" if wishes.peak_price else "site-2"
         if self._tariff:
             base = "site-tariff-peak" if self._has_peaks else "site-tariff"
@@ -191,7 +191,7 @@ class Draft:
             "load",
             *(n for n in ("buy", "sell") if n in self._series),
         ):
-            fields = series_fields(self._series.get(name, {"values": [0]}), out.parent)
+            fields = series_fields(self._series.get(name, {"values": [0]}), folder)
             if name in ("pv", "load") and not self._can_fit(name):
                 fields["synthetic"] = None
             lines += entry(name, fields, self._note(name))
@@ -202,7 +202,7 @@ class Draft:
             lines += entry(name, {"periods": periods} | episode)
         components = [_WIND] * ("wind" in self._series)
         if file := wishes.tariff_file:
-            tariff: Any = relative_path(file.resolve(), out.parent)
+            tariff: Any = relative_path(file.resolve(), folder)
             if wishes.peak_price:
                 tariff = {"file": tariff, "demand": {"peak": {"price": "${peak_price}"}}}
             components += entry("grid", {"tariff": tariff})

@@ -49,7 +49,7 @@ def comment(text: str) -> list[str]:
     return textwrap.wrap(printable(text), _WIDTH, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False)
 
 
-def series_fields(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def series_fields(fields: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
     """A series as a scenario file in a folder states it."""
     if "file" not in fields:
         return dict(fields)
@@ -59,10 +59,10 @@ def series_fields(fields: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     return {**fields, "file": relative_path(fields["file"], folder), "column": column}
 
 
-def relative_path(file: Path, folder: Path) -> str:
-    """An absolute path as a scenario file in a folder states it."""
+def relative_path(file: Path, folder: Path | None) -> str:
+    """An absolute path as a scenario file in a folder states it. With no folder it stays absolute."""
     try:
-        path = Path(os.path.relpath(file, folder.resolve()))
+        path = Path(os.path.relpath(file, folder.resolve())) if folder else file
     except ValueError:  # on another drive
         path = file
     return (file if str(path).startswith("~") else path).as_posix()
