@@ -15,9 +15,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 
-from marl_grid.cluster.local import local_ray
+from marl_grid.cluster.local import NICENESS, local_ray, usual_priority
 from marl_grid.core.base import InputError
 from marl_grid.rl import compat
 
@@ -46,12 +47,15 @@ def cluster(address: str | None, modules: Iterable[str] = (), cpus: int | None =
         return
     address = _checked("auto" if address is None else address)
     job = json.loads(os.environ.get(JOB, "{}")).get("runtime_env", {})
-    files = [] if "py_modules" in job else own_files(modules)  # Ray refuses to merge two lists.
+    shipped: dict[str, Any] = {}
+    if "py_modules" not in job and (files := own_files(modules)):  # Ray refuses to merge two lists.
+        shipped["py_modules"] = files
+    if NICENESS not in job.get("env_vars", {}):
+        shipped["env_vars"] = usual_priority()
     try:
         # The node tells this process its address. Left to itself, Ray would look for a route to a public name server.
         with compat.without_outside_address():
             try:
-                shipped = {"py_modules": files} if files else None
                 ray.init(address, runtime_env=shipped, logging_level=logging.ERROR, log_to_driver=False)
             except (ConnectionError, ray.exceptions.RayError) as error:
                 raise InputError(f"cannot use the Ray cluster at {address}: {last_line(error)}") from None

@@ -29,6 +29,12 @@ _QUIET = {
 }
 _FOLDER = "MARL_GRID_RAY_FOLDER"
 """Set in every process of a private Ray."""
+NICENESS = "RAY_worker_niceness"
+
+
+def usual_priority() -> dict[str, str]:
+    """A variable for workers. Without it Ray lowers their priority by 15, and any other busy program starves them."""
+    return {NICENESS: os.environ.get(NICENESS, "0")}
 
 
 @contextmanager
@@ -83,12 +89,10 @@ def local_ray(cpus: int | None = None, **options: Any) -> Iterator[None]:
         os.environ[_FOLDER] = home  # `loopback` puts the environment back.
         # Workers find the modules that this process finds, a scenario's own among them.
         imports = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONUSERBASE": site.getuserbase()}
-        # Ray lowers its workers' priority by 15, and any other busy program then starves them.
-        priority = {"RAY_worker_niceness": os.environ.get("RAY_worker_niceness", "0")}  # noqa: SIM112
         # Ray makes a token in `home` and caches it. The cache must not carry over to or from another Ray.
         compat.forget_token()
         try:
-            with patch.dict(os.environ, HOME=home, USERPROFILE=home, **imports, **priority):
+            with patch.dict(os.environ, HOME=home, USERPROFILE=home, **imports, **usual_priority()):
                 defaults = {"logging_level": logging.ERROR, "log_to_driver": False}
                 ray.init("local", num_cpus=cpus, include_dashboard=False, _temp_dir=home, **defaults | options)
             yield

@@ -7,12 +7,14 @@ import json
 import os
 import sys
 import time
+from unittest.mock import patch
 
 import numpy as np
 import ray
 
 import marl_grid as mg
 from marl_grid.cluster.connect import cluster
+from marl_grid.rl import remote
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import build, configure
 from marl_grid.rl.runner import BatchedEnvRunner
@@ -38,10 +40,10 @@ def advance(algo, times):
 
 
 def wait_for_both_runners(algo):
-    for _ in range(600):
+    for _ in range(1500):
         if len(algo.runners.hosts) == 2:
             return
-        time.sleep(0.5)
+        time.sleep(0.2)
         algo.sample(1)
 
 
@@ -80,7 +82,8 @@ def healthy(algo, path):
 def failing(algo):
     seen = {"before": advance(algo, 3)}
     ask("cut")
-    seen["while cut off"] = advance(algo, 3)
+    with patch.object(remote, "_LATE_SECONDS", 1):
+        seen["while cut off"] = advance(algo, 3)
     ask("mend")
     wait_for_both_runners(algo)
     seen["mended"] = advance(algo, 3)

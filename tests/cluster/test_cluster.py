@@ -1,21 +1,16 @@
 """Training on three hosts. One cluster goes through everything once, and the tests read what happened."""
 
 import json
-import os
 import subprocess
-import sys
 import traceback
-from importlib.util import find_spec
 
 import pytest
 from filelock import FileLock
 
-from tests.cluster.hosts import ADDRESS, IPS, LIMIT, REPO, ray_cluster, unavailable
-from tests.cluster.tiny import STEPS, write_site
+from tests.cluster.hosts import ADDRESS, IPS, JOB_SERVER, JOBS, LIMIT, WARM
+from tests.cluster.tiny import STEPS
 
 HEAD, A, B = IPS.values()
-EXTRAS = os.environ.get("RAY_DEFAULT_PACKAGES")
-"""A folder with the packages of `ray[default]`, which the job server needs, if they are not installed."""
 SWAP_VERSION = """
 import json, sys, ray
 client, key = ray._raylet.GcsClient(address=sys.argv[1]), {"key": b"CLUSTER_METADATA", "namespace": b"cluster"}
@@ -30,7 +25,7 @@ COMMANDS = {
 
 
 def train(out, *arguments):
-    return ["marl-grid", "train", "site/site.yaml", "--out", out, "--steps", 6144, *arguments]
+    return [*WARM, "-m", "marl_grid", "train", "site/site.yaml", "--out", out, "--steps", 6144, *arguments]
 
 
 def refusals(head):
@@ -39,21 +34,21 @@ def refusals(head):
         return done.returncode, done.stderr
 
     seen = {"CPUs": refusal("--runners", 4, "--learners", 1), "token": refusal(env={"RAY_AUTH_TOKEN": "0" * 64})}
-    head.run(sys.executable, "-c", SWAP_VERSION, ADDRESS, "2.40.0")
+    head.run(*WARM, "-c", SWAP_VERSION, ADDRESS, "2.40.0")
     seen["version"] = refusal()
-    head.run(sys.executable, "-c", SWAP_VERSION, ADDRESS, "")
+    head.run(*WARM, "-c", SWAP_VERSION, ADDRESS, "")
     return seen
 
 
-def runs(head, jobs):
+def runs(head):
     seen = {}
     for algo, arguments in COMMANDS.items():
         command = train(head.root / algo, "--algo", algo, *arguments)
         if algo != "dqn":
             head.run(*command)
-        elif jobs:
-            command[2] = "site.yaml"
-            head.ray("job", "submit", "--address=http://127.0.0.1:8265", "--working-dir=site", "--", *command, env=jobs)
+        elif JOBS:
+            command[command.index("site/site.yaml")] = "site.yaml"
+            head.ray("job", "submit", f"--address={JOB_SERVER}", "--working-dir=site", "--", *command, env=JOBS)
         else:
             head.run(*command, "--address", ADDRESS)
         first_row = (head.disk / algo / "progress.csv").read_text().splitlines()[1]
@@ -61,45 +56,38 @@ def runs(head, jobs):
     return seen
 
 
-def faults(head, a, b):
-    do = {
-        "cut": lambda: head.ip("link set a0 nomaster"),
-        "mend": lambda: head.ip("link set a0 master eth0"),
-        "kill": b.kill,
-    }
-    command = ["timeout", LIMIT, sys.executable, "-m", "tests.cluster.on_head", head.root / "site/site.yaml"]
-    tries, line = {}, ""
+def faults(cluster):
+    head, a, b = cluster
+    do = {"cut": lambda: cluster.cut(a), "mend": lambda: cluster.mend(a), "kill": b.kill}
+    command = ["timeout", LIMIT, *WARM, "-m", "tests.cluster.on_head", head.root / "site/site.yaml"]
+    line = ""
     with (head.disk / "log").open("w") as log:
         script = head.start(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
     with script:
         for line in script.stdout:
             if line.startswith("fault "):
-                tries |= {host.name: host.tries_to_get_out() for host in (head, a, b)}
                 do[line.split()[1]]()
                 print(file=script.stdin, flush=True)
     notes = (head.disk / "log").read_text()
     assert script.returncode == 0, notes
-    return json.loads(line) | {"notes": notes, "tries to get out": tries}
+    return json.loads(line) | {"notes": notes}
 
 
-def go_through_everything():
-    jobs = {"PYTHONPATH": f"{REPO}:{EXTRAS or ''}"} if EXTRAS or find_spec("aiohttp_cors") else None
-    with ray_cluster(cpus=(1, 1, 2), jobs=jobs) as (head, a, b):
-        write_site(head.disk / "site")
-        return {"refusals": refusals(head), "runs": runs(head, jobs), "job": bool(jobs)} | faults(head, a, b)
+def go_through_everything(cluster):
+    before = {host.name: host.tries_to_get_out() for host in cluster}
+    seen = {"refusals": refusals(cluster.head), "runs": runs(cluster.head)} | faults(cluster)
+    return seen | {"tries to get out": {host.name: host.tries_to_get_out() - before[host.name] for host in cluster}}
 
 
 @pytest.fixture(scope="session")
-def seen(tmp_path_factory):
+def seen(shared_folder, cluster_turn):
     """Under xdist, the first worker that needs it makes it for the others."""
-    if reason := unavailable():
-        pytest.skip(reason)
-    folder = tmp_path_factory.getbasetemp()
-    path = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cluster.json"
+    path = shared_folder / "cluster.json"
     with FileLock(f"{path}.lock"):
         if not path.exists():
             try:
-                path.write_text(json.dumps(go_through_everything()))
+                with cluster_turn() as cluster:
+                    path.write_text(json.dumps(go_through_everything(cluster)))
             except Exception:
                 path.write_text(json.dumps({"error": traceback.format_exc()}))
     seen = json.loads(path.read_text())
@@ -156,7 +144,7 @@ def test_the_command_trains_on_the_cluster(seen, algo):
 
 
 def test_a_submitted_job_uses_its_cluster(seen):
-    if not seen["job"]:
+    if not JOBS:
         pytest.skip("the job server needs ray[default], installed or in RAY_DEFAULT_PACKAGES")
     assert set(seen["runs"]["dqn"]["steps_by_host"]) < {HEAD, A, B}  # A private Ray would be at 127.0.0.1.
 
