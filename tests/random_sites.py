@@ -83,6 +83,8 @@ def site_for(seed, one_battery=False, floating=False):
     series["pv"] *= rng.random(STEPS) < pick(1, 0.5, 0.2)
     for name in ("pv", "load"):  # a profile may be negative now and then, but not on the whole
         series[name] = np.abs(series[name]) if series[name].sum() < 0.01 else series[name]
+    if linked:
+        add_flexible_demand(np.random.default_rng([seed, 1]), parts, series, order, more := [])
     source = {
         "step_minutes": 60,
         "episode": STEPS,
@@ -95,7 +97,35 @@ def site_for(seed, one_battery=False, floating=False):
         source["bus"] = {"order": order}
     if floating and linked and rng.random() < 0.3:
         source["objective"] = {"tracking": 2, "imbalance": 1, "control": 0.5}
-    return source, pick(*stressors)
+    stressor = pick(*stressors)
+    return source, pick(stressor, *more) if linked else stressor
+
+
+def add_flexible_demand(rng, parts, series, order, stressors):
+    """Give some sites a heat pump, a water heater or an appliance, with stressors of their own."""
+
+    def options(**choices):
+        return {key: each[rng.integers(len(each))] for key, each in choices.items()}
+
+    def heat():
+        shared = {"max_kw": 2, "outside_c": "outside", "reheat_price": 0.2, "start_spread_k": 1.5}
+        return shared | options(discomfort_price=[0.1, 2], count=[1, 2])
+
+    house = {"type": "heat-pump", "loss_kw_per_k": 0.3, "capacity_kwh_per_k": 2}
+    washer = {"type": "appliance", "cycle": [[0.5, 3], [1, 1]], "missed_price": 4}
+    extras = {
+        "house": house | heat() | options(cools=[False, True], gains_kw=[0, "cap"], min_c=[20, "comfort"]),
+        "boiler": {"type": "water-heater", "litres": 150, "draw_l_per_h": "draw"} | heat(),
+        "washer": washer | options(window=[[1, 5], [22, 9], [0, 2.5]], opening_spread=[0, 1], count=[1, 2]),
+    }
+    spans = {"outside": (-10, 30), "comfort": (18, 22), "draw": (0, 60)}
+    for name in (name for name in extras if rng.random() < 0.25):
+        parts[name] = extras[name]
+        series |= {key: rng.uniform(*span, STEPS).round(2) for key, span in spans.items()}
+        stressors += [f"{kind} at 01:00 for 3h" for kind in (f"derate {name} 0.4", f"trip {name}", f"silent {name}")]
+        stressors += ["add outside -12 at 01:00"] * (name != "washer")
+        if rng.random() < 0.3:
+            order.insert(rng.integers(len(order) + 1), name + "+")
 
 
 class Erratic(mg.Controller):

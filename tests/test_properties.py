@@ -32,13 +32,14 @@ def check_conservation(trace):
         return found
 
     passive = "source", "load", "follower"
-    kinds = *passive, "battery", "generator", "grid", "car", "flexible-load"
+    yielding = "grid", "car", "flexible-load", "heat-pump", "water-heater"
+    kinds = *passive, *yielding, "battery", "generator", "appliance"
     unserved, surplus = bus["unserved_kw"], bus["surplus_kw"]
     np.testing.assert_allclose(flow(1, *kinds) - surplus, flow(-1, *kinds) - unserved, atol=EPS)
-    assert (unserved <= flow(-1, *passive) + EPS).all()
+    assert (unserved <= flow(-1, *passive, "appliance") + EPS).all()
     assert (bus["critical_unserved_kw"] <= bus["critical_kw"] + EPS).all()
     assert (surplus <= flow(1, *passive, "generator") + EPS).all()
-    assert (np.minimum(unserved, flow(-1, "grid", "car", "flexible-load")) <= EPS).all()
+    assert (np.minimum(unserved, flow(-1, *yielding)) <= EPS).all()
     assert (np.minimum(bus["critical_unserved_kw"], flow(-1, "battery")) <= EPS).all()
     assert (np.minimum(surplus, flow(1, "grid", "battery")) <= EPS).all()
 
@@ -71,7 +72,8 @@ def test_the_optimum_replays_its_plan_and_nothing_beats_it(case):
     best = {key: values[0] for key, values in metrics(traces["optimum"]).items()}
     assert best[score] == pytest.approx(best[f"planned_{score}"], abs=1e-4)
     # A plan serves load and cars even where its score ignores them, and then it is not the cheapest.
-    if "car" not in scenario.components if scenario.objective else scenario.bus.unserved_price:
+    needs = {"car", "house", "boiler", "washer"} & scenario.components.keys()
+    if not needs if scenario.objective else scenario.bus.unserved_price:
         if stressor.split()[0] in ("silent", "fallback"):
             assert best[score] <= metrics(traces["rule"])[score][0] + 1e-4
         else:

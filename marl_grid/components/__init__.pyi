@@ -1,3 +1,4 @@
+from .appliance import Appliance as Appliance
 from .base import Component as Component
 from .base import Input as Input
 from .battery import Battery as Battery
@@ -9,6 +10,7 @@ from .flexible_load import FlexibleLoad as FlexibleLoad
 from .follower import Follower as Follower
 from .generator import Generator as Generator
 from .grid import Grid as Grid
+from .heat_pump import HeatPump as HeatPump
 from .linear import Linear as Linear
 from .live import ChargeLimits as ChargeLimits
 from .live import LiveLimits as LiveLimits
@@ -17,3 +19,4 @@ from .market import Market as Market
 from .pv_array import PvArray as PvArray
 from .source import Source as Source
 from .twin import Twin as Twin
+from .water_heater import WaterHeater as WaterHeater

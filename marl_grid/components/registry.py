@@ -22,6 +22,9 @@ TYPES = {
     "grid": "grid:Grid",
     "market": "market:Market",
     "car": "car:Car",
+    "heat-pump": "heat_pump:HeatPump",
+    "water-heater": "water_heater:WaterHeater",
+    "appliance": "appliance:Appliance",
     "pv-array": "pv_array:PvArray",
 }
 

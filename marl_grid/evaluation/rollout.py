@@ -8,6 +8,8 @@ import numpy as np
 
 from marl_grid.components.base import Signals
 from marl_grid.components.car import Car
+from marl_grid.components.context import Context
+from marl_grid.components.thermal_store import ThermalStore
 from marl_grid.control.base import Controller
 from marl_grid.control.loop import ClosedLoop
 from marl_grid.core.base import Array
@@ -139,3 +141,20 @@ def _shut_down(scenario: Scenario, signals: dict[str, dict[str, Array]], down: A
         np.copyto(own["missed_kwh"], owed[name] - own["charged_kwh"], where=down)
         np.copyto(own["missed_cost"], np.diff(owed[name], axis=0, prepend=0.0) * car.missed_price, where=down)
         bus["cost"] += own["missed_cost"] * down
+    for name, part in scenario.components.items():
+        if isinstance(part, ThermalStore):
+            _cool_down(scenario, part, signals[name], signals["series"], down)
+            bus["cost"] += (signals[name]["discomfort_cost"] + signals[name]["reheat_cost"]) * down
+
+
+def _cool_down(
+    scenario: Scenario, part: ThermalStore, own: dict[str, Array], series: Mapping[str, Array], down: Array
+) -> None:
+    """Let a store drift without power in the steps that are `down`. Its units are taken to be at their mean."""
+    widths, nothing = scenario.widths(), np.zeros(down.shape[1])
+    for t in np.flatnonzero(down.any(axis=1)):
+        inputs = {key: values[t] / (widths[key] if key.endswith(ADDITIVE) else 1) for key, values in series.items()}
+        units = {key: part.count if key.endswith(ADDITIVE) else 1 for key in own}
+        before = {key: values[t - 1] / units[key] for key, values in own.items()}
+        for key, value in part.advance(before, Context(scenario.hours, inputs, {}, nothing, down[t]), nothing).items():
+            np.copyto(own[key][t], value * units[key], where=down[t])

@@ -92,7 +92,7 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: Notes
             values, in_cells = _one_unit(found, rows)
             if np.isnan(values).all():
                 continue
-            unit = _own_unit(column) or in_cells or units.legend_unit(column.name, sheet.around)
+            unit = own_unit(column) or in_cells or units.legend_unit(column.name, sheet.around)
             if unit is None and (len(numeric) == 1 or column is numeric[0]):
                 unit = _first_unit([text for text in constant if len(text) > 1])
             name = label if label and len(numeric) == 1 else f"{label} {column.name}".strip()
@@ -129,7 +129,7 @@ def _report_unstamped(sheet: Sheet, stamped: Array, notes: Notes) -> None:
 
 def is_identifier(column: Column) -> bool:
     """Whether a column of numbers names a meter, describes the reading, or counts the rows."""
-    if _own_unit(column):
+    if own_unit(column):
         return False
     name = words(column.name)
     if vocabulary.IDENTIFIER.search(name):
@@ -144,7 +144,7 @@ def is_identifier(column: Column) -> bool:
 
 def _coded(column: Column, numeric: bool) -> tuple[Array, list[str]] | None:
     """A column of a few labels, as each row's place in the list of them."""
-    if numeric and (_own_unit(column) or column.cells.iloc[:5000].nunique() > MOST_LABELS):
+    if numeric and (own_unit(column) or column.cells.iloc[:5000].nunique() > MOST_LABELS):
         return None
     codes, uniques = pd.factorize(column.cells, use_na_sentinel=False)
     if len(uniques) > MOST_LABELS:
@@ -161,7 +161,7 @@ def _add_unit_columns(
 ) -> None:
     """A column of units goes with the nearest column of numbers that has none, the left one first."""
     for column, (codes, names) in texts.items():
-        bare = [c for c, found in numbers.items() if not found.units and not _own_unit(c)]
+        bare = [c for c, found in numbers.items() if not found.units and not own_unit(c)]
         money = all((unit := units.parse_unit(name)) is None or unit.quantity == "other" for name in names)
         if bare and are_units(names) and (not money or units.UNIT_WORDS.search(words(column.name))):
             nearest = min(bare, key=lambda c: abs(columns.index(c) - columns.index(column) + 0.1))
@@ -193,7 +193,7 @@ def _one_unit(numbers: Numbers, rows: Array) -> tuple[Array, Unit | None]:
     return values * np.array(factors)[codes], main
 
 
-def _own_unit(column: Column) -> Unit | None:
+def own_unit(column: Column) -> Unit | None:
     """The unit in a column's header."""
     if column.unit:
         return column.unit

@@ -15,6 +15,7 @@ import pandas as pd
 
 from marl_grid.core.base import InputError, unknown
 from marl_grid.meters import limits
+from marl_grid.meters.channels import own_unit
 from marl_grid.meters.formats import archives, green_button, nem12, weather
 from marl_grid.meters.formats.matlab import read_matlab
 from marl_grid.meters.layout import find_table
@@ -129,7 +130,15 @@ def join_sheets(sheets: dict[str, Sheet], title: str | None = None) -> Sheet:
     (first, sheet), *others = sheets.items()
     for name, other in others:
         if _names(other) != _names(sheet):
-            raise InputError(f"{name} has other columns than {first}, so the two cannot be joined")
+            by_name = {column.name: column for column in other.columns}
+            if sorted(by_name) != sorted(_names(sheet)) or len(by_name) < len(other.columns):
+                raise InputError(f"{name} has other columns than {first}, so the two cannot be joined")
+            other.columns[:] = [by_name[key] for key in _names(sheet)]
+        for column, same in zip(sheet.columns, other.columns, strict=True):
+            if len({(unit.quantity, unit.scale) for each in (column, same) if (unit := own_unit(each))}) > 1:
+                raise InputError(
+                    f"{name} has {column.name!r} in another unit than {first}, so the two cannot be joined"
+                )
     if others:
         source = np.repeat(list(sheets), [len(each) for each in sheets.values()])
         limits.check_shape(len(source), len(sheet.columns))

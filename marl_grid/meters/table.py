@@ -14,10 +14,11 @@ from marl_grid.core.base import InputError, unknown
 from marl_grid.meters.notes import Question
 from marl_grid.meters.options import option
 from marl_grid.meters.sheet import words
+from marl_grid.meters.units import FLOW
 from marl_grid.meters.vocabulary import NOT_POWER
 
 Kind = Literal["power", "price", "temperature", "other"]
-_PLAIN_UNITS = r"plain|%|m/s|km/h|°|deg.*|h?pa|m?bar|mm|ppm|.*(m.?-?2|sqm|/ ?kwp)"
+_PLAIN_UNITS = rf"plain|{FLOW}|mph|kn|knots|%|m/s|km/h|°|deg.*|h?pa|m?bar|mm|ppm|.*(m.?-?2|sqm|/ ?kwp)"
 
 
 @dataclass(frozen=True)

@@ -34,9 +34,10 @@ _CENTS = r"(?:euro? ?|€ ?|us ?)?(?:cents?|cts?|c)€?|centimes?|¢|p|pence|ør
 _MONEY = r"[€$£¥₹]|euros?|eur|usd|gbp|chf|[sndi][eoks]k|kr\.?|pln|zł|czk|kč|huf|ron|bgn|aud|cad|nzd|jpy|cny|inr|brl|zar"
 _PRICE = rf"(?:(?P<cents>{_CENTS})|{_MONEY}|currency)\s*(?:/|per|pro|par|je|\s)\s*{_WATT}"
 _PER_AREA = r"[km]?wh?\s*(?:/|per)?\s*(?:m\^?-?2|kwp|sqm)"
+FLOW = r"(?:l|lit(?:re|er)s?|m\^?3)(?: ?/ ?| per )(?:h|hr|hour|min|s)"
 _OTHER = (
     rf"[km]?va(?:rh?|h)?|[km]?wp|{_PER_AREA}|[km]?v|m?a|ah|hz|%|[km]?ohm|m\^?3|l|m/s|km/h|h?pa|m?bar|°|deg|degrees?|mm"
-    rf"|ppm|therms?|ccf|{_MONEY}"
+    rf"|ppm|therms?|ccf|{_MONEY}|{FLOW}|lit(?:re|er)s|mph|kn|knots"
 )
 _DEGREES = r"(?:[°˚]|deg(?:rees?)?|grad)?[ .]*(c|f|k|celsius|fahrenheit|kelvin)"
 UNIT_WORDS = re.compile(r"\b(units?|uom|unite|unita|unidade?|eenheid|enhe[dt]|jednos?tka|yksikko)\b|einheit")
@@ -100,7 +101,7 @@ def named_unit(name: str) -> Unit | None:
     text = unicodedata.normalize("NFKC", name[:300].replace("º", "°")).replace("_", " ")
     text = re.sub(r"(?<=[a-z]{2})(?=(?:[kKMG][wW]|W)[hH]?(?![a-z]))|(?<=Wh)(?=[A-Z])", " ", text)
     hot = _TEMPERATURE_WORDS.search(words(name))
-    others = rf"[km]?va(?:rh?|h)|kva|{_PER_AREA}"
+    others = rf"[km]?va(?:rh?|h)|kva|{_PER_AREA}|{FLOW}|m/s|km/h"
     for pattern in (_PRICE, others, _WATT, _DEGREES if hot else "°[cf]|deg ?[cf]", r"m3|hz|%"):
         found = [parse_unit(m[0]) for m in re.finditer(rf"(?<![^\W_])(?:{pattern})(?![^\W_])", text, re.I)]
         if units := [unit for unit in found if unit]:

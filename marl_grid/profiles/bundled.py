@@ -30,6 +30,11 @@ def bundled(name: str) -> pd.Series:
     return _read(name).copy(deep=False)  # Copy on write keeps a caller's edits out of the cache.
 
 
+def unit(name: str) -> str | None:
+    """The unit of a bundled profile, or None for one that is a share of its peak."""
+    return None if (stated := _index()[name]["unit"]) == "per unit" else stated
+
+
 @cache
 def _index() -> dict[str, dict[str, Any]]:
     return json.loads((_FOLDER / "index.json").read_text(encoding="utf-8"))["profiles"]

@@ -38,6 +38,8 @@ _CITYLEARN = {
     "diffuse": ("weather.csv", "Diffuse Solar Radiation [W/m2]"),
     "direct": ("weather.csv", "Direct Solar Radiation [W/m2]"),
 }
+_UNITS = {"temperature": "degC", "humidity": "%", "carbon": "kg/kWh", "diffuse": "W/m2", "direct": "W/m2"}
+_UNITS |= dict.fromkeys(("buy", "sell", "price"), "per kWh")
 _SERIES = {
     "deer": list(_DEER),
     "gym4real": [*_GYM4REAL, *(f"household-{n}" for n in range(370, 398))],
@@ -54,6 +56,11 @@ def dataset_file(name: str, file: str) -> Path:
         first = "Put it there, or unset MARL_GRID_DATA and run" if _own_root() else "Run"
         raise FileError(f"data set {name}: {path} is missing. {first} `marl-grid data fetch {name}`.")
     return path
+
+
+def unit(name: str, column: str) -> str | None:
+    """The unit of a data set's series, or None for one that is a share of its peak."""
+    return None if name == "deer" else _UNITS.get(column, "kW")
 
 
 def fetch(name: str) -> Path:

@@ -12,11 +12,11 @@ import pandas as pd
 from pydantic import Field, field_validator, model_validator
 
 from marl_grid.core.base import Array, InputError, Spec
-from marl_grid.core.errors import FileError
 from marl_grid.core.text import printable
 from marl_grid.core.times import Hours, to_hours
-from marl_grid.meters import ReadOptions, Table, read_table, resample
-from marl_grid.profiles import bundled, datasets
+from marl_grid.meters import ReadOptions
+from marl_grid.profiles import bundled, datasets, units
+from marl_grid.profiles.files import Files, joined_table
 from marl_grid.profiles.synthetic import LoadModel, PvModel
 from marl_grid.profiles.usual import Usual
 
@@ -59,7 +59,7 @@ class Spread(Spec):
 class UnitColumn(Spec):
     """Where one unit's values are."""
 
-    file: Path | None = None
+    file: Files | None = None
     """Its own file, if it is not the series'. It is read with the series' `read`."""
     column: str
     """The column."""
@@ -71,8 +71,9 @@ class SeriesSpec(Spec):
     `synthetic` may also stand alone, and so may an `each` whose entries name their files.
     """
 
-    file: Path | None = None
-    """A meter export or a weather file, relative to the scenario file."""
+    file: Files | None = None
+    """A meter export or a weather file, relative to the scenario file. A list of files, or a pattern such as
+    `meter/*.csv`, is joined in time."""
     read: ReadOptions = ReadOptions()
     """Options that settle how the file is read."""
     dataset: Literal["bundled", "aew", "citylearn2022", "deer", "gym4real"] | None = None
@@ -93,6 +94,9 @@ class SeriesSpec(Spec):
     """Replaces `daily` on Saturdays and Sundays."""
     synthetic: Synthetic | None = None
     """The generator for the synthetic episodes of a split. Its days are in kW, and are not scaled."""
+    unit: str | None = Field(None, min_length=1, max_length=40)
+    """The unit of its values, such as `m/s`, `degC` or `l/h`. A component that needs another one refuses the series. A
+    file's column in another unit of the same quantity is converted, before `scale` applies."""
     scale: float = 1
     """Multiplies the values."""
     offset: float = 0
@@ -148,7 +152,7 @@ class SeriesSpec(Spec):
                 raise InputError(f"each.{number} needs a file: its own, or a file or a dataset of the series")
 
     @property
-    def columns(self) -> list[tuple[Path | str | None, str]]:
+    def columns(self) -> list[tuple[Files | str | None, str]]:
         """The file or data set and the column of each entry of `each` or `one_of`."""
         own = self.file or self.dataset
         entries = self.each or self.one_of or []
@@ -170,16 +174,32 @@ class SeriesSpec(Spec):
         return self.known_ahead or self.daily is not None
 
     def load(self, step_minutes: float) -> pd.DataFrame:
-        """The dated values at a step, not yet scaled: one column for each entry of `one_of` or `each`."""
-        if self.columns:
-            columns = [self._column(*entry) for entry in self.columns]
-            if len({pd.DatetimeIndex(column.index).tz is None for column in columns}) > 1:
-                raise InputError("only some files of each have a time zone. Set read.timezone")
-        else:
-            weights = {self.column: 1.0} if isinstance(self.column, str) else self.column or {}
-            parts = [self._column(self.file or self.dataset, name) * weight for name, weight in weights.items()]
-            columns = [functools.reduce(pd.Series.add, parts)]
-        return pd.concat([resample(column, step_minutes) for column in columns], axis=1, ignore_index=True, sort=True)
+        """The dated values at a step, not yet scaled: one column for each entry of `one_of` or `each`.
+
+        The frame's `attrs["unit"]` is the unit that its sources agree on, or None.
+        """
+        weights = {self.column: 1.0} if isinstance(self.column, str) else self.column or {}
+        entries = self.columns or [(self.file or self.dataset, name) for name in weights]
+        columns, named = zip(*(self._column(*entry) for entry in entries), strict=True)
+        if self.columns and len({pd.DatetimeIndex(column.index).tz is None for column in columns}) > 1:
+            raise InputError("only some files of each have a time zone. Set read.timezone")
+        found = {units.canonical(unit): unit for unit in named if unit}
+        if len(found) > 1 and all(abs(weight) == 1 for weight in weights.values()):
+            raise InputError(f"its columns are in different units: {', '.join(found.values())}")
+        unit = next(iter(found.values())) if len(found) == 1 else None
+        if weights:
+            parts = (column * weight for column, weight in zip(columns, weights.values(), strict=True))
+            columns = (functools.reduce(pd.Series.add, parts),)
+        at_step = [units.resampled(column, unit, step_minutes) for column in columns]
+        frame = pd.concat(at_step, axis=1, ignore_index=True, sort=True)
+        frame.attrs["unit"] = unit
+        return frame
+
+    @property
+    def rescaled(self) -> bool:
+        """Whether a factor or an offset may have turned the unit of its source into another."""
+        weights = self.column.values() if isinstance(self.column, dict) else ()
+        return bool(self.offset) or any(abs(factor) != 1 for factor in (self.scale, *weights))
 
     def by_clock(self, local: pd.DatetimeIndex, step_minutes: float) -> Array:
         """The `daily` values. A step in which the value changes gets its mean."""
@@ -196,36 +216,38 @@ class SeriesSpec(Spec):
             values = np.maximum(values, self.at_least)
         return values if self.round_to is None else np.round(values / self.round_to) * self.round_to
 
-    def _column(self, source: Path | str | None, name: str) -> pd.Series[Any]:
+    def _column(self, source: Files | str | None, name: str) -> tuple[pd.Series[Any], str | None]:
+        """A column and its unit, which is the series' own if it states one."""
         if source == "bundled":
-            return bundled.bundled(name)
-        if isinstance(source, str) and source != "aew":
-            return datasets.dataset_series(source, name)
-        path = source if isinstance(source, Path) else datasets.dataset_file("aew", "B.csv")
-        if not path.is_file():
-            raise FileError(f"there is no file {path}")
-        table = cached_table(path, self.read)
+            column, unit = bundled.bundled(name), bundled.unit(name)
+        elif isinstance(source, str) and source != "aew":
+            column, unit = datasets.dataset_series(source, name), datasets.unit(source, name)
+        else:
+            files = source if isinstance(source, Path | tuple) else datasets.dataset_file("aew", "B.csv")
+            column, unit = self._read(files, name)
+        if not (self.unit and unit):
+            return column, self.unit or unit
+        if (changed := units.converted(column, unit, self.unit)) is not None:
+            return changed, self.unit
+        if not self.rescaled:
+            raise InputError(
+                f"column {name!r} is read in {unit}, which cannot be converted to its unit, {self.unit}. "
+                "Correct its unit or read.units, or convert it with scale and offset"
+            )
+        return column, unit
+
+    def _read(self, files: Files, name: str) -> tuple[pd.Series[Any], str | None]:
+        title, table = joined_table(files, self.read)
         for question in table.questions:
             if question.about != "timezone":
-                _log.warning(
-                    "%s: %s In a scenario, these options go under `read`.", path.name, printable(str(question))
-                )
+                _log.warning("%s: %s In a scenario, these options go under `read`.", title, printable(str(question)))
         if missing := table.info(name).missing_steps:
             message = "%s, column %r: %d steps have no value. Short gaps are filled, and days with long ones left out."
-            _log.warning(message, path.name, name, missing)
-        return table.column(name)
-
-
-def cached_table(path: Path, options: ReadOptions) -> Table:
-    """Several series usually share a file, so it is read again only if it has changed."""
-    files = [path, *(path.parent / name for name in options.join)]
-    modified = tuple(file.stat().st_mtime_ns for file in files if file.is_file())
-    return _read_table(path, modified, options.model_dump_json())
-
-
-@functools.lru_cache(maxsize=8)
-def _read_table(path: Path, modified: tuple[int, ...], options: str) -> Table:
-    return read_table(path, ReadOptions.model_validate_json(options))
+            _log.warning(message, title, name, missing)
+        try:
+            return table.column(name, need_unit=not self.unit), units.unit_of_column(table.info(name))
+        except InputError as error:
+            raise InputError(f"{error} To take its numbers as they are, give the series a `unit`.") from None
 
 
 def _mean_of_day(changes: dict[float, float], hours: Array, step_hours: float) -> Array:

@@ -18,6 +18,7 @@ from marl_grid.profiles.clock import CLOCK, clock_table
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.splits import SPLITS, Episodes, Splits
 from marl_grid.profiles.synthetic import LoadModel, PvModel
+from marl_grid.profiles.units import is_amount
 
 MAX_ROWS = 12_000_000
 _DAY = dt.timedelta(days=1)
@@ -39,6 +40,9 @@ class Timeline:
     outside the split is ever read.
     """
 
+    units: Mapping[str, str | None] = {}
+    """By series, its unit where that is known. The timeline in an earlier release's checkpoint has none."""
+
     def __init__(
         self,
         series: Mapping[str, SeriesSpec],
@@ -52,6 +56,8 @@ class Timeline:
         self._step = pd.Timedelta(days=1) / self.day
         frames = {name: _load(name, spec, step_minutes) for name, spec in series.items() if spec.dated}
         self._note_zones(frames)
+        read_in = {name: frame.attrs["unit"] for name, frame in frames.items() if not series[name].rescaled}
+        self.units = {name: spec.unit or read_in.get(name) for name, spec in series.items()}
         periods = {name: getattr(splits, name).periods for name in SPLITS}
         if not periods[split]:
             periods = self._default_periods(frames)
@@ -241,6 +247,7 @@ class Timeline:
             return spec.adjust(_values_at(frame, index, self._step, spec.repeat))
         # Steps that are counted from the file's first midnight miss the midnights after a clock change.
         frame, step = _load(name, spec, self.step_minutes / parts), self._step / parts
+        frame = frame * parts if is_amount(frame.attrs["unit"]) else frame
         return spec.adjust(np.mean([_values_at(frame, index + at * step, step, spec.repeat) for at in range(parts)], 0))
 
     def _model(self, name: str, frames: Mapping[str, pd.DataFrame], train: Periods) -> PvModel | LoadModel:

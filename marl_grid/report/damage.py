@@ -121,7 +121,8 @@ def _in_full(study: Study, name: str) -> Finding:
 
 def _unmet_needs(study: Study, name: str) -> Iterator[str]:
     """What a controller leaves undone without failing an episode."""
-    needs = {"car_missed_kwh": "cars miss up to {} kWh"}
+    needs = {"car_missed_kwh": "cars miss up to {} kWh", "appliance_missed_kwh": "appliances miss up to {} kWh"}
+    needs |= {"discomfort_kelvin_hours": "temperatures leave their bands by up to {} kelvin-hours"}
     needs |= {} if study.scenario.floats else {"unserved_kwh": "up to {} kWh of load go unserved within the tolerance"}
     for metric, words in needs.items():
         most = max(run.tried.extremes.get(metric, (0.0, 0.0))[1] for run in study.runs_of(name))

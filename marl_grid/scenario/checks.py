@@ -8,14 +8,18 @@ from contextlib import contextmanager
 import numpy as np
 from pydantic import ValidationError
 
-from marl_grid.components.base import Signals
+from marl_grid.components.base import Component, Signals
 from marl_grid.components.grid import Grid
 from marl_grid.core.base import InputError, unknown
 from marl_grid.profiles.timeline import Timeline
+from marl_grid.profiles.units import PRICE, canonical
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.simulator import example_signals
 from marl_grid.task.agent import AgentSpec
 from marl_grid.task.terms import Metric, Term
+
+_NEEDED_UNITS = {"profile": "kW", "kw": "kW", "c": "degC", "temperature": "degC", "irradiance": "W/m2", "price": PRICE}
+"""By the last word of a built-in component's setting."""
 
 
 def explain(error: ValidationError) -> InputError:
@@ -155,10 +159,24 @@ def _likeness(agent: AgentSpec) -> tuple[object, ...]:
     return actions, [(key, term.window) for key, term in agent.observe.items()], agent.differences
 
 
+def needed_unit(component: Component, setting: str) -> str | None:
+    """The unit of a series that a setting names. A class of the user's own has only the `series_units` it declares."""
+    if declared := getattr(component, "series_units", {}).get(setting):
+        return declared
+    return None if ":" in component.type else _NEEDED_UNITS.get(setting.rpartition("_")[2])
+
+
 def check_values(plant: Plant, timeline: Timeline) -> None:
-    """Let each component look at the values of its series."""
+    """Refuse a series in the wrong unit, and let each component look at the values of its series."""
     for name, component in plant.components.items():
         with at(f"components.{name}"):
+            for key, series in component.series().items():
+                found, needed = timeline.units.get(series), needed_unit(component, key)
+                if found and needed and canonical(found) != canonical(needed):
+                    raise InputError(
+                        f"{key} must be in {needed}, but series.{series} is in {found}. "
+                        f"Name another series, or convert this one and give it `unit: {needed}`"
+                    )
             component.check(
                 {key: timeline.tables[series] for key, series in component.series().items()}, plant.currency
             )

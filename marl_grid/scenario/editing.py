@@ -137,6 +137,8 @@ def anchor_files(source: dict[str, Any], folder: Path, within: str = "") -> None
                 anchor_files(entry, folder)
         elif isinstance(value, str) and str(key).split(".")[-1] == "file":
             source[key] = str(_file_in(folder, value).resolve())
+        elif isinstance(value, list) and str(key).split(".")[-1] == "file":
+            source[key] = [str(_file_in(folder, name).resolve()) if isinstance(name, str) else name for name in value]
         elif isinstance(value, str) and str(key).split(".")[-1] == "start_from" and _is_stored(folder, value):
             source[key] = str(path_from(folder, value).resolve())
 

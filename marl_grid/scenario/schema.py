@@ -16,6 +16,7 @@ from marl_grid.profiles.splits import SPLITS, Splits, check_held_out
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.scenario import checks, editing
 from marl_grid.scenario.checks import at, explain
+from marl_grid.scenario.default_observations import default_observations
 from marl_grid.scenario.economics import Economics
 from marl_grid.scenario.metric_names import taken_names
 from marl_grid.scenario.scaling import resolve_agents
@@ -98,6 +99,10 @@ class Scenario(Plant):
         }.items():
             if hours is not None and round(hours / self.hours) < 1:
                 raise InputError(f"{where}: an episode must last at least one step")
+        for name, agent in self.agents.items():
+            if not agent.observe:
+                with at(f"agents.{name}.observe"):
+                    self.agents[name] = agent.model_copy(update={"observe": default_observations(self, agent)})
         signals = checks.check_task(self, self.agents, self.endings, self.metrics)
         self._derived["signals"] = signals
         taken = taken_names(self, self.agents, signals, "objective" if self.objective else "cost")

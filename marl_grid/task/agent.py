@@ -21,8 +21,8 @@ class AgentSpec(Spec):
 
     act: list[Action] = Field(min_length=1, max_length=64)
     """The parts of its action."""
-    observe: dict[Name, Observation] = Field(min_length=1, max_length=200)
-    """What it sees, in order."""
+    observe: dict[Name, Observation] = Field({}, min_length=1, max_length=200)
+    """What it sees, in order. It is required, except for an agent of heat pumps, water heaters and appliances."""
     differences: list[Difference] = Field([], max_length=200)
     """Differences of its observations, for the networks."""
     reward: dict[Name, Reward] = Field({"cost": Reward(signal="bus.cost", weight=-1)}, min_length=1, max_length=200)

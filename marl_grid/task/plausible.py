@@ -12,6 +12,7 @@ from typing import Any
 from marl_grid.components.tariffs.series import TariffSeries
 from marl_grid.core.base import InputError
 from marl_grid.core.notes import warn_once
+from marl_grid.profiles.units import PRICE, canonical
 from marl_grid.sim.plant import Plant
 from marl_grid.task.agent import AgentSpec
 from marl_grid.task.probe import Probe, rating
@@ -43,6 +44,14 @@ def unit_of(scenario: Plant, name: str) -> str | None:
         return unit.replace("{currency}", scenario.currency)
     if owner in _SERIES and isinstance(spec := scenario.series.get(key), TariffSeries) and spec.shows == "demand":
         return f"{scenario.currency}/kW"
+    if owner in _SERIES and key in scenario.series and (stated := scenario.series[key].unit):
+        return (
+            f"{scenario.currency}/kWh"
+            if (unit := canonical(stated)) == PRICE
+            else unit
+            if unit in _UNITS.values()
+            else stated
+        )
     if owner in ("series", "now", "forecast"):
         key = next((field for c in scenario.components.values() for field, s in c.series().items() if s == key), key)
     special = {"profile": "kW", "co2_kg_per_kwh": "kg/kWh"}

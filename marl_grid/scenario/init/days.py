@@ -6,6 +6,7 @@ import datetime as dt
 import itertools
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def complete_days(series: Mapping[str, SeriesSpec], step_minutes: int) -> pd.Dat
     """The series as the simulator will see them, by local time, on the days without gaps."""
     spans = {}
     for spec in series.values():
-        if spec.file and not spec.repeat:
+        if isinstance(spec.file, Path) and not spec.repeat:
             index = spec.load(step_minutes).index
             spans[spec.file.name] = index[0].date(), index[-1].date()
     first, last = max(span[0] for span in spans.values()), min(span[1] for span in spans.values())

@@ -16,7 +16,7 @@ from marl_grid.core.base import InputError, unknown
 from marl_grid.meters import Check, Question, ReadOptions, Roles, Table, find_roles
 from marl_grid.meters.notes import Notes
 from marl_grid.meters.roles import Chosen
-from marl_grid.profiles.series import cached_table
+from marl_grid.profiles.files import cached_table
 
 Series = dict[str, Any]
 """The fields of a scenario's series."""
