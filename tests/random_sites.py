@@ -83,8 +83,7 @@ def site_for(seed, one_battery=False, floating=False):
     series["pv"] *= rng.random(STEPS) < pick(1, 0.5, 0.2)
     for name in ("pv", "load"):  # a profile may be negative now and then, but not on the whole
         series[name] = np.abs(series[name]) if series[name].sum() < 0.01 else series[name]
-    if linked:
-        add_flexible_demand(np.random.default_rng([seed, 1]), parts, series, order, more := [])
+    more = add_flexible_demand(np.random.default_rng([seed, 1]), parts, series, order) if linked else []
     source = {
         "step_minutes": 60,
         "episode": STEPS,
@@ -97,12 +96,11 @@ def site_for(seed, one_battery=False, floating=False):
         source["bus"] = {"order": order}
     if floating and linked and rng.random() < 0.3:
         source["objective"] = {"tracking": 2, "imbalance": 1, "control": 0.5}
-    stressor = pick(*stressors)
-    return source, pick(stressor, *more) if linked else stressor
+    return source, pick(pick(*stressors), *more)
 
 
-def add_flexible_demand(rng, parts, series, order, stressors):
-    """Give some sites a heat pump, a water heater or an appliance, with stressors of their own."""
+def add_flexible_demand(rng, parts, series, order):
+    """Give some sites a heat pump, a water heater or an appliance. Returns stressors for those."""
 
     def options(**choices):
         return {key: each[rng.integers(len(each))] for key, each in choices.items()}
@@ -118,7 +116,7 @@ def add_flexible_demand(rng, parts, series, order, stressors):
         "boiler": {"type": "water-heater", "litres": 150, "draw_l_per_h": "draw"} | heat(),
         "washer": washer | options(window=[[1, 5], [22, 9], [0, 2.5]], opening_spread=[0, 1], count=[1, 2]),
     }
-    spans = {"outside": (-10, 30), "comfort": (18, 22), "draw": (0, 60)}
+    spans, stressors = {"outside": (-10, 30), "comfort": (18, 22), "draw": (0, 60)}, []
     for name in (name for name in extras if rng.random() < 0.25):
         parts[name] = extras[name]
         series |= {key: rng.uniform(*span, STEPS).round(2) for key, span in spans.items()}
@@ -126,6 +124,7 @@ def add_flexible_demand(rng, parts, series, order, stressors):
         stressors += ["add outside -12 at 01:00"] * (name != "washer")
         if rng.random() < 0.3:
             order.insert(rng.integers(len(order) + 1), name + "+")
+    return stressors
 
 
 class Erratic(mg.Controller):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from marl_grid.components.flexible_demand import FlexibleDemand
 from marl_grid.control.charging import cars_of
 from marl_grid.control.perturb import settable
 from marl_grid.control.rules import reactive_shares
@@ -32,6 +33,8 @@ def check_site(scenario: Scenario) -> None:
         for name in names:
             raise InputError(f"the rule leaves {name} to the {work} of `rule`, which an export does not carry")
     for name, part in scenario.components.items():
+        if isinstance(part, FlexibleDemand):
+            raise InputError(f"{name} ({part.type}) is no part of the net load, so an exported rule would not see it")
         if part.count > 1 and (not part.passive or (scenario.floats and part.tracking_signals)):
             raise InputError(f"{name} has {part.count} units, and an exported rule can only command single ones")
 

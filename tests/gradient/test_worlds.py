@@ -37,7 +37,9 @@ def with_flywheel(kind):
 
 def random_site(seed):
     source, stressor = site_for(seed, floating=True)
-    commanded = [name for name, part in source["components"].items() if part["type"] not in ("source", "load", "grid")]
+    source["bus"]["order"] = [entry for entry in source["bus"]["order"] if entry != "washer+"]  # it has no gradient
+    left_alone = "source", "load", "grid", "appliance"
+    commanded = [name for name, part in source["components"].items() if part["type"] not in left_alone]
     agents = {name: {"act": {"component": name}, "observe": {"own": f"{name}.power_kw"}} for name in commanded}
     return mg.Scenario.build(source | {"agents": agents}, {"splits.train": {"stressors": [stressor], "stressed": 0.7}})
 
@@ -76,6 +78,13 @@ def on_tensors(scenario, actions, softness=0.0, device=CPU):
 
 def tensors(actions, device=CPU):
     return {name: torch.tensor(values, device=device, requires_grad=True) for name, values in actions.items()}
+
+
+def test_the_start_of_an_appliance_is_refused_by_name():
+    washer = {"type": "appliance", "cycle": [[1, 2]], "window": [0, 4], "missed_price": 1}
+    scenario = site({"components.washer": washer, "agents.washer.act": {"component": "washer"}})
+    with pytest.raises(mg.InputError, match="gradient cannot learn when a component of type appliance starts"):
+        on_tensors(scenario, tensors(actions_for(scenario, 1)), 0.1)
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
