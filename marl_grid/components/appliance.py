@@ -96,7 +96,7 @@ class Appliance(FlexibleDemand):
         for days_ago in (1, 0):
             day = draws.derive(context.seeds, "appliance", clock["day"].astype(int) - days_ago + 2**20)
             later, chance = draws.uniform(day, context.stream, np.arange(2 * self.count).reshape(-1, 2).T[:, None])
-            times = earliest + later * self.opening_spread, earliest + self._window_hours
+            times = earliest + later * self.opening_spread, np.array(earliest + self._window_hours)
             begin, end = (hours_until(hour - 24 * days_ago, clock) / context.hours - step for hour in times)
             first = np.ceil(begin - _ROUNDING)
             middle = np.maximum(np.floor((begin + end) / 2 + _ROUNDING), first)

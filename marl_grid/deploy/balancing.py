@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from marl_grid.components.flexible_demand import FlexibleDemand
 from marl_grid.deploy.channels import output_limits
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import component_of
@@ -50,6 +51,7 @@ def _obstacle(
         if part.count > 1:
             return f"{name} has several units"
         known = name in named or f"{name}.power_kw" in outputs
+        known &= not isinstance(part, FlexibleDemand)  # its own controls may take less than its set-point, or more
         if name in foreign or not known or "power_kw" not in part.ranges():
             return f"it does not know the power of {name}"
     return None

@@ -41,8 +41,12 @@ def canonical(text: str) -> str:
 
 
 def unit_of_column(info: SeriesInfo) -> str | None:
-    """The unit in which the reader holds a column, if the file names one."""
-    return _HELD_AS.get(info.kind) or (None if info.unit == PLAIN.text else info.unit)
+    """The unit in which the reader holds a column, if the file names one.
+
+    A yield per kWp is a shape, and hourly files give irradiance as Wh/m², so those two say nothing certain.
+    """
+    open_ended = info.unit == PLAIN.text or re.search(r"kwp$|wh/m2$", canonical(info.unit or ""))
+    return _HELD_AS.get(info.kind) or (None if open_ended else info.unit)
 
 
 def is_amount(unit: str | None) -> bool:

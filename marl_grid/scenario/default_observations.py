@@ -17,7 +17,7 @@ def default_observations(plant: Plant, agent: AgentSpec) -> dict[str, Observatio
     def latest(series: str) -> Observation:
         return Observation(signal=f"{'now' if plant.series[series].foreseeable else 'series'}.{series}")
 
-    found = {}
+    found: dict[str, Observation] = {}
     for name in agent.components:
         if name not in plant.components:
             raise unknown("component", name, plant.components)
