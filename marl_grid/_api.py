@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from marl_grid.control.policy import Policy
-from marl_grid.core.base import InputError
-from marl_grid.evaluation.resilience.bounds import Mode
-from marl_grid.evaluation.resilience.plan import Controllers, by_name
-from marl_grid.evaluation.study import Study, run_study
-from marl_grid.evaluation.survival import run_survival
-from marl_grid.report.cautions import cautions
+from marl_grid.core.files import staging
+from marl_grid.core.storage import held_folder
+from marl_grid.evaluation.resilience.plan import Controllers
 from marl_grid.report.result import Result
-from marl_grid.report.survival_result import SurvivalResult
 from marl_grid.scenario.loader import ScenarioLike, load
+from marl_grid.studies.scoring.crew import Workforce
+from marl_grid.studies.scoring.store import kept_pieces, needed
+from marl_grid.studies.scoring.studies import StressStudy, run_evaluation
 
 
 def evaluate(
@@ -25,6 +24,9 @@ def evaluate(
     split: str = "test",
     seed: int = 0,
     require: str | Sequence[str] = (),
+    workers: int | None = None,
+    address: str | None = None,
+    progress: bool = True,
 ) -> Result:
     """Score controllers on the same episodes: the whole of a split.
 
@@ -36,6 +38,10 @@ def evaluate(
         seed: Changes the episodes' random draws, which are the same for every controller.
         require: Limits on a metric's mean, such as `unserved_kwh<=5`, or on every episode, such as
             `worst:unserved_kwh<=5`. `Result.unmet` lists those that fail.
+        workers: The processes that share the work, as Ray tasks. By default one, without Ray, or all of a cluster's
+            CPUs. The scores are the same for any number. Workers run copies of the controllers.
+        address: A Ray cluster: its head's `HOST:PORT`, or `auto`.
+        progress: Show the progress of long work on standard error.
 
     Returns:
         Each controller's metrics. Power is in kW, energy in kWh and money in the scenario's currency.
@@ -44,7 +50,7 @@ def evaluate(
         InputError: A controller does not suit the scenario, or an argument is wrong.
         SolverError: An optimiser found no plan.
     """
-    return _result(run_study(load(scenario), controllers, (), split, seed, require=_listed(require)))
+    return run_evaluation(load(scenario), controllers, split, seed, require, Workforce(workers, address, progress))
 
 
 def stress(
@@ -59,6 +65,11 @@ def stress(
     sweep: bool = False,
     search: bool = False,
     survival: str | float | None = None,
+    workers: int | None = None,
+    address: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool = True,
 ) -> Result:
     """Score controllers as `evaluate` does, and again under each stressor.
 
@@ -75,6 +86,12 @@ def stress(
         search: Find the worst case, and the mildest stressor that still fails there.
         survival: In place of stressors, start an outage of this length, such as `72h`, at every hour of the split.
             `samples` is then the number of outages in all, and `require` takes `survival_probability`.
+        workers: As for `evaluate`.
+        address: As for `evaluate`.
+        out: A folder or `s3://BUCKET/PREFIX`. It keeps the study's pieces as they end, and then gets the files of
+            `Result.save`.
+        resume: Continue the study in `out`, with any workers. The result is that of a study that never stopped.
+        progress: As for `evaluate`.
 
     Returns:
         Each controller's metrics and resilience scores, without stress and under each stressor. With `survival`, the
@@ -82,31 +99,20 @@ def stress(
         and `outages`.
 
     Raises:
-        InputError: A controller or a stressor does not suit the scenario, or an argument is wrong.
+        InputError: A controller or a stressor does not suit the scenario, or an argument is wrong. With `resume`,
+            also if `out` holds another study.
         SolverError: An optimiser found no plan.
     """
-    if survival is not None:
-        if stressors or sweep or search:
-            raise InputError("a survival study makes its own outages, so it takes no stressor, sweep or search")
-        site, named = load(scenario), by_name(controllers)
-        found = run_survival(site, named, survival, split=split, seed=seed, samples=samples, require=_listed(require))
-        return SurvivalResult(found, lambda: run_study(site, named, (), split, seed))
-    if sweep and search:
-        raise InputError("choose either a sweep or a search")
-    mode: Mode = "sweep" if sweep else "search" if search else "plain" if samples is None else "samples"
-    chosen = _listed(stressors) or None
-    return _result(run_study(load(scenario), controllers, chosen, split, seed, mode, samples, _listed(require)))
-
-
-def _result(study: Study) -> Result:
-    """The warnings are logged too, so that they reach whoever reads only the figures."""
-    for sentence in cautions(study):
-        logging.getLogger("marl_grid").warning("%s", sentence)
-    return Result(study)
-
-
-def _listed(texts: str | Sequence[str] | None) -> list[str]:
-    return [texts] if isinstance(texts, str) else list(texts or ())
+    study = StressStudy(stressors, split, seed, require, samples, sweep, search, survival)
+    with (
+        nullcontext() if out is None else held_folder(out, needed(resume)) as folder,
+        kept_pieces(folder, resume) as store,
+    ):
+        result = study.run(load(scenario), controllers, Workforce(workers, address, progress), store)
+        if folder:
+            with staging(folder.path) as stage:
+                result.save(stage)
+    return result
 
 
 def load_policy(folder: str | os.PathLike[str]) -> Policy:

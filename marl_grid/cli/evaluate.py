@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from marl_grid.cli.options import JsonOption, ScenarioArg, SeedOption, SetOption
+from marl_grid.cli.options import AddressOption, JsonOption, ScenarioArg, SeedOption, SetOption, WorkersOption
 from marl_grid.cli.reports import exit_if_unmet, report_folder, save_report
 
 if TYPE_CHECKING:
@@ -65,6 +65,7 @@ SurvivalOption = Annotated[
         help="Start an outage this long, such as 72h, at every hour. Gives the chance that the critical load survives.",
     ),
 ]
+ResumeOption = Annotated[bool, typer.Option("--resume", help="Continue the study in --out, with any workers.")]
 
 
 def evaluate(
@@ -76,13 +77,17 @@ def evaluate(
     overrides: SetOption = None,
     as_json: JsonOption = False,
     out: OutOption = None,
+    workers: WorkersOption = None,
+    address: AddressOption = None,
 ) -> None:
     """Score controllers on the same episodes."""
     import marl_grid
 
     with report_folder(out) if out is not None else nullcontext() as folder:
         site = marl_grid.load(scenario, overrides)
-        result = marl_grid.evaluate(site, controllers, split=split, seed=seed, require=require or ())
+        result = marl_grid.evaluate(
+            site, controllers, split=split, seed=seed, require=require or (), workers=workers, address=address
+        )
         present(result, as_json, folder, scenario)
 
 
@@ -100,31 +105,35 @@ def stress(
     overrides: SetOption = None,
     as_json: JsonOption = False,
     out: OutOption = None,
+    resume: ResumeOption = False,
+    workers: WorkersOption = None,
+    address: AddressOption = None,
 ) -> None:
     """Score controllers on the same episodes, unstressed and under each stressor."""
-    import marl_grid
+    from marl_grid.scenario.loader import load
+    from marl_grid.studies.scoring.crew import Workforce
+    from marl_grid.studies.scoring.store import kept_pieces, needed
+    from marl_grid.studies.scoring.studies import StressStudy
 
-    with report_folder(out) if out is not None else nullcontext() as folder:
-        result = marl_grid.stress(
-            marl_grid.load(scenario, overrides),
-            controllers,
-            stressors,
-            split=split,
-            seed=seed,
-            require=require or (),
-            samples=samples,
-            sweep=sweep,
-            search=search,
-            survival=survival,
-        )
+    study = StressStudy(stressors, split, seed, require or (), samples, sweep, search, survival)
+    with (
+        report_folder(out, needed(resume)) if out is not None else nullcontext() as folder,
+        kept_pieces(folder, resume) as store,
+    ):
+        result = study.run(load(scenario, overrides), controllers, Workforce(workers, address), store)
         if search and out is None:
             typer.echo("Note: with --out, each worst case is saved as a scenario that replays it.", err=True)
-        present(result, as_json, folder, scenario)
+        _show(result, as_json, folder, scenario)
+    exit_if_unmet(result)
 
 
 def present(result: Result, as_json: bool, out: Folder | None, scenario: str) -> None:
     """Print a scenario's result, save it if there is a folder, and exit with status 1 if it fails a requirement."""
+    _show(result, as_json, out, scenario)
+    exit_if_unmet(result)
+
+
+def _show(result: Result, as_json: bool, out: Folder | None, scenario: str) -> None:
     typer.echo(json.dumps(result.records(), indent=2) if as_json else str(result))
     if out is not None:
         typer.echo(f"Report: {save_report(result, out, scenario)}", err=True)
-    exit_if_unmet(result)

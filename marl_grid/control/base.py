@@ -43,6 +43,11 @@ class Controller:
         """Its own figures for the episodes just run, each (worlds,), such as a solver's gap. They join the metrics."""
         return {}
 
+    def _ready_for(self, scenario: Scenario) -> None:
+        """Fit and read all that `start` would, so that copies of it in other processes need not."""
+        for inner in self._wrapped():
+            inner._ready_for(scenario)
+
     def _label(self) -> str:
         """Its name in results, unless it is given one."""
         return type(self).__name__.lower()

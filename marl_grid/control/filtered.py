@@ -39,6 +39,11 @@ class Filtered(Controller):
             each.check(scenario)
         self.foresight, self._checked_for = greatest(map(declared, (*self._inner, *self._filters))), scenario
 
+    def _ready_for(self, scenario: Scenario) -> None:
+        if scenario is not self._checked_for:
+            self.check(scenario)
+        super()._ready_for(scenario)
+
     def start(self, scenario: Scenario, sim: View) -> None:
         if scenario is not self._checked_for:
             self.check(scenario)

@@ -67,6 +67,11 @@ class Mix(Controller):
         self._usual = tuple(scenario.bus.order)
         self.foresight, self._checked_for = greatest(part.foresight for part in self._parts), scenario
 
+    def _ready_for(self, scenario: Scenario) -> None:
+        if scenario is not self._checked_for:
+            self.check(scenario)
+        super()._ready_for(scenario)
+
     def start(self, scenario: Scenario, sim: View) -> None:
         if scenario is not self._checked_for:
             self.check(scenario)

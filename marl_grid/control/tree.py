@@ -39,9 +39,12 @@ class Tree(Controller):
             raise InputError(f"a tree's table takes at most {MAX_OBSERVED} observed values, not {agents[0].obs_size}")
         self.foresight = foresight_needed(scenario.agents, scenario)
 
-    def start(self, scenario: Scenario, sim: View) -> None:
+    def _ready_for(self, scenario: Scenario) -> None:
         if scenario is not self._fitted_to:
             self._fit(scenario)
+
+    def start(self, scenario: Scenario, sim: View) -> None:
+        self._ready_for(scenario)
         self._observer, self._fresh = Observer(self._agents, sim), True
 
     def command(self, sim: View) -> Command:

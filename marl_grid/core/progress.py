@@ -17,9 +17,9 @@ _LINE_SECONDS = 60.0
 
 
 class Count(Protocol):
-    """Adds to the work that is done. Any thread may call it."""
+    """Adds to the work that is done. Any thread may call it. `earlier` work does not count for the time left."""
 
-    def __call__(self, amount: int = 1, /) -> None: ...
+    def __call__(self, amount: int = 1, /, *, earlier: bool = False) -> None: ...
 
 
 @contextmanager
@@ -39,7 +39,7 @@ def counting(
     """
     after = QUICK_SECONDS if after is None else after
     if not (shown and total and sys.stderr):
-        yield lambda amount=1: None
+        yield lambda amount=1, earlier=False: None
     elif sys.stderr.isatty():
         with _bar(title, total, done, after) as count:
             yield count
@@ -54,8 +54,9 @@ class _Lines:
         self._started = self._said_at = time.monotonic()
         self._lock = threading.Lock()
 
-    def __call__(self, amount: int = 1, /) -> None:
+    def __call__(self, amount: int = 1, /, *, earlier: bool = False) -> None:
         with self._lock:
+            self._before += amount * earlier
             now, self._done = time.monotonic(), min(self._done + amount, self._total)
             next_tenth = 10 * self._done // self._total > 10 * self._said // self._total
             if now - self._started < self._after or not (next_tenth or now - self._said_at >= _LINE_SECONDS):
@@ -87,6 +88,13 @@ def _bar(title: str, total: int, done: int, after: float) -> Iterator[Count]:
     )
     task = bar.add_task(title, total=total, completed=done)
 
+    def count(amount: int = 1, /, *, earlier: bool = False) -> None:
+        state = bar.tasks[0]
+        if earlier:
+            state.completed = min(state.completed + amount, total)
+        else:
+            bar.advance(task, min(amount, total - state.completed))
+
     def show() -> None:
         showing.enter_context(bar)
         for handler in logging.getLogger("marl_grid").handlers:  # Notes go above the bar, through rich's stream.
@@ -98,7 +106,7 @@ def _bar(title: str, total: int, done: int, after: float) -> Iterator[Count]:
         timer = threading.Timer(after, show)
         timer.start()
         try:
-            yield lambda amount=1: bar.advance(task, min(amount, bar.tasks[0].remaining or 0))
+            yield count
         finally:
             timer.cancel()
             timer.join()

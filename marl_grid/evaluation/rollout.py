@@ -80,10 +80,15 @@ def rollouts(
     stressed: float = 1.0,
 ) -> Iterator[Trace]:
     """`rollout` in pieces of bounded size."""
-    units = sum(component.count for component in scenario.components.values())
-    size = min(max(_STEPS_AT_ONCE // int(episodes.length.max()), 16), max(_UNITS_AT_ONCE // units, 1))
+    size = batch_size(scenario, episodes)
     for first in range(0, len(episodes), size):
         yield rollout(scenario, controller, episodes[first : first + size], split, stressors, stressed)
+
+
+def batch_size(scenario: Scenario, episodes: Episodes) -> int:
+    """The most of some episodes to run at once."""
+    units = sum(component.count for component in scenario.components.values())
+    return min(max(_STEPS_AT_ONCE // int(episodes.length.max()), 16), max(_UNITS_AT_ONCE // units, 1))
 
 
 class _Recorder:

@@ -12,12 +12,15 @@ import numpy as np
 import pandas as pd
 
 from marl_grid.core.base import Array, unknown
+from marl_grid.evaluation.pieces import Crew, Job, Work, together, within
 from marl_grid.evaluation.resilience import sampling
+from marl_grid.evaluation.resilience.batch import Batch
 from marl_grid.evaluation.resilience.bounds import Mode, line, pin
 from marl_grid.evaluation.resilience.plan import Controllers, StudyPlan, make_plan
 from marl_grid.evaluation.resilience.requirements import Requirement
+from marl_grid.evaluation.resilience.scores import BEYOND
 from marl_grid.evaluation.resilience.search import Case, search
-from marl_grid.evaluation.resilience.sweep import Sweep, sweep
+from marl_grid.evaluation.resilience.sweep import Sweep, size, sweep
 from marl_grid.evaluation.resilience.tally import Estimate, Tally
 from marl_grid.evaluation.resilience.trial import Metrics, PairedRollouts
 from marl_grid.evaluation.rollout import rollout
@@ -25,6 +28,7 @@ from marl_grid.evaluation.trace import Trace
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 
+_STEPS_REPLAYED_FOR_COST = 3000
 _log = logging.getLogger("marl_grid")
 
 
@@ -74,6 +78,7 @@ class Study(StudyPlan):
     runs: list[Run]
     causes: dict[tuple[str, str | None], Any] = field(default_factory=dict, init=False, repr=False)
     """What the report has found out about each run's worst episode, which may have taken a replay."""
+    _ahead: dict[tuple[str, str | None, int, int], Trace] = field(default_factory=dict, init=False, repr=False)
 
     def run(self, controller: str, stressor: str | None = None) -> Run:
         """The run of a controller under a stressor."""
@@ -93,7 +98,33 @@ class Study(StudyPlan):
         own = self.run(controller, stressor)
         if own.trace and own.episodes is of.episodes:
             return own.trace.select(episode)
-        return self.replay(controller, stressor, of.episodes[[episode]])
+        ahead = self._ahead.get((controller, stressor, id(of.episodes), episode))
+        return ahead or self.replay(controller, stressor, of.episodes[[episode]])
+
+    def to_explain(self, run: Run) -> tuple[int, bool] | None:
+        """A run's worst episode and whether it fell short, if it did that or cost more than it does unstressed."""
+        metrics = run.metrics
+        episode = self.criterion.worst(metrics) if run.stressor else int(np.argmax(metrics[BEYOND]))
+        short = bool(metrics[BEYOND][episode] > 0)
+        dearer = run.stressor and "cost_rise" in metrics and metrics["cost_rise"][episode] > 1e-6
+        affordable = run.episodes.length[episode] <= _STEPS_REPLAYED_FOR_COST or run.trace
+        return (episode, short) if short or (dearer and affordable) else None
+
+    def replay_ahead(self) -> Work[None]:
+        """Run the episodes that a report explains, which `episode` would otherwise run one after the other."""
+        asked = {}
+        for run in self.runs:
+            if found := self.to_explain(run):
+                episode, short = found
+                for stressor in [run.stressor] if short else [run.stressor, None]:
+                    own = self.run(run.controller, stressor)
+                    if not (own.trace and own.episodes is run.episodes):
+                        parts = [] if stressor is None else [self.stressors[stressor]]
+                        batch = Batch(run.controller, run.episodes[[episode]], parts, ("trace",), ["cost"])
+                        asked[run.controller, stressor, id(run.episodes), episode] = batch
+        for (key, batch), data in zip(asked.items(), (yield list(asked.values())), strict=True):
+            site = self.scenario.for_split(self.split)
+            self._ahead[key] = Trace.from_arrays(site, batch.episodes, within("trace", data))
 
     def difference(self, first: str, second: str, metric: str, stressor: str | None = None) -> Estimate:
         """One controller's metric minus another's, on the same episodes."""
@@ -153,20 +184,27 @@ def run_study(
     mode: Mode = "plain",
     samples: int | None = None,
     require: Sequence[str] = (),
+    crew: Crew | None = None,
 ) -> Study:
     """Check everything, then run each controller unstressed and under each stressor. None means the scenario's."""
     plan = make_plan(scenario, controllers, stressors, split, seed, mode, samples, require)
     for sentence in plan.method():
         _log.warning("%s", sentence)
+    crew = crew or Crew()
+    named = {part.function.partition(":")[0] for parts in plan.stressors.values() for part in parts if part.function}
+    job = Job(plan.scenario, split, plan.controllers, tuple(sorted(named)))
+    crew.start(job, "Episodes", _episodes_each(plan) * len(plan.controllers))
     if mode == "samples":
         drawn = sampling.draw(plan)
+        blank = sampling.blank_tallies(plan, drawn)
+        found = crew.do(together(sampling.sample(plan, name, drawn, blank) for name in plan.controllers))
         runs = [
             Run(name, stressor, drawn[stressor][0], tally)
-            for name, controller in plan.controllers.items()
-            for stressor, tally in zip(drawn, sampling.sample(plan, controller, drawn), strict=True)
+            for name, tallies in zip(plan.controllers, found, strict=True)
+            for stressor, tally in tallies.items()
         ]
     else:
-        runs = [run for name in plan.controllers for run in _runs(plan, name)]
+        runs = [run for own in crew.do(together(_runs(plan, name) for name in plan.controllers)) for run in own]
     study = Study(**vars(plan), runs=runs)
     for sentence in no_effects(study):
         _log.warning("%s", sentence)
@@ -185,28 +223,48 @@ def _affected(run: Run) -> bool:
     return run.case.affected if run.case else run.means["affected"] > 0
 
 
-def _runs(plan: StudyPlan, name: str) -> Iterator[Run]:
-    trial = PairedRollouts(plan.scenario, plan.split, plan.controllers[name], plan.episodes)
-    calm = trial.calm_scores() if plan.stressors else trial.calm
-    yield Run(name, None, plan.episodes, _by_episode(plan, calm), trial.trace, bills=pd.concat(trial.bills))
-    done: dict[str, Run] = {}  # widening can make two stressors the same
-    for stressor, parts in plan.stressors.items():
-        if (key := repr((parts, plan.bounds and plan.bounds[stressor].roaming))) not in done:
-            done[key] = _stressed_run(plan, trial, name, stressor)
-        yield replace(done[key], stressor=stressor)
+def _distinct(plan: StudyPlan) -> dict[str, str]:
+    """For each stressor, the first that is the same. Widening can make two so."""
+    first: dict[str, str] = {}
+    return {
+        name: first.setdefault(repr((parts, plan.bounds and plan.bounds[name].roaming)), name)
+        for name, parts in plan.stressors.items()
+    }
 
 
-def _stressed_run(plan: StudyPlan, trial: PairedRollouts, name: str, stressor: str) -> Run:
+def _episodes_each(plan: StudyPlan) -> int:
+    """The episodes of a controller that the progress counts. The twins of samples and a search's last steps are not."""
+    count, stressors = len(plan.episodes), set(_distinct(plan).values())
+    if plan.mode == "samples":
+        return plan.budget
     if plan.mode == "sweep":
-        grid, found, episodes, days = sweep(trial, plan.bounds[stressor], plan.criterion, plan.budget)
+        return count + sum(size(plan.bounds[name], plan.budget, count) for name in stressors)
+    return count + len(stressors) * (plan.budget if plan.mode == "search" else count)
+
+
+def _runs(plan: StudyPlan, name: str) -> Work[list[Run]]:
+    trial = PairedRollouts(plan.scenario, plan.split, plan.controllers[name], plan.episodes, name)
+    yield from trial.run_twins(None, ("bills", "trace", *["shortfall"] * bool(plan.stressors)), counted=True)
+    calm = trial.calm_scores() if plan.stressors else trial.calm
+    unstressed = Run(name, None, plan.episodes, _by_episode(plan, calm), trial.trace, bills=pd.concat(trial.bills))
+    same = _distinct(plan)
+    runs = yield from together(_stressed_run(plan, trial, stressor) for stressor in dict.fromkeys(same.values()))
+    done = {run.stressor: run for run in runs}
+    return [unstressed, *(replace(done[first], stressor=stressor) for stressor, first in same.items())]
+
+
+def _stressed_run(plan: StudyPlan, trial: PairedRollouts, stressor: str) -> Work[Run]:
+    name = trial.name
+    if plan.mode == "sweep":
+        grid, found, episodes, days = yield from sweep(trial, plan.bounds[stressor], plan.criterion, plan.budget)
         return Run(name, stressor, episodes, Tally(days, shares=plan.shares).add(found), sweep=grid)
     if plan.mode == "search":
         starts = plan.slots[stressor]
         if starts.slide or not np.array_equal(starts.episodes.seed, plan.episodes.seed):
-            trial = PairedRollouts(plan.scenario, plan.split, trial.controller, starts.episodes)
-        case, found, episodes, trace = search(trial, starts, plan.criterion, plan.budget, plan.seed)
+            trial = PairedRollouts(plan.scenario, plan.split, trial.controller, starts.episodes, name)
+        case, found, episodes, trace = yield from search(trial, starts, plan.criterion, plan.budget, plan.seed)
         return Run(name, stressor, episodes, Tally(np.zeros(1)).add(found), trace, case=case)
-    found = trial.under(plan.stressors[stressor])
+    found = yield from trial.run_under(plan.stressors[stressor], traced=True, counted=True)
     return Run(name, stressor, plan.episodes, _by_episode(plan, found), trial.trace)
 
 

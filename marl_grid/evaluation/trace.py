@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,6 +65,46 @@ class Trace:
             stress={name: values[[episode]] for name, values in self.stress.items()},
             results={name: values[[episode]] for name, values in self.results.items()},
         )
+
+    def arrays(self) -> dict[str, Array]:
+        """All but the scenario and the episodes, by paths such as `signals/battery/soc`."""
+        found = {name: getattr(self, name) for name in ("time", "valid", "completed", "stressed")}
+        for name in "stress", "results":
+            found |= {f"{name}/{key}": values for key, values in getattr(self, name).items()}
+        for name in "signals", "units":
+            for owner, own in getattr(self, name).items():
+                found |= {f"{name}/{owner}/{key}": values for key, values in own.items()}
+        return found
+
+    @classmethod
+    def from_arrays(cls, scenario: Scenario, episodes: Episodes, arrays: Mapping[str, Array]) -> Trace:
+        """The inverse of `arrays`."""
+        fields: dict[str, Any] = {}
+        for path, values in arrays.items():
+            *owners, key = path.split("/", 2 if path.startswith(("signals/", "units/")) else 1)
+            functools.reduce(lambda outer, name: outer.setdefault(name, {}), owners, fields)[key] = values
+        return cls(scenario, episodes, **fields)
+
+    @classmethod
+    def joined(cls, traces: Sequence[Trace]) -> Trace:
+        """The episodes of several traces, side by side."""
+        if len(traces) == 1:
+            return traces[0]
+        steps, parts = max(len(trace.valid) for trace in traces), [trace.arrays() for trace in traces]
+
+        def join(path: str, arrays: list[Array]) -> Array:
+            if path.startswith(("stress/", "results/")):
+                return np.concatenate(arrays)
+            whole = np.zeros((steps, sum(each.shape[1] for each in arrays), *arrays[0].shape[2:]), arrays[0].dtype)
+            first = 0
+            for each in arrays:
+                whole[: len(each), first : (first := first + each.shape[1])] = each
+            return whole
+
+        given = [{key: each for key, each in vars(trace.episodes).items() if each is not None} for trace in traces]
+        episodes = Episodes(**{key: np.concatenate([each[key] for each in given]) for key in given[0]})
+        arrays = {path: join(path, [part[path] for part in parts]) for path in parts[0]}
+        return cls.from_arrays(traces[0].scenario, episodes, arrays)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each step of each episode, and one column for each signal."""

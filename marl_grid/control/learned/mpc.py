@@ -21,6 +21,7 @@ from marl_grid.control.learned.margin import STRETCH_HOURS, margin_kwh, stretche
 from marl_grid.control.learned.model import Forecasts
 from marl_grid.control.learned.peaks import LaterPeaks, deliverable_kwh
 from marl_grid.control.optimise import dynamic
+from marl_grid.control.optimise.methods import approximations
 from marl_grid.control.optimise.mpc import SECONDS, Mpc
 from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
 from marl_grid.control.optimise.recourse import Caution
@@ -50,14 +51,20 @@ class LearnedMpc(Mpc):
         if not batteries_of(scenario):
             raise InputError("it needs storage, and this site has none. Use mpc")
 
-    def start(self, scenario: Scenario, sim: Simulator) -> None:
-        super().start(scenario, sim)
-        self._block = block = _block(scenario, self._parts, self._every)
+    def _ready_for(self, scenario: Scenario) -> None:
+        super()._ready_for(scenario)
         if self._trained_for is not scenario:
+            every = self._replan_every(scenario)
+            block = _block(scenario, approximations(scenario), every)
             read = {name for part in scenario.components.values() for name in part.series().values()}
             names = [name for name, spec in scenario.series.items() if name in read and not spec.foreseeable]
-            blocks = max(min(round(HORIZON_HOURS / scenario.hours / block), MOST_BLOCKS), self._every // block)
+            blocks = max(min(round(HORIZON_HOURS / scenario.hours / block), MOST_BLOCKS), every // block)
             self._forecasts, self._trained_for = Forecasts(scenario.unsplit(), names, block, blocks), scenario
+
+    def start(self, scenario: Scenario, sim: Simulator) -> None:
+        self._ready_for(scenario)
+        super().start(scenario, sim)
+        self._block = block = self._forecasts.block
         known = [name for name, spec in scenario.series.items() if spec.foreseeable]
         self._forecaster = self._learned = LearnedForecaster(sim, known, self._forecasts)
         self._coarse = self._scenario.model_copy(update={"step_minutes": scenario.step_minutes * block})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from highspy import Highs
 
 from marl_grid.components.base import TINY_KW
 from marl_grid.control.base import Controller
@@ -46,9 +47,15 @@ class Mpc(Controller):
         if not (self._balancing or scenario.bus.order):
             raise InputError("balancing=False leaves the forecast's error to bus.order, and this site has none")
 
+    def _ready_for(self, scenario: Scenario) -> None:
+        self._solvers: list[Highs] = []  # Those of earlier episodes could not be sent to a worker.
+
+    def _replan_every(self, scenario: Scenario) -> int:
+        return min(self._replan_steps or max(round(2 / scenario.hours), 1), round(24 / scenario.hours))
+
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         self._scenario, self._parts, self._steps = _critical_first(scenario), approximations(scenario), 0
-        self._every = min(self._replan_steps or max(round(2 / scenario.hours), 1), sim.timeline.day)
+        self._every = self._replan_every(scenario)
         self._dynamic = needs_dynamic(scenario, self._parts)
         self._settable = any(map(has_best_setting, self._parts.values()))
         known = [name for name, spec in scenario.series.items() if spec.foreseeable or self.foresight == "forecast"]

@@ -52,7 +52,23 @@ class _Graph:
                 self._session = onnx_session(path)
             except Exception as error:  # The errors of onnxruntime have no base class of their own.
                 raise FileError(f"{file} is not an ONNX model that can be run: {str(error)[:300]}") from None
-        meta, inputs, self._file = self._session.get_modelmeta(), self._session.get_inputs(), file
+            self._file, self._model, self._folder = file, path.read_bytes(), str(path.parent.absolute())
+        self._inspect()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The model with any weights that lie in files beside it, since a session cannot be pickled."""
+        import onnx
+
+        model = onnx.load_from_string(self._model)
+        onnx.load_external_data_for_model(model, self._folder)
+        return {"_file": os.fspath(self._file), "_model": model.SerializeToString()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _folder="", _session=onnx_session(state["_model"]))
+        self._inspect()
+
+    def _inspect(self) -> None:
+        meta, inputs, file = self._session.get_modelmeta(), self._session.get_inputs(), self._file
         self.exported: str | None = meta.graph_name if meta.producer_name == "marl-grid" else None
         """The agent, if `marl-grid export` wrote the file."""
         if not inputs or any(each.type not in _TYPES for each in inputs):

@@ -78,6 +78,12 @@ class OutsidePolicy(Controller):
     def _trained_agents(self) -> Mapping[str, AgentSpec]:
         return self.agents
 
+    def _ready_for(self, scenario: Scenario) -> None:
+        if scenario is not self._checked_for:
+            self.check(scenario)
+        if self._trained_on:
+            observation_bounds(self._trained_on, "train")
+
     def start(self, scenario: Scenario, sim: View) -> None:
         if scenario is not self._checked_for:
             self.check(scenario)

@@ -89,7 +89,7 @@ class TunedRule(Controller):
                 raise InputError(f"the train split has another kind of site, so it cannot be fitted: {difference}")
         self.foresight = "present" if site.kind == "modes" else "none"
 
-    def start(self, scenario: Scenario, sim: View) -> None:
+    def _ready_for(self, scenario: Scenario) -> None:
         if scenario is not self._scenario:
             self.check(scenario)
             fitted = self._known() if self._fixed else _fitted(scenario)
@@ -98,6 +98,9 @@ class TunedRule(Controller):
                 _log.warning("rule-tuned is:\n  %s", "\n  ".join(sentences(fitted)))
             self._inner = rule_for(scenario) if fitted.acts_as_rule else driver(scenario, *adapted(fitted, scenario))
             self._scenario = scenario
+
+    def start(self, scenario: Scenario, sim: View) -> None:
+        self._ready_for(scenario)
         self._inner.start(scenario, sim)
 
     def command(self, sim: View) -> Command:

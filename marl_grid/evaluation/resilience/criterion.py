@@ -50,8 +50,20 @@ class Criterion:
 
     def by_failure(self, metrics: Mapping[str, Array]) -> Array:
         """The same, but by the absolute scores before any that compares an episode with its unstressed twin."""
+        return _ranking(self._failure(metrics))
+
+    def worst(self, metrics: Mapping[str, Array]) -> int:
+        """The first of `by_failure`, found without sorting."""
+        keys = self._failure(metrics)
+        best = np.arange(len(keys[0]))
+        for key in keys:
+            ranks = _ranks(key[best])
+            best = best[ranks == ranks.min()]
+        return int(best[0])
+
+    def _failure(self, metrics: Mapping[str, Array]) -> list[Array]:
         missed = [np.where(self.breaks(metrics), key, 0.0) for key in self._excess(metrics)] if self._stated else []
-        return _ranking([*missed, self.fails(metrics), metrics[BEYOND], metrics["dip_area_kwh"], metrics[self.rise]])
+        return [*missed, self.fails(metrics), metrics[BEYOND], metrics["dip_area_kwh"], metrics[self.rise]]
 
     def _excess(self, metrics: Mapping[str, Array]) -> list[Array]:
         excess = np.fmax.reduce([need.excess(metrics[need.episode_metric]) for need in self.requirements])
@@ -60,5 +72,9 @@ class Criterion:
 
 def _ranking(keys: Sequence[Array]) -> Array:
     """From the highest to the lowest by the first key, with ties settled by the next. An undefined value is lowest."""
+    return np.lexsort([_ranks(key) for key in reversed(keys)])
+
+
+def _ranks(key: Array) -> Array:
     with np.errstate(over="ignore"):
-        return np.lexsort([np.where(np.isnan(key), np.inf, -np.round(key * 1.0, 9)) for key in reversed(keys)])
+        return np.where(np.isnan(key), np.inf, -np.round(key * 1.0, 9))

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marl_grid.control.base import Controller, members
+from marl_grid.control.base import Controller
 from marl_grid.control.registry import ControllerLike, controller_for, label_of
 from marl_grid.core.base import InputError
 from marl_grid.core.text import counted
+from marl_grid.evaluation.pieces import solves
 from marl_grid.evaluation.resilience import effects
 from marl_grid.evaluation.resilience.bounds import Bounds, Mode, cut_days, line
 from marl_grid.evaluation.resilience.criterion import Criterion
@@ -32,7 +33,6 @@ MAX_SAMPLES = 1_000_000
 FEWEST = {"sweep": 4, "search": 16}
 _BUDGET = {"sweep": 8192, "search": 4096}
 _SMALL_BUDGET, _STEPS_AN_EPISODE, _UNITS = 256, 100, 20
-_PLANNERS = ("marl_grid.control.optimise", "marl_grid.control.genetic")
 _log = logging.getLogger("marl_grid")
 
 
@@ -176,11 +176,6 @@ def make_plan(
 def check_whole(name: str, value: object, least: int, most: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{name}: give a whole number from {least:,} to {most:,}, not {value!r}")
-
-
-def solves(controller: Controller) -> bool:
-    """Whether it, or a controller inside it, solves a problem for each world."""
-    return any(kind.__module__.startswith(_PLANNERS) for each in members(controller) for kind in type(each).__mro__)
 
 
 def _default_budget(mode: Mode, scenario: Scenario, steps: int, controllers: Mapping[str, Controller]) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from marl_grid.core.base import Array
 from marl_grid.evaluation.metrics import join
+from marl_grid.evaluation.pieces import Work, together
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.criterion import Criterion
 from marl_grid.evaluation.resilience.starts import Starts
@@ -58,30 +60,31 @@ class Case:
 
 def search(
     trial: PairedRollouts, starts: Starts, criterion: Criterion, budget: int, seed: int
-) -> tuple[Case, Metrics, Episodes, Trace | None]:
+) -> Work[tuple[Case, Metrics, Episodes, Trace | None]]:
     """The case, and the metrics, the episode and the trace of its worst stressor. The trial holds the slots."""
     rng, bounds = np.random.default_rng(seed), starts.bounds
-    before = trial.affected
-    slots, points, tried = explore(trial, starts, criterion, budget, rng)
+    trial, before = copy.copy(trial), trial.affected  # Other searches share its twins, but not its count.
+    slots, points, tried = yield from _explore(trial, starts, criterion, budget, rng, _ROUNDS)
     best = criterion.by_breakage(tried)[0]
     day, point = int(slots[best]), points[best]
     days, length = np.array([day]), min(int(trial.episodes.length[day]), bounds.steps)
     placed = starts.place(days, point[None])
     worst = bounds.pin(placed[0], length)
-    found, trace = trial.under(worst, days), trial.trace
+    found = yield from trial.run_under(worst, days, traced=True)
+    trace = trial.trace
     fails, metric = bool(criterion.breaks(found)[0]), criterion.metrics[0]
-    anyway = bool(criterion.breaks(trial.under([], days))[0])
+    anyway = bool(criterion.breaks((yield from trial.run_under([], days)))[0])
     mildest, value = None, None
     if fails and not anyway:
         # The last digits can depend on the size of a batch, so the mildest has to fail alone too.
-        for milder in reversed(_shrink(trial, starts, criterion, day, point, budget // 16, rng)):
+        for milder in reversed((yield from _shrink(trial, starts, criterion, day, point, budget // 16, rng))):
             mildest = bounds.pin(starts.place(days, milder[None])[0], length)
-            if criterion.breaks(alone := trial.under(mildest, days))[0]:
+            if criterion.breaks(alone := (yield from trial.run_under(mildest, days)))[0]:
                 break
         assert mildest is not None
         for part in list(mildest):
             rest = [other for other in mildest if other is not part]
-            if rest and criterion.breaks(without := trial.under(rest, days))[0]:
+            if rest and criterion.breaks(without := (yield from trial.run_under(rest, days)))[0]:
                 mildest, alone = rest, without
         value = float(alone[metric][0])
     case = Case(
@@ -90,14 +93,17 @@ def search(
     return case, found, trial.episodes[days].with_knobs(bounds.knobs(placed)), trace
 
 
-def _score(trial: PairedRollouts, starts: Starts, criterion: Criterion, days: Array, points: Array) -> Metrics:
+def _score(
+    trial: PairedRollouts, starts: Starts, criterion: Criterion, days: Array, points: Array, *, counted: bool = True
+) -> Work[Metrics]:
     """The metrics that the criterion reads, at each point."""
     parts, bounds = [], starts.bounds
     for first in range(0, len(days), _BATCH):
         piece = slice(first, first + _BATCH)
-        found = trial.under(bounds.stressors, days[piece], bounds.knobs(starts.place(days[piece], points[piece])))
-        parts.append({name: found[name] for name in criterion.metrics})
-    return join(parts)
+        yield from trial.run_twins(days[piece])
+        knobs = bounds.knobs(starts.place(days[piece], points[piece]))
+        parts.append(trial.run_under(bounds.stressors, days[piece], knobs, keep=criterion.metrics, counted=counted))
+    return join((yield from together(parts)))
 
 
 def explore(
@@ -112,12 +118,18 @@ def explore(
 
     Half of the budget covers the bounds evenly, which finds narrow weaknesses. The rest breeds from the worst.
     """
+    return trial.here(_explore(trial, starts, criterion, budget, rng, rounds))
+
+
+def _explore(
+    trial: PairedRollouts, starts: Starts, criterion: Criterion, budget: int, rng: np.random.Generator, rounds: int
+) -> Work[tuple[Array, Array, Metrics]]:
     from scipy.stats import qmc
 
     pool, first, bounds = len(trial.episodes), budget // 2, starts.bounds
     even = qmc.Sobol(len(bounds.axes) + 1, seed=rng).random_base2(math.ceil(math.log2(first)))[:first]
     days, points = starts.pick(even[:, -1])[0], even[:, :-1]
-    scores = _score(trial, starts, criterion, days, points)
+    scores = yield from _score(trial, starts, criterion, days, points)
     for count in np.diff(np.linspace(first, budget, rounds + 1).astype(int)):
         order = criterion.by_breakage(scores)
         best_of_each_day = order[np.sort(np.unique(days[order], return_index=True)[1])]
@@ -130,7 +142,7 @@ def explore(
         moved = np.clip(np.where(bounds.is_size & (rng.random(shape) < 0.3), severe_end, moved), 0, 1)
         on = np.where(rng.random(count) < 0.25, rng.integers(0, pool, count), days[parents])
         days, points = np.concatenate([days, on]), np.concatenate([points, moved])
-        scores = join([scores, _score(trial, starts, criterion, on, moved)])
+        scores = join([scores, (yield from _score(trial, starts, criterion, on, moved))])
     return days, points, scores
 
 
@@ -142,7 +154,7 @@ def _shrink(
     worst: Array,
     count: int,
     rng: np.random.Generator,
-) -> list[Array]:
+) -> Work[list[Array]]:
     """Ever milder points that fail, from the worst on. None is more severe than the worst in any respect."""
 
     def weights(points: Array) -> Array:
@@ -164,7 +176,7 @@ def _shrink(
         if not milder.any():
             break
         points, size = points[milder], size[milder]
-        scores = _score(trial, starts, criterion, np.full(len(points), day), points)
+        scores = yield from _score(trial, starts, criterion, np.full(len(points), day), points, counted=False)
         if not (fails := criterion.breaks(scores)).any():
             break
         path.append(points[fails][size[fails].argmin()])

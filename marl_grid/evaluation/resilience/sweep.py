@@ -10,6 +10,7 @@ import numpy as np
 
 from marl_grid.core.base import Array
 from marl_grid.core.times import clock_text
+from marl_grid.evaluation.pieces import Work
 from marl_grid.evaluation.resilience.bounds import DURATION, START, VALUE, Bounds, line
 from marl_grid.evaluation.resilience.criterion import Criterion
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
@@ -59,18 +60,28 @@ def affordable(episodes: int, budget: int) -> Array:
     return ((np.arange(count) + 0.5) * episodes / count).astype(int)
 
 
+def size(bounds: Bounds, budget: int, count: int) -> int:
+    """The episodes of a sweep that has `count` in each cell."""
+    (_, rows), (_, columns) = _axes(bounds, budget / count)
+    return len(rows) * len(columns) * count
+
+
+def _axes(bounds: Bounds, cells: float) -> tuple[tuple[list[str], Array], tuple[list[str], Array]]:
+    shrink = min(math.sqrt(cells / (_SEVERITIES * _STARTS)), 1.0)
+    rows = _rows(bounds, max(int(_SEVERITIES * shrink), 2))
+    return rows, _columns(bounds, max(min(int(cells / len(rows[1])), _STARTS), 2))
+
+
 def sweep(
     trial: PairedRollouts, bounds: Bounds, criterion: Criterion, budget: int
-) -> tuple[Sweep, Metrics, Episodes, Array]:
+) -> Work[tuple[Sweep, Metrics, Episodes, Array]]:
     """The map, and the metrics, the episodes and the days of all its cells."""
-    cells = budget / (count := len(trial.episodes))
-    shrink = min(math.sqrt(cells / (_SEVERITIES * _STARTS)), 1.0)
-    severities, rows = _rows(bounds, max(int(_SEVERITIES * shrink), 2))
-    starts, columns = _columns(bounds, max(min(int(cells / len(rows)), _STARTS), 2))
+    count = len(trial.episodes)
+    (severities, rows), (starts, columns) = _axes(bounds, budget / count)
     points = np.where(bounds.is_size, rows[:, None], columns[None, :, None]).reshape(len(rows) * len(columns), -1)
     days = np.tile(np.arange(count), len(points))
     knobs = bounds.knobs(points.repeat(count, axis=0))
-    found = trial.under(bounds.stressors, days, knobs)
+    found = yield from trial.run_under(bounds.stressors, days, knobs, counted=True)
 
     by_cell = [
         Tally(np.zeros(count)).add({name: found[name][first : first + count] for name in criterion.metrics})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from collections.abc import Collection, Mapping
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from marl_grid.core.base import Array, unknown
+from marl_grid.evaluation.pieces import Data, filed, within
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT, NO_INTERVAL, bounded_interval, mean_interval
 from marl_grid.evaluation.resilience.scores import SHARES
 
@@ -51,6 +53,34 @@ class Estimate(NamedTuple):
         return True if one_sided and self.groups - self.ties >= FEWEST_FOR_A_VERDICT else None
 
 
+class Sheet(NamedTuple):
+    """What it takes to add up some of a tally's episodes, in any process."""
+
+    group: Array
+    keep: Collection[str] | None
+    exact: Collection[str]
+
+    def subtotal(self, metrics: Mapping[str, Array]) -> Data:
+        """What `Tally.merge` takes: each metric's sum and count by group, its extremes, and the values to keep."""
+        first, kept = int(self.group.min()), {}
+        group, groups = (self.group - first).astype(np.intp), int(self.group.max()) + 1 - first
+        sums, extremes = np.zeros((len(metrics), 2, groups)), np.zeros((len(metrics), 2))
+        for row, (name, values) in enumerate(metrics.items()):
+            exact = self.keep is None or name in self.exact
+            if exact or name in (self.keep or ()) or name in TAIL_METRICS:
+                kept[name] = np.asarray(values, float if exact else np.float32)
+            defined = ~np.isnan(values)
+            sums[row] = [np.bincount(group, part) for part in (np.where(defined, values, 0.0), defined)]
+            extremes[row] = np.fmin.reduce(values), np.fmax.reduce(values)
+        place = np.array([first, len(group)])
+        return filed("kept", kept) | {
+            "names": np.array(list(metrics)),
+            "sums": sums,
+            "extremes": extremes,
+            "place": place,
+        }
+
+
 class Tally:
     """The metrics of a run's episodes. Episodes of one group, such as those on the same day, are not independent.
 
@@ -70,32 +100,58 @@ class Tally:
         _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
         if len(sizes) > MAX_GROUPS:  # small groups are merged, and large ones stay apart
             group = np.unique((sizes.cumsum() - sizes) * MAX_GROUPS // len(group), return_inverse=True)[1][group]
-        self.groups, self.episodes, self._group = int(group.max()) + 1, 0, group.astype(np.int16)
+        self.groups, self._group = int(group.max()) + 1, group.astype(np.int16)
         self._grain = np.square(sizes).sum() / np.square(np.bincount(group)).sum()
         """The size of a group before any were merged, over its size now."""
         self._keep, self._exact, self._shares, self._inflation = keep, exact, shares, _OVERLAP if overlap else 1.0
-        self._sums: dict[str, Array] = {}
+        self._clear()
+
+    def _clear(self) -> None:
+        self.episodes = 0
         self.kept: dict[str, Array] = {}
-        self.extremes: dict[str, tuple[float, float]] = {}
-        """Each metric's lowest and highest value in any episode."""
+        self._rows: dict[str, int] = {}
+        self._table, self._ends = np.zeros((0, 2, self.groups)), np.zeros((0, 2))
+        self._sums: dict[str, Array] = {}
+        """Each metric's row of the table: the sum and the count of its defined values in each group."""
+
+    def blank(self) -> Tally:
+        """Another tally for the same episodes, from one that has none entered yet."""
+        other = copy.copy(self)
+        other._clear()
+        return other
+
+    def sheet(self, place: slice) -> Sheet:
+        """The sheet for some of its episodes."""
+        return Sheet(self._group[place], self._keep, self._exact)
 
     def add(self, metrics: Mapping[str, Array]) -> Tally:
         """Enter the next episodes."""
         place = slice(self.episodes, self.episodes + len(next(iter(metrics.values()))))
-        self.episodes, group = place.stop, self._group[place]
-        for name, values in metrics.items():
-            exact = self._keep is None or name in self._exact
-            if exact or name in (self._keep or ()) or name in TAIL_METRICS:
-                if name not in self.kept:
-                    self.kept[name] = np.full(len(self._group), np.nan, float if exact else np.float32)
-                self.kept[name][place] = values
-            defined = ~np.isnan(values)
-            sums = [np.bincount(group, part, self.groups) for part in (np.where(defined, values, 0.0), defined)]
-            with np.errstate(invalid="ignore"):
-                self._sums[name] = self._sums.get(name, 0.0) + np.array(sums)
-            seen = np.append(values, self.extremes.get(name, ()))
-            self.extremes[name] = float(np.fmin.reduce(seen)), float(np.fmax.reduce(seen))
+        return self.merge(self.sheet(place).subtotal(metrics))
+
+    def merge(self, subtotal: Data) -> Tally:
+        """Enter the subtotal of the next episodes."""
+        (first, count), sums = subtotal["place"].tolist(), subtotal["sums"]
+        rows = [self._rows.setdefault(name, len(self._rows)) for name in subtotal["names"].tolist()]
+        if new := len(self._rows) - len(self._table):
+            self._table = np.concatenate([self._table, np.zeros((new, 2, self.groups))])
+            self._ends = np.concatenate([self._ends, np.full((new, 2), np.nan)])
+            self._sums = dict(zip(self._rows, self._table, strict=True))
+        with np.errstate(invalid="ignore"):
+            self._table[rows, :, first : first + sums.shape[2]] += sums
+        for side, extreme in enumerate((np.fmin, np.fmax)):
+            self._ends[rows, side] = extreme(self._ends[rows, side], subtotal["extremes"][:, side])
+        for name, values in within("kept", subtotal).items():
+            if name not in self.kept:
+                self.kept[name] = np.full(len(self._group), np.nan, values.dtype)
+            self.kept[name][self.episodes : self.episodes + count] = values
+        self.episodes += count
         return self
+
+    @property
+    def extremes(self) -> dict[str, tuple[float, float]]:
+        """Each metric's lowest and highest value in any episode."""
+        return {name: (low, high) for name, (low, high) in zip(self._rows, self._ends.tolist(), strict=True)}
 
     @functools.cached_property
     def means(self) -> dict[str, float]:

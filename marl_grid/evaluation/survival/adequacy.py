@@ -26,7 +26,7 @@ class Replicates:
         sim.failures.enabled = replicate[:, None] > 0 if count else False
         sim.failures.seeds = draws.derive(episodes.seed[episode], "replicate", replicate)[:, None]
         self.loop = ClosedLoop(scenario, controller, episodes[episode], split, rewards=False, sim=sim)
-        self._count, self._steps = count, int(episodes.length.sum())
+        self._count = count
         self._lost = np.zeros((len(FIGURES), len(episode), 1))
         self._ended = np.zeros((len(episode), 1), dtype=bool)
 
@@ -45,13 +45,19 @@ class Replicates:
             self._lost[::2] += (lost > tolerance_kw) * running
             self._lost[1::2] += (lost > TINY_KW) * lost * running
 
-    def figures(self) -> dict[str, tuple[float, float, float]]:
-        """Each figure's mean, and the ends of its 95% interval. Those are NaN if too few replicates lost anything."""
-        yearly = self._lost.reshape(len(FIGURES), 1 + self._count, -1).sum(axis=2) * (HOURS / self._steps)
-        if not self._count:
-            return {name: (float(values[0]),) * 3 for name, values in zip(FIGURES, yearly, strict=True)}
-        found, weights = {}, np.full(self._count, 1 / self._count)
-        for name, values in zip(FIGURES, yearly[:, 1:], strict=True):
-            low, high = mean_interval(values, weights, TINY_KW)
-            found[name] = float(values.mean()), float(np.maximum(low, 0.0)), high
-        return found
+    @property
+    def lost(self) -> Array:
+        """The steps or the kW that each of the `FIGURES` has added up, (figures, 1 + count, episodes)."""
+        return self._lost.reshape(len(FIGURES), 1 + self._count, -1)
+
+
+def figures(lost: Array, episodes: Episodes) -> dict[str, tuple[float, float, float]]:
+    """Each figure's mean, and the ends of its 95% interval. Those are NaN if too few replicates lost anything."""
+    yearly, count = lost.sum(axis=2) * (HOURS / int(episodes.length.sum())), lost.shape[1] - 1
+    if not count:
+        return {name: (float(values[0]),) * 3 for name, values in zip(FIGURES, yearly, strict=True)}
+    found, weights = {}, np.full(count, 1 / count)
+    for name, values in zip(FIGURES, yearly[:, 1:], strict=True):
+        low, high = mean_interval(values, weights, TINY_KW)
+        found[name] = float(values.mean()), float(np.maximum(low, 0.0)), high
+    return found

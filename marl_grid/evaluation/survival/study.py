@@ -12,15 +12,17 @@ import numpy as np
 from marl_grid.components.base import Component
 from marl_grid.control.base import Controller, members
 from marl_grid.control.registry import controller_for
-from marl_grid.control.rules import modes_of, rule_for
+from marl_grid.control.rules import modes_of
 from marl_grid.core.base import InputError
 from marl_grid.core.times import to_hours
-from marl_grid.evaluation.resilience.plan import MAX_SAMPLES, Controllers, by_name, check_whole, solves
+from marl_grid.evaluation.pieces import Crew, Job, solves, together
+from marl_grid.evaluation.resilience.plan import MAX_SAMPLES, Controllers, by_name, check_whole
 from marl_grid.evaluation.resilience.requirements import Requirement
-from marl_grid.evaluation.survival.adequacy import FIGURES, Replicates
+from marl_grid.evaluation.survival.adequacy import FIGURES, figures
 from marl_grid.evaluation.survival.outages import draw_outages, hourly_starts
 from marl_grid.evaluation.survival.result import METRICS, Outcome, Survival, tabulate
-from marl_grid.evaluation.survival.runner import Runner, most_worlds
+from marl_grid.evaluation.survival.runner import most_worlds
+from marl_grid.evaluation.survival.shares import Share, can_gather, is_plain_rule, plans_ahead, run_shares
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.view import declared, greatest
@@ -28,7 +30,6 @@ from marl_grid.task.view import declared, greatest
 MAX_OUTAGE_STEPS = 40_000
 _SAMPLES, _SAMPLES_OF_SOLVERS = 10_000, 200
 _REPLICATES, _REPLICATES_OF_SOLVERS = (32, 2000), 6
-_RULES = ("marl_grid.control.rules", "marl_grid.control.tuned.rule")
 _log = logging.getLogger("marl_grid")
 
 
@@ -42,6 +43,7 @@ def run_survival(
     samples: int | None = None,
     require: Sequence[str] = (),
     lole: bool = True,
+    crew: Crew | None = None,
 ) -> Survival:
     """Start an outage at every hour of a split, from the state that each controller has reached by then.
 
@@ -54,6 +56,7 @@ def run_survival(
         samples: The outages in all, each with its own draw of the failures.
         require: Limits on the columns of the summary, such as `survival_probability>=0.99`.
         lole: Whether to find LOLE and EENS too.
+        crew: Who runs the pieces. By default this process.
     """
     own, steps = scenario.for_split(split), outage_steps(duration, scenario.for_split(split))
     check_whole("seed", seed, 0, 2**32 - 1)
@@ -66,7 +69,7 @@ def run_survival(
         raise InputError("survival: the site has no critical load. Give a load a critical_share above 0")
     named = {name: controller_for(given, own) for name, given in by_name(controllers).items()}
     for name, controller in named.items():
-        if any(map(_plans_ahead, members(controller))) and (own.filters or not _plans_ahead(controller)):
+        if any(map(plans_ahead, members(controller))) and (own.filters or not plans_ahead(controller)):
             raise InputError(
                 f"{name}: optimum and genetic plan whole episodes, so a survival study takes them only alone, with no "
                 "mix or filter. Use mpc-perfect"
@@ -75,21 +78,28 @@ def run_survival(
     line, fails = scenario.timeline(split), any(part.reliability() for part in own.components.values())
     episodes = line.episodes(seed)
     starts = hourly_starts(line, episodes)
-    slow = any(solves(each) and not _plans_ahead(each) for each in named.values())
+    slow = any(solves(each) and not plans_ahead(each) for each in named.values())
     outages = draw_outages(starts, _samples(samples, len(starts[0]), fails=fails, slow=slow), seed + line.split.seed)
     notes = list(_notes(scenario, split, named, len(outages), len(starts[0]), samples))
     for sentence in notes:
         _log.warning("%s", sentence)
 
-    outcomes, may_fall_short = {}, scenario.simulator(split, 1).may_fall_short(can_end=bool(own.endings))
+    crew, job = crew or Crew(), Job(scenario, split, named)
+    crew.start(job, "Outages", len(outages) * len(named))
+    works, may_fall_short = [], scenario.simulator(split, 1).may_fall_short(can_end=bool(own.endings))
     for name, controller in named.items():
         count = int(np.clip(len(outages) * steps // episodes.length.sum(), *_REPLICATES))
         count = min(count, max(most_worlds(own) // len(episodes), _REPLICATES_OF_SOLVERS))
-        count = (_REPLICATES_OF_SOLVERS if solves(controller) else count) * (fails and lole)
-        if _is_plain_rule(controller, own) and not (may_fall_short or modes_of(own)):
+        count = (_REPLICATES_OF_SOLVERS if solves(controller) else count) * fails
+        if is_plain_rule(controller, own) and not (may_fall_short or modes_of(own)):
             count = 0  # Its order calls on a supply that never fails, so no other failure can lose any load.
         with at(name):
-            outcomes[name] = _run(Runner(scenario, split, episodes, outages, steps), controller, count, lole)
+            gathers = can_gather(controller, scenario, split)
+        works.append(run_shares(job, Share(name, episodes, outages, steps, count if lole else None, gathers)))
+    outcomes = {}
+    for (name, controller), (survived, causes, lost) in zip(named.items(), crew.do(together(works)), strict=True):
+        foresight = greatest(map(declared, (controller, *own.make_filters())))
+        outcomes[name] = Outcome(foresight, survived, causes, figures(lost, episodes) if lole else {})
     return tabulate(
         title=f"{scenario.name}, {split} split",
         outcomes=outcomes,
@@ -103,41 +113,10 @@ def run_survival(
     )
 
 
-def _run(runner: Runner, controller: Controller, replicates: int, lole: bool) -> Outcome:
-    scenario, split, episodes = runner.scenario, runner.split, runner.episodes
-    own, plans_ahead = scenario.for_split(split), _plans_ahead(controller)
-    calm = Replicates(scenario, split, controller, episodes, replicates)
-    stand_in = rule_for(own) if plans_ahead else None
-    has_plain_state = _is_plain_rule(controller, own) and controller._memory() is not None
-    # Each world has its own copy of the synthetic days, so a wide batch of them would not fit into the memory.
-    gathers = plans_ahead or (has_plain_state and not scenario.timeline(split).models)
-    gather = runner.gatherer(calm.loop, stand_in) if gathers else None
-    for t in range(int(episodes.length.max()) if gathers or lole else 0):
-        if gather:
-            gather(t)
-        calm.step()
-    if gathers:
-        runner.finish()
-    else:
-        runner.run_by_copies(controller, solves=solves(controller))
-    foresight = greatest(map(declared, (controller, *own.make_filters())))
-    return Outcome(foresight, runner.survived, runner.causes, calm.figures() if lole else {})
-
-
 def _has_critical_load(part: Component) -> bool:
     """What a producer draws at night is critical too, but makes it no load."""
     produces = part.can_be_curtailed or part.ranges().get("power_kw", (0.0, 0.0))[1] > 0 or "setting" in part.ranges()
     return not produces and bool((needs := part.demand(-np.ones((1, part.count)))) and np.any(needs[1]))
-
-
-def _is_plain_rule(controller: Controller, scenario: Scenario) -> bool:
-    """Whether it is a built-in rule, behind no filter. A subclass may have a memory of its own."""
-    return type(controller).__module__ in _RULES and not scenario.filters
-
-
-def _plans_ahead(controller: Controller) -> bool:
-    """Whether it is a built-in controller that replays a plan for the whole episode, and so cannot meet a surprise."""
-    return solves(controller) and controller.foresight == "full" and not controller._wrapped()
 
 
 def outage_steps(duration: str | float, scenario: Scenario) -> int:
@@ -177,5 +156,5 @@ def _notes(
     if line.steps < (line.run_end - line.run_start).max():
         hours = line.steps * own.hours
         yield f"Each episode of {hours:g} hours begins in the scenario's start state. An outage runs on past its end."
-    for name in (name for name, controller in named.items() if _plans_ahead(controller)):
+    for name in (name for name, controller in named.items() if plans_ahead(controller)):
         yield f"{name} plans for no outage. Each starts from the state of its plan, and `rule` then runs the site."

@@ -1,0 +1,99 @@
+"""What `evaluate` and `stress` do, for the command line and for Python alike."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from marl_grid.core.base import InputError
+from marl_grid.evaluation.resilience.bounds import Mode
+from marl_grid.evaluation.resilience.plan import Controllers, by_name
+from marl_grid.evaluation.study import Study, run_study
+from marl_grid.evaluation.survival import run_survival
+from marl_grid.report.cautions import cautions
+from marl_grid.report.result import Result
+from marl_grid.report.survival_result import SurvivalResult
+from marl_grid.scenario.schema import Scenario
+from marl_grid.studies.scoring.crew import FullCrew, Workforce
+from marl_grid.studies.scoring.store import Store
+
+Texts = str | Sequence[str] | None
+
+
+def run_evaluation(
+    scenario: Scenario, controllers: Controllers, split: str, seed: int, require: Texts, force: Workforce
+) -> Result:
+    """Score controllers without stress."""
+    with FullCrew(force) as crew:
+        study = run_study(scenario, controllers, (), split, seed, require=_listed(require), crew=crew)
+        _replay_ahead(study, crew)
+    return _result(study)
+
+
+@dataclass(frozen=True)
+class StressStudy:
+    """The arguments of `stress` that decide its results, besides the scenario and the controllers."""
+
+    stressors: Texts
+    split: str
+    seed: int
+    require: Texts
+    samples: int | None
+    sweep: bool
+    search: bool
+    survival: str | float | None
+
+    def __post_init__(self) -> None:
+        if self.survival is not None and (self.stressors or self.sweep or self.search):
+            raise InputError("a survival study makes its own outages, so it takes no stressor, sweep or search")
+        if self.sweep and self.search:
+            raise InputError("choose either a sweep or a search")
+
+    def run(self, scenario: Scenario, controllers: Controllers, force: Workforce, store: Store | None) -> Result:
+        """Run it, or the part of it that a store lacks."""
+        chosen, needs, split, seed = _listed(self.stressors) or None, _listed(self.require), self.split, self.seed
+        stated = vars(self) | {"stressors": chosen, "require": needs or None}
+        with FullCrew(
+            force, store, {"--" + name.replace("stressors", "stressor"): value for name, value in stated.items()}
+        ) as crew:
+            if self.survival is None:
+                study = run_study(scenario, controllers, chosen, split, seed, self._mode, self.samples, needs, crew)
+                _replay_ahead(study, crew)
+            else:
+                named = by_name(controllers)
+                found = run_survival(
+                    scenario,
+                    named,
+                    self.survival,
+                    split=split,
+                    seed=seed,
+                    samples=self.samples,
+                    require=needs,
+                    crew=crew,
+                )
+                if store is None:
+                    return SurvivalResult(found, lambda: run_study(scenario, named, (), split, seed))
+                calm = run_study(scenario, named, (), split, seed, crew=crew)  # The report will need it.
+                return SurvivalResult(found, lambda: calm)
+        return _result(study)
+
+    @property
+    def _mode(self) -> Mode:
+        return "sweep" if self.sweep else "search" if self.search else "plain" if self.samples is None else "samples"
+
+
+def _replay_ahead(study: Study, crew: FullCrew) -> None:
+    if crew.remote:
+        crew.do(study.replay_ahead())
+
+
+def _result(study: Study) -> Result:
+    """The warnings are logged too, so that they reach whoever reads only the figures."""
+    for sentence in cautions(study):
+        logging.getLogger("marl_grid").warning("%s", sentence)
+    return Result(study)
+
+
+def _listed(texts: Texts) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts or ())
