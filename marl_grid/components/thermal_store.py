@@ -88,7 +88,8 @@ class ThermalStore(FlexibleDemand):
         return False
 
     def ranges(self) -> dict[str, tuple[float, float]]:
-        return {"power_kw": (-self.max_kw, 0.0)}
+        """A `setting` moves the thermostat within the band, from its lower edge at 0 to its upper edge at 1."""
+        return {"power_kw": (-self.max_kw, 0.0), "setting": (0.0, 1.0)}
 
     def start(self, context: Context) -> Signals:
         start_c = self._thermostat_c(context) if self.start_c is None else self.start_c
@@ -96,7 +97,7 @@ class ThermalStore(FlexibleDemand):
             drawn = draws.uniform(context.seeds, f"start temperature{context.stream}", np.arange(self.count))
             start_c = start_c + self.start_spread_k * (2 * drawn - 1)
         at_rest = ("heat_kw", "discomfort_k", "outside_band", "discomfort_cost", "reheat_kwh", "reheat_cost")
-        state = {"temperature_c": start_c, "start_c": start_c, "cop": self.balance(context).cop}
+        state = {"temperature_c": start_c, "start_c": start_c, "setting": 0.5, "cop": self.balance(context).cop}
         return state | dict.fromkeys(at_rest, 0.0)
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
@@ -107,11 +108,8 @@ class ThermalStore(FlexibleDemand):
 
     def request(self, own: Signals, context: Context, setting: Array | None) -> Any:
         """The thermostat closes its gap with the time constant `response_hours`, and returns to the band at once."""
-        xp, aim, (low, high) = (
-            self.array_namespace(own["temperature_c"]),
-            self._thermostat_c(context),
-            self._band(context),
-        )
+        xp, (low, high) = self.array_namespace(own["temperature_c"]), self._band(context)
+        aim = self._thermostat_c(context) if setting is None else low + setting * (high - low)
         if self.response_hours:
             aim = aim + (own["temperature_c"] - aim) * math.exp(-context.hours / self.response_hours)
         return self._power_to_reach(own, context, xp.minimum(xp.maximum(aim, low), high))[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from marl_grid.components.base import TINY_KW
+from marl_grid.components.thermal_store import ThermalStore
 from marl_grid.control.base import Controller
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
@@ -15,8 +16,9 @@ STEP = 0.0025
 
 
 def settable(scenario: Scenario) -> list[str]:
-    """The components that take a setting."""
-    return [name for name, component in scenario.components.items() if "setting" in component.ranges()]
+    """The components that take a setting, other than a thermostat's."""
+    parts = scenario.components.items()
+    return [name for name, part in parts if "setting" in part.ranges() and not isinstance(part, ThermalStore)]
 
 
 class PerturbAndObserve(Controller):

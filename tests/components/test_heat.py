@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 import marl_grid as mg
 from marl_grid.control.registry import controller_for
 from marl_grid.deploy.manifest import manifest
+from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.evaluation.rollout import rollout
 from tests.sites import Steady, day, figures, grid, load, random_policy
 
@@ -88,6 +89,22 @@ def test_an_outage_and_an_early_ending_cost_comfort():
 def test_the_safeguard_keeps_the_band_whatever_is_asked(asked, edge):
     own = signals(site(house(keeps_band=True)), Steady(part=asked)).signals["part"]
     assert own["temperature_c"][-1, 0] == pytest.approx(edge) and own["discomfort_k"].max() < 1e-9
+
+
+@pytest.mark.parametrize(("setting", "held"), [(0, 45), (0.2, 48), (7, 60)])
+def test_a_setting_moves_the_thermostat_within_the_band(setting, held):
+    own = signals(site(tank()), Steady({"setting": {"part": np.array(setting)}})).signals["part"]
+    assert own["temperature_c"][-1, 0] == pytest.approx(held) and own["discomfort_k"].max() < 1e-9
+
+
+def test_one_world_on_floats_steps_as_many_do():
+    act = [{"component": "part"}, {"component": "water", "channel": "setting"}]
+    scenario = site(house(cools=True, start_spread_k=1), {"components.water": tank(), "agents.a.act": act})
+    one, many = (ScenarioVectorEnv(scenario, n) for n in (1, 2))
+    one.reset(np.arange(1)), many.reset(np.arange(2))
+    for action in np.random.default_rng(0).uniform(-1, 1, (12, 2, 1, 2)):
+        assert one.step({"a": action[:1]}).rewards["a"][0] == pytest.approx(many.step({"a": action}).rewards["a"][0])
+    assert one._outcome.on_floats
 
 
 def test_it_cools_only_if_it_can():
