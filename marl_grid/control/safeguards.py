@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from marl_grid.components.base import TINY_KW, UNLIMITED_KW, Component, Signals, total
+from marl_grid.components.thermal_store import ThermalStore
 from marl_grid.control.charging import cars_of
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
@@ -50,7 +51,8 @@ class Safeguards:
         self._conserves = not scenario.floats
         self._batteries = {name: part for name, part in parts.items() if part.storage}
         self._sheds = has_sheddable_load(scenario)
-        lesser = self._sheds or bool(cars_of(scenario))
+        heats = any(isinstance(part, ThermalStore) for part in parts.values())
+        lesser = self._sheds or heats or bool(cars_of(scenario))
         generates = any(part.bus_role == "generator" for part in parts.values())
         # There is something to decide where lesser uses can wait, or where some supply outlasts a grid's failure.
         partial = any(generates or len(grids) > 1 or _import_is_limited(grid) for grid in grids)

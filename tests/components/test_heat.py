@@ -11,7 +11,7 @@ from marl_grid.control.registry import controller_for
 from marl_grid.deploy.manifest import manifest
 from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.evaluation.rollout import rollout
-from tests.sites import Steady, day, figures, grid, load, random_policy
+from tests.sites import Steady, battery, day, figures, grid, load, random_policy
 
 PRICES = {"buy": {0: 0.3, 2: 0.1, 6: 0.3, 17: 0.5, 21: 0.3}}
 WEATHER = {"outside": {0: 0.0}}
@@ -83,6 +83,11 @@ def test_an_outage_and_an_early_ending_cost_comfort():
     ended = site(house(count=2), {"endings.cold": "part.temperature_c < 21"})
     assert figures(ended, Steady(part=0), "discomfort_cost reheat_cost") == pytest.approx(off)
     assert figures(ended, Steady(part=0), "cost")[0] > sum(off)
+
+
+def test_in_an_outage_the_rule_keeps_the_battery_for_the_critical_load():
+    scenario = site(house(), {"components.battery": battery(12, 5, 12)})
+    assert figures(scenario, "rule", "unserved_kwh heat_pump_kwh", "outage grid") == pytest.approx([0, 0], abs=1e-9)
 
 
 @pytest.mark.parametrize(("asked", "edge"), [(0, 20), (-3, 23)])
