@@ -11,7 +11,7 @@ LOCK := constraints.txt
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 export UV_COMPILE_BYTECODE ?= 1
 
-.PHONY: demo dev test lint lock bench peers citylearn
+.PHONY: demo dev test lint lock bench peers citylearn pandapower
 
 demo: $(VENV)/.installed
 	$(OFFLINE) $(BIN)/marl-grid demo
@@ -57,6 +57,14 @@ $(PEERS)/citylearn-2022/.installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet numpy==1.26.4 pandas==1.5.3 gym==0.26.2 matplotlib simplejson onnxruntime
 	$(@D)/bin/python -m pip install --quiet --no-deps citylearn==1.3.6
+	touch $@
+
+# The reference for the power flow. It does not run on pandas 3.
+pandapower: $(PEERS)/pandapower/.installed
+
+$(PEERS)/pandapower/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet pandapower==3.5.6 pandas==2.3.3
 	touch $@
 
 $(BIN)/uv:

@@ -45,6 +45,9 @@ BENCHMARKS = {
     "sac_vs_sb3": Benchmark("offpolicy:sac", "offpolicy:sb3_sac", "updates per CPU second"),
     "td3_time_vs_sb3": Benchmark("race:td3", "race:sb3_td3", _SECONDS, higher_is_better=False, rounds=3),
     "sac_time_vs_sb3": Benchmark("race:sac", "race:sb3_sac", _SECONDS, higher_is_better=False, rounds=3),
+    "power_flow_vs_power_grid_model": Benchmark(
+        "power_flow:ours", "power_flow:power_grid_model", "flows per CPU second"
+    ),
     "twin_vs_plain_battery": Benchmark("simulators:twin", "simulators:plain_battery", _STEPS, rounds=3),
     "stress_workers": two_workers("scaling:stress"),
 }

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from numpy import ndarray
-from pydantic import Field
+from pydantic import Field, StrictInt
 
 from marl_grid.components.context import Context, Signals, total
 from marl_grid.components.lineage import definer, overrides, redeclared
@@ -25,6 +25,8 @@ __all__ = ["MAX_COUNT", "TINY_KW", "UNLIMITED_KW", "Component", "Context", "Inpu
 
 Input = Annotated[float | str, Field(union_mode="left_to_right")]
 """A setting that is a number, or the name of a series."""
+BusName = StrictInt | str
+"""A bus of a network: its name, or its name or index in the file that it came from."""
 Extreme = Callable[[float | str], float]
 """Gives the lowest or the highest value that an `Input` can take in the episodes at hand."""
 
@@ -33,7 +35,7 @@ UNLIMITED_KW = 1e9
 TINY_KW = 1e-6
 """Less than this is rounding noise, and starts no generator."""
 _COMMON_UNITS = {"power_kw": "kW", "setpoint_kw": "kW", "clipped_kw": "kW", "reactive_kvar": "kvar", "setting": ""}
-_COMMON_UNITS |= {"in_service": "0 or 1"}
+_COMMON_UNITS |= {"in_service": "0 or 1", "voltage_pu": "pu"}
 
 
 class Component(Spec):
@@ -59,11 +61,17 @@ class Component(Spec):
     """With 100, a unit in service has a chance of 1% to fail in each hour, whether it runs or not."""
     mean_hours_to_repair: float | None = Field(None, gt=0)
     """The mean time until a unit that is out of service is back. Without this it stays out."""
+    bus: BusName | list[BusName] | None = None
+    """On a network: the bus of all its units, or a list with the bus of each."""
+    grid_forming: bool | None = None
+    """On a network: whether it can hold the voltage of an island. By default grids, generators and stores can."""
 
     signal_units: ClassVar[Mapping[str, str]] = {}
     """The unit of each public signal that this class adds to its parent's. `{currency}` stands for the scenario's."""
     series_fields: ClassVar[tuple[str, ...]] = ()
     """The settings that may name a series."""
+    network_fields: ClassVar[tuple[str, ...]] = ("bus", "grid_forming")
+    """The settings that only a network acts on."""
     passive: ClassVar[bool] = False
     """Whether it is part of the net load that the other components balance."""
     can_be_curtailed: ClassVar[bool] = False
@@ -84,7 +92,9 @@ class Component(Spec):
     # The step, in the order in which the simulator calls it.
 
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """The rated range of each channel that can be commanded: `power_kw`, `reactive_kvar`, `setting` or `shed`."""
+        """The rated range of each channel that can be commanded: `power_kw`, `reactive_kvar`, `setting`, `shed`
+        or `closed`.
+        """
         return {}
 
     def start(self, context: Context) -> Signals:
@@ -235,6 +245,31 @@ class Component(Spec):
     def peak_demand_kw(self, highest: Extreme) -> float:
         """The most demand that one unit is known to have."""
         return 0.0
+
+    # On a network.
+
+    def unit_buses(self) -> list[str | int]:
+        """The bus of each unit."""
+        return self.bus if isinstance(self.bus, list) else [self.bus] * self.count  # type: ignore[list-item]
+
+    def can_form_grid(self) -> bool:
+        """Whether it is of a kind that can hold a voltage and balance the part of the network that it is in."""
+        supplies = self.storage or self.bus_role in ("grid", "generator")
+        return supplies and not self.passive and "power_kw" in self.ranges()
+
+    def forms_grid(self) -> bool:
+        """Whether it does so."""
+        return self.can_form_grid() and self._built_in("grid_forming") is not False
+
+    def held_voltage_pu(self) -> complex:
+        """The voltage at which it holds its bus."""
+        return 1 + 0j
+
+    def network_settings(self) -> list[str]:
+        """Those of its settings that are given, and that only a network acts on."""
+        fields = type(self).model_fields
+        given = (field for field in self.network_fields if getattr(self, field) != fields[field].default)
+        return [field for field in given if not redeclared(type(self), field)]
 
     # Failures, and limits that the bus enforces.
 

@@ -50,7 +50,7 @@ class Context:
     stream: str = ""
     """Tells the component's random draws from those of the others. Known in `start` and `advance`."""
     voltage_pu: Any = 1.0
-    """The voltage of the bus, (worlds, 1), settled by the time of `advance`."""
+    """The voltage of the bus, (worlds, 1), or on a network of each unit's. It is settled by the time of `advance`."""
 
     def value(self, given: float | str) -> Any:
         """A setting that is a number or the name of a series."""

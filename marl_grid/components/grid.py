@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import cmath
+import math
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
@@ -81,7 +83,11 @@ class Grid(Component):
     min_power_factor: float | None = Field(None, gt=0, le=1)
     """Reactive power beyond this power factor counts as `excess_kvar`."""
     line: Line | None = None
-    """Gives the connection a voltage."""
+    """Gives the connection a voltage, on a site without a network."""
+    voltage_pu: float = Field(1, ge=0.5, le=1.5)
+    """On a network: the voltage at which it holds its bus."""
+    angle_degrees: float = 0
+    """On a network: the phase of that voltage, which matters where grids are connected to each other."""
 
     series_fields: ClassVar[tuple[str, ...]] = (
         "buy_price",
@@ -90,6 +96,7 @@ class Grid(Component):
         "max_export_kw",
         "co2_kg_per_kwh",
     )
+    network_fields = (*Component.network_fields, "voltage_pu", "angle_degrees")
     bus_role: ClassVar[Literal["grid"]] = "grid"
     signal_units = {
         **dict.fromkeys(("import_kw", "export_kw", "peak_kw", "change_kw", "paid_kw"), "kW"),
@@ -158,7 +165,10 @@ class Grid(Component):
 
     def _reactive(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         xp = self.array_namespace(power_kw)
-        kvar = -sum((q.sum(axis=1, keepdims=True) for q in context.reactive_kvar.values()), xp.zeros_like(power_kw))
+        if self._built_in("bus") is None:
+            kvar = -sum((q.sum(axis=1, keepdims=True) for q in context.reactive_kvar.values()), xp.zeros_like(power_kw))
+        else:
+            kvar = own.get("reactive_kvar", 0.0) + xp.zeros_like(power_kw)
         signals = {"reactive_kvar": kvar}
         if self.min_power_factor:
             signals["excess_kvar"] = xp.maximum(abs(kvar) - kvar_per_kw(self.min_power_factor) * abs(power_kw), 0.0)
@@ -214,6 +224,9 @@ class Grid(Component):
 
     def firm_supply_kw(self, lowest: Extreme) -> float:
         return max(lowest(self.max_import_kw), 0.0)
+
+    def held_voltage_pu(self) -> complex:
+        return cmath.rect(self.voltage_pu, math.radians(self.angle_degrees))
 
     def bus_voltage_pu(self, import_kw: Array, import_kvar: Callable[[], Array]) -> Array | None:
         return None if self.line is None else self.line.voltage_pu(import_kw, import_kvar())

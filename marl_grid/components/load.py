@@ -9,12 +9,12 @@ from pydantic import Field, model_validator
 from marl_grid.components.base import Context, Extreme, Signals
 from marl_grid.components.builder import Builder
 from marl_grid.components.linear import Linear
-from marl_grid.components.profiled import Profiled
+from marl_grid.components.profiled import ReactiveProfiled
 from marl_grid.core.base import Array, InputError
 from marl_grid.physics.voltage import kvar_per_kw
 
 
-class Load(Profiled):
+class Load(ReactiveProfiled):
     """A consumer that takes its profile. What the bus cannot supply is unserved, the sheddable part first."""
 
     critical_share: float = Field(1, ge=0, le=1)
@@ -35,6 +35,10 @@ class Load(Profiled):
                 "priority ranks load that can be shed, but all of this load is critical. "
                 "Set its critical_share below 1, or leave priority out"
             )
+        if self.power_factor < 1 and self._built_in("kvar_per_kw"):
+            raise InputError(
+                "give either power_factor or kvar_per_kw. Null removes the kvar_per_kw of an imported load"
+            )
         return self
 
     def shed_priority(self) -> int | None:
@@ -54,7 +58,11 @@ class Load(Profiled):
         return -context.value(self.profile)
 
     def reactive(self, power_kw: Array, asked_kvar: Array | None) -> Array | None:
-        return None if self.power_factor == 1 else power_kw * kvar_per_kw(self.power_factor)
+        stated = self._stated_kvar(power_kw, -1.0)
+        if self.power_factor == 1:
+            return stated
+        lagging = power_kw * kvar_per_kw(self.power_factor)
+        return lagging if stated is None else lagging + stated
 
     def demand(self, power_kw: Array) -> tuple[Array, Array] | None:
         drawn = self.array_namespace(power_kw).maximum(-power_kw, 0.0)

@@ -30,3 +30,20 @@ class Profiled(Component):
             raise InputError(
                 "its profile is mostly negative. Give generation and consumption as positive kW (scale: -1)"
             )
+
+
+class ReactiveProfiled(Profiled):
+    """What sources and loads share on a network: a reactive power that goes with the active one."""
+
+    kvar_per_kw: float = 0
+    """On a network: the kvar that go with each kW. If positive, a load draws them and a source delivers them."""
+    fixed_kvar: float = 0
+    """On a network: reactive power on top of that, in the same direction, whatever the active power is."""
+
+    network_fields: ClassVar[tuple[str, ...]] = (*Component.network_fields, "kvar_per_kw", "fixed_kvar")
+
+    def _stated_kvar(self, power_kw: Array, sign: float) -> Array | None:
+        """The reactive power into the bus that these settings give. `sign` is that of its usual active power."""
+        if not (self.kvar_per_kw or self.fixed_kvar) or self._built_in("bus") is None:
+            return None
+        return power_kw * self.kvar_per_kw + sign * self.fixed_kvar

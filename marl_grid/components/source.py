@@ -3,35 +3,50 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from marl_grid.components.base import Context, Signals
 from marl_grid.components.builder import Builder
 from marl_grid.components.linear import Linear
 from marl_grid.components.live import LiveLimits
-from marl_grid.components.profiled import Profiled
-from marl_grid.core.base import Array
+from marl_grid.components.profiled import ReactiveProfiled
+from marl_grid.core.base import Array, InputError
 
 
-class Source(Profiled):
+class Source(ReactiveProfiled):
     """PV or wind. It delivers its profile unless it is curtailed, by an agent or by the balancing order."""
 
     max_kw: float | None = Field(None, gt=0)
     """Its rating. An agent that curtails it needs one."""
+    inverter_kva: float | None = Field(None, gt=0)
+    """On a network: lets its reactive power be commanded, within P² + Q² ≤ S². Active power comes first. It is also
+    the default of `max_kw`."""
 
+    network_fields = (*ReactiveProfiled.network_fields, "inverter_kva")
     signal_units = {"available_kw": "kW", "curtailed_kw": "kW"}
     can_be_curtailed = True
     runs_on_tensors = True
 
+    @model_validator(mode="after")
+    def _inverter_carries_it(self) -> Self:
+        if self._kva and self._kva < (self.max_kw or 0):
+            raise InputError(f"inverter_kva ({self._kva:g}) is below max_kw ({self.max_kw:g})")
+        return self
+
+    @property
+    def _kva(self) -> float | None:
+        return self.inverter_kva and self._built_in("inverter_kva")
+
     def ranges(self) -> dict[str, tuple[float, float]]:
-        return {} if self.max_kw is None else {"power_kw": (0.0, self.max_kw)}
+        kva, kw = self._kva, self.max_kw or self._kva
+        return ({"power_kw": (0.0, kw)} if kw else {}) | ({"reactive_kvar": (-kva, kva)} if kva else {})
 
     def _available_kw(self, context: Context) -> Any:
-        profile = context.value(self.profile)
-        return profile if self.max_kw is None else self.array_namespace(profile).minimum(profile, self.max_kw)
+        profile, rating = context.value(self.profile), self.max_kw or self._kva
+        return profile if rating is None else self.array_namespace(profile).minimum(profile, rating)
 
     def start(self, context: Context) -> Signals:
         return {"available_kw": 0.0, "curtailed_kw": 0.0}
@@ -42,6 +57,14 @@ class Source(Profiled):
 
     def request(self, own: Signals, context: Context, setting: Array | None) -> Any:
         return self._available_kw(context)
+
+    def reactive(self, power_kw: Array, asked_kvar: Array | None) -> Array | None:
+        stated = self._stated_kvar(power_kw, 1.0)
+        if self.inverter_kva is None or (kva := self._kva) is None:
+            return stated
+        xp, wanted = self.array_namespace(power_kw), stated if asked_kvar is None else asked_kvar
+        room = xp.sqrt(xp.maximum(kva**2 - power_kw**2, 0.0))
+        return xp.minimum(xp.maximum(0.0 if wanted is None else wanted, -room), room)
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
         available = self._available_kw(context)
@@ -64,7 +87,7 @@ class Source(Profiled):
 
     def live_limits(self) -> LiveLimits:
         """Without a decision it is not curtailed."""
-        return replace(super().live_limits(), fallback_kw=self.max_kw or 0.0)
+        return replace(super().live_limits(), fallback_kw=self.max_kw or self._kva or 0.0)
 
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:
         return {"curtailed_kwh": (f"{name}.curtailed_kw", "energy")}

@@ -39,6 +39,8 @@ def _obstacle(
     scenario: Scenario, outputs: Collection[str], orders: Sequence[Sequence[str]], foreign: Collection[str]
 ) -> str | None:
     parts, named = scenario.components, {component_of(entry) for order in orders for entry in order}
+    if scenario.network:
+        return "it does not know the network's losses and islands"
     if not any(parts[name].storage for name in named):
         return "bus.order has no store"
     for order in ([component_of(entry) for entry in order] for order in orders):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from marl_grid.core.base import InputError
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.plausible import unit_of
 
@@ -11,6 +12,8 @@ from marl_grid.task.plausible import unit_of
 def output_limits(scenario: Scenario, name: str, channel: str) -> dict[str, Any]:
     """The fallback is what the component does in the simulator without a command: a number, or `hold`."""
     component = scenario.components[name]
+    if channel == "closed":
+        raise InputError(f"an agent commands the switch {name}, and an export carries no interlocks for switches")
     low, high = component.ranges()[channel]
     limits: dict[str, Any] = {"unit": unit_of(scenario, f"{name}.{channel}"), "min": low, "max": high, "fallback": 0.0}
     if channel == "setting":

@@ -55,8 +55,8 @@ class ScenarioVectorEnv:
         self._observer = Observer(self._agents, self._seen)
         self._cases: Cases | None = None
         self._outcome: Callable[..., Any] = self._play
-        # Stressors on components keep state of their own, and so may a user's code.
-        traced = n == 1 and "tracer" not in own.training.plain_paths
+        # Stressors on components keep state of their own, and so may a user's code. A power flow is no scalar code.
+        traced = n == 1 and "tracer" not in own.training.plain_paths and not own.network
         if traced and not self.sim.stress.hits_components and not own.import_paths() and not own.filters:
             self._outcome = Unrolled(self._play)
 

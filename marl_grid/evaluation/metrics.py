@@ -10,6 +10,7 @@ from marl_grid.control.optimise.prices import objective_terms
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.core.expression import parse
 from marl_grid.evaluation.trace import ADDITIVE, Trace
+from marl_grid.network.readings import METRICS as NETWORK_METRICS
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.terms import Metric, derived_metrics
 
@@ -101,6 +102,7 @@ def definitions(scenario: Scenario) -> dict[str, list[tuple[str, str]]]:
     for name, component in scenario.components.items():
         for key, part in component.metrics(name).items():
             parts[key].append(part)
+    parts |= {name: [part] for name, part in NETWORK_METRICS.items() if scenario.network}
     plain = {name: metric for name, metric in scenario.metrics.items() if metric.is_plain}
     own = {name: [(str(metric.signal), str(metric.reduce))] for name, metric in plain.items()}
     return {name: each for name, each in parts.items() if name in own or name not in scenario.metrics} | own
@@ -158,6 +160,10 @@ def metrics(trace: Trace) -> dict[str, Array]:
 
     with np.errstate(invalid="ignore", over="ignore"):
         found = {name: combined(name, parts) for name, parts in definitions(scenario).items()}
+    if scenario.network and "min_voltage_pu" not in scenario.metrics:  # a step that is all dark has no lowest voltage
+        own = signals["network"]
+        lowest = reduce(own["min_voltage_pu"], "min", valid & (own["max_voltage_pu"] + own["collapsed"] > 0), 1)
+        found["min_voltage_pu"] = np.where(np.isfinite(lowest), lowest, 0.0)
     stated = {name: metric for name, metric in scenario.metrics.items() if metric.signal and not metric.is_plain}
     found |= {name: _stated(metric, trace, columns) for name, metric in stated.items()}
     found["completed"] = reduce(trace.completed, "mean", valid, 1)

@@ -141,6 +141,8 @@ def _shut_down(scenario: Scenario, signals: dict[str, dict[str, Array]], down: A
     }
     for key, values in (outage | {"unserved_cost": cost, "cost": cost}).items():
         np.copyto(bus[key], values, where=down)
+    if scenario.network:
+        _black_out(signals["network"], bus["demand_kw"], down)
     for name, car in cars.items():
         own = signals[name]
         np.copyto(own["missed_kwh"], owed[name] - own["charged_kwh"], where=down)
@@ -163,3 +165,11 @@ def _cool_down(
         before = {key: values[t - 1] / units[key] for key, values in own.items()}
         for key, value in part.advance(before, Context(scenario.hours, inputs, {}, nothing, down[t]), nothing).items():
             np.copyto(own[key][t], value * units[key], where=down[t])
+
+
+def _black_out(network: dict[str, Array], demand_kw: Array, down: Array) -> None:
+    """The network's signals after an ending: it is dark, and all its customers are interrupted."""
+    for key, values in network.items():
+        np.copyto(values, demand_kw if key == "unserved_kw" else key in ("interrupted", "customers_out"), where=down)
+    for share, rise in ("interrupted", "interruptions"), ("customers_out", "customers_cut"):
+        np.copyto(network[rise], np.diff(network[share], axis=0, prepend=0.0), where=down)

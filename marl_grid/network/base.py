@@ -5,14 +5,28 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from marl_grid.components.base import Signals
 from marl_grid.core.base import Array
 from marl_grid.network.orders import BalancingCommand, Order
 
+if TYPE_CHECKING:
+    from marl_grid.network.layout import Layout
+
 Limits = Mapping[str, tuple[Any, Any]]
 """The lowest and the highest power in kW, by component."""
+Reactive = Callable[[Mapping[str, Array]], dict[str, Array]]
+"""Gives the components' reactive powers at some active ones."""
+
+
+class Switching(NamedTuple):
+    """What differs in a step from the network as the scenario describes it. Each value is a mask (worlds, 1)."""
+
+    closed: Mapping[str, Array]
+    """By switch that takes commands."""
+    tripped: Mapping[str, Array]
+    """By line, transformer or switch that a stressor opens."""
 
 
 @dataclass(slots=True)
@@ -22,7 +36,7 @@ class Injections:
     power_kw: dict[str, Array]
     """By component, (worlds, units). Balancing replaces the arrays of the components that it moves."""
     imbalance_kw: Array
-    """Supply minus demand in each connected part of the network, (worlds, parts). Balancing keeps it up to date."""
+    """Supply minus demand, (worlds, 1). Balancing keeps it up to date."""
     reach: Limits
     """The range in which an order can move each component. One that no command reaches has none."""
     limits: Limits
@@ -37,13 +51,15 @@ class Injections:
     """By load, the power that a command switches off. Balancing replaces it by all that the load goes without."""
     shed_kw: Any = 0.0
     """The sheddable load that is switched off, (worlds, 1). While the bus is balanced, the imbalance leaves it out."""
+    switching: Switching | None = None
 
 
-class PowerFlow(NamedTuple):
+@dataclass(slots=True)
+class PowerFlow:
     """The state of a network after balancing."""
 
     imbalance_kw: Array
-    """Supply minus demand in each connected part, (worlds, parts). A deficit is unserved."""
+    """Supply minus demand and losses, (worlds, 1). A deficit is unserved."""
     voltage_pu: Array
     """The voltage of each bus, (worlds, buses), or a value that broadcasts to that."""
     flow_kw: Array
@@ -53,8 +69,32 @@ class PowerFlow(NamedTuple):
 class Network(ABC):
     """Joins a plant's components. It holds no state, so copies of a simulator share it.
 
-    In each step the simulator calls `inject`, `balance`, `solve` and `signals`, in that order.
+    In each step the simulator calls `inject`, `settle` and `signals`, in that order.
     """
+
+    layout: Layout | None = None
+    """Its buses and branches, if it has more than one bus."""
+
+    def settle(
+        self,
+        injections: Injections,
+        command: BalancingCommand,
+        shares: Mapping[str, Array],
+        islanded: Array | None,
+        reactive: Reactive,
+    ) -> tuple[PowerFlow, dict[str, Array]]:
+        """`balance` the injections and `solve` for them. Returns that flow, and the components' reactive powers."""
+        self.balance(injections, command, shares, islanded)
+        reactive_kvar = reactive(injections.power_kw)
+        return self.solve(injections, reactive_kvar), reactive_kvar
+
+    def cut_off(self, switching: Switching, working: Mapping[str, Array]) -> dict[str, Array]:
+        """With a `layout`: by component, 1 for the units that none of the `working` grids reaches, and else 0."""
+        raise NotImplementedError
+
+    def readings(self, flow: PowerFlow, before: Signals | None) -> Signals:
+        """With a `layout`: the signals of `network`, from its state and its signals a step earlier."""
+        raise NotImplementedError
 
     @abstractmethod
     def inject(self, power_kw: dict[str, Array], reach: Limits, limits: Limits) -> Injections:
@@ -80,7 +120,7 @@ class Network(ABC):
 
     @abstractmethod
     def voltage_at(self, flow: PowerFlow, name: str) -> Array:
-        """The voltage in pu at a component's bus, (worlds, 1)."""
+        """The voltage in pu at a component's bus, (worlds, 1), or at that of each of its units."""
 
     @abstractmethod
     def signals(self, injections: Injections, flow: PowerFlow, owned: Mapping[str, Signals], hours: float) -> Signals:

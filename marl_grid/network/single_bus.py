@@ -62,11 +62,7 @@ class SingleBus(Network):
     def balance(
         self, injections: Injections, command: BalancingCommand, shares: Mapping[str, Array], islanded: Array | None
     ) -> None:
-        if on_host(injections.imbalance_kw) and not np.isfinite(injections.imbalance_kw).all():
-            name = next(name for name, kw in injections.power_kw.items() if not np.isfinite(kw).all())
-            raise InputError(f"the power requested of components.{name} is NaN")
-        if command.shed_kw is not None and np.isnan(command.shed_kw).any():
-            raise InputError("the command's shed_kw is NaN")
+        self._check_finite(injections, command)
         self._balancer.share_inverters(injections)
         sheds = self._switch_off(injections, command)
         if command.mode is None:
@@ -80,12 +76,23 @@ class SingleBus(Network):
                 chosen = command.mode == index
                 self._balancer.walk(injections, order, chosen)
                 injections.balancers = injections.balancers + chosen * len(order)
+        self._hold_voltage(injections, islanded)
         self._balancer.conserve(injections, command, shares)
         self._balancer.limit_trade(injections)
         if sheds:
             injections.imbalance_kw = injections.imbalance_kw - injections.shed_kw
         if self._shedding.has_priorities:
             injections.shed = self._shedding.by_load(injections, injections.shed)
+
+    def _check_finite(self, injections: Injections, command: BalancingCommand) -> None:
+        if on_host(injections.imbalance_kw) and not np.isfinite(injections.imbalance_kw).all():
+            name = next(name for name, kw in injections.power_kw.items() if not np.isfinite(kw).all())
+            raise InputError(f"the power requested of components.{name} is NaN")
+        if command.shed_kw is not None and np.isnan(command.shed_kw).any():
+            raise InputError("the command's shed_kw is NaN")
+
+    def _hold_voltage(self, injections: Injections, islanded: Array | None) -> None:
+        """Let the units that hold the voltage take what the order has left. A single bus has none."""
 
     def _switch_off(self, injections: Injections, command: BalancingCommand) -> bool:
         """Take the load that a command or its relays shed out of the imbalance. Returns whether there can be any."""

@@ -25,6 +25,7 @@ def default_observations(plant: Plant, agent: AgentSpec) -> dict[str, Observatio
             raise InputError(f"this field is required, since {name} ({part.type}) has no default observations")
         prefix = f"{name}_" * (len(agent.components) > 1)
         found |= {prefix + key: Observation(signal=f"{name}.{key}") for key in part.observed}
+        found |= {prefix + "voltage_pu": Observation(signal=f"{name}.voltage_pu")} if plant.network else {}
         found |= {prefix + key: latest(series) for key, series in part.series().items()}
     found["net_load_kw"] = Observation(signal="bus.net_load_kw")
     found |= {key: Observation(signal=f"clock.{key}", scale=0.7) for key in ("day_sin", "day_cos")}

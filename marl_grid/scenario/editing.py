@@ -14,6 +14,7 @@ from marl_grid.components.tariffs.urdb import read_urdb
 from marl_grid.core.base import InputError, unknown
 from marl_grid.core.expression import parse
 from marl_grid.core.files import checked_path
+from marl_grid.scenario import networks
 from marl_grid.scenario.yaml_file import Replacement, parse_yaml
 
 Overrides = Mapping[str, Any] | Iterable[str]
@@ -37,8 +38,46 @@ def merge(base: Any, change: Any, path: tuple[str, ...] = ()) -> Any:
     removed -= {key for key in getattr(change, "blank", ()) if not isinstance(base.get(key), dict)}
     if len(path) == 2 and path[0] == "series" and any(key in change for key in _SOURCES):
         base = {key: value for key, value in base.items() if key in _KEPT_WITH_A_NEW_SOURCE}
+    if path == ("network",) and any(key in change for key in networks.ORIGINS):
+        base = {key: value for key, value in base.items() if key not in networks.ORIGINS}
     merged = base | {key: merge(base.get(key), value, (*path, key)) for key, value in change.items()}
     return {key: value for key, value in merged.items() if key not in removed}
+
+
+def extend(base: dict[str, Any], change: dict[str, Any]) -> dict[str, Any]:
+    """A file's data over those that it extends. A null also drops an imported component that the base has changed."""
+    merged = merge(base, change)
+    if isinstance(own := change.get("components"), dict) and isinstance(merged.get("components"), dict):
+        dropped = (name for name, part in own.items() if part is None and _is_imported(merged, ["components", name]))
+        merged["components"] |= dict.fromkeys(dropped)
+    return merged
+
+
+def flatten(source: Mapping[str, Any]) -> dict[str, Any]:
+    """A scenario's data, with what its network imports as its own elements and components."""
+    if not (base := networks.base_of(source.get("network"))):
+        return dict(source)
+    own = {key: value for key, value in source["network"].items() if key not in networks.ORIGINS}
+    flat = merge(base, {**source, "network": own, "components": source.get("components") or {}})
+    if isinstance(flat["network"].get("imports"), list) and set(map(str, own["imports"])) <= {"grid", "load", "source"}:
+        del flat["network"]["imports"]
+    return flat
+
+
+def _is_imported(source: dict[str, Any], keys: list[str]) -> bool:
+    """Whether a path names something that the scenario's network imports."""
+    if keys[0] not in ("components", "network") or len(keys) < 2:
+        return False
+    _import_network(source, Path.cwd())
+    node: Any = networks.base_of(source.get("network"))
+    for key in keys:
+        node = node.get(key) if isinstance(node, dict) else None
+    return node is not None
+
+
+def _import_network(source: dict[str, Any], folder: Path) -> None:
+    if isinstance(network := source.get("network"), dict) and isinstance(network.get("file"), str):
+        networks.import_file(network, _file_in(folder, network["file"]))
 
 
 def override(source: Mapping[str, Any], overrides: Overrides) -> dict[str, Any]:
@@ -88,7 +127,10 @@ def _apply(source: Mapping[str, Any], overrides: Overrides) -> tuple[dict[str, A
                 node = node[place]
         if parents == ["parameters"] and last not in node:
             raise unknown("parameter", last, node)
-        if value is not None or not isinstance(node, dict):
+        if parents == ["network"] and last in networks.ORIGINS:
+            for key in networks.ORIGINS:
+                node.pop(key, None)
+        if value is not None or not isinstance(node, dict) or _is_imported(result, [*parents, last]):
             node[place] = _plain(value, f"the value of {path}")
         elif place in node:
             del node[place]
@@ -126,7 +168,12 @@ def _is_users_text(key: str, value: Any) -> bool:
 
 
 def anchor_files(source: dict[str, Any], folder: Path, within: str = "") -> None:
-    """Make the relative paths in `file` and `start_from` absolute, in place. A tariff's file gives way to its rate."""
+    """Make the relative paths in `file` and `start_from` absolute, in place.
+
+    A tariff's file gives way to its rate, and a network's to its contents.
+    """
+    if not within:
+        _import_network(source, folder)
     for key, value in source.items():
         if _TARIFF.fullmatch(where := f"{within}{key}") and (rate := _rate(value, source.get("type"), folder, where)):
             source[key] = rate

@@ -177,7 +177,11 @@ def json_schema() -> Schema:
         "properties": fields,
         "additionalProperties": False,
         "if": {"not": {"required": ["extends"]}},
-        "then": {"required": [name for name, field in Scenario.model_fields.items() if field.is_required()]},
+        "then": {
+            "required": ["step_minutes"],
+            "if": {"not": {"required": ["network"]}},
+            "then": {"required": ["components"]},
+        },
         "definitions": dict(sorted(definitions.items())),
     }
 

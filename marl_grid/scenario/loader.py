@@ -127,4 +127,4 @@ def _read(path: Path, files: list[Path]) -> dict[str, Any]:
         if (parent := source.pop("extends", None)) is None:
             return source
         with at("extends"):
-            return editing.merge(_read(locate(str(parent), path.parent), files), source)
+            return editing.extend(_read(locate(str(parent), path.parent), files), source)

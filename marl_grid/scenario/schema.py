@@ -103,6 +103,10 @@ class Scenario(Plant):
             if not agent.observe:
                 with at(f"agents.{name}.observe"):
                     self.agents[name] = agent.model_copy(update={"observe": default_observations(self, agent)})
+        if self.network and self.objective:
+            raise InputError(
+                "objective: it leaves the imbalance to the controller, and on a network the slack takes that"
+            )
         signals = checks.check_task(self, self.agents, self.endings, self.metrics)
         self._derived["signals"] = signals
         taken = taken_names(self, self.agents, signals, "objective" if self.objective else "cost")
@@ -137,7 +141,7 @@ class Scenario(Plant):
         try:
             parameters = source.get("parameters")
             scenario = cls.model_validate(
-                editing.substitute(source, parameters if isinstance(parameters, dict) else {})
+                editing.substitute(editing.flatten(source), parameters if isinstance(parameters, dict) else {})
             )
         except ValidationError as error:
             raise explain(error) from None

@@ -49,7 +49,9 @@ def peak_kw(plant: Plant, line: Timeline, stress: Stress) -> float:
 
 
 def firm_kw(plant: Plant, line: Timeline, stress: Stress) -> float:
-    """The power that the bus's order can always call on."""
+    """The power that the bus's order can always call on. A network can lose any of it on the way."""
+    if plant.network:
+        return 0.0
 
     def lowest(given: float | str) -> float:
         if not isinstance(given, str):

@@ -10,7 +10,7 @@ from marl_grid.network.orders import Order, Relays, component_of
 
 __all__ = ["Command", "Order", "Relays", "component_of"]
 
-CHANNELS = ("power_kw", "share", "reactive_kvar", "reactive_share", "setting", "shed")
+CHANNELS = ("power_kw", "share", "reactive_kvar", "reactive_share", "setting", "shed", "closed")
 """The fields of a command that hold a value for each component."""
 
 
@@ -40,6 +40,8 @@ class Command:
     """Private: the safeguards of the built-in baselines."""
     shed: dict[str, Array] = field(default_factory=dict)
     """For a load with a `priority`: the share of its sheddable part that is switched off, from 0 to 1."""
+    closed: dict[str, Array] = field(default_factory=dict)
+    """For a switch of the network: 1 closes it, and 0 opens it."""
 
     def names(self) -> set[str]:
         """The components that it names."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import keyword
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -13,14 +13,17 @@ from marl_grid.components.registry import AnyComponent
 from marl_grid.components.tariffs.series import publish_tariffs
 from marl_grid.core.base import InputError, Spec, unknown
 from marl_grid.network.base import Network
+from marl_grid.network.feeder import Feeder
+from marl_grid.network.placing import check_places, default_order, switches_of
 from marl_grid.network.single_bus import Bus, SingleBus
+from marl_grid.network.spec import NetworkSpec
 from marl_grid.profiles.series import SeriesSpec
 from marl_grid.profiles.usual import Usual
 from marl_grid.sim.command import Order, component_of
 from marl_grid.sim.outage import main_supply
 
 RESERVED = ("bus", "clock", "series", "now", "ending", "reward")
-MAX_COMPONENTS = 200
+MAX_COMPONENTS, MAX_ON_A_NETWORK = 200, 1500
 
 
 def _identifier(name: str) -> str:
@@ -41,10 +44,12 @@ class Plant(Spec):
     """The unit of every price and cost."""
     series: dict[Name, SeriesSpec] = Field({}, max_length=MAX_COMPONENTS)
     """The outside inputs, by name."""
-    components: dict[Name, AnyComponent] = Field(min_length=1, max_length=MAX_COMPONENTS)
-    """The devices on the bus, by name."""
+    components: dict[Name, AnyComponent] = Field(min_length=1, max_length=MAX_ON_A_NETWORK)
+    """The devices, by name. A network may bring some."""
     bus: Bus = Bus()
-    """Balancing."""
+    """Balancing. On a network it holds for each connected part, and the default order is the grids."""
+    network: NetworkSpec | None = None
+    """Buses, lines, transformers and switches. Without them, the site is one bus with no losses."""
 
     @model_validator(mode="after")
     def _plant_is_wired(self) -> Self:
@@ -52,6 +57,11 @@ class Plant(Spec):
             raise InputError(f"step_minutes: {self.step_minutes:g} must be at least a second and divide a day")
         if sum(component.count for component in self.components.values()) > 10 * MAX_COUNT:
             raise InputError(f"components: more than the limit of {10 * MAX_COUNT:,} units in all")
+        if self.network:
+            self._join_network(self.network)
+        elif len(self.components) > MAX_COMPONENTS:
+            raise InputError(f"components: without a network, the limit is {MAX_COMPONENTS} components")
+        supply = main_supply(self.components)
         publish_tariffs(self.components, self.series, 60 * self.hours)
         for name, component in self.components.items():
             if name in RESERVED:
@@ -59,7 +69,7 @@ class Plant(Spec):
             for key, series in component.series().items():
                 if series not in self.series:
                     raise InputError(f"components.{name}.{key}: {unknown('series', series, self.series)}")
-            for field, cause in self._misfits(name, component):
+            for field, cause in self._misfits(name, component, supply):
                 raise InputError(f"components.{name}.{field}: {cause}")
         for name, spec in self.series.items():
             if spec.usual:
@@ -68,8 +78,21 @@ class Plant(Spec):
         self.widths()
         return self
 
-    def _misfits(self, name: str, part: Component) -> Iterator[tuple[str, str]]:
+    def _join_network(self, network: NetworkSpec) -> None:
+        """Add the switches that take commands to the components, and give the bus its default order."""
+        for name, switch in switches_of(network).items():
+            try:
+                self.components.setdefault(_identifier(name), switch)
+            except InputError as error:
+                raise InputError(f"network.switches: a commandable switch is a component, and {error}") from None
+        check_places(network, self.components)
+        if not self.bus.order:
+            vars(self)["bus"] = self.bus.model_copy(update={"order": default_order(self.components)})
+
+    def _misfits(self, name: str, part: Component, supply: Mapping[str, Component]) -> Iterator[tuple[str, str]]:
         """The settings of a component's failures and limits that do not suit the rest of the site, and why."""
+        for field in () if self.network else part.network_settings():
+            yield field, "only a network acts on this, and the scenario has none"
         for field in ("mean_hours_to_failure", "mean_hours_to_repair"):
             if (part._built_in(field) or self.hours) < self.hours:
                 yield field, f"it is shorter than a step of {self.step_minutes:g} minutes"
@@ -77,7 +100,7 @@ class Plant(Spec):
             yield "mean_hours_to_repair", "it never fails. Give it mean_hours_to_failure or an availability below 1"
         if part.reliability() and not (part.passive or "power_kw" in part.ranges()):
             yield "type", "it cannot be put out of service, since its ranges give no power_kw"
-        limits, supply = part.store_limits(), main_supply(self.components)
+        limits = part.store_limits()
         if limits.reserve_kwh and not supply:
             yield "reserve_kwh", "the site has no grid or generator, so no outage would ever release it"
         if not any(other.bus_role == "grid" for other in supply.values()):
@@ -92,6 +115,13 @@ class Plant(Spec):
                 yield "shared_inverter.source", str(unknown("source", inverter.source, sources))
             elif sources[inverter.source].count != part.count:
                 yield "shared_inverter.source", f"{inverter.source} needs the same count as {name}"
+            elif self.network and len({str(each.unit_buses()) for each in (part, sources[inverter.source])}) > 1:
+                yield "shared_inverter.source", f"{inverter.source} needs the same bus as {name}"
+            elif "reactive_kvar" in sources[inverter.source].ranges():
+                yield (
+                    "shared_inverter.source",
+                    f"it gives no reactive power, so {inverter.source} can have no inverter_kva",
+                )
             elif sum(bool(each and each.source == inverter.source) for each in inverters) > 1:
                 yield "shared_inverter.source", f"{inverter.source} can share an inverter with only one battery"
 
@@ -125,6 +155,8 @@ class Plant(Spec):
 
     def build_network(self) -> Network:
         """What joins its components."""
+        if self.network:
+            return Feeder(self.ranked(), self.bus, self.network)
         return SingleBus(self.ranked(), self.bus, floats=self.floats)
 
     def ranked(self) -> dict[str, Component]:
@@ -135,7 +167,8 @@ class Plant(Spec):
 
     def stream(self, name: str) -> str:
         """The name of a component's random draws. A site's only storage needs none, whatever it is called."""
-        return "" if [key for key, part in self.components.items() if part.storage] == [name] else f"/{name}"
+        alone = self.components[name].storage and sum(part.storage for part in self.components.values()) == 1
+        return "" if alone else f"/{name}"
 
     def check_order(self, order: Order, where: str) -> None:
         """Refuse a balancing order that names an unknown component."""

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from marl_grid.components.base import Component, Context, Signals, total
 from marl_grid.components.context import check_shape
+from marl_grid.core.arrays import to_numpy
 from marl_grid.core.base import Array, InputError
-from marl_grid.network.base import Network
+from marl_grid.network.base import Network, Switching
 from marl_grid.network.shedding import sheddable_kw
 from marl_grid.profiles.clock import CLOCK
 from marl_grid.profiles.splits import Episodes
@@ -36,14 +38,16 @@ class Outlook:
     power_share: dict[str, Array]
     """By stressed component: the factor on a passive one's delivered power, or the share left of another's rating."""
     capacity_share: dict[str, Array]
+    tripped: dict[str, Array] = field(default_factory=dict)
+    """By stressed line, transformer or switch of a network: where it is open."""
 
 
 class Simulator:
     """Steps the worlds together, and resets them one by one.
 
     `signals[owner][name]` is the truth after the last step. Owners are the components, `bus`, `series` (the inputs of
-    the last step), and `now` and `clock` (the inputs and the time of the step to be decided). Controllers read
-    `measured`, which is the same after sensor faults.
+    the last step), and `now` and `clock` (the inputs and the time of the step to be decided). A scenario with a
+    network also has `network`. Controllers read `measured`, which is the same after sensor faults.
     """
 
     overrun = 0
@@ -81,6 +85,8 @@ class Simulator:
         self._zero = np.zeros((n, 1))
         self._watches_outages, self._supply = plant.watches_outages, main_supply(plant.components)
         self._grids = [name for name, part in self._supply.items() if part.bus_role == "grid"]
+        self._has_buses = self.network.layout is not None
+        self._switches = [name for name, part in self._components.items() if "closed" in part.ranges()]
         self._prioritised = [name for name, part in self._components.items() if part.shed_priority()]
 
     def reset(self, episodes: Episodes, mask: Array | None = None) -> None:
@@ -171,11 +177,19 @@ class Simulator:
         signals: dict[str, Signals] = {name: {} for name in self.plant.components}
         limits, reach = {}, {}
         shed: dict[str, Array] = {}
+        network, switching = self.network, None
+        without_grid: Mapping[str, Array] = {}
+        if self._has_buses:
+            before, switching = self._switch(command, before)
+            if outage is not None and self._grids:
+                out = {name: in_outage({name: self._supply[name]}, before, context, shares) for name in self._grids}
+                without_grid = network.cut_off(switching, {name: to_numpy(each) == 0 for name, each in out.items()})
+                outage = np.hstack([to_numpy(outage), *without_grid.values()]).max(axis=1, keepdims=True)
 
         for name, component in self._components.items():
             own = signals[name] = dict(before[name])
             if outage is not None and "_outage" in own:
-                own["_outage"] = outage
+                own["_outage"] = without_grid.get(name, outage)
             if name in capacities:
                 own["_capacity_share"] = capacities[name]
             low, high = component.limits(own, context)
@@ -197,12 +211,13 @@ class Simulator:
                 own["shed"] = self._shed_share(name, own, command)
                 shed[name] = own["shed"] * sheddable_kw(component, power[name])
 
-        network, requested = self.network, dict(power)
+        requested = dict(power)
         injections = network.inject(power, reach, limits)
-        injections.projected = self.projected
+        injections.projected, injections.switching = self.projected, switching
         if outage is not None:
             injections.outage, injections.shed = outage > 0, shed
-        network.balance(injections, command, shares, islanded)
+        reactive = partial(self._reactive, command, signals, shares)
+        flow, context.reactive_kvar = network.settle(injections, command, shares, islanded, reactive)
 
         for name, component in self._components.items():
             own = signals[name]
@@ -211,19 +226,12 @@ class Simulator:
                 own["setpoint_kw"] = own["setpoint_kw"] + (power[name] - requested[name])
             if name in shed:
                 own["shed_kw"] = injections.shed[name]
-            asked = command.reactive_kvar.get(name)
-            if name in command.reactive_share:
-                taken = command.reactive_share[name] * self._net_load(component, context.reactive_kvar)
-                asked = taken if asked is None else asked + taken
-            if asked is not None:
-                asked = stress.reactive(name, t, asked, own)
-                asked = asked * own["in_service"] if name in self.failures.rates else asked
-            if (kvar := component.reactive(power[name], asked)) is not None:
-                own["reactive_kvar"] = context.reactive_kvar[name] = kvar
-        flow = network.solve(injections, context.reactive_kvar)
-        for name, component in self._components.items():
+            if name in context.reactive_kvar:
+                own["reactive_kvar"] = context.reactive_kvar[name]
             context.stream, context.voltage_pu = self._streams[name], network.voltage_at(flow, name)
-            signals[name] |= component.advance(signals[name], context, power[name])
+            if self._has_buses:
+                own["voltage_pu"] = context.voltage_pu
+            own |= component.advance(own, context, power[name])
         for name in self._users_own:
             for key, value in signals[name].items():
                 if np.ndim(value) == 1:
@@ -232,8 +240,48 @@ class Simulator:
         signals["bus"] = network.signals(injections, flow, signals, self._hours)
         if outage is not None:
             signals["bus"]["outage_hours"] = (before["bus"]["outage_hours"] + self._hours) * outage
+        if self._has_buses:
+            signals["network"] = network.readings(flow, before["network"])
         signals["series"] = before["now"]
         return signals
+
+    def _reactive(
+        self, command: Command, signals: Mapping[str, Signals], shares: Mapping[str, Array], power: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        """The components' reactive powers at some active ones."""
+        found: dict[str, Array] = {}
+        for name, component in self._components.items():
+            asked = command.reactive_kvar.get(name)
+            if name in command.reactive_share:
+                taken = command.reactive_share[name] * self._net_load(component, found)
+                asked = taken if asked is None else asked + taken
+            if asked is not None:
+                if self._has_buses and np.isnan(to_numpy(asked)).any():
+                    raise InputError(f"the reactive power requested of components.{name} is NaN")
+                asked = self.stress.reactive(name, self.t, asked, signals[name])
+                asked = asked * signals[name]["in_service"] if name in self.failures.rates else asked
+            if (kvar := component.reactive(power[name], asked)) is not None:
+                found[name] = kvar * (shares[name] > 0) if self._has_buses and name in shares else kvar
+        return found
+
+    def _switch(self, command: Command, before: dict[str, Signals]) -> tuple[dict[str, Signals], Switching]:
+        """The signals with the switches in this step's positions, and the state that this leaves the network in.
+
+        A switch that has tripped is open, and then returns to the position that it was last given.
+        """
+        tripped, closed, moved = self.stress.tripped(self.t), {}, {}
+        for name in self._switches:
+            own = before[name]
+            given = to_numpy(command.closed.get(name, own["_commanded"])) + self._zero
+            if np.isnan(given).any():
+                raise InputError(f"the position requested of components.{name} is NaN")
+            for silent, holds in self.stress.silences(name, self.t):
+                given = np.where(silent, own["_commanded"] if holds else self._components[name].closed, given)  # type: ignore[attr-defined]
+            commanded = given >= 0.5
+            closed[name] = commanded & ~tripped[name] if name in tripped else commanded
+            operations = np.abs(commanded - own["_commanded"])
+            moved[name] = own | {"closed": closed[name] * 1.0, "_commanded": commanded * 1.0, "operations": operations}
+        return before | moved, Switching(closed, tripped)
 
     def _shed_share(self, name: str, own: Signals, command: Command) -> Array:
         """The share of a load's sheddable part that is switched off."""
@@ -283,7 +331,7 @@ class Simulator:
         if not stressed:
             return Outlook(series, self.feed.clock(t), {}, {})
         power, capacity = (self.stress.shares(what, t) for what in ("power", "capacity"))
-        outlook = Outlook(self.stress.series(series, t), self.feed.clock(t), power, capacity)
+        outlook = Outlook(self.stress.series(series, t), self.feed.clock(t), power, capacity, self.stress.tripped(t))
         if self.failures.rates and self.failures.enabled is not False:
             power |= in_service(self._faults_ahead(outlook), power)
         return outlook
@@ -363,11 +411,15 @@ def start_signals(plant: Plant, network: Network, context: Context, failures: Fa
         context.stream = plant.stream(name)
         own = {"power_kw": 0.0, "clipped_kw": 0.0} | component.start(context) | faults.get(name, {})
         own["setpoint_kw"] = own["power_kw"]
-        if component.reactive(zeros, None) is not None:
+        if component.reactive(zeros, None) is not None or (plant.network and component.forms_grid()):
             own["reactive_kvar"] = 0.0
         signals[name] = {key: value if np.ndim(value) > 2 else value + zeros for key, value in own.items()}
     injections = network.inject({name: signals[name]["power_kw"] for name in plant.ranked()}, {}, {})
-    bus = network.signals(injections, network.solve(injections, {}), signals, 0.0)
+    bus = network.signals(injections, flow := network.solve(injections, {}), signals, 0.0)
+    if plant.network:
+        for name in plant.components:
+            signals[name].setdefault("voltage_pu", network.voltage_at(flow, name))
+        signals["network"] = network.readings(flow, None)
     if plant.watches_outages:
         bus["outage_hours"] = np.zeros((len(context.seeds), 1))
     return signals | {"bus": bus, "series": dict(context.inputs)}

@@ -51,7 +51,11 @@ class Stress:
     @property
     def hits_components(self) -> bool:
         """Whether any stressor or failure acts on a component or its commands, and not only on series and sensors."""
-        return self._fails or bool(self._outages) or any(self._on[what] for what in ("power", "capacity", "command"))
+        return (
+            self._fails
+            or bool(self._outages)
+            or any(self._on[what] for what in ("power", "capacity", "command", "link"))
+        )
 
     def touches(self, name: str) -> bool:
         """Whether any stressor changes a series, or the power of a component, of this name."""
@@ -114,6 +118,10 @@ class Stress:
             for at in indices:
                 shares[name] = shares.get(name, 1.0) * np.where(self._hits(at, name, t), self.value[at], 1.0)
         return shares
+
+    def tripped(self, t: Array) -> dict[str, Array]:
+        """By line, transformer or switch of the network, where a stressor has opened it."""
+        return {name: share == 0 for name, share in self.shares("link", t).items()}
 
     def silences(self, name: str, t: Array) -> list[tuple[Array, bool]]:
         """Where a component gets no command, and whether it then holds its power."""

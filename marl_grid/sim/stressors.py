@@ -38,6 +38,8 @@ MOST = {"derate": 1.0, "capacity": 1.0, "delay": 1000.0}
 
 MAX_LINE = 2000
 _LINE = re.compile(r"(?P<kind>\S+) (?P<target>\S+?)(?:\[(?P<units>\S+)\])?(?: (?P<value>[-+.\d]\S*))?")
+_TRIP = re.compile(r"(?P<kind>trip) (?P<target>\S+ (?![-+]?\d*\.\d+$)[^+]+)")
+"""The name of a line in a file may hold spaces."""
 _CLAUSE = re.compile(r" (at|for) ")
 
 
@@ -89,7 +91,7 @@ class Stressor(Spec):
     kind: Kind
     """What happens."""
     target: str
-    """The series, component, agent or signal that it happens to."""
+    """The series, component, agent or signal that it happens to, or the line, transformer or switch that trips."""
     units: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(None, min_length=1)
     """For storage with a `count`: the units that it happens to, numbered from 0. In a line: `trip battery[0,3]`."""
     value: Values | None = None
@@ -110,7 +112,7 @@ class Stressor(Spec):
             return data
         text = " + ".join(parts_of(data))
         head, *clauses = _CLAUSE.split(text.removesuffix(" daily"))
-        if not (line := _LINE.fullmatch(head)):
+        if not (line := _TRIP.fullmatch(head) or _LINE.fullmatch(head)):
             raise InputError(
                 f"cannot read the stressor {data!r:.200}: write KIND TARGET [VALUE] [at TIME] [for DURATION] [daily]"
             )
@@ -167,7 +169,7 @@ class Stressor(Spec):
         return " ".join(parts + ["daily"] * self.daily)
 
     def touches(self, plant: Plant) -> tuple[str, list[str]]:
-        """What it acts on (`series`, `power`, `capacity`, `command` or `sensor`) and the names of those."""
+        """What it acts on (`series`, `power`, `capacity`, `command`, `sensor` or `link`) and the names of those."""
         kind, target = self.kind, self.target
         if kind in SENSOR_KINDS:
             return "sensor", [target]
@@ -175,6 +177,8 @@ class Stressor(Spec):
             return "command", plant.commanded_by(target) or [target]
         if kind == "capacity":
             return "capacity", [target]
+        if kind == "trip" and (link := _link(plant, target)):
+            return "link", [link]
         if kind in ("trip", "derate", "outage"):
             return "power", [target]
         if (part := plant.components.get(target)) is None or (not part.passive and target in plant.series):
@@ -195,6 +199,14 @@ class Stressor(Spec):
         what, names = self.touches(plant)
         if self.function:
             resolve(self.function)
+        if what == "link":
+            if self.units:
+                raise InputError(f"{names[0]} trips as a whole, so it has no units to pick")
+            return
+        if what == "power" and _link(plant, self.target):
+            raise InputError(f"{self.target} is part of the network, which {self.kind} cannot touch: trip it instead")
+        if (network := plant.network) and self.kind == "trip" and self.target not in plant.components:
+            raise unknown("component or line", self.target, {*plant.components, *network.lines, *network.transformers})
         for name in names:
             known = {"sensor": signals, "series": plant.series}.get(what, plant.components)
             if name not in known:
@@ -230,6 +242,10 @@ class Stressor(Spec):
     def check_reach(self, plant: Plant) -> None:
         """Refuse to run on a series that is not in use. A scenario may still hold such a stressor."""
         what, names = self.touches(plant)
+        if what == "link" and plant.network:
+            branch = plant.network.lines.get(names[0]) or plant.network.transformers.get(names[0])
+            if branch and not branch.in_service:
+                raise InputError(f"stressor '{self}': {names[0]} is out of service, so it would do nothing")
         if what == "series" and not _readers(plant, names[0]):
             raise InputError(f"stressor '{self}': no component reads the series {names[0]!r}, so it would do nothing")
 
@@ -288,6 +304,13 @@ class Stressor(Spec):
         if self.daily:
             since = np.where(since < 0, since, since % round(24 / step_hours))
         return (since >= 0) & (since < steps), since
+
+
+def _link(plant: Plant, target: str) -> str | None:
+    """The line, transformer or switch that a target names, if it names no other component."""
+    if plant.network is None or (target in plant.components and target not in plant.network.switches):
+        return None
+    return plant.network.link_names().find(target)
 
 
 def _readers(plant: Plant, series: str) -> list[str]:

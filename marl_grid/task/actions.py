@@ -23,8 +23,9 @@ class Action(Spec):
     """
     component: str | None = None
     """The component that it commands."""
-    channel: Literal["power_kw", "reactive_kvar", "setting", "shed"] = "power_kw"
-    """What it commands. `shed` is the share of a load's sheddable part that is switched off."""
+    channel: Literal["power_kw", "reactive_kvar", "setting", "shed", "closed"] = "power_kw"
+    """What it commands. `shed` is the share of a load's sheddable part that is switched off. `closed` is the position
+    of a network's switch, and takes `levels: 2`."""
     levels: int = Field(0, ge=0, le=1001)
     """The number of choices. With 0 the action is continuous."""
     range: tuple[float, float] | None = None
@@ -46,6 +47,10 @@ class Action(Spec):
             raise InputError("range must run from low to high")
         if self.kind == "share" and self.channel in ("setting", "shed"):
             raise InputError("a share is of active or reactive power")
+        if self.channel == "closed" and (
+            self.kind != "setpoint" or self.levels != 2 or self.range not in (None, (0, 1))
+        ):
+            raise InputError("a switch is open or closed: give its action levels: 2, and no kind or range")
         return self
 
     @property
@@ -71,12 +76,14 @@ class Action(Spec):
                 plant.check_order(order, f"modes.{name}")
             return self
         if self.component not in plant.components:
+            if plant.network and self.component in plant.network.switches:
+                raise InputError(f"the switch {self.component} takes no commands: give it commandable: true")
             raise unknown("component", self.component, plant.components)
         component = plant.components[self.component]
         if self.channel not in component.ranges():
             raise InputError(
                 f"{self.component} has no {self.channel} to command "
-                "(a source needs max_kw, a battery inverter_kva, a load a priority)"
+                "(a source needs max_kw, reactive power inverter_kva, a load a priority, a switch channel: closed)"
             )
         span = self.range or ((0.0, 1.0) if self.kind == "share" else component.ranges()[self.channel])
         step = self.step or component.live_limits().ramp_kw

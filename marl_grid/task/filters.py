@@ -118,6 +118,10 @@ def checked_command(command: Command, author: object, plant: Plant, worlds: int)
                 check_shape(f"a command of {who}: {channel} of {name}", value, worlds, part.count)
             if channel == "shed" and not part.shed_priority():
                 raise InputError(f"a command of {who} sheds {name}, which is no load with a priority")
+            if (channel == "closed") != ("closed" in part.ranges()):
+                raise InputError(
+                    f"a command of {who} gives {name} a {channel}, but only switches take closed, and only that"
+                )
             if part.passive and channel != "shed" and not part.ranges().keys() - {"shed"} and _is_users(author):
                 warn_once(f"{who} commands {name}, which cannot be commanded. That has no effect.")
     for channel in "mode", "shed_kw":

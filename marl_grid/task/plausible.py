@@ -12,6 +12,7 @@ from typing import Any
 from marl_grid.components.tariffs.series import TariffSeries
 from marl_grid.core.base import InputError
 from marl_grid.core.notes import warn_once
+from marl_grid.network.readings import unit_of_reading
 from marl_grid.profiles.units import PRICE, canonical
 from marl_grid.sim.plant import Plant
 from marl_grid.task.agent import AgentSpec
@@ -28,6 +29,8 @@ _BY_UNIT = {
     "share of capacity": SHARE,
     "0 or 1": SHARE,
     "share of sheddable load": SHARE,
+    "share of customers": SHARE,
+    "share of rating": (-0.05, 100.0),
     "pu": (-2.0, 2.0),
     "degC": (-90.0, 200.0),
 }
@@ -42,6 +45,8 @@ def unit_of(scenario: Plant, name: str) -> str | None:
     owner, key = name.split(".")
     if owner in scenario.components and (unit := scenario.components[owner].declared_units().get(key)):
         return unit.replace("{currency}", scenario.currency)
+    if owner == "network" and scenario.network:
+        return unit_of_reading(key)
     if owner in _SERIES and isinstance(spec := scenario.series.get(key), TariffSeries) and spec.shows == "demand":
         return f"{scenario.currency}/kW"
     if owner in _SERIES and key in scenario.series and (stated := scenario.series[key].unit):

@@ -61,6 +61,7 @@ class View:
     Attributes:
         n: The number of worlds.
         plant: The scenario, with its `components` and the length of a step in `hours`.
+        network: Its `layout` describes the buses, branches and switches in per unit, or is None for a single bus.
         day_before: `day_before(series)` gives the day before each episode, (steps, worlds, units), or NaN.
     """
 
@@ -96,7 +97,8 @@ class View:
         """The signals after the last step as the sensors report them: `measured[owner][name]`, (worlds, units).
 
         The owners are the components, `bus`, `series` (the inputs of the last step), `clock` (the time of the step to
-        be decided) and `now` (its inputs, which take the foresight `present`).
+        be decided) and `now` (its inputs, which take the foresight `present`). A scenario with a network also has
+        `network`.
         """
         if (snapshot := self._measured)._values is not (values := self._sim.measured):
             snapshot = self.__dict__["_measured"] = Snapshot(values, self._hidden_now, self._refuse_now)

@@ -97,7 +97,8 @@ class Reader:
         Draft7Validator(json_schema()).validate(data)
         Path("example.yaml").write_text(text)
         site = mg.load("example.yaml")
-        site.preload()
+        if site.agents:
+            site.preload()
         site = site.override(SHORT_TEST)
         result = mg.stress(site, "rule", list(data["stressors"])) if "stressors" in data else mg.evaluate(site, "rule")
         assert result.summary()["cost"].notna().all()

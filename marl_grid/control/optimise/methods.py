@@ -43,8 +43,14 @@ def needs_dynamic(scenario: Scenario, components: Mapping[str, Component]) -> bo
     )
 
 
+def _refuse_network(scenario: Scenario) -> None:
+    if scenario.network:
+        raise InputError("it plans on one bus, and would ignore the scenario's network. Use rule or rule-tuned")
+
+
 def check_exact(scenario: Scenario) -> None:
     """Refuse a scenario whose optimum no method finds."""
+    _refuse_network(scenario)
     parts = scenario.components
     if modes_of(scenario):
         if sum(len(agent.act) for agent in scenario.agents.values()) > 1:
@@ -75,6 +81,7 @@ def check_exact(scenario: Scenario) -> None:
 
 def approximations(scenario: Scenario) -> dict[str, Component]:
     """The components as a receding horizon plans on them."""
+    _refuse_network(scenario)
     if modes_of(scenario):
         raise InputError("it plans set-points, but here an agent picks a balancing mode. Use rule or optimum")
     return {name: _stand_in(part) for name, part in scenario.ranked().items()}

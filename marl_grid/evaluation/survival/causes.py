@@ -21,6 +21,10 @@ def causes(sim: Simulator, before: Mapping[str, Signals], endings: Mapping[str, 
     context = Context(sim.plant.hours, before["now"], before["clock"], sim.seeds, sim.t < 0)
     parts = sorted(sim.plant.ranked().items(), key=lambda item: (item[1].storage, item[1].passive))
     found = [[(f"endings.{name} was met", met > 0)] for name, met in endings.items()]
+    if sim.plant.network:
+        own = sim.signals["network"]
+        dark = total((own["energised"] == 0) * own["unserved_kw"]) > TINY_KW
+        found.append([("the voltage collapsed", own["collapsed"] > 0), ("a bus with load was dark", dark)])
     found += [list(_states(name, part, before[name], sim.signals, context)) for name, part in parts]
     found = [states for states in found if states]
     codes = np.zeros((len(worlds), len(found) + 1), dtype=int)

@@ -52,8 +52,10 @@ def design(scenario: Scenario, changes: Changes) -> Scenario:
     """The scenario with some fields changed. A component that is null, or whose size is 0, is left out."""
     source = editing.override(scenario._source, changes)
     editing.anchor_files(source, Path.cwd())
+    source = editing.flatten(source)
     parts = editing.substitute(source.get("components"), source.get("parameters") or {})
-    absent = [name for name in scenario.components if isinstance(parts, dict) and _is_absent(parts.get(name))]
+    sized = [name for name, part in scenario.components.items() if "closed" not in part.ranges()]
+    absent = [name for name in sized if isinstance(parts, dict) and _is_absent(parts.get(name))]
     if not absent:
         return scenario.override(changes)
     built = Scenario.build(_without(source, absent))

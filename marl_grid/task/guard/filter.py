@@ -71,6 +71,8 @@ class Guard(Filter):
         limits = [key for key in ("max_import_kw", "max_export_kw") if settings[key] is not None]
         if limits and not any(part.bus_role == "grid" for part in parts):
             raise InputError(f"the guard's {limits[0]} needs a grid connection")
+        for action in (each for agent in scenario.agents.values() for each in agent.act if each.channel == "closed"):
+            raise InputError(f"an agent commands the switch {action.component}, and the guard has no fallback for one")
         picks = any(action.modes for agent in scenario.agents.values() for action in agent.act)
         for key in [*limits, "reserve"][: len(limits) + bool(settings["reserve"])] if picks else ():
             raise InputError(f"the guard cannot keep its {key} where an agent picks the balancing order")
