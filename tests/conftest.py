@@ -37,6 +37,14 @@ def cli(capsys):
 
 
 @pytest.fixture
+def without_ray(monkeypatch):
+    """The trials of `tune` run in this process."""
+    from tests.search.small import run_here
+
+    monkeypatch.setattr("marl_grid.studies.search.tuner.run_trials", run_here)
+
+
+@pytest.fixture
 def browser_page():
     """A page in headless Chromium. The test fails if the page raises an error or asks the network for anything."""
     from playwright.sync_api import sync_playwright

@@ -50,3 +50,9 @@ def timed(command: Callable[[bool], Sequence[object]]) -> Callable[[bool, int], 
 @timed
 def stress(quick: bool) -> list[object]:
     return ["stress", "factory", "-c", "rule", "--samples", 4_000 if quick else 300_000, "--json"]
+
+
+@timed
+def tune(quick: bool) -> list[object]:
+    trials, steps = (2, 25_000) if quick else (32, 400_000)
+    return ["tune", "factory", "--trials", trials, "--set", f"search.steps={steps}", "--out", "search"]

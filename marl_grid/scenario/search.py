@@ -41,3 +41,6 @@ class SearchSpec(Spec):
     """The budget of one trial. By default `training.steps`, or else 1,000,000 for PPO and 100,000 otherwise."""
     validations: int = Field(9, ge=2, le=1000)
     """How often a trial is scored, and can be stopped or replaced."""
+    parallel: int = Field(8, ge=1, le=10_000)
+    """How many `asha` trials can run at once, given the workers. Trial n is proposed from the scores of trials 0 to
+    n - `parallel`, so this changes the search, and the number of workers does not."""

@@ -1,84 +1,78 @@
+"""Searches whose trials run in the test's own process. `test_on_ray.py` shows that Ray Tune gives the same."""
+
 import json
 import shutil
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import marl_grid as mg
-from examples.own_tuner import main as own_tuner
 from marl_grid.studies.search.ledger import Ledger, Trial
 from marl_grid.studies.search.space import space_of
+from tests.search.small import SMALL
 from tests.sites import site
 
-SMALL = {
-    "agents.ems.observe.next": "now.pv",
-    "agents.ems.reward": {
-        "cost": {"signal": "bus.cost", "weight": -1},
-        "wear": {"signal": "abs(battery.power_kw)", "weight": 0},
-    },
-    "training.ppo": {"worlds": 16, "horizon": 16, "minibatch": 128, "hidden": [16], "critic_hidden": [16], "lr": 2e-3},
-    "search": {
-        "steps": 8192,
-        "validations": 4,
-        "space": {
-            "training.ppo.lr": {"low": 2e-3, "high": 3e-2, "log": True},
-            "training.ppo.epochs": {"one_of": [2, 4]},
-            "agents.ems.reward.wear.weight": {"low": -0.02, "high": 0},
-        },
-    },
-}
+pytestmark = pytest.mark.usefixtures("without_ray")
 
 
-def test_a_search_survives_sigterm_and_leaves_a_run_a_scenario_and_a_page(tmp_path, cli, browser_page):
+def test_any_trial_is_a_policy_and_trains_again_and_resilience_can_rank_them(tmp_path, cli):
     scenario, out = tmp_path / "site.yaml", tmp_path / "search"
-    scenario.write_text(site(SMALL).to_yaml())
-    command = [sys.executable, "-m", "marl_grid", "tune", scenario, "--out", out, "--trials", "500"]
-    with subprocess.Popen(command, start_new_session=True) as first:
-        while len(Ledger(out).trials()) < 3 and first.poll() is None:
-            time.sleep(0.1)
-        assert "another command" in cli("tune", scenario, "--out", out, "--resume")[2]
-        first.send_signal(signal.SIGTERM)
-    assert first.returncode == 128 + signal.SIGTERM and (out / "best.yaml").exists()
-    before = Ledger(out).trials()
-    assert "--resume" in cli("tune", scenario, "--out", out)[2]
-    assert "another seed" in cli("tune", scenario, "--out", out, "--resume", "--seed", 1)[2]
+    scenario.write_text(
+        site(SMALL | {"stressors": {"cut": "outage grid at 02:00 for 2h"}, "search.steps": 1024}).to_yaml()
+    )
+    status, *_ = cli("tune", scenario, "--out", out, "--trials", 3, "--score", "stressed_cost + dip_area_kwh")
+    table = pd.read_csv(out / "trials.csv", dtype={"trial": str}, index_col="trial")
+    assert status == 0 and table.score.is_monotonic_increasing
+    assert table.loc["000"].tolist()[2:] == ["finished", 2e-3, 2, 0]  # the scenario's own settings
 
-    wanted = max(len(before) + 2, 10)
-    status, text, _ = cli("tune", scenario, "--out", out, "--trials", wanted, "--resume")
-    trials = Ledger(out).trials()
-    assert (status, len(trials)) == (0, wanted)
-    for old, new in zip(before, trials, strict=False):
-        assert new.folder != old.folder or (new.point == old.point and new.curve[: len(old.curve)] == old.curve)
-    assert {trial.finished for trial in trials} == {True, False}  # ASHA stopped some
-    best = min(trials, key=lambda trial: trial.score)
-    assert f"{best.score:.5g}" in text
-    assert best.score < 0.9 * mg.load_policy(out / "best").progress[0]["score"]
-    assert mg.evaluate(scenario, out / "best", split="validation").records()[0]["cost"] == pytest.approx(best.score)
-    assert mg.load(out / "best.yaml").training.ppo.lr == pytest.approx(best.point["training.ppo.lr"], rel=1e-3)
+    stopped = table.index[table.state == "stopped"][0]
+    run = out / "trials" / stopped
+    assert "it has run for" in mg.load_policy(run).warnings[-1]
+    (stressed,) = (row for row in mg.stress(scenario, run, split="validation").records() if row["stressor"])
+    best_row = min(mg.load_policy(run).progress, key=lambda row: row["score"])
+    assert stressed["cost"] + stressed["dip_area_kwh"] == pytest.approx(best_row["score"])
+    assert stressed["dip_area_kwh"] > 0
+    assert cli("export", run, "--out", tmp_path / "exported")[0] == 0
 
-    browser_page.goto((out / "report.html").as_uri())
-    assert f"Trial {best.folder.name} is the best" in browser_page.inner_text(".verdict")
-    assert browser_page.locator("#trials tr").count() == wanted + 1
-    assert browser_page.locator("#importance .js-plotly-plot").count() == 4
+    assert cli("train", run / "scenario.yaml", "--seeds", 2, "--out", tmp_path / "again")[0] == 0
+    curves = [[row["score"] for row in mg.load_policy(path).progress] for path in (run, tmp_path / "again/seed-0")]
+    assert len(curves[0]) < len(curves[1]) == 5 and curves[0] == curves[1][: len(curves[0])]
 
 
-def test_population_based_training_replaces_weak_members(tmp_path):
-    policy = mg.tune(site(SMALL | {"search.method": "pbt"}), out=tmp_path, trials=3, progress=False)
-    trials = Ledger(tmp_path).trials()
-    assert [trial.finished for trial in trials] == [True] * 3
-    first_validations = {(trial.folder / "progress.csv").read_text().splitlines()[2] for trial in trials}
-    assert len(first_validations) < 3  # to the millisecond: one took over another's past
-    assert min(row["score"] for row in policy.progress[1:]) == min(trial.score for trial in trials)
-    assert json.loads((tmp_path / "best" / "run.json").read_text())["steps"] == 8192
-    assert not list(tmp_path.glob(".tune-*"))
+def test_a_search_that_was_killed_between_two_files_ends_as_an_unbroken_one(tmp_path, monkeypatch):
+    scenario = site(SMALL | {"search.method": "pbt", "search.steps": 768, "search.validations": 3})
+
+    def search(name, **options):
+        mg.tune(scenario, out=tmp_path / name, trials=2, progress=False, **options)
+        return Ledger(tmp_path / name).trials()
+
+    note = Ledger.note
+
+    def die_before_the_record(ledger, trial):
+        if len(trial.curve) == 2:
+            raise KeyboardInterrupt
+        note(ledger, trial)
+
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(Ledger, "note", die_before_the_record)
+        search("killed")
+    assert search("killed", resume=True) == search("unbroken")
 
 
-def test_the_algorithms_work_in_a_users_own_tuner():
-    assert own_tuner(36_864).config["changes"]["training.ppo.lr"] == 2e-3
+def test_a_search_in_which_nothing_trains_says_why_and_does_not_go_on(tmp_path):
+    faulty = SMALL | {"training.algo": "tests.search.faulty:Faulty"}
+    with pytest.raises(mg.InputError, match=r"8 trials failed\. The first: KeyError: 'a bug'"):
+        mg.tune(site(faulty | {"training.algo_options.fault": "fail"}), out=tmp_path / "a", minutes=60)
+    with pytest.raises(mg.InputError, match="no trial has a finite score"):
+        mg.tune(site(faulty | {"training.algo_options.fault": "diverge"}), out=tmp_path / "b", trials=2)
+
+
+@pytest.mark.parametrize(("name", "value"), [("workers", 0), ("workers", 1.5), ("trials", 0), ("seed", -1)])
+def test_a_bad_argument_is_refused_by_name(tmp_path, name, value):
+    with pytest.raises(mg.InputError, match=name):
+        mg.tune(site(SMALL), out=tmp_path / "search", **{name: value})
+    assert not (tmp_path / "search").exists()
 
 
 @pytest.mark.parametrize("algo", ["mappo", "ppo", "gradient", "td3", "sac", "dqn"])
@@ -114,7 +108,7 @@ def test_a_folder_with_other_files_is_left_alone(tmp_path):
 def test_overwriting_leaves_no_result_of_the_earlier_search(tmp_path):
     Ledger(tmp_path).open({"seed": 0}, resume=False, overwrite=False)
     (tmp_path / "best").mkdir()
-    for name in ("best.yaml", "report.html", "notes.txt"):
+    for name in ("best.yaml", "report.html", "trials.csv", "notes.txt"):
         (tmp_path / name).touch()
     Ledger(tmp_path).open({"seed": 1}, resume=False, overwrite=True)
     assert {path.name for path in tmp_path.iterdir()} == {"search.json", "notes.txt"}
@@ -129,7 +123,7 @@ def cut_off(tmp_path):
     policy = mg.train(scenario, out=tmp_path / "trials" / "000", steps=512, progress=False)
     point = {"training.ppo.lr": 2e-3, "training.ppo.epochs": 0, "agents.ems.reward.wear.weight": 0.0}
     curve = [(row["steps"], row["score"]) for row in policy.progress[1:]]
-    ledger.note(Trial(tmp_path / "trials" / "000", "first", point, curve, finished=False))
+    ledger.note(Trial(0, point, curve))
     shutil.copytree(tmp_path / "trials" / "000", tmp_path / "best")
     return tmp_path
 
@@ -166,22 +160,15 @@ def test_a_search_says_when_time_ran_out_and_when_nothing_was_learned(cut_off, c
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
-def test_a_full_disk_in_a_trial_ends_the_search_without_a_traceback(cut_off, tmp_path_factory):
-    (scenario := tmp_path_factory.mktemp("site") / "site.yaml").write_text(site(SMALL).to_yaml())
-    record = json.loads((cut_off / "search.json").read_text())
-    (cut_off / "search.json").write_text(json.dumps(record | {"scenario": mg.load(scenario).to_yaml()}))
+def test_a_full_disk_ends_the_search(cut_off):
     (cut_off / "trials/000/.run.json.partial").symlink_to("/dev/full")
-    done = subprocess.run(
-        [sys.executable, "-m", "marl_grid", "tune", scenario, "--out", cut_off, "--resume"],
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 2 and "No space left" in done.stderr and "Traceback" not in done.stderr
-    assert len(Ledger(cut_off).trials()) < 10
+    with pytest.raises(mg.WriteError, match="No space left"):
+        mg.tune(site(SMALL), out=cut_off, resume=True)
+    assert len(Ledger(cut_off).trials()) == 1
 
 
-def test_a_null_is_the_same_as_no_value_when_a_search_resumes(tmp_path):
+def test_nulls_and_the_trials_at_once_do_not_count_when_a_search_resumes(tmp_path):
     Ledger(tmp_path).open({"scenario": "a: {b: 1}"}, resume=False, overwrite=False)
-    Ledger(tmp_path).open({"scenario": "a: {b: 1, c: null}"}, resume=True, overwrite=False)
+    Ledger(tmp_path).open({"scenario": "a: {b: 1, c: null}\nsearch: {parallel: 64}"}, resume=True, overwrite=False)
     with pytest.raises(mg.InputError, match="another scenario"):
         Ledger(tmp_path).open({"scenario": "a: {b: 1, c: 2}"}, resume=True, overwrite=False)

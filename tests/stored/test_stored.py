@@ -59,7 +59,7 @@ def test_a_folder_of_seeds_takes_one_more(tmp_path, cli):
     assert len(scores) == 3 and scores[:2] == pytest.approx([5.199202, 5.908217], abs=1e-5)
 
 
-def test_a_search_takes_one_more_trial(tmp_path):
+def test_a_search_takes_one_more_trial(tmp_path, without_ray):
     search = shutil.copytree(FIRST / "search", tmp_path / "search")
     best = mg.tune(FIRST / "pair.yaml", out=search, trials=3, resume=True, progress=False)
     assert sorted(trial.name for trial in (search / "trials").iterdir()) == ["000", "001", "002"]

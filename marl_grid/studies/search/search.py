@@ -5,28 +5,32 @@ from __future__ import annotations
 import logging
 import math
 import os
-import shutil
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from marl_grid.cluster.tasks import is_remote
 from marl_grid.control.policy import Policy
 from marl_grid.core.base import InputError
-from marl_grid.core.files import hidden_beside, write_atomically, writing
-from marl_grid.core.locks import locked_folder
-from marl_grid.report.search import search_page
+from marl_grid.core.storage import ALL, held_folder, is_url
 from marl_grid.rl.memory import check_memory
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import check_fit
+from marl_grid.runs.folder import SUMS
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
-from marl_grid.studies.search.ledger import Ledger, Trial
-from marl_grid.studies.search.space import Space, settings, space_of
+from marl_grid.studies.search.ledger import SEARCH, TRIAL, Ledger
+from marl_grid.studies.search.methods import METHODS
+from marl_grid.studies.search.results import conclude
+from marl_grid.studies.search.space import Space, space_of
+
+if TYPE_CHECKING:
+    from ray.tune import Callback
 
 _TRIALS = {"asha": 20, "pbt": 4}
 _CLOSING_SECONDS = 10
-_FEWEST_FOR_IMPORTANCE = 4
 _log = logging.getLogger("marl_grid")
 
 
@@ -40,20 +44,24 @@ def tune(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
+    workers: int | None = None,
+    address: str | None = None,
 ) -> Policy:
     """Search the scenario's `search.space`, and return the best trial's policy.
 
     Args:
         scenario: A scenario, a built-in name or a YAML file.
-        out: The folder to write. It gets `report.html`, the run folder `best`, and `best.yaml`: the scenario with the
-            best settings.
+        out: The folder to write, or `s3://BUCKET/PREFIX`. It gets `report.html`, `trials.csv`, a run folder for each
+            trial, the run folder `best`, and `best.yaml`: the scenario with the best settings.
         trials: The number of trials, those of earlier sittings included. By default 20 for `asha` and 4 for `pbt`, or
             for `asha` as many as fit in `minutes`.
         minutes: A limit on the wall time of this sitting.
         seed: The seed of the search and of every trial.
         resume: Continue the search in `out`.
         overwrite: Replace the search in `out`.
-        progress: Print a line for each trial on standard error.
+        progress: Show a bar, and a line for each trial, on standard error.
+        workers: The most trials that run at once. By default one for each CPU. The scores do not depend on it.
+        address: A Ray cluster to search on: its head's `HOST:PORT`, or `auto`.
 
     Returns:
         The policy that scored best on the validation split, by the scenario's `score`.
@@ -61,36 +69,92 @@ def tune(
     Raises:
         InputError: The space or an argument is wrong, or a trial failed.
     """
+    return search(
+        scenario,
+        out=out,
+        trials=trials,
+        minutes=minutes,
+        seed=seed,
+        resume=resume,
+        overwrite=overwrite,
+        progress=progress,
+        workers=workers,
+        address=address,
+    )
+
+
+def search(
+    scenario: ScenarioLike,
+    *,
+    out: str | os.PathLike[str],
+    trials: int | None = None,
+    minutes: float | None = None,
+    seed: int = 0,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    workers: int | None = None,
+    address: str | None = None,
+    callbacks: Callable[[Path], Sequence[Callback]] = lambda folder: (),
+) -> Policy:
+    """`tune`, with further callbacks for Ray Tune. `callbacks` makes them, given the search's local folder."""
     started, site = time.monotonic(), load(scenario)
     if (trials is not None and trials < 1) or (minutes is not None and not 0 < minutes < math.inf):
         raise InputError("trials and minutes must be above 0")
+    if not 0 <= seed < 2**63:
+        raise InputError(f"seed must be from 0 to 2^63 - 1, not {seed}")
     if resume and overwrite:
         raise InputError("--resume cannot go with --overwrite")
+    is_remote(workers, address)
     space, plan = space_of(site), site.search
     if trials is None and (minutes is None or plan.method == "pbt"):
         trials = _TRIALS[plan.method]
     deadline = started + 60 * (minutes or math.inf) - _CLOSING_SECONDS
-    with locked_folder(out) as folder:
-        each, ledger = _trial_scenario(site, space), Ledger(folder)
+    with held_folder(out, ALL if resume else [SEARCH], _upload_order) as folder:
+        each, ledger = _trial_scenario(site, space), Ledger(folder.path)
         ledger.open({"scenario": site.to_yaml(), "seed": seed}, resume, overwrite)
+        if is_url(out):
+            ledger.drop_half_uploaded()
         ledger.check(space)
-        Problem.of(each).warn_if_loss_is_free()
-        from marl_grid.studies.search.tuner import cut_off, run_trials
-
-        ledger.check_checkpoints(cut_off(each, space, ledger.trials()))
+        (problem := Problem.of(each)).warn_if_loss_is_free()
+        method = METHODS[plan.method](each, space, ledger, seed, trials)
+        ledger.check_checkpoints(method.trials.values())
+        method.settle()
+        folder.publish(must=True)
         try:
-            run_trials(each, space, ledger, trials, deadline, seed, progress)
+            if method.unended() and time.monotonic() < deadline:
+                from marl_grid.studies.search.sitting import Sitting
+                from marl_grid.studies.search.tuner import run_trials
+
+                sitting = Sitting(each, method, deadline, folder.publish)
+                run_trials(sitting, workers, address, _modules(problem, space), callbacks(folder.path), progress)
         finally:
             if scored := [trial for trial in ledger.trials() if trial.curve]:
-                _conclude(site, space, ledger, scored)
-        if not scored:
+                conclude(site, space, ledger, scored)
+        if not scored and method.unended():
             raise InputError("no trial reached its first validation. Give it more --minutes, or lower search.steps")
+        if not scored:
+            raise InputError("no trial has a finite score. Lower the learning rates of search.space, or check score")
         best = Policy.load(ledger.path / "best")
-    if trials and len(scored) < trials and time.monotonic() >= deadline:
+    if trials and method.unended():
         _log.warning("The time limit cut the search short, after %d of %d trials.", len(scored), trials)
     for sentence in best.warnings:
         _log.warning("Best trial: %s", sentence)
     return best
+
+
+def _upload_order(name: str) -> int:
+    """A prefix is first marked as a search. A checkpoint counts with its checksums, and a trial with its record."""
+    return {SEARCH: -1, SUMS: 1, TRIAL: 2}.get(name.rpartition("/")[2], 0)
+
+
+def _modules(problem: Problem, space: Space) -> set[str]:
+    """The user's own modules that any trial may need."""
+    found = set(problem.modules())
+    for path, choice in space.items():
+        for value in (value for value in choice.one_of or () if ":" in str(value)):
+            found.update(problem.override({path: value}).modules())
+    return found
 
 
 def _trial_scenario(site: Scenario, space: Space) -> Scenario:
@@ -114,45 +178,3 @@ def _trial_scenario(site: Scenario, space: Space) -> Scenario:
     for change in [{}, *({path: value} for path, values in ends.items() for value in values[1:])]:
         check_memory(replace(problem, spec=each.override(first | change).training))
     return each
-
-
-def _conclude(site: Scenario, space: Space, ledger: Ledger, trials: list[Trial]) -> None:
-    ranked = sorted(trials, key=lambda trial: trial.score)
-    best = ranked[0]
-    _copy_run(best.folder, ledger.path / "best")
-    write_atomically(ledger.path / "best.yaml", site.override(settings(space, best.point)).to_yaml())
-    rows = [
-        {
-            "name": t.folder.name,
-            "score": t.score,
-            "curve": t.curve,
-            "finished": t.finished,
-            "settings": settings(space, t.point),
-        }
-        for t in ranked
-    ]
-    write_atomically(ledger.path / "report.html", search_page(site, space, rows, _importances(space, ranked)))
-
-
-def _copy_run(run: Path, target: Path) -> None:
-    """The earlier copy stays until the new one is whole."""
-    partial = hidden_beside(target, "partial")
-    shutil.rmtree(partial, ignore_errors=True)
-    try:
-        with writing(target):
-            shutil.copytree(run, partial, ignore=shutil.ignore_patterns("trial.json", ".*"))
-            shutil.rmtree(target, ignore_errors=True)
-            partial.rename(target)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
-
-
-def _importances(space: Space, ranked: list[Trial]) -> Mapping[str, float]:
-    """How much of the trials' ranking each field explains. Ranks keep one ruined trial from deciding it."""
-    from sklearn.ensemble import RandomForestRegressor
-
-    if len(ranked) < _FEWEST_FOR_IMPORTANCE or ranked[0].score == ranked[-1].score:
-        return {}
-    points = [[trial.point[path] for path in space] for trial in ranked]
-    shares = RandomForestRegressor(random_state=0).fit(points, range(len(ranked))).feature_importances_
-    return dict(sorted(zip(space, shares.tolist(), strict=True), key=lambda item: -item[1]))
