@@ -9,6 +9,7 @@ from .cluster.local import local_ray as local_ray
 from .components.base import Component as Component
 from .control.base import Controller as Controller
 from .control.policy import Policy as Policy
+from .control.seeds import Seeds as Seeds
 from .core.errors import FileError as FileError
 from .core.errors import InputError as InputError
 from .core.errors import SolverError as SolverError
@@ -26,4 +27,5 @@ from .scenario.schema import Scenario as Scenario
 from .sim.command import Command as Command
 from .studies.search.scripts import rllib_config as rllib_config
 from .studies.search.search import tune as tune
+from .studies.seeds.training import train_seeds as train_seeds
 from .studies.sizing.size import size as size

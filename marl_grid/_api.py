@@ -33,7 +33,7 @@ def evaluate(
     Args:
         scenario: A scenario, a built-in name or a YAML file.
         controllers: One controller, a list of them, or a mapping by name. Each is a name such as `rule`, a run folder,
-            a `Controller`, or a function of observations as `control.from_function` takes it.
+            a folder of seeds, a `Controller`, or a function of observations as `control.from_function` takes it.
         split: `train`, `validation` or `test`.
         seed: Changes the episodes' random draws, which are the same for every controller.
         require: Limits on a metric's mean, such as `unserved_kwh<=5`, or on every episode, such as

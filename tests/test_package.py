@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 PUBLIC = [
     *("Command", "Component", "Controller", "InputError", "Policy", "Result", "Scenario"),
     *("batched_env", "evaluate", "gym_env", "load", "load_policy", "local_ray", "parallel_env", "rllib_config"),
-    *("Sizing", "size", "stress", "train", "tune", "vector_env"),
+    *("Seeds", "train_seeds", "Sizing", "size", "stress", "train", "tune", "vector_env"),
     *("FileError", "SolverError", "SolverTimeoutError", "WriteError"),
 ]
 

@@ -51,4 +51,5 @@ BENCHMARKS = {
     "twin_vs_plain_battery": Benchmark("simulators:twin", "simulators:plain_battery", _STEPS, rounds=3),
     "stress_workers": two_workers("scaling:stress"),
     "tune_workers": two_workers("scaling:tune"),
+    "seeds_workers": two_workers("scaling:seeds"),
 }

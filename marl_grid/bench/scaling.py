@@ -56,3 +56,9 @@ def stress(quick: bool) -> list[object]:
 def tune(quick: bool) -> list[object]:
     trials, steps = (2, 25_000) if quick else (32, 400_000)
     return ["tune", "factory", "--trials", trials, "--set", f"search.steps={steps}", "--out", "search"]
+
+
+@timed
+def seeds(quick: bool) -> list[object]:
+    count, steps = (2, 10_000) if quick else (4, 2_000_000)
+    return ["train", "factory", "--seeds", count, "--steps", steps, "--out", "runs"]

@@ -10,7 +10,21 @@ from typing import Annotated
 import typer
 
 from marl_grid._version import __version__
-from marl_grid.cli import bench, demo, evaluate, export, fit, init, inspect, profiles, scenarios, size, train, tune
+from marl_grid.cli import (
+    bench,
+    compare,
+    demo,
+    evaluate,
+    export,
+    fit,
+    init,
+    inspect,
+    profiles,
+    scenarios,
+    size,
+    train,
+    tune,
+)
 from marl_grid.cli.streams import guarded_errors, guarded_output
 from marl_grid.core.errors import InputError
 
@@ -28,6 +42,7 @@ app.command()(train.train)
 app.command()(fit.fit)
 app.command()(evaluate.evaluate)
 app.command()(evaluate.stress)
+app.command()(compare.compare)
 app.command()(size.size)
 app.command()(tune.tune)
 app.command()(export.export)

@@ -20,8 +20,8 @@ ControllerOption = Annotated[
     typer.Option(
         "--controller",
         "-c",
-        help="A run folder, idle, rule, rule-tuned, mpc, mpc-learned, optimum, another name, module:Class, "
-        "a rule from `fit`, or an ONNX file. "
+        help="A run folder, a folder of seeds, idle, rule, rule-tuned, mpc, mpc-learned, optimum, another name, "
+        "module:Class, a rule from `fit`, or an ONNX file. "
         "sb3:FILE and rllib:FOLDER open other libraries' models, which runs code from them. "
         "battery=RUN+rule mixes controllers, and RUN+module:Class adds a filter.",
     ),

@@ -25,3 +25,7 @@ WorkersOption = Annotated[
     int | None,
     typer.Option("--workers", min=1, help="Processes that share the work. By default 1, or all the CPUs of a cluster."),
 ]
+TrackOption = Annotated[
+    list[str] | None,
+    typer.Option("--track", metavar="NAME", help="Log each validation to mlflow or wandb, by default on this machine."),
+]

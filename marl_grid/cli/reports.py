@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from marl_grid.report.sizing.result import Sizing
 
 _CASES = "worst-*.yaml"
-_TABLES = ("episodes.csv", "bills.csv", "survival-*.csv", "designs.csv")
+_TABLES = ("episodes.csv", "bills.csv", "survival-*.csv", "seeds-*.csv", "designs.csv")
 """Those that only some reports have."""
 _log = logging.getLogger("marl_grid")
 

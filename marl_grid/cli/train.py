@@ -42,7 +42,7 @@ def train(
     started = time.monotonic() - min(time.process_time(), 1.0)  # Python's own start counts too.
     from marl_grid.runs.train import train_with_record
     from marl_grid.scenario.loader import load
-    from marl_grid.studies.seeds import train_seeds
+    from marl_grid.studies.seeds.training import train_seeds
 
     site = load(scenario, overrides or [])
     sets_budget = any(change.startswith(("training.steps=", "training.minutes=")) for change in overrides or [])
@@ -53,7 +53,8 @@ def train(
     options: dict[str, Any] = {"algo": algo, "harden": harden, "steps": steps, "minutes": minutes, "started": started}
     options |= {"resume": resume, "overwrite": overwrite, "address": address, "runners": runners, "learners": learners}
     if seeds:
-        summary = train_seeds(site, out, range(seed or 0, (seed or 0) + seeds), workers=workers, **options)
+        summary = train_seeds(site, out=out, seeds=seeds, seed=seed, workers=workers, **options).summary
+        seeds = len(summary["seeds"])  # A resumed folder keeps its earlier ones.
         typer.echo(f"Trained {seeds} seeds into {out}. Their best policies on validation, as mean (95% interval):")
         for name, metric in summary["metrics"].items():
             if metric["interval"]:

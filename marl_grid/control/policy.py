@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid.control import policy_file, run_record
+from marl_grid.control import policy_file, run_record, seed_folder
 from marl_grid.control.actors import Actor
 from marl_grid.control.base import Controller, View
 from marl_grid.control.policy_file import FILE
@@ -30,8 +30,8 @@ from marl_grid.sim.simulator import example_signals
 from marl_grid.task.agent import AgentSpec, decode
 from marl_grid.task.observations import Observer, foresight_needed
 
-STORED = (FILE, run_record.FILE, "progress.csv")
-"""The files of a run folder that `Policy.load` reads."""
+STORED = (FILE, run_record.FILE, "progress.csv", *seed_folder.MARKS)
+"""The files of a folder that `Policy.load` reads."""
 
 State = dict[str, Array]
 """The memory of each recurrent network, by policy: (worlds, agents, numbers)."""
@@ -164,6 +164,7 @@ class Policy(Controller):
         """Open the best policy of a run folder. This runs no code from it, and needs no data, ray or torch."""
         with fetched(folder, STORED) as local:
             if not (path := checked_path(local / FILE)).is_file():
+                seed_folder.refuse_as_one_run(folder, local)
                 raise FileError(f"{folder} is not a run folder: it has no {FILE}")
             return cls._read(path)
 

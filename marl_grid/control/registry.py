@@ -84,12 +84,25 @@ def names_in(text: str) -> list[str]:
     return [part[2] if (part := _PART.fullmatch(word)) else word for word in text.split("+")]
 
 
+def renamed(text: str, rename: Callable[[str], str]) -> str:
+    """Anything that `--controller` takes, with each of its `names_in` replaced."""
+    if (names := names_in(text)) == [text]:
+        return rename(text)
+    words = zip(text.split("+"), names, strict=True)
+    return "+".join(word.removesuffix(name) + rename(name) for word, name in words)
+
+
+def is_stored(name: str) -> bool:
+    """Whether a name stands for a file or a folder. A built-in name never does."""
+    return name not in ("", "rule", *CLASSES) and exists(name)
+
+
 def stored_among(names: Iterable[str]) -> dict[str, Controller]:
     """The controllers of those names that stand for a file or a folder."""
     found = {}
     for name in filter(None, names):
         prefix, _, path = name.partition(":")
-        if name not in ("rule", *CLASSES) and exists(name):
+        if is_stored(name):
             found[name] = _open(name)
         elif prefix in _PREFIXES and path and exists(path):
             found[name] = getattr(control, _PREFIXES[prefix])(path)

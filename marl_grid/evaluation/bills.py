@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,8 @@ import pandas as pd
 
 from marl_grid.components.base import Component
 from marl_grid.components.grid import Grid
+from marl_grid.control.base import Controller
+from marl_grid.control.seeds import Seeds
 from marl_grid.core.base import Array
 from marl_grid.evaluation.rollout import rollouts
 from marl_grid.evaluation.trace import Trace
@@ -38,13 +40,25 @@ def monthly_bills(study: Study) -> pd.DataFrame:
     frames = []
     for name, controller in study.controllers.items() if _grids(study.scenario.components) else ():
         if (bills := study.run(name).bills) is None:
-            pieces, first = [], 0
-            for trace in rollouts(study.scenario, controller, study.episodes, study.split):
-                pieces.append(bills_of(trace, first + np.arange(len(trace.episodes))))
-                first += len(trace.episodes)
-            bills = pd.concat(pieces)
+            each = controller.policies.values() if isinstance(controller, Seeds) else [controller]
+            bills = mean_bills([_replayed(study, one) for one in each])
         frames.append(pd.DataFrame({"controller": name} | {key: bills[key].to_numpy() for key in bills}))
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=[*LABELS, *QUANTITIES, "total"])
+
+
+def _replayed(study: Study, controller: Controller) -> pd.DataFrame:
+    pieces, first = [], 0
+    for trace in rollouts(study.scenario, controller, study.episodes, study.split):
+        pieces.append(bills_of(trace, first + np.arange(len(trace.episodes))))
+        first += len(trace.episodes)
+    return pd.concat(pieces)
+
+
+def mean_bills(bills: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The mean of several seeds' bills for the same episodes."""
+    if len(bills) == 1 or bills[0].empty:
+        return bills[0]
+    return pd.concat(bills).groupby(["episode", "month"], sort=False).mean().reset_index()
 
 
 def has_tariff(study: Study) -> bool:

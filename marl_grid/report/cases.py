@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 from marl_grid.evaluation.resilience.bounds import line
+from marl_grid.evaluation.seeds.study import seed_of
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.profiles.splits import SPLITS
 
@@ -39,6 +40,7 @@ def _text(study: Study, run: Run) -> str:
             changes[f"splits.{name}.stressors"] = [line(scenario.stressor(text)) for text in texts]
     options = f" --split {split}" * (split != "test")
     return (
-        f"# The worst case that a search found, in the episode from {study.starts(run.episodes)[0]:%Y-%m-%d %H:%M}.\n"
+        f"# The worst case that a search found{seed_of(run)}, "
+        f"in the episode from {study.starts(run.episodes)[0]:%Y-%m-%d %H:%M}.\n"
         f"# Replay it with: marl-grid stress THIS_FILE -c CONTROLLER{options}\n" + scenario.override(changes).to_yaml()
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from marl_grid.control.base import members
 from marl_grid.control.policy import Policy
+from marl_grid.control.seeds import Seeds
 from marl_grid.core.text import printable
 from marl_grid.evaluation.metrics import definitions
 from marl_grid.evaluation.resilience.scores import EXTREMES
@@ -48,8 +49,12 @@ def hidden_failures(study: Study) -> Iterator[str]:
 
 def _training(study: Study) -> Iterator[str]:
     for name, controller in study.controllers.items():
-        for policy in (member for member in members(controller) if isinstance(member, Policy)):
-            yield from (f"{name}: {sentence}" for sentence in policy.warnings)
+        seeds = controller.policies if isinstance(controller, Seeds) else {}
+        for label, whole in (
+            {f"{name}, seed {seed}": one for seed, one in seeds.items()} or {name: controller}
+        ).items():
+            for policy in (member for member in members(whole) if isinstance(member, Policy)):
+                yield from (f"{label}: {sentence}" for sentence in policy.warnings)
 
 
 def _wrong_formulations(study: Study) -> Iterator[str]:

@@ -11,6 +11,7 @@ import pandas as pd
 from marl_grid.core.text import counted
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import BEYOND, breaking_kwh, main_metric
+from marl_grid.evaluation.seeds.study import SeedRun, seed_of
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.report.causes import cause_of
 from marl_grid.report.cautions import hidden_failures
@@ -38,7 +39,8 @@ def unmet(study: Study) -> list[str]:
         part = "case" if run.case else "episode" if need.every else "cell" if run.sweep else None
         where += f" in its worst {part}" if part else ""
         how = ": the metric is undefined" if math.isnan(value) else f" {where}, with {value:.6g}"
-        sentences.append(f"{run.controller} fails {need}{how}.")
+        seed = seed_of(run, run.worst_seed(need)) if isinstance(run, SeedRun) else ""
+        sentences.append(f"{run.controller}{seed} fails {need}{how}.")
     return sentences
 
 
@@ -66,13 +68,14 @@ def _in_short(study: Study, name: str) -> tuple[str, bool]:
     label = f"{name} (forewarned)" if study.foresight(name) == "full" else name
     total = sum(run.tried.episodes for run in runs)
     episodes = counted(total, "stressed episode") + " tried" * (study.mode == "search")
+    episodes += f" of its {len(calm.seeds)} seeds" if isinstance(calm, SeedRun) else ""
     failed, anyway = (sum(int(criterion.fails(run.tried.kept).sum()) for run in some) for some in (runs, [calm]))
     if failed:
         text = f"{label} fails in {failed:,} of {episodes}" + f" ({failed / total:.1%})" * (total > 1)
     else:
         text = f"{label} holds in {'all' if total > 1 else 'the'} {episodes}"
     if anyway:
-        text += f", {'and' if failed else 'but fails'} in {anyway:,} of {calm.tally.episodes:,} unstressed"
+        text += f", {'and' if failed else 'but fails'} in {anyway:,} of {calm.tried.episodes:,} unstressed"
     text, broken = f"{text}.", 0
     if study.mode in ("sweep", "search"):
         broken = sum(bool((run.sweep and run.sweep.breaking_point) or (run.case and run.case.fails)) for run in runs)
@@ -81,7 +84,7 @@ def _in_short(study: Study, name: str) -> tuple[str, bool]:
             text += f" It breaks within the bounds of {which}."
         elif not failed:
             text += f" {'No cell of the sweep' if study.mode == 'sweep' else 'Nothing that was tried'} breaks it."
-    elif study.requirements and (broken := sum(int(criterion.breaks(run.metrics).sum()) for run in runs)):
+    elif study.requirements and (broken := sum(int(criterion.breaks(run.tried.kept).sum()) for run in runs)):
         text += f" It misses a required limit in {counted(broken, 'stressed episode')}."
     return text, bool(failed or anyway or broken)
 
@@ -103,7 +106,8 @@ def _in_full(study: Study, name: str) -> Finding:
         how = f"{main} changes by {number(found[f'{main}_rise'], signed=True)}"
     if study.requirements and not math.isnan(value := found[metric := study.criterion.metrics[0]]):
         how = f"{metric} {number(value)}; {how}"
-    text += f" {'The worst found' if run.case else 'Its worst'} is {cause}, on {moment:%d %b %Y at %H:%M}: {how}."
+    text += f" {'The worst found' if run.case else 'Its worst'} is {cause}"
+    text += f"{seed_of(run)}, on {moment:%d %b %Y at %H:%M}: {how}."
     if why := cause_of(study, run):
         text += f" {why.text}"
     if run.case and run.case.mildest:
@@ -139,10 +143,11 @@ def _short(study: Study) -> str:
 def found_by(run: Run, study: Study) -> str:
     """What a sweep or a search found in one run."""
     if run.sweep:
-        return f"breaking point {run.sweep.breaking_point}" if run.sweep.breaking_point else "no breaking point"
+        point = run.sweep.breaking_point
+        return f"breaking point {point}{seed_of(run)}" if point else "no breaking point"
     case, start = run.case, study.starts(run.episodes)[0]
     assert case is not None
-    text = f"worst {line(case.worst) or 'no stressor'}, in the episode from {start:%d %b %Y}"
+    text = f"worst {line(case.worst) or 'no stressor'}{seed_of(run)}, in the episode from {start:%d %b %Y}"
     text += f" ({case.metric} {number(run.means[case.metric])}): "
     if case.mildest:
         return f"{text}mildest that breaks it {line(case.mildest)}"

@@ -21,6 +21,7 @@ Figure = dict[str, Any]
 COLOURS = ("#e8a317", "#1f5fbf", "#16794c", "#b3261e", "#7b4fb5", "#0f9aa8", "#8a6d3b", "#d4589a", "#5b6876")
 MAX_STEPS = 672
 _MOST_DEEDS = 12
+_BAND = (("steps", "steps"), ("low", "high"))
 _GUARD_WORDS = {
     "corrected_kw": "guard changes set-points",
     "limited": "reserve or limit binds",
@@ -177,13 +178,23 @@ def heat_map(sweep: Sweep, title: str, scale: Array, scale_title: str) -> Figure
 
 
 def learning(curves: Mapping[str, pd.DataFrame]) -> Figure:
-    """The validation score against environment steps. The scale leaves out the untrained start."""
-    data = [
+    """The validation score against environment steps. The scale leaves out the untrained start.
+
+    A curve with the columns `low` and `high` gets a band between them.
+    """
+    data: list[Figure] = [
         {"x": listed(curve["steps"].to_numpy()), "y": listed(curve["score"].to_numpy()), "name": html.escape(name)}
         | {"mode": "lines+markers", "showlegend": True, "line": {"color": colour(at + 1)}, "marker": {"size": 4}}
         for at, (name, curve) in enumerate(curves.items())
     ]
-    later = np.array([value for line in data for value in line["y"][1:] if value is not None])  # type: ignore[index]
+    later = np.array([value for line in data for value in line["y"][1:] if value is not None])
+    for at, curve in enumerate(curves.values()):
+        if "low" in curve:
+            known = curve.dropna()
+            edges = [np.concatenate([known[first], known[second][::-1]]) for first, second in _BAND]
+            band = {"x": listed(edges[0]), "y": listed(edges[1]), "fill": "toself", "fillcolor": colour(at + 1)}
+            data.append(band | {"mode": "none", "opacity": 0.18, "showlegend": False, "hoverinfo": "skip"})
+            later = np.append(later, known[["low", "high"]][1:].median().dropna())
     limits = (
         {"range": [later.min() - 0.1 * np.ptp(later), later.max() + 0.2 * np.ptp(later)]} if len(set(later)) > 2 else {}
     )

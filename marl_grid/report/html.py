@@ -14,16 +14,27 @@ from marl_grid.control.base import members
 from marl_grid.control.policy import Policy
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
+from marl_grid.evaluation.seeds.study import seed_of
+from marl_grid.evaluation.seeds.survival import SeedSurvival
+from marl_grid.evaluation.seeds.tables import tables_of
 from marl_grid.evaluation.study import Run, Study, no_effects
 from marl_grid.evaluation.survival import Survival
-from marl_grid.report import bills, damage, figures, site, survival
+from marl_grid.evaluation.survival.result import PROBABILITY
+from marl_grid.report import bills, damage, figures, seeds, site, survival
 from marl_grid.report.causes import cause_of
 from marl_grid.report.cautions import cautions
 from marl_grid.report.labels import lower, metric_label
 from marl_grid.report.opening import Advice
 from marl_grid.report.page import render
-from marl_grid.report.records import ABSOLUTE, GUARD_METRICS, headline_metrics, per_episode, stress_metrics
-from marl_grid.report.standing import deserves_green, rival_of, subjects, tone
+from marl_grid.report.records import (
+    ABSOLUTE,
+    GUARD_METRICS,
+    headline_metrics,
+    per_episode,
+    seed_metrics,
+    stress_metrics,
+)
+from marl_grid.report.standing import deserves_green, has_seeds, rival_of, subjects, tone
 from marl_grid.report.tables import Column, Table, text_column
 from marl_grid.report.verdict import verdict
 
@@ -88,7 +99,16 @@ def report(study: Study, outages: Survival | None = None) -> str:
         maps=_maps(study),
         rewards=_rewards(study),
         learning=_learning(study),
+        seeds=seeds.section(tables_of(study), [metric_label(name, own) for name in seed_metrics(study)]),
+        outage_seeds=_outage_seeds(outages),
+        seed_of=seed_of,
     )
+
+
+def _outage_seeds(outages: Survival | None) -> dict[str, Any] | None:
+    if not isinstance(outages, SeedSurvival):
+        return None
+    return seeds.section(outages.seeds, [survival.label(outages, PROBABILITY)])
 
 
 def _plainly(study: Study, text: str) -> str:
@@ -162,7 +182,9 @@ def _views(study: Study) -> dict[str, Any]:
         {"controller": name, "case": case or "no stressor", "figure": figures.episode(trace, steps)}
         for (name, case), trace in traces.items()
     ]
-    return _chooser(drawn)
+    return _chooser(drawn) | {
+        "seeds": [f"{name}{seed}" for name in names if (seed := seed_of(study.run(name, run.stressor)))]
+    }
 
 
 def _chooser(drawn: list[dict[str, Any]]) -> dict[str, Any]:
@@ -204,6 +226,9 @@ def _learning(study: Study) -> figures.Figure | None:
         name: pd.DataFrame(c.progress)
         for name, whole in study.controllers.items()
         for c in members(whole)
-        if isinstance(c, Policy) and c.progress
+        if isinstance(c, Policy) and c.progress and not has_seeds(study, name)
     }
+    if tables := tables_of(study):
+        bands = tables.learning.rename(columns={"iqm": "score"}).groupby("controller", sort=False)
+        curves |= {str(name): curve for name, curve in bands}
     return figures.learning(curves) if curves else None

@@ -19,7 +19,7 @@ from marl_grid.report.bills import by_month
 from marl_grid.report.labels import metric_label, money, percent, requirement_text
 from marl_grid.report.page import number
 from marl_grid.report.site import Facts, doubts, listed
-from marl_grid.report.standing import recommended, serves_less, worse
+from marl_grid.report.standing import has_seeds, recommended, serves_less, worse
 
 
 class Advice:
@@ -111,7 +111,10 @@ class Advice:
                 it for it in others if it not in (*cheaper, *tied) and not study.difference(name, it, metric).differs
             ]
             if close:
-                yield f"These days are too few or too varied to prove its lead over {listed(close)}."
+                what = "days and seeds" if any(has_seeds(study, it) for it in (name, *close)) else "days"
+                yield f"These {what} are too few or too varied to prove its lead over {listed(close)}."
+        if has_seeds(study, name):
+            yield f"The figures of {name} are means over its seeds. Only one of them can run the site."
 
     def _saving(self) -> str:
         currency, own = self.study.scenario.currency, self._year(self.chosen)
@@ -148,7 +151,7 @@ class Advice:
             if chances[safest := max(chances, key=chances.__getitem__)] > chances[name]:
                 yield f"With {safest}, the chance is {percent(chances[safest])}."
         if failed := int(study.criterion.fails(calm.tried.kept).sum()):
-            periods = counted(calm.tally.episodes, "simulated period")
+            periods = counted(calm.tried.episodes, "simulated period")
             yield f"Even with no disturbance, the site {fault} in {failed:,} of {periods}."
         elif floats:
             yield "With no disturbance, the site stays in balance."
@@ -167,7 +170,11 @@ class Advice:
         def failures(controller: str) -> int:
             return sum(int(study.criterion.fails(run.tried.kept).sum()) for run in study.runs_of(controller)[1:])
 
-        trials = counted(sum(run.tried.episodes for run in study.runs_of(name)[1:]), "trial")
+        def tried(controller: str) -> int:
+            """A folder of seeds has the trials of all its seeds."""
+            return sum(run.tried.episodes for run in study.runs_of(controller)[1:])
+
+        trials = counted(tried(name), "trial")
         if not (failed := failures(name)):
             yield f"It came through {trials} under disturbances without a failure."
             return
@@ -176,9 +183,10 @@ class Advice:
             f"{number(run.metrics[BEYOND][episode])} kWh {'out of balance' if study.scenario.floats else 'unserved'}"
         )
         yield f"Under disturbances it {fault} in {failed:,} of {trials}. The worst was “{run.stressor}”, with {energy}."
-        safest = min(self._others, key=failures, default=name)
-        if study.mode != "search" and failures(safest) < failed:
-            yield f"With {safest}, that happens in {failures(safest):,}."
+        safest = min(self._others, key=lambda other: failures(other) / tried(other), default=name)
+        if study.mode != "search" and failures(safest) * tried(name) < failed * tried(safest):
+            among = f" of {tried(safest):,}" * (tried(safest) != tried(name))
+            yield f"With {safest}, that happens in {failures(safest):,}{among}."
 
 
 def _runs_on_site(study: Study, name: str) -> bool:

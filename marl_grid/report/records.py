@@ -12,7 +12,10 @@ from marl_grid.evaluation.bills import has_tariff
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
 from marl_grid.evaluation.resilience.tally import TAIL_PREFIX, Estimate
+from marl_grid.evaluation.seeds.study import SeedRun
+from marl_grid.evaluation.seeds.tables import compared_metrics, tables_of
 from marl_grid.evaluation.study import Run, Study
+from marl_grid.report import seeds
 from marl_grid.report.causes import cause_of
 from marl_grid.report.page import number
 
@@ -43,7 +46,7 @@ def record(study: Study, run: Run) -> dict[str, Any]:
         found["versus"] = {
             other: {
                 name: {"difference": gap.value, "interval": _interval(gap), "differs": gap.differs}
-                for name in (main_metric(study.scenario), supply_metric(study.scenario), ABSOLUTE[0])
+                for name in compared_metrics(study)
                 for gap in [study.difference(run.controller, other, name, run.stressor)]
             }
             for other in study.controllers
@@ -54,10 +57,22 @@ def record(study: Study, run: Run) -> dict[str, Any]:
     if run.sweep:
         found["sweep"] = run.sweep.record()
     if run.case:
-        found["search"] = {"start": study.starts(run.episodes)[0].isoformat()} | run.case.record()
+        found["search"] = _search(study, run)
+    if tables := tables_of(study):
+        seeds.add_chances(found.get("versus", {}), tables, run.controller, run.stressor)
+        if isinstance(run, SeedRun) and (own := seeds.record(tables, run.controller, run.stressor)):
+            own["shown"] = run.shown
+            own |= {"sweeps": [each.sweep.record() for each in run.seeds.values() if each.sweep]} if run.sweep else {}
+            own |= {"searches": [_search(study, each) for each in run.seeds.values()]} if run.case else {}
+            found.setdefault("seeds", own)
     if study.requirements:
         found["unmet"] = [str(need) for failed, need, _ in study.unmet() if failed is run]
     return strict(found)
+
+
+def _search(study: Study, run: Run) -> dict[str, Any]:
+    assert run.case is not None
+    return {"start": study.starts(run.episodes)[0].isoformat()} | run.case.record()
 
 
 def strict(value: Any) -> Any:
@@ -99,6 +114,12 @@ def headline_metrics(study: Study) -> list[str]:
         names += list(scenario.metrics)[:2]
     names += ABSOLUTE
     return [name for name in dict.fromkeys(names) if name in known] + ["completed"] * bool(scenario.endings)
+
+
+def seed_metrics(study: Study) -> list[str]:
+    """The metrics whose figures over seeds are shown: the main one, and that of supply unless it is always zero."""
+    supply = supply_metric(study.scenario)
+    return [main_metric(study.scenario), *[supply] * any(abs(run.means[supply]) > 1e-9 for run in study.runs)]
 
 
 def stress_metrics(study: Study) -> list[str]:

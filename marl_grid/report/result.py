@@ -16,8 +16,10 @@ from marl_grid.core.text import counted
 from marl_grid.evaluation.bills import has_tariff, monthly_bills
 from marl_grid.evaluation.resilience.scores import main_metric
 from marl_grid.evaluation.resilience.trial import pieces
+from marl_grid.evaluation.seeds.study import SeedRun, SeedStudy
+from marl_grid.evaluation.seeds.tables import SeedTables, tables_of
 from marl_grid.evaluation.study import Study
-from marl_grid.report import damage, records
+from marl_grid.report import damage, records, seeds
 from marl_grid.report.cases import case_files
 from marl_grid.report.cautions import cautions
 from marl_grid.report.tables import spreadsheet
@@ -29,6 +31,11 @@ class Result:
 
     def __init__(self, study: Study) -> None:
         self._study = study
+
+    @property
+    def seeds(self) -> SeedTables | None:
+        """If a controller is a folder of seeds: the tables `each`, `iqm`, `chances` and `learning`."""
+        return tables_of(self._study)
 
     def records(self) -> list[dict[str, Any]]:
         """What `--json` prints: each metric's mean per episode, for each controller and stressor."""
@@ -75,9 +82,14 @@ class Result:
             stressor: A stressor's name in `summary`. By default the episodes without stress.
 
         Returns:
-            A row for each step of each episode, and a column for each signal, such as `battery.power_kw`.
+            A row for each step of each episode, and a column for each signal, such as `battery.power_kw`. A folder
+            of seeds has those rows for each `seed`.
         """
         run = self._study.run(controller, stressor)
+        if isinstance(run, SeedRun) and isinstance(self._study, SeedStudy):
+            each = Result(self._study.each)
+            traces = [each.trace(own.controller, stressor).assign(seed=seed) for seed, own in run.seeds.items()]
+            return pd.concat(traces, ignore_index=True)
         if run.trace:
             return run.trace.to_frame()
         frames = []
@@ -97,7 +109,8 @@ class Result:
     def save(self, folder: str | os.PathLike[str]) -> Path | str:
         """Write `report.html`, `summary.json`, `episodes.csv`, `bills.csv` and a search's `worst-*.yaml`.
 
-        Returns the first. A site without a tariff has no `bills.csv`. The folder may be `s3://BUCKET/PREFIX`.
+        Returns the first. A site without a tariff has no `bills.csv`, and folders of seeds add `seeds-*.csv`. The
+        folder may be `s3://BUCKET/PREFIX`.
         """
         with written_folder(folder) as path:
             self._write(path)
@@ -110,7 +123,7 @@ class Result:
         }
         if has_tariff(self._study):
             files["bills.csv"] = spreadsheet(self.bills())
-        for name, text in (files | case_files(self._study)).items():
+        for name, text in (files | case_files(self._study) | seeds.files(self.seeds)).items():
             write_atomically(Path(folder, name), text)
         self.to_html(folder / "report.html")
 
@@ -131,6 +144,7 @@ class Result:
             blocks.append("\n".join(f"{r.controller}, {r.stressor}: {damage.found_by(r, study)}" for r in found))
         if guarded := [run for run in study.runs if records.GUARD_METRICS[0] in run.means]:
             blocks.append(records.text_table(study, guarded, labels, records.GUARD_METRICS))
+        blocks.append(seeds.as_text(self.seeds, records.seed_metrics(study)))
         broke = [finding.text for finding in damage.damage(study)]
         blocks.append("\n".join([*broke, damage.meaning(study)] if stressed else broke))
         blocks.append("\n".join(finding.text for finding in verdict(study)))

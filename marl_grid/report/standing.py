@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from marl_grid.control.base import members
 from marl_grid.control.outside.policy import Trained
+from marl_grid.control.seeds import Seeds
 from marl_grid.evaluation.resilience.scores import BEYOND, SURVIVED, main_metric, supply_metric
 from marl_grid.evaluation.study import Study
 from marl_grid.report.page import number
@@ -27,8 +28,18 @@ class Finding(NamedTuple):
 
 def subjects(study: Study) -> list[str]:
     """The controllers under test: the trained ones, or else the first."""
-    trained = [name for name, whole in study.controllers.items() if any(isinstance(c, Trained) for c in members(whole))]
+    trained = [name for name in study.controllers if has_seeds(study, name) or is_one_run(study, name)]
     return trained or list(study.controllers)[:1]
+
+
+def has_seeds(study: Study, name: str) -> bool:
+    """Whether a controller stands for several seeds of a method."""
+    return isinstance(study.controllers[name], Seeds)
+
+
+def is_one_run(study: Study, name: str) -> bool:
+    """Whether a controller is trained, but only once. Nothing then shows what another seed would give."""
+    return not has_seeds(study, name) and any(isinstance(part, Trained) for part in members(study.controllers[name]))
 
 
 def rival_of(study: Study, name: str) -> str | None:

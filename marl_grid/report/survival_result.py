@@ -12,9 +12,14 @@ import pandas as pd
 
 from marl_grid.core.files import write_atomically
 from marl_grid.core.storage import as_given, written_file
+from marl_grid.evaluation.seeds.survival import SeedSurvival
+from marl_grid.evaluation.seeds.tables import SeedTables
 from marl_grid.evaluation.study import Study
 from marl_grid.evaluation.survival import Survival
+from marl_grid.evaluation.survival.result import PROBABILITY
 from marl_grid.evaluation.survival.text import as_text
+from marl_grid.report import seeds
+from marl_grid.report.records import strict
 from marl_grid.report.result import Result
 from marl_grid.report.tables import spreadsheet
 
@@ -29,8 +34,18 @@ class SurvivalResult(Result):
     def _study(self) -> Study:  # type: ignore[override]
         return self._evaluate()
 
+    @property
+    def seeds(self) -> SeedTables | None:
+        return self.survival.seeds if isinstance(self.survival, SeedSurvival) else None
+
     def records(self) -> list[dict[str, Any]]:
-        return self.survival.records()
+        found = self.survival.records()
+        if self.seeds is None:
+            return found
+        for row in found:
+            row["versus"] = seeds.add_chances({}, self.seeds, row["controller"], None)
+            row |= {"seeds": own} if (own := seeds.record(self.seeds, row["controller"], None)) else {}
+        return strict(found)
 
     def summary(self) -> pd.DataFrame:
         return self.survival.summary.copy()
@@ -52,4 +67,4 @@ class SurvivalResult(Result):
         super()._write(folder)
 
     def __str__(self) -> str:
-        return as_text(self.survival)
+        return "\n\n".join(filter(None, [as_text(self.survival), seeds.as_text(self.seeds, [PROBABILITY])]))

@@ -9,11 +9,16 @@ from marl_grid.core.text import counted
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
 from marl_grid.evaluation.resilience.scores import BEYOND, main_metric, supply_metric
 from marl_grid.evaluation.resilience.tally import Estimate
+from marl_grid.evaluation.seeds.tables import tables_of
 from marl_grid.evaluation.study import Study
+from marl_grid.report import seeds
 from marl_grid.report.page import number
+from marl_grid.report.site import listed
 from marl_grid.report.standing import (
     Finding,
     best_opponent,
+    has_seeds,
+    is_one_run,
     opponents,
     recommended,
     rival_of,
@@ -33,11 +38,31 @@ def _interval(estimate: Estimate, signed: bool = False) -> str:
 def verdict(study: Study) -> list[Finding]:
     """Any recommendation, and each controller under test against the rule, its best opponent and the optimum."""
     findings = [*_recommendation(study), *(finding for name in subjects(study) for finding in _about(study, name))]
+    findings += [*_between_methods(study), *_single_runs(study)]
     if study.scenario.splits.in_sample or study.split != "test":
         findings.append(
             Finding("These figures are in-sample: these days may have been used in training or validation.")
         )
     return list(dict.fromkeys(findings))
+
+
+def _between_methods(study: Study) -> Iterator[Finding]:
+    """The best folder of seeds against each other one that it has not been compared with."""
+    metric, folders = main_metric(study.scenario), [name for name in study.controllers if has_seeds(study, name)]
+    folders.sort(key=lambda name: study.run(name).tally.mean(metric))
+    for other in folders[1:]:
+        if rival_of(study, folders[0]) != other:
+            yield Finding(_duel(study, folders[0], other, metric).text)
+
+
+def _single_runs(study: Study) -> Iterator[Finding]:
+    """What a comparison of single training runs cannot show."""
+    single = [name for name in study.controllers if is_one_run(study, name)]
+    if single and len(study.controllers) > 1:
+        what = f"{single[0]} is one training run, so this judges that policy and not its method."
+        if single[1:]:
+            what = f"{listed(single)} are one training run each, so this compares these policies and not their methods."
+        yield Finding(f"{what} Another seed may do better or worse. To judge a method, give a folder of train --seeds.")
 
 
 def _recommendation(study: Study) -> Iterator[Finding]:
@@ -68,6 +93,8 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
         yield Finding(f"{name}: {metric} {number(own)} ({_interval(study.run(name).tally.estimate(metric))}).")
     else:
         yield _duel(study, name, rival, metric)
+    if has_seeds(study, name) and (tables := tables_of(study)):
+        yield Finding(seeds.sentence(tables, name, metric))
     best = best_opponent(study, name)
     if best and (best != rival or len(opponents(study)) > 1):
         which = f"Of the baselines that could run on site, {best} is the one to beat."
@@ -107,16 +134,36 @@ def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:
         return Finding(f"{name} ties with {rival} {figures}.")
     if gap.value > 0 and not less and (excuse := serves_less(study, rival, name)):
         return Finding(f"{name} is higher than {rival} {figures}. But {excuse}.")
+    if has_seeds(study, name) or has_seeds(study, rival):
+        return _over_seeds(name, f"{rival} {figures}", gap)
     interval = _interval(gap, signed=True)
     if not gap.differs and gap.groups > 1:
         few = f"they differ in only {counted(gap.groups - gap.ties, 'episode')}, too few to rule out chance"
         doubt = few if gap.groups - gap.ties < FEWEST_FOR_A_VERDICT else f"that may be chance ({interval})"
         text = f"{name} {'leads' if gap.value < 0 else 'trails'} {rival} {figures}, but {doubt}."
     else:
-        certainty = f"The difference is real ({interval})." if gap.differs else "With one episode, no interval exists."
+        real = "The difference is real"
+        if is_one_run(study, name) and is_one_run(study, rival):
+            real = "The days tell these two policies apart, which says nothing of their methods"
+        certainty = f"{real} ({interval})." if gap.differs else "With one episode, no interval exists."
         text = f"{name} {'beats' if gap.value < 0 else 'loses to'} {rival} {figures}. {certainty}"
     sure = gap.differs or gap.groups == 1
     return Finding(text, "plain" if not sure else "good" if gap.value < 0 else "bad")
+
+
+def _over_seeds(name: str, rest: str, gap: Estimate) -> Finding:
+    """A duel in which a side has seeds. With few episodes, its interval is over the seeds alone."""
+    few_days, ahead = gap.groups < FEWEST_FOR_A_VERDICT, gap.value < 0
+    over = "over seeds" if few_days else "over seeds and days"
+    interval = _interval(gap, signed=True) + f", {over}" * (not math.isnan(gap.low))
+    if gap.differs:
+        text = f"{name} {'beats' if ahead else 'loses to'} {rest}. The difference is real ({interval})."
+        return Finding(text, "good" if ahead else "bad")
+    text = f"{name} {'leads' if ahead else 'trails'} {rest}"
+    if few_days and gap.low * gap.high > 0:
+        days = counted(gap.groups, "episode")
+        return Finding(f"{text}. The seeds agree on that in {days} ({interval}), which cannot speak for other days.")
+    return Finding(f"{text}, but that may be chance ({interval}).")
 
 
 def _at_a_price(study: Study, name: str, rival: str, figures: str, less: str) -> Finding:

@@ -7,6 +7,7 @@ equivalent. Importing this module imports neither library.
 from __future__ import annotations
 
 import logging
+import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from importlib import import_module
@@ -191,6 +192,20 @@ def abandon_learners(group: Any) -> None:
 def runner_manager(group: Any) -> Any:
     """What holds the actors of an `EnvRunnerGroup`."""
     return group._worker_manager
+
+
+def wandb_callback(variables: dict[str, str], **options: Any) -> Any:
+    """Tune's callback for Weights & Biases. Its actors get some variables, which a cluster would not give them."""
+    from ray.air.integrations.wandb import WandbLoggerCallback, _WandbLoggingActor
+
+    class Logger(_WandbLoggingActor):
+        def __init__(self, *args: Any, **kwargs: Any) -> None:
+            os.environ.update(variables)
+            super().__init__(*args, **kwargs)
+
+    callback = WandbLoggerCallback(**options)
+    callback._logger_actor_cls = Logger
+    return callback
 
 
 class AlgorithmInternals:

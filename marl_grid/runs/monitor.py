@@ -6,11 +6,23 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from marl_grid.rl.budget import Budget
+
+
+class Update(NamedTuple):
+    """A run between two training steps, for whoever watches it."""
+
+    progress: float
+    """From 0 to 1."""
+    results: list[dict[str, Any]]
+    """The validations since the last update, each with the `best_score` and the `learner`'s figures."""
+    saved: bool
+    """Whether the run folder has just been saved."""
 
 
 @contextmanager

@@ -4,13 +4,20 @@ from __future__ import annotations
 
 import signal
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from threadpoolctl import threadpool_limits
+
 from marl_grid.control.run_record import RunRecord
+from marl_grid.rl.outside_problem import OutsideProblem
+from marl_grid.rl.problem import Problem
+from marl_grid.rl.registry import build
 from marl_grid.runs import interrupts
 from marl_grid.runs.folder import RunFolder, record_of
-from marl_grid.runs.monitor import Curves, progress_bar
+from marl_grid.runs.monitor import Curves, Update, progress_bar
 
 if TYPE_CHECKING:
     from marl_grid.rl.algorithm import BatchedAlgorithm
@@ -18,24 +25,63 @@ if TYPE_CHECKING:
 _CURVE_POINTS = 500
 
 
-class Session:
+@contextmanager
+def sitting(
+    problem: Problem, seed: int, folder: RunFolder | None, checkpoint: Path | None, started: float, cpu_offset: float
+) -> Iterator[Session]:
+    """A session that is ready to run: from a checkpoint, or else from the beginning, in a cleared folder.
+
+    `started` is the `time.monotonic()` from which a budget of minutes counts.
+    """
+    with threadpool_limits(1, "blas"), ExitStack() as held:  # NumPy's products are too small to gain from threads.
+        algorithm = build(problem, seed)
+        held.callback(algorithm.stop)
+        algorithm.budget.started = started
+        if checkpoint:
+            algorithm.restore_from_path(checkpoint)
+            if isinstance(problem, OutsideProblem):
+                problem.warn_if_changed(algorithm.best)
+        else:
+            algorithm.validate()  # If the scenario fails here, an earlier run is still whole.
+        if folder and not checkpoint:
+            folder.clear(algorithm.all_tables())
+            folder.publish(must=True)
+        yield Session(algorithm, folder, cpu_offset)
+
+
+class Stop:
+    """Notes Ctrl-C or SIGTERM, so that the training step can finish. A second Ctrl-C stops at once."""
+
+    def __init__(self) -> None:
+        self.signal: int | None = None
+        """The signal that stopped the work, if one did."""
+        self._signalled_at = 0.0
+
+    def stop(self, number: int) -> None:
+        now = time.monotonic()
+        if self.signal is None:
+            self.signal, self._signalled_at = number, now
+        elif number == signal.SIGINT and now - self._signalled_at > 1:  # A wrapper may pass one Ctrl-C on twice.
+            raise KeyboardInterrupt
+
+
+class Session(Stop):
     """`cpu_offset` plus this process's CPU time is the CPU time of the whole run."""
 
     def __init__(self, algo: BatchedAlgorithm, folder: RunFolder | None, cpu_offset: float) -> None:
+        super().__init__()
         self.algo, self.folder, self.cpu_offset = algo, folder, cpu_offset
-        self.signal: int | None = None
-        """The signal that stopped the run, if one did."""
-        self._signalled_at = 0.0
         self._ending: str | None = None
         self._curves: Curves | None = None
         self._validations = len(algo.budget.history) if algo.steps else 0
         self._checkpointed = time.monotonic()
         self._point = -1
 
-    def run(self, show_progress: bool) -> None:
+    def run(self, show_progress: bool, watch: Callable[[Update], None] = lambda update: None) -> None:
+        """Train. `watch` is called between the steps, and at the end."""
         algo = self.algo
         with (
-            interrupts.caught_by(self._stop),
+            interrupts.caught_by(self.stop),
             progress_bar(algo.budget, show_progress) as redraw,
             ExitStack() as cleanup,
         ):
@@ -43,7 +89,7 @@ class Session:
 
             def after_step() -> bool:
                 redraw()
-                self._keep()
+                watch(self._catch_up())
                 return self.signal is not None
 
             algo.after_step = after_step
@@ -55,22 +101,25 @@ class Session:
             if algo.budget.history:
                 redraw()
                 self._ending = (algo.budget.ending or "minutes") if done else "interrupted"
-                self._keep()
+                watch(self._catch_up())
 
     def record(self) -> RunRecord:
         """The record of the run as it stands."""
         return record_of(self.algo, self.cpu_offset + time.process_time(), self._ending)
 
-    def _keep(self) -> None:
+    def _catch_up(self) -> Update:
+        algo, rows = self.algo, self.algo.budget.history[self._validations :]
+        self._validations += len(rows)
+        results = [row | {"best_score": algo.best.score, "learner": dict(algo.curves)} for row in rows]
+        return Update(algo.progress, results, self.folder is not None and self._keep(self.folder, rows))
+
+    def _keep(self, folder: RunFolder, rows: list[dict[str, float]]) -> bool:
         """Save what is due: the run after each validation, a checkpoint after each interval, and both at the end.
 
         The first trained policy comes with a checkpoint, so a run that is killed without one has nothing to lose.
+        Returns whether it saved anything.
         """
-        algo, folder, ending = self.algo, self.folder, self._ending
-        if folder is None:
-            return
-        rows = algo.budget.history[self._validations :]
-        self._validations += len(rows)
+        algo, ending = self.algo, self._ending
         due = time.monotonic() - self._checkpointed >= algo.spec.checkpoint_seconds
         checkpoint = ending or due or (rows and not folder.checkpoints())
         if checkpoint and algo.steps:
@@ -90,16 +139,9 @@ class Session:
                 self._curves.flush()
         if rows or checkpoint:
             folder.publish(must=ending is not None)
+        return bool(rows or checkpoint)
 
     def _close_curves(self) -> None:
         if self._curves:
             with suppress(OSError):  # Only after a write that has already failed.
                 self._curves.close()
-
-    def _stop(self, number: int) -> None:
-        """Ctrl-C and SIGTERM let the training step finish. A second Ctrl-C stops at once."""
-        now = time.monotonic()
-        if self.signal is None:
-            self.signal, self._signalled_at = number, now
-        elif number == signal.SIGINT and now - self._signalled_at > 1:  # A wrapper may pass one Ctrl-C on twice.
-            raise KeyboardInterrupt

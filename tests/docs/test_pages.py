@@ -24,7 +24,7 @@ DOCS, CUSTOM = ROOT / "docs", ROOT / "examples" / "custom"
 ONLY_CHECKED = re.compile(
     r"--address|s3://"  # needs a cluster or a store
     r"|data fetch|experiments/"  # needs a download
-    r"|^marl-grid (tune|bench|demo)\b|searches/"  # starts Ray or takes minutes, and has tests of its own
+    r"|^marl-grid (tune|compare|bench|demo)\b|searches/"  # starts Ray or takes minutes, and has tests of its own
 )
 SHORT_TEST = {"splits.test.episode": "4d", "splits.test.max_episodes": 1}
 SHORT_SIZING = {"splits.test.periods": "[2016-08-01, 2016-08-01]", "splits.train.periods": "[2016-07-04, 2016-07-05]"}

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 from marl_grid.core.base import InputError
 from marl_grid.evaluation.resilience.bounds import Mode
-from marl_grid.evaluation.resilience.plan import Controllers, by_name
+from marl_grid.evaluation.resilience.plan import Controllers
+from marl_grid.evaluation.seeds.study import Lineup
+from marl_grid.evaluation.seeds.survival import pooled_survival
 from marl_grid.evaluation.study import Study, run_study
 from marl_grid.evaluation.survival import run_survival
 from marl_grid.report.cautions import cautions
@@ -25,10 +27,11 @@ def run_evaluation(
     scenario: Scenario, controllers: Controllers, split: str, seed: int, require: Texts, force: Workforce
 ) -> Result:
     """Score controllers without stress."""
+    lineup = Lineup(controllers)
     with FullCrew(force) as crew:
-        study = run_study(scenario, controllers, (), split, seed, require=_listed(require), crew=crew)
+        study = run_study(scenario, lineup.controllers, (), split, seed, require=_listed(require), crew=crew)
         _replay_ahead(study, crew)
-    return _result(study)
+    return _result(lineup.pooled(study))
 
 
 @dataclass(frozen=True)
@@ -54,14 +57,14 @@ class StressStudy:
         """Run it, or the part of it that a store lacks."""
         chosen, needs, split, seed = _listed(self.stressors) or None, _listed(self.require), self.split, self.seed
         stated = vars(self) | {"stressors": chosen, "require": needs or None}
+        named = (lineup := Lineup(controllers)).controllers
         with FullCrew(
             force, store, {"--" + name.replace("stressors", "stressor"): value for name, value in stated.items()}
         ) as crew:
             if self.survival is None:
-                study = run_study(scenario, controllers, chosen, split, seed, self._mode, self.samples, needs, crew)
+                study = run_study(scenario, named, chosen, split, seed, self._mode, self.samples, needs, crew)
                 _replay_ahead(study, crew)
             else:
-                named = by_name(controllers)
                 found = run_survival(
                     scenario,
                     named,
@@ -72,11 +75,12 @@ class StressStudy:
                     require=needs,
                     crew=crew,
                 )
+                found = pooled_survival(found, lineup, scenario.for_split(split))
                 if store is None:
-                    return SurvivalResult(found, lambda: run_study(scenario, named, (), split, seed))
+                    return SurvivalResult(found, lambda: lineup.pooled(run_study(scenario, named, (), split, seed)))
                 calm = run_study(scenario, named, (), split, seed, crew=crew)  # The report will need it.
-                return SurvivalResult(found, lambda: calm)
-        return _result(study)
+                return SurvivalResult(found, lambda: lineup.pooled(calm))
+        return _result(lineup.pooled(study))
 
     @property
     def _mode(self) -> Mode:

@@ -1,0 +1,71 @@
+"""`marl-grid compare`."""
+
+from __future__ import annotations
+
+import json
+import time
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from marl_grid.cli.evaluate import SplitOption
+from marl_grid.cli.options import AddressOption, JsonOption, SetOption, TrackOption
+from marl_grid.cli.reports import report_folder, save_report
+from marl_grid.cli.train import HardenOption
+
+
+def compare(
+    scenarios: Annotated[list[str], Argument(metavar="SCENARIO...", help="Built-in names or YAML files.")],
+    algos: Annotated[list[str], Option("--algo", help="An algorithm to train. Give the option once for each.")],
+    out: Annotated[str, Option(metavar="DIR", help="The folder to write, or s3://BUCKET/PREFIX.")],
+    seeds: Annotated[int, Option(min=2, max=1000, help="The seeds of each algorithm on each scenario.")] = 5,
+    baselines: Annotated[
+        list[str] | None, Option("--controller", "-c", help="A controller to score as well. rule always is.")
+    ] = None,
+    harden: HardenOption = None,
+    steps: Annotated[int | None, Option(help="Each run's budget in environment steps.")] = None,
+    minutes: Annotated[float | None, Option(help="Each run's budget in wall time.")] = None,
+    seed: Annotated[int | None, Option(help="The first training seed. By default 0, or that of DIR.")] = None,
+    split: SplitOption = "test",
+    resume: Annotated[bool, Option("--resume", help="Skip the runs in DIR that have finished, and go on.")] = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the runs in DIR.")] = False,
+    workers: Annotated[
+        int | None, Option(min=1, help="The runs that train side by side. By default 1, or all that a cluster can.")
+    ] = None,
+    address: AddressOption = None,
+    track: TrackOption = None,
+    overrides: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Train several algorithms on several scenarios, with several seeds each, and tabulate them."""
+    started = time.monotonic()
+    from marl_grid.core.files import staging
+    from marl_grid.core.storage import joined
+    from marl_grid.studies.seeds import compare as study
+
+    with report_folder(out) as held:
+        found = study.compare(
+            scenarios,
+            algos,
+            baselines or (),
+            out=out,
+            seeds=seeds,
+            seed=seed,
+            split=split,
+            overrides=overrides or (),
+            settings={"harden": harden, "steps": steps, "minutes": minutes},
+            resume=resume,
+            overwrite=overwrite,
+            workers=workers,
+            address=address,
+            track=track or (),
+            started=started,
+        )
+        typer.echo(json.dumps(found.record(), indent=2) if as_json else str(found))
+        for scenario, (title, result) in zip(scenarios, found.results.items(), strict=True):
+            with report_folder(joined(out, title)) as folder:
+                save_report(result, folder, scenario)
+        with staging(held.path) as stage:
+            found.save(stage)
+    typer.echo(f"Report: {joined(out, 'report.html')}", err=True)

@@ -1,0 +1,86 @@
+"""What `compare` finds: several algorithms on several scenarios."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from marl_grid.core.files import write_atomically
+from marl_grid.evaluation.resilience.scores import main_metric
+from marl_grid.evaluation.seeds.scenarios import SAVING, chance_table, iqm_table
+from marl_grid.evaluation.seeds.statistics import Figure
+from marl_grid.report.labels import Label, metric_label
+from marl_grid.report.page import render
+from marl_grid.report.records import strict
+from marl_grid.report.result import Result
+from marl_grid.report.seeds import chance_text, with_interval
+from marl_grid.report.tables import Column, Table, spreadsheet, text_column
+
+
+class AlgorithmComparison:
+    """The results of the same controllers on each scenario, by the name of its folder."""
+
+    def __init__(self, results: Mapping[str, Result]) -> None:
+        self.results, self._studies = results, {title: result._study for title, result in results.items()}
+        self.iqm, self.chances = iqm_table(self._studies), chance_table(self._studies)
+
+    def record(self) -> dict[str, Any]:
+        """What `--json` prints: the rows of both tables."""
+        return strict({"iqm": self.iqm.to_dict("records"), "chances": self.chances.to_dict("records")})
+
+    def save(self, folder: Path) -> None:
+        """Write `report.html`, `summary.json`, `iqm.csv` and `chances.csv`."""
+        page = render("comparison.html.j2", titles=list(self.results), sections=self._sections())
+        files = {"report.html": page, "summary.json": json.dumps(self.record(), indent=2) + "\n"}
+        for name, text in (
+            files | {"iqm.csv": spreadsheet(self.iqm), "chances.csv": spreadsheet(self.chances)}
+        ).items():
+            write_atomically(folder / name, text)
+
+    def __str__(self) -> str:
+        return "\n\n".join(f"{title}. {note}\n{table}" for title, note, table in self._sections())
+
+    def _sections(self) -> list[tuple[str, str, Table]]:
+        alone = [title for title, result in self.results.items() if result.seeds and result.seeds.over == "seeds"]
+        note = "In brackets are 95% intervals over seeds and days."
+        note += f" Too few episodes leave only the seeds in {', '.join(alone)}." * bool(alone)
+        split = next(iter(self._studies.values())).split
+        return [
+            (f"Interquartile mean on the {split} split", note, self._iqm_table()),
+            ("Chance that a new seed beats another controller", "It is the mean of the scenarios'.", self._overall()),
+        ]
+
+    def _iqm_table(self) -> Table:
+        names = list(self.iqm["controller"].unique())
+        columns = [text_column("Controller", names)]
+        for title, study in self._studies.items():
+            own = metric_label(main_metric(study.scenario), study.scenario)
+            label = Label(f"{title} {own.key}", f"{title}: {own.name}", own.unit)
+            cells = [with_interval(figure, label) for figure in _figures(self.iqm[self.iqm["scenario"] == title])]
+            columns.append(Column(label, cells))
+        savings = [_percents(figure) for figure in _figures(self.iqm[self.iqm["metric"] == SAVING])]
+        return Table([*columns, Column(Label(SAVING, "Saving over rule, all scenarios"), savings)])
+
+    def _overall(self) -> Table:
+        rows = self.chances[self.chances["scenario"].isna()]
+        found = dict(zip(zip(rows["controller"], rows["other"], strict=True), _figures(rows), strict=True))
+        names = list(rows["controller"].unique())
+        columns = [
+            Column(Label(f"beats {other}", f"Beats {other}"), [chance_text(found.get((it, other))) for it in names])
+            for other in self.iqm["controller"].unique()
+        ]
+        return Table([text_column("Controller", names), *columns])
+
+
+def _figures(rows: pd.DataFrame) -> list[Figure]:
+    """The last three columns of either table."""
+    return [Figure(*row) for row in rows.iloc[:, -3:].to_numpy(float).tolist()]
+
+
+def _percents(figure: Figure) -> str:
+    ends = f" ({figure.low:.1%} to {figure.high:.1%})" * (figure.low < figure.high)
+    return "" if pd.isna(figure.value) else f"{figure.value:.1%}{ends}"
