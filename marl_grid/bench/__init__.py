@@ -35,6 +35,7 @@ PEERS = "MARL_GRID_PEERS"
 """The environment variable that names the folder of the other simulators' venvs."""
 
 _STEPS, _SECONDS = "environment steps per CPU second", "CPU seconds to the same validation score"
+_WALL_STEPS = "environment steps per wall-clock second"
 BENCHMARKS = {
     "batched_vs_peers": Benchmark("simulators:batched", "simulators:peers", _STEPS),
     "one_world_vs_peers": Benchmark("simulators:one_world", "simulators:peers", _STEPS),
@@ -49,6 +50,8 @@ BENCHMARKS = {
         "power_flow:ours", "power_flow:power_grid_model", "flows per CPU second"
     ),
     "twin_vs_plain_battery": Benchmark("simulators:twin", "simulators:plain_battery", _STEPS, rounds=3),
+    "ppo_workers_factory": two_workers("training:factory", _WALL_STEPS, True)._replace(rounds=1),
+    "ppo_workers_community": two_workers("training:community", _WALL_STEPS, True)._replace(rounds=1),
     "stress_workers": two_workers("scaling:stress"),
     "tune_workers": two_workers("scaling:tune"),
     "seeds_workers": two_workers("scaling:seeds"),

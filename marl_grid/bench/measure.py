@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from multiprocessing import get_context
@@ -31,6 +31,8 @@ class Figure(NamedTuple):
     """How it was set up."""
     peak_mb: float | None = None
     """The peak memory of the process that did the work, if that was not the contender's own."""
+    curve: Sequence[tuple[float, float]] = ()
+    """The seconds and the score of each validation, if the work was a training."""
 
 
 def rates(work: Callable[[], float], seconds: float = 1.0) -> Iterator[float]:
@@ -79,6 +81,13 @@ def _finish() -> float | None:
     return peak_mb(os.getpid())
 
 
+def same_score(ours: Figure, baseline: Figure) -> dict[str, float]:
+    """The best score that two trainings both reached, and the seconds until each first did."""
+    score = max(min(score for _, score in side.curve) for side in (ours, baseline))
+    first, second = (next(seconds for seconds, found in side.curve if found <= score) for side in (ours, baseline))
+    return {"score": score, "ours_seconds": first, "baseline_seconds": second, "ratio": second / first}
+
+
 def measure(name: str, benchmark: Benchmark, quick: bool = False) -> dict[str, Any]:
     """Medians over the rounds, with their ranges. `ratio` is above 1 where ours is better."""
     with patch.dict(os.environ, _ONE_THREAD), ExitStack() as stack:
@@ -98,6 +107,8 @@ def measure(name: str, benchmark: Benchmark, quick: bool = False) -> dict[str, A
     ours, baseline = ([figure.value for figure in side] for side in zip(*rounds, strict=True))
     better, worse = (ours, baseline) if benchmark.higher_is_better else (baseline, ours)
     ratios = [a / b for a, b in zip(better, worse, strict=True)]
+    races = [same_score(*pair) for pair in rounds if pair[0].curve]
+    race = {"same_score": sorted(races, key=lambda each: each["ratio"])[len(races) // 2]} if races else {}
     return {
         "name": name,
         "ours": median(ours),
@@ -111,4 +122,4 @@ def measure(name: str, benchmark: Benchmark, quick: bool = False) -> dict[str, A
         "ours_peak_mb": peaks[0],
         "baseline_peak_mb": rounds[-1][1].peak_mb or peaks[1],
         "note": "; ".join(dict.fromkeys(figure.note for pair in rounds for figure in pair if figure.note)),
-    }
+    } | race

@@ -54,5 +54,8 @@ def bench(
             low, high = result[f"{side}_range"]
             peak = f", peak {result[f'{side}_peak_mb']:,} MB" if result[f"{side}_peak_mb"] else ""
             typer.echo(f"  {side:<9}{result[side]:,.6g} ({low:,.6g} to {high:,.6g}){peak}")
+        if race := result.get("same_score"):
+            seconds = f"{race['ours_seconds']:,.1f} s against {race['baseline_seconds']:,.1f}"
+            typer.echo(f"  to a validation score of {race['score']:.5g}: {race['ratio']:,.2f} times, {seconds}")
         if result["note"]:
             typer.echo(f"  {result['note']}")

@@ -10,11 +10,15 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SetOption, WorkersOption
+from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SetOption
 
 HardenOption = Annotated[
     bool | None,
     Option("--harden/--no-harden", help="Train under stressors, sensor faults and the worst cases found so far."),
+]
+WorkersOption = Annotated[
+    int | None,
+    Option(min=1, help="Processes that each sample and learn, or with --seeds the seeds that train side by side."),
 ]
 
 

@@ -56,8 +56,12 @@ class Adam(torch.optim.Optimizer):
             counts = [self._count.cpu() - 1 for _ in dense]
             adam(params, dense, *state, counts, foreach=False, lr=self.lr.item(), **self._constants)
 
-    def _state(self) -> list[Tensor]:
+    def moments(self) -> list[Tensor]:
+        """The count of steps, and the running means of the gradients and of their squares."""
         return [self._count, *self._means, *self._squares]
+
+    def _state(self) -> list[Tensor]:
+        return self.moments()
 
     def state_dict(self) -> dict[str, Any]:
         return {"lr": self.lr.item(), "state": [x.clone() for x in self._state()]}

@@ -11,17 +11,16 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import ray
-import torch
-from ray.exceptions import RayError
 from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.callbacks.utils import make_callback
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.utils.checkpoints import Checkpointable
 
-from marl_grid.cluster.local import learners_on_loopback, local_ray, loopback
+from marl_grid.cluster.local import loopback
 from marl_grid.control.actors import Actor
 from marl_grid.control.policy import Policy
 from marl_grid.core.base import Array, InputError
+from marl_grid.core.notes import warn_once
 from marl_grid.envs.cases import Cases
 from marl_grid.rl import compat, resources
 from marl_grid.rl.budget import Best, Budget
@@ -31,10 +30,11 @@ from marl_grid.rl.imitation import imitate
 from marl_grid.rl.learner import ArrayData, BatchedLearner
 from marl_grid.rl.module import BatchedModule
 from marl_grid.rl.problem import Diverged, Problem
-from marl_grid.rl.remote import Learners, Runners, could_not_start
+from marl_grid.rl.processes import Processes
+from marl_grid.rl.replica import Replica
 from marl_grid.rl.runner import BatchedEnvRunner, Rollout
+from marl_grid.rl.worker_group import WorkerGroup
 
-_log = logging.getLogger(__name__)
 compat.silence_own_warnings()
 
 Kind = TypeVar("Kind", bound=type)
@@ -58,12 +58,14 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         block: The block of `training` that holds its `settings`: `ppo`, `gradient`, `td3`, `sac` or `dqn`.
         options: Further settings with their defaults. `training.algo_options` changes them, and the algorithm and its
             learner read them as `self.options`.
+        worker_index: In the copy that a remote worker holds, that worker's number. None in the main process.
     """
 
     module_class: ClassVar[type[BatchedModule]]
     learner_class: ClassVar[type[BatchedLearner]]
     block: ClassVar[str]
     options: dict[str, Any] = {}
+    worker_index: int | None = None
 
     @classmethod
     def get_default_config(cls) -> BatchedConfig:
@@ -78,9 +80,7 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
 
     def __init__(self, config: Any = None, **kwargs: Any) -> None:
         self._resources = ExitStack()
-        self._module: Any
-        self.runners: Runners | None = None
-        self._learners: Learners | None = None
+        self.worker_group: WorkerGroup | None = None
         if isinstance(config, dict):
             config = self.get_default_config().restored(config) or self.get_default_config().update_from_dict(config)
         config = (config or self.get_default_config()).copy(copy_frozen=False)
@@ -106,31 +106,18 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         self.callbacks = [callback() for callback in ray.rllib.utils.force_list(config.callbacks_class)]
         if config.log_level != "WARN":
             logging.getLogger("ray.rllib").setLevel(config.log_level)
-        self._turn = self._samples = 0
+        self.turn_count = self.sample_count = 0
         self.start_metrics()
         self._hardening = Hardening.of(self.problem.scenario, self.problem.train_scenario, config.run_seed)
         self._cases: Cases | None = None
 
-        self._runner: BatchedEnvRunner | None = None
-        self.env_runner_group = None
-        has_gpu = resources.main_learns_on_gpu(config)
-        if self.spec.learners and config.num_gpus_per_learner and not resources.torch_shares_gpus():
-            raise InputError("num_gpus_per_learner asks for GPUs, and this build of torch lacks CUDA or NCCL")
-        if self.spec.remote_cpus:
-            self._resources.enter_context(local_ray(math.ceil(resources.remote_totals(config)["CPU"])))
-            if ray.util.get_current_placement_group():  # Tune has reserved them. Runners need their own bundles.
-                self._start_runners()
-            else:
-                resources.require(config)
-                has_gpu |= resources.learners_find_gpus(config)
-        self._start_learners(config.for_workers(resources.learner_gpus(config, has_gpu)))
-        self.groups = self._module.groups
-        self._start_runners()
-        # RLlib's group of runners needs Ray even when it has no remote member, so a lone runner stands outside it.
-        if not self.runners:
-            self._start_own_runner()
+        self._processes = processes = Processes(config, self._resources, self.worker_index or 0)
+        self.runners, self.learner_group = processes.runners, processes.learner_group
+        self.env_runner_group = self.runners.group if self.runners else None
+        self.groups = processes.module().groups
         self.prepare()
-        self._call_back("on_algorithm_init", algorithm=self)
+        if self.worker_index is None:
+            self._call_back("on_algorithm_init", algorithm=self)
 
     def prepare(self) -> None:
         """Make what the algorithm keeps beside its networks, such as replay. The learners and runners have started."""
@@ -139,48 +126,9 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         functions = getattr(self.config, f"callbacks_{name}")
         make_callback(name, self.callbacks, functions, kwargs={"metrics_logger": self.metrics, **arguments})
 
-    def _start_own_runner(self) -> BatchedEnvRunner:
-        self._runner = self.config.env_runner_cls(config=self.config.for_workers(), module=self._module, worker_index=0)
-        return self._runner
-
-    def _start_learners(self, config: BatchedConfig) -> None:
-        try:
-            with learners_on_loopback():
-                modules = config.rl_module_spec.as_multi_rl_module_spec()
-                self._module = config.rl_module_spec.build() if config.num_learners else None
-                self.learner_group = config.build_learner_group(rl_module_spec=modules)
-        except RayError as error:
-            raise could_not_start("learner", error) from None
-        if self.learner_group.is_remote:
-            self._learners = Learners(self.learner_group)
-            self._resources.callback(self._learners.stop)
-        else:
-            self._learners, self._module = None, compat.local_learner(self.learner_group).net
-
-    def _start_runners(self) -> None:
-        if self.spec.runners and not self.runners:
-            self.runners = Runners(self.config.for_workers())
-            self.env_runner_group = self.runners.group
-            self._resources.callback(self.runners.stop)
-            self.runners.wait_for_start()
-
-    def _take_over_learning(self) -> None:
-        """Replace the remote learners with one in this process, which starts where they were."""
-        assert self._learners is not None
-        _log.warning("a learner was lost. The main process learns from here on, until the run is resumed.")
-        state, gpus = (
-            self._learners.state,
-            resources.learner_gpus(self.config, True) if torch.cuda.is_available() else 0,
-        )
-        self._learners.stop()
-        self._start_learners(self.config.for_workers(gpus).learners(num_learners=0))
-        self.learner_group.set_state({"learner": state})
-        if self._runner:
-            self._runner.module = self._module
-
     @property
     def env_runner(self) -> BatchedEnvRunner | None:
-        return self._runner
+        return self._processes.own_runner
 
     @property
     def steps(self) -> int:
@@ -198,9 +146,7 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
 
     def get_module(self, module_id: str = DEFAULT_MODULE_ID) -> BatchedModule:
         """The module, with the current weights."""
-        if self._learners:
-            self._module.set_state(self._current_weights())
-        return self._module
+        return self._processes.module()
 
     def best_policy(self) -> Policy:
         """The policy that has scored best on validation so far, to score or to save."""
@@ -213,41 +159,23 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
     def actors(self) -> dict[str, Actor]:
         return self.get_module().actors()
 
-    def _current_weights(self) -> dict[str, Array]:
-        return self._learners.state["rl_module"][DEFAULT_MODULE_ID] if self._learners else self._module.get_state()
-
     def sample(self, horizon: int, **context: Any) -> Rollout:
         """`horizon` steps of every runner's worlds, with the current weights. `context` goes to the explorer."""
-        self._samples += 1
-        call: dict[str, Any] = {"horizon": horizon, "turn": self._samples, "context": context}
+        self.sample_count += 1
+        call: dict[str, Any] = {"horizon": horizon, "turn": self.sample_count, "context": context}
         call |= {"cases": self._cases} if self._cases else {}
-        rollouts = self.runners.sample(weights=ray.put(self._current_weights()), **call) if self.runners else []
-        rollout = Rollout.join(rollouts) if rollouts else self._sample_here(call)
+        rollout, runners = self._processes.sample(**call)
         if self.runners:
-            self.log(runners=len(rollouts))
+            self.log(runners=runners)
         self.budget.steps += rollout.t.size
         self.log(reward=sum(float(rewards.mean()) for rewards in rollout.rewards.values()) / len(rollout.rewards))
-        self._call_back("on_sample_end", env_runner=self._runner, samples=rollout)
-        return rollout
-
-    def _sample_here(self, call: dict[str, Any]) -> Rollout:
-        """Sample in this process, which also stands in while no remote runner answers."""
-        started = time.monotonic()
-        self.get_module()
-        rollout = (self._runner or self._start_own_runner()).sample(**call)
-        if self.runners:
-            self.runners.usual_seconds = time.monotonic() - started
+        self._call_back("on_sample_end", env_runner=self.env_runner, samples=rollout)
         return rollout
 
     def update(self, columns: dict[str, Array], **context: Any) -> None:
         """Have the learners learn from `columns`. Each gets a share of axis 1, and all of `context`."""
-        data, results = ArrayData(arrays=columns), None
-        if self._learners:
-            try:
-                results = self._learners.update(data, context)
-            except RayError:  # If the cause is in the code and not the cluster, it is raised again below.
-                self._take_over_learning()
-        results = results or self.learner_group.update(training_data=data, context=context)
+        results = self._processes.update(ArrayData(arrays=columns), context)
+        self.learner_group = self._processes.learner_group  # It is a new one if a learner was lost.
         self.log(**{name: sum(result[name] for result in results) / len(results) for name in results[0]})
         if any(math.isnan(self.curves[name]) for name in results[0]):
             self._check_weights()
@@ -280,18 +208,33 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         return self.tables() | ({"cases": self._hardening.table()} if self._hardening else {})
 
     def advance(self) -> None:
-        """One `training_step`, with `rng` seeded for it, after any search for worst cases that is due."""
-        if hardening := self._hardening:
-            if hardening.due(self.progress) and self.budget.has_time_to_search:
-                hardening.search(self.problem.policy(self.actors()), self.steps, self.progress)
-            self.deliver_cases(hardening.cases)
-        started = time.monotonic()
-        self._turn += 1
-        self.rng = np.random.default_rng([self.config.run_seed, 0, 0, self._turn])
-        self.training_step()
-        if self._cases and not self._samples:
-            raise InputError(f"training.harden: {self.spec.algo} never calls `sample`, so it needs `deliver_cases`")
+        """One `training_step`, here or on every worker, after any search for worst cases that is due."""
+        hardening = self._hardening
+        if hardening and hardening.due(self.progress) and self.budget.has_time_to_search:
+            hardening.search(self.problem.policy(self.actors()), self.steps, self.progress)
+        started, cases = time.monotonic(), hardening.cases if hardening else None
+        if self.worker_group:
+            self._replica.lead(self.worker_group, cases)
+        else:
+            self.take_turn(cases)
         self.budget.step_seconds = time.monotonic() - started
+
+    def take_turn(self, cases: Cases | None) -> None:
+        """One `training_step` in this process, with `rng` seeded for it."""
+        if cases:
+            self.deliver_cases(cases)
+        self.turn_count += 1
+        self.rng = np.random.default_rng([self.config.run_seed, 0, self.worker_index or 0, self.turn_count])
+        self.training_step()
+        if self._cases and not self.sample_count:
+            raise InputError(f"training.harden: {self.spec.algo} never calls `sample`, so it needs `deliver_cases`")
+
+    def use_workers(self, group: WorkerGroup) -> None:
+        """Have the group take all further training steps. It starts now, and its `wait_for_start` waits for that."""
+        if type(self).tables is not BatchedAlgorithm.tables:
+            warn_once(f"The tables of {self.spec.algo} hold what the main process sees, and nothing of other workers.")
+        self.worker_group, self._replica = group, Replica(self)
+        group.start(self.config)
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
         """The validation metrics of the current greedy policy."""
@@ -305,9 +248,8 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
 
     def _imitate(self) -> None:
         assert self.problem.scenario is not None
-        imitate(module := self.get_module(), self.problem.scenario, self.config.run_seed)
-        if self._learners:
-            self._learners.set_state(self._learners.state | {"rl_module": {DEFAULT_MODULE_ID: module.get_state()}})
+        imitate(self.get_module(), self.problem.scenario, self.config.run_seed)
+        self._processes.publish_weights()
 
     def validate(self) -> None:
         """Score the current policy, and keep it if it is the best so far."""
@@ -336,13 +278,10 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         return self.metrics.compile() | budget.history[-1] | totals | results
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """Everything that changes. Remote runners start new episodes when it is restored."""
-        remote = self._learners and {"learner": self._learners.state}
-        return {
-            "learner_group": remote or self.learner_group.get_state(not_components="learner/metrics_logger"),
-            "env_runner": self._runner.get_state() if self._runner else None,
+        """Everything that changes. Remote runners and workers start new episodes when it is restored."""
+        return self._processes.get_state() | {
             "budget": self.budget.get_state(),
-            "counts": (self.iteration, self._turn, self._samples),
+            "counts": (self.iteration, self.turn_count, self.sample_count),
             "method": {"algo": self.spec.algo, "model": self.spec.model},
             "hardening": self._hardening and self._hardening.get_state(),
         }
@@ -352,16 +291,11 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         for field, stored in method.items():
             if stored != (own := getattr(self.spec, field)):
                 raise InputError(f"the checkpoint's training.{field} is {stored!r}, but here it is {own!r}")
-        if self._learners:
-            self._learners.set_state(state["learner_group"]["learner"])
-        else:
-            self.learner_group.set_state(state["learner_group"])
-        if self._runner and state["env_runner"]:
-            self._runner.set_state(state["env_runner"])
+        self._processes.set_state(state)
         self.budget.set_state(state["budget"])
         if self._hardening:
             self._hardening.set_state(state["hardening"])
-        iteration, self._turn, self._samples = state["counts"]
+        iteration, self.turn_count, self.sample_count = state["counts"]
         self.set_iteration(iteration)
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
@@ -385,7 +319,5 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
 
     def cleanup(self) -> None:
         with self._resources:
-            for remote in self.runners, self._learners:
-                if remote:
-                    remote.stop()  # RLlib would wait for those that are gone.
+            self._processes.stop()
             super().cleanup()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from marl_grid.control.actors import Actor, from_plain, plain
@@ -31,6 +33,7 @@ class Budget:
         self.steps = 0
         self.step_seconds = self.validation_seconds = 0.0
         self._earlier = 0.0
+        self._held: float | None = None
         self._rows: list[dict[str, float]] = []
         self._best: Best | None = None
         self._stale = 0
@@ -44,7 +47,16 @@ class Budget:
     @property
     def progress(self) -> float:
         """From 0 to 1: by steps if they are given, else by time."""
-        return self._share(self.steps, self.seconds)
+        return self._share(self.steps, self.seconds) if self._held is None else self._held
+
+    @contextmanager
+    def held_at(self, steps: int, progress: float) -> Iterator[None]:
+        """For a worker's round: count on from the run's steps, and keep its progress whatever the clock says."""
+        self.steps, self._held = steps, progress
+        try:
+            yield
+        finally:
+            self._held = None
 
     def _share(self, steps: float, seconds: float) -> float:
         if self.spec.steps:

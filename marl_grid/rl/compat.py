@@ -243,8 +243,12 @@ class LearnerInternals:
 
     @property
     def rank(self) -> int:
-        """The learner's number among the learners."""
+        """The learner's number among the learners, or that of its worker."""
         return self._learner_index
+
+    @rank.setter
+    def rank(self, index: int) -> None:
+        self._learner_index = index
 
     def _make_modules_ddp_if_necessary(self) -> None:
         """No wrapper: learners start from one seed, and `take_step` keeps them in step for any number of losses."""

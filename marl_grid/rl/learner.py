@@ -8,7 +8,7 @@ import platform
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import ray
@@ -22,6 +22,7 @@ from marl_grid.core.base import Array, InputError
 from marl_grid.rl.adam import BETAS, Adam, Betas
 from marl_grid.rl.compat import LearnerInternals, learning_on
 from marl_grid.rl.interface import use_interface_of
+from marl_grid.rl.rounds import GradientStep
 
 
 @dataclass
@@ -54,7 +55,13 @@ class BatchedLearner(LearnerInternals, TorchLearner):
 
     `generator` (torch) and `rng` (NumPy) are seeded anew for each update from the seed, the learner's index and the
     count of updates, so there is no random state to save.
+
+    Attributes:
+        shares_gradients: Whether workers leave their gradient steps to the main process, which takes them with the
+            mean gradient when the round ends. That suits an update of one step. Otherwise they take their own steps.
     """
+
+    shares_gradients: ClassVar[bool] = False
 
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
@@ -65,6 +72,7 @@ class BatchedLearner(LearnerInternals, TorchLearner):
         self.spec = self.config.problem.spec
         self.settings, self.options = self.spec.settings, self.config.options
         self.adams: list[Adam] = []
+        self._left: list[tuple[Array, GradientStep]] | None = None
         inherited = os.environ.get("OMP_NUM_THREADS", "")
         torch.set_num_threads(self.spec.threads or (int(inherited) if inherited.isdecimal() else 0) or 1)
         _keep_freed_memory()
@@ -91,6 +99,22 @@ class BatchedLearner(LearnerInternals, TorchLearner):
     def net(self) -> Any:
         """The `BatchedModule`."""
         return self.module[DEFAULT_MODULE_ID]
+
+    def become_worker(self, index: int) -> None:
+        """Learn as one of several workers from now on."""
+        self.rank, self._left = index, [] if self.shares_gradients else None
+        torch.set_num_threads(self.spec.threads or 1)
+
+    def shared_tensors(self) -> list[Tensor]:
+        """What every worker starts a round with: weights, normalisers, and the moments if it takes its own steps."""
+        own = [x for x in self.net.state_dict(keep_vars=True).values() if isinstance(x, Tensor)]
+        trained = [param for adam in self.adams for param in adam.params]
+        return own + trained + [x for adam in self.adams if not self.shares_gradients for x in adam.moments()]
+
+    def hand_over_gradients(self) -> tuple[list[Array], list[GradientStep]]:
+        """The gradient steps that this worker has left to the main process since it was last asked."""
+        left, self._left = self._left or [], self._left and []
+        return [gradient for gradient, _ in left], [step for _, step in left]
 
     def learn(self, columns: dict[str, Tensor], **context: Any) -> dict[str, float]:
         """Take any number of gradient steps, and return figures for the curves."""
@@ -130,9 +154,19 @@ class BatchedLearner(LearnerInternals, TorchLearner):
         self, grads: Sequence[Tensor], *optimizers: Adam, max_norm: float | None = None, lr: float | None = None
     ) -> None:
         """Average `grads` over learners, clip each optimiser's share, and apply it."""
+        if self._left is not None:
+            step = GradientStep(tuple(map(self.adams.index, optimizers)), max_norm, lr)
+            self._left.append((torch.cat([grad.flatten() for grad in grads]).numpy(force=True), step))
+            return
         if self.distributed:
             means = self.average(torch.cat([grad.flatten() for grad in grads])).split([g.numel() for g in grads])
             grads = [mean.view(grad.shape) for mean, grad in zip(means, grads, strict=True)]
+        self.apply_step(grads, optimizers, max_norm, lr)
+
+    def apply_step(
+        self, grads: Sequence[Tensor], optimizers: Sequence[Adam], max_norm: float | None, lr: float | None
+    ) -> None:
+        """The step itself, on gradients that are final."""
         for adam in optimizers:
             if lr is not None:
                 adam.lr.fill_(lr)

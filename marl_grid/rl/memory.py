@@ -25,12 +25,16 @@ _AGENT_STEP = 64
 """The bytes that returns, advantages and flags take for each step of each agent."""
 _UNIT_STEP = 200
 """Bytes that backpropagation keeps of one unit of a component in one step."""
+_PROCESS = 250e6
+"""Bytes that a process takes for itself once it has imported torch and RLlib."""
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_memory(problem: Problem) -> None:
-    """Raise `InputError`, naming the settings that take the most, if this process could not hold the training."""
+def check_memory(problem: Problem, workers: int = 1) -> None:
+    """Raise `InputError`, naming the settings that take the most, if this machine could not hold the training."""
     parts, there = needed_bytes(problem), available_bytes()
+    if workers > 1:
+        parts[f"the other workers: lower --workers ({workers})"] = (workers - 1) * (sum(parts.values()) + _PROCESS)
     if (needed := sum(parts.values())) > there:
         raise InputError(
             f"this training needs at least {needed / 1e9:,.1f} GB of memory, and there are {there / 1e9:,.1f} GB. "

@@ -13,6 +13,7 @@ from marl_grid.rl.problem import Problem
 if TYPE_CHECKING:
     from marl_grid.rl.algorithm import BatchedAlgorithm
     from marl_grid.rl.config import BatchedConfig
+    from marl_grid.rl.worker_group import WorkerGroup
 
 
 class Entry(NamedTuple):
@@ -82,7 +83,11 @@ def configure(problem: Problem, seed: int = 0) -> BatchedConfig:
     return config.describing(problem).update_from_dict({"run_seed": seed})
 
 
-def build(problem: Problem, seed: int = 0) -> BatchedAlgorithm:
-    """The problem's algorithm, ready to train. Call its `stop` when done."""
+def build(problem: Problem, seed: int = 0, workers: WorkerGroup | None = None) -> BatchedAlgorithm:
+    """The problem's algorithm, ready to train. Call its `stop` when done. With `workers`, it learns on CPUs."""
     config = configure(problem, seed)
-    return config.algo_class(config)
+    if workers is None:
+        return config.algo_class(config)
+    algorithm = config.algo_class(config.learners(num_gpus_per_learner=0))
+    algorithm.use_workers(workers)
+    return algorithm

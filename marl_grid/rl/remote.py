@@ -8,26 +8,19 @@ from collections import Counter
 from typing import Any
 
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import RayError
 from ray.rllib.env.env_runner_group import EnvRunnerGroup
 
-from marl_grid.cluster.connect import last_line
 from marl_grid.core.base import InputError
 from marl_grid.rl import compat
+from marl_grid.rl.failures import LATE_SECONDS, START_SECONDS, could_not_start, failed_to_start, result_or_none
 from marl_grid.rl.learner import ArrayData
 from marl_grid.rl.runner import Rollout
 
 log = logging.getLogger(__name__)
 
-_START_SECONDS = 300
 _SILENT_SECONDS = 60
 """How much longer than usual a whole group may take."""
-_LATE_SECONDS = 10
-"""How long after the first runner the others may always answer."""
-
-
-def could_not_start(role: str, error: RayError) -> InputError:
-    return InputError(f"a {role} could not start: {last_line(error)}. Every host needs the same packages as this one.")
 
 
 class Runners:
@@ -46,9 +39,9 @@ class Runners:
         self._awaited = {actor.host.remote(): index for index, actor in self._actors.items()}
 
     def wait_for_start(self) -> None:
-        self._welcome(_START_SECONDS)
+        self._welcome(START_SECONDS)
         if not self.hosts:
-            raise InputError(f"no runner started in {_START_SECONDS} s. `ray status` shows what the cluster lacks.")
+            raise InputError(f"no runner started in {START_SECONDS} s. `ray status` shows what the cluster lacks.")
 
     def _welcome(self, seconds: float) -> list[int]:
         """Put the runners that have reported into service."""
@@ -60,7 +53,7 @@ class Runners:
                 self.hosts[index] = ray.get(report)
                 joined.append(index)
             except RayError as error:
-                if isinstance(error, RayTaskError) or getattr(error, "actor_init_failed", False):
+                if failed_to_start(error):
                     raise could_not_start("runner", error) from None
                 self._awaited[self._actors[index].host.remote()] = index
         return joined
@@ -76,10 +69,10 @@ class Runners:
         ready, waiting = ray.wait(list(calls.values()), timeout=_SILENT_SECONDS + 3 * self.usual_seconds)
         if ready and waiting:
             usual = max(self.usual_seconds, time.monotonic() - started)
-            ready += ray.wait(waiting, num_returns=len(waiting), timeout=_LATE_SECONDS + 3 * usual)[0]
+            ready += ray.wait(waiting, num_returns=len(waiting), timeout=LATE_SECONDS + 3 * usual)[0]
         answered, rollouts = set(ready), []
         for index, answer in calls.items():
-            if (rollout := _result(answer) if answer in answered else None) is not None:
+            if (rollout := result_or_none(answer) if answer in answered else None) is not None:
                 rollouts.append(rollout)
                 self.steps_by_host[self.hosts[index]] += rollout.t.size
             else:
@@ -91,18 +84,6 @@ class Runners:
 
     def stop(self) -> None:
         compat.runner_manager(self.group).clear()
-
-
-def _result(answer: Any) -> Rollout | None:
-    """None if the runner was lost. An error in the scenario's code is raised, since a restart would not mend it."""
-    try:
-        return ray.get(answer)
-    except RayTaskError as error:
-        if isinstance(error.cause, RayError):
-            return None
-        raise (error.cause if isinstance(error.cause, InputError) else error) from None
-    except RayError:
-        return None
 
 
 class Learners:
@@ -129,7 +110,7 @@ class Learners:
 
     def set_state(self, state: dict[str, Any]) -> None:
         self.state = state
-        ray.get([actor.set_state.remote(state) for actor in self._actors], timeout=_START_SECONDS)
+        ray.get([actor.set_state.remote(state) for actor in self._actors], timeout=START_SECONDS)
 
     def stop(self) -> None:
         compat.abandon_learners(self._group)

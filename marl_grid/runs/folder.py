@@ -168,7 +168,7 @@ class RunFolder:
 
 def record_of(algo: BatchedAlgorithm, cpu_seconds: float, ended_by: str | None) -> RunRecord:
     """The record of a run as it stands."""
-    best = algo.best
+    best, remote = algo.best, algo.worker_group or algo.runners
     libraries = {name: version(name) for name in ("numpy", "torch", "ray")}
     return RunRecord(
         format=FORMAT,
@@ -186,7 +186,8 @@ def record_of(algo: BatchedAlgorithm, cpu_seconds: float, ended_by: str | None) 
         best=RunBest(score=best.score if math.isfinite(best.score) else None, steps=best.steps),
         tables=list(algo.all_tables()),
         versions={"marl-grid": __version__, "python": platform.python_version(), **libraries},
-        **({"steps_by_host": dict(algo.runners.steps_by_host)} if algo.runners else {}),
+        **({"workers": algo.worker_group.count} if algo.worker_group else {}),
+        **({"steps_by_host": dict(remote.steps_by_host)} if remote else {}),
     )
 
 

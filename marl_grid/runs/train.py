@@ -13,6 +13,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from marl_grid.cluster.connect import cluster
+from marl_grid.cluster.tasks import is_remote
 from marl_grid.control.policy import Policy
 from marl_grid.control.run_record import RunRecord
 from marl_grid.core.base import InputError
@@ -27,6 +28,7 @@ from marl_grid.runs.bucket import opened
 from marl_grid.runs.folder import best_policy
 from marl_grid.runs.resuming import check_same_run, earlier_run, kept_on_resume
 from marl_grid.runs.session import Session
+from marl_grid.runs.workers import check_workers, started_workers
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
 from marl_grid.scenario.training import TrainingSpec
@@ -51,6 +53,7 @@ def train(
     started: float | None = None,
     overrides: Mapping[str, Any] | None = None,
     harden: bool | None = None,
+    workers: int | None = None,
 ) -> Policy:
     """Train the scenario's agents, and return the policy that scored best on the validation split.
 
@@ -64,8 +67,8 @@ def train(
         seed: By default 0.
         resume: Continue the run in `out`. `algo`, `seed` and the budget then default to that run's.
         overwrite: Replace the run in `out`.
-        address: A Ray cluster to train on: its head's `HOST:PORT`, or `auto`. With neither runners nor learners,
-            it gets one runner.
+        address: A Ray cluster to train on: its head's `HOST:PORT`, or `auto`. With no workers, runners or
+            learners, it gets one runner.
         runners: Ray processes that sample. By default the scenario's.
         learners: Ray processes that learn. By default the scenario's.
         progress: Show progress on standard error.
@@ -73,6 +76,8 @@ def train(
         overrides: Fields to change, by dotted path, such as `{"training.model": "gru"}`.
         harden: Train under the scenario's stressors, sensor faults and the worst cases that a search finds. By
             default as the scenario's `training.harden`, or as the run to resume.
+        workers: Processes that each sample and learn on worlds of their own, for `ppo`, `mappo` and `gradient`. They
+            run on this machine's cores, or on the cluster at `address`. They cannot go with runners or learners.
 
     Returns:
         The best policy. Its `warnings` are also logged.
@@ -97,6 +102,7 @@ def train(
         started=started,
         overrides=overrides,
         harden=harden,
+        workers=workers,
     )
     return policy
 
@@ -113,6 +119,7 @@ def train_with_record(
     started: float | None,
     progress: bool = True,
     label: str = "",
+    workers: int | None = None,
     overrides: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> tuple[Policy, RunRecord]:
@@ -132,7 +139,10 @@ def train_with_record(
         folder = held.enter_context(opened(out, whole=resume or overwrite))
         earlier = earlier_run(folder, resume, overwrite) if folder else None
         kept = kept_on_resume(folder) if folder and earlier else {}
-        problem = _problem(scenario, overrides or {}, earlier, address, kept, algo=algo, **settings)
+        for_runners = address if workers is None else None
+        problem = _problem(scenario, overrides or {}, earlier, for_runners, kept, algo=algo, **settings)
+        if workers is not None:
+            check_workers(problem, workers, address)
         if seed is None:
             seed = earlier.seed if earlier else 0
         if folder and earlier:
@@ -144,10 +154,13 @@ def train_with_record(
         checkpoint = folder.last_checkpoint() if folder and resume else None
         if folder and resume and not checkpoint and progress:
             print(f"{folder.name} has no checkpoint yet, so the run starts from the beginning.", file=sys.stderr)
-        if problem.spec.remote_cpus:
+        group = None
+        if workers is not None and is_remote(workers, address):
+            group = held.enter_context(started_workers(problem, int(workers), address))
+        elif problem.spec.remote_cpus:
             held.enter_context(cluster(address, problem.modules(), problem.spec.remote_cpus))
         held.enter_context(threadpool_limits(1, "blas"))  # NumPy's products are too small to gain from threads.
-        algorithm = build(problem, seed)
+        algorithm = build(problem, seed, group)
         held.callback(algorithm.stop)
         algorithm.budget.started = started
         if checkpoint:
@@ -156,9 +169,11 @@ def train_with_record(
                 problem.warn_if_changed(algorithm.best)
         else:
             algorithm.validate()  # If the scenario fails here, an earlier run is still whole.
-            if folder:
-                folder.clear(algorithm.all_tables())
-                folder.publish(must=True)
+        if group:
+            group.wait_for_start()
+        if folder and not checkpoint:
+            folder.clear(algorithm.all_tables())
+            folder.publish(must=True)
         session = Session(algorithm, folder, (earlier.cpu_seconds if earlier and checkpoint else 0) - cpu_started)
         session.run(progress)
         if session.signal and folder and progress:

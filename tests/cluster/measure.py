@@ -1,72 +1,96 @@
-"""CPU time and bytes per iteration on three test hosts. As root: `python -m tests.cluster.measure`."""
+"""CPU time and bytes in one round on three test hosts, and a projection. As root: `python -m tests.cluster.measure`."""
 
 import json
+import math
 import sys
 import time
 from collections import Counter
 from importlib import import_module
 from pathlib import Path
+from statistics import mean, pstdev
 
 from tests.cluster.hosts import ADDRESS, ray_cluster
 
-ITERATIONS = 15
+WARM_UP, ROUNDS = 2, 10
+LINK_KB_PER_MS, DELAY_MS = 1250, 1.0
+"""Assumed for the projection: 10 Gbit/s, and the time in which a call and its data get to another host."""
 
 
 def meters():
     """This process's CPU milliseconds, the local raylet's, and the kilobytes that have entered and left this host."""
     psutil = import_module("psutil")  # Ray ships it.
+    own = 1e3 * time.process_time()
     raylet = sum(sum(p.cpu_times()[:2]) for p in psutil.process_iter() if p.name() == "raylet")
     counts = next(line.split() for line in Path("/proc/net/dev").read_text().splitlines() if "eth0" in line)
-    return {"raylet_ms": 1e3 * raylet, "in_kb": int(counts[1]) / 1e3, "out_kb": int(counts[9]) / 1e3}
+    return {"cpu_ms": own, "raylet_ms": 1e3 * raylet, "in_kb": int(counts[1]) / 1e3, "out_kb": int(counts[9]) / 1e3}
 
 
-def on_workers(algo):
-    def read(_):
-        import time
+def read_worker(worker):
+    """A worker's meters. From the first reading on, they include the CPU time of its own shares."""
+    from tests.cluster.measure import meters
 
-        from tests.cluster.measure import meters
+    if not hasattr(worker, "shares_ms"):
+        worker.shares_ms, work = 0.0, worker._replica.work
 
-        return meters() | {"process_ms": 1e3 * time.process_time()}
+        def timed(round_):
+            started = time.thread_time()
+            share = work(round_)
+            worker.shares_ms += 1e3 * (time.thread_time() - started)
+            return share
 
-    if algo.runners:
-        return algo.env_runner_group.foreach_env_runner(read, local_env_runner=False)
-    return [result.get() for result in algo.learner_group.foreach_learner(read)] if algo.spec.learners else []
-
-
-def per_iteration(algo, iteration, spent):
-    for _ in range(5):
-        iteration()
-    spent.clear()
-    before = [meters(), *on_workers(algo)]
-    for _ in range(ITERATIONS):
-        iteration()
-    for number, (old, new) in enumerate(zip(before, [meters(), *on_workers(algo)], strict=True)):
-        spent.update({f"{'workers' if number else 'head'} {key}": new[key] - old[key] for key in new})
-    return {key: round(value / ITERATIONS, 1) for key, value in spent.items()}
+        worker._replica.work = timed
+    return meters() | {"shares_ms": worker.shares_ms}
 
 
-def measure(label, site, **training):
+def measure(label, site, workers=0):
+    """Means over some rounds, for the main process and for the first worker, which is the top of the tree."""
+    import ray
+
     from marl_grid.rl.problem import Problem
     from marl_grid.rl.registry import build
+    from marl_grid.rl.worker_group import WorkerGroup
 
-    algo, spent = build(Problem.of(site.override({f"training.{k}": v for k, v in training.items()}))), Counter()
+    group = WorkerGroup(workers, 1, main_works=False) if workers else None
+    algo, times, spent = build(Problem.of(site), 0, group), [], Counter()
 
-    def timed(name, function):
-        def call(*args, **kwargs):
-            started = time.process_time()
-            result = function(*args, **kwargs)
-            spent[f"main {name}_ms"] += 1e3 * (time.process_time() - started)
-            return result
+    def read():
+        first = {"first worker": ray.get(group.actors[0].__ray_call__.remote(read_worker))} if group else {}
+        return {f"{who} {key}": x for who, found in ({"main": meters()} | first).items() for key, x in found.items()}
 
-        return call
-
-    algo.sample, algo.update = timed("sample", algo.sample), timed("update", algo.update)
-    weights = sum(array.nbytes for array in algo.get_module().get_state().values()) / 1e3
-    figures = per_iteration(algo, timed("iteration", algo.advance), spent)
-    print(label, json.dumps({"steps": algo.steps // (ITERATIONS + 5), "weights_kb": weights} | figures))
-    if algo.runners:
-        print(f"{label}, one step", json.dumps(per_iteration(algo, lambda: algo.sample(1), spent)))
+    if group:
+        group.wait_for_start()
+    for _ in range(WARM_UP):
+        algo.advance()
+    spent.subtract(read())
+    for _ in range(ROUNDS):
+        started = time.process_time()
+        algo.advance()
+        times.append(1e3 * (time.process_time() - started))
+    spent.update(read())
+    figures = {key: value / ROUNDS for key, value in spent.items()} | {"main cpu_ms": mean(times)}
+    figures |= {"steps": algo.steps / (WARM_UP + ROUNDS), "spread_ms": pstdev(times)}
+    assert not group or algo.curves["workers"] == workers
+    print(label, json.dumps({key: round(value, 1) for key, value in figures.items()}))
     algo.stop()
+    if group:
+        group.stop()
+    return figures
+
+
+def project(alone, full):
+    """Steps a second, as a multiple of one process's. `full` is a tree whose first worker has all of its branches."""
+    from marl_grid.rl.worker import FAN_OUT
+
+    link = (full["main in_kb"] + full["main out_kb"]) / LINK_KB_PER_MS
+    main = full["main cpu_ms"] + full["main raylet_ms"] + link + 2 * DELAY_MS
+    relay = full["first worker cpu_ms"] - full["first worker shares_ms"] + full["first worker raylet_ms"]
+    level, work = relay + FAN_OUT * link + 2 * DELAY_MS, alone["main cpu_ms"]
+    print(f"ms: work {work:.0f}, its spread {alone['spread_ms']:.0f}, main {main:.0f}, each level {level:.0f}")
+    for cores in 8, 32, 128, 1000:
+        levels = math.ceil(math.log((FAN_OUT - 1) * cores + 1, FAN_OUT))
+        slowest = alone["spread_ms"] * math.sqrt(2 * math.log(cores))
+        round_ms = work + slowest + main + levels * level
+        print(f"{cores} cores, {levels} levels: {round_ms:.0f} ms a round, {cores * work / round_ms:.0f} times")
 
 
 def on_head():
@@ -74,16 +98,16 @@ def on_head():
     from marl_grid.cluster.connect import cluster
 
     site = mg.load("factory")
-    measure("island, one process", mg.load("island"))
-    measure("one process", site)
-    with cluster(ADDRESS, cpus=2):
-        measure("two runners", site, runners=2, **{"ppo.worlds": site.training.ppo.worlds // 2})
-        measure("two learners", site, learners=2)
+    alone = measure("one process", site)
+    with cluster(ADDRESS, cpus=5):
+        measure("two workers", site, 2)
+        measure("two workers, a quarter of the worlds", site.override({"training.ppo.worlds": 32}), 2)
+        project(alone, measure("five workers", site, 5))
 
 
 if __name__ == "__main__":
     if "--on-head" in sys.argv:
         on_head()
     else:
-        with ray_cluster(cpus=(0, 1, 1)) as (head, *_):
+        with ray_cluster(cpus=(0, 3, 2)) as (head, *_):
             head.start(sys.executable, "-um", "tests.cluster.measure", "--on-head").wait()

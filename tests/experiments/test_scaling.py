@@ -3,7 +3,8 @@ import sys
 import pandas as pd
 import pytest
 
-from experiments.scaling import run
+from experiments.scaling import run, workers
+from tests.training.mock_ray import mock_ray
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads its memory from /proc")
@@ -24,3 +25,10 @@ def test_the_quick_run_makes_every_table(tmp_path):
 
     assert len(stress) == 3 * 6 and set(stress.stressor[stress.unserved_kwh > 1e-6]) == {"blackout"}
     assert (speed.step_ms > 0).all() and (speed.peak_mb > speed.training_mb).all()
+
+
+def test_the_quick_run_of_workers_compares_equal_steps_and_equal_rounds(tmp_path, monkeypatch):
+    mock_ray(monkeypatch)
+    workers.main(["--quick", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "workers.csv")
+    assert list(zip(table.workers, table.steps, strict=True)) == [(1, 64), (2, 64), (1, 32)] and (table.score > 0).all()

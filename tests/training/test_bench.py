@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from marl_grid.bench.measure import Figure, same_score
 from marl_grid.bench.plain_ppo import PlainPpo
 from marl_grid.cli import main
 from tests.training.toys import small_factory
@@ -39,3 +40,9 @@ def test_the_plain_baseline_really_learns():
     for _ in range(12):
         plain.iterate()
     assert np.mean(rewards[:96]) < 1.5 * np.mean(rewards[-96:]) < 0
+
+
+def test_two_trainings_race_to_the_best_score_that_both_reach():
+    ours, baseline = Figure(1, curve=[(5, 90), (20, 14), (30, 12)]), Figure(1, curve=[(3, 90), (30, 11), (60, 10)])
+    assert same_score(ours, baseline) == {"score": 12, "ours_seconds": 30, "baseline_seconds": 30, "ratio": 1}
+    assert same_score(ours._replace(curve=[(5, 90), (20, 9), (30, 12)]), baseline)["ratio"] == 3

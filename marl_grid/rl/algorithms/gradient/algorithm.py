@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from marl_grid.envs.cases import Cases
 from marl_grid.rl.algorithm import BatchedAlgorithm, public
 from marl_grid.rl.algorithms.gradient.learner import GradientLearner
@@ -20,9 +18,6 @@ class Gradient(BatchedAlgorithm):
     block = "gradient"
     module_class = GradientModule
     learner_class = GradientLearner
-
-    def _start_own_runner(self) -> Any:
-        """It has no runner."""
 
     def prepare(self) -> None:
         self._hard_cases: Cases | None = None

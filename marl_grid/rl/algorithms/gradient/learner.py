@@ -28,6 +28,8 @@ _CLOCK = ("day_sin", "day_cos", "year_sin", "year_cos", "weekend")
 class GradientLearner(BatchedLearner):
     """Holds its own worlds, so only gradients travel between learners."""
 
+    shares_gradients = True
+
     def configure_optimizers(self) -> None:
         s, self.scenario = self.settings, self.config.problem.train_scenario
         self.actor_adam = self.adam("actors", self.net.parameters(), s.lr, _BETAS, Soap)
@@ -69,6 +71,9 @@ class GradientLearner(BatchedLearner):
             self.descend(loss, self.critic_adam, lr=_CRITIC_LR * max(share, _CRITIC_LEAST_SHARE))
         worlds.detach()
         return {name: float(value.detach()) for name, value in figures.items()}
+
+    def shared_tensors(self) -> list[Tensor]:
+        return super().shared_tensors() + (list(self.critic.buffers()) if self.critic else [])
 
     def loss(self, returns: Tensor) -> Tensor:
         """What is minimised, from each world's return over the horizon, (worlds,)."""

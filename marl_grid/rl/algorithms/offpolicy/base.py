@@ -118,8 +118,8 @@ class OffPolicyAlgorithm(BatchedAlgorithm):
 
     def prepare(self) -> None:
         settings = self.settings
-        self.layout, self.sequence = Layout(self.groups), self._module.sequence
-        if settings.batch_size % (self.sequence * max(self.spec.learners, 1)) and self._module.is_stateful():
+        self.layout, self.sequence = Layout(self.groups), self.get_module().sequence
+        if settings.batch_size % (self.sequence * max(self.spec.learners, 1)) and self.get_module().is_stateful():
             raise InputError("training.sequence must divide each learner's share of batch_size")
         try:
             self.replay = ReplayBuffer(self.layout.width, settings.replay_steps, settings.replay_mb * 1e6)
