@@ -72,7 +72,7 @@ ray_constants.ENABLE_RAY_CLUSTER = True
 services.node_ip_address_from_perspective = lambda address=None: ip
 def start_less(command, kind, **options):
     serves_jobs = kind == "dashboard" and "--disable-frontend" not in command
-    return start(command + ["--modules-to-load=JobHead"] * serves_jobs, kind, **options)
+    return start(command + ["--modules-to-load=JobHead,NodeHead"] * serves_jobs, kind, **options)
 services.start_ray_process = start_less
 main()
 """
@@ -216,7 +216,9 @@ class Cluster:
     def _ray_start(self, host):
         learner = f'--resources={{"learner": {int(host.name != "a")}}}'
         sizes = [f"--num-cpus={self._cpus[host.name]}", "--object-store-memory=300000000", learner]
-        return ["start", f"--node-ip-address={IPS[host.name]}", "--include-log-monitor=false", *sizes]
+        # A raylet waits only 15 s for its agents to choose the ports that are not given.
+        ports = ["--runtime-env-agent-port=7001", "--dashboard-agent-grpc-port=7002", "--metrics-export-port=7003"]
+        return ["start", f"--node-ip-address={IPS[host.name]}", "--include-log-monitor=false", *sizes, *ports]
 
     def _join(self, host):
         start = [*self._ray_start(host), f"--address={ADDRESS}"]
