@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer import Option
 
-from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SetOption
+from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SetOption, TrackOption
 
 HardenOption = Annotated[
     bool | None,
@@ -40,6 +40,7 @@ def train(
     workers: WorkersOption = None,
     runners: Annotated[int | None, Option(help="Ray processes that sample. By default the scenario's.")] = None,
     learners: Annotated[int | None, Option(help="Ray processes that learn. By default the scenario's.")] = None,
+    track: TrackOption = None,
     overrides: SetOption = None,
 ) -> None:
     """Train a scenario's agents, and keep the policy that scores best on validation."""
@@ -56,6 +57,7 @@ def train(
         algo = site.training.algo
     options: dict[str, Any] = {"algo": algo, "harden": harden, "steps": steps, "minutes": minutes, "started": started}
     options |= {"resume": resume, "overwrite": overwrite, "address": address, "runners": runners, "learners": learners}
+    options["track"] = track or ()
     if seeds:
         summary = train_seeds(site, out=out, seeds=seeds, seed=seed, workers=workers, **options).summary
         seeds = len(summary["seeds"])  # A resumed folder keeps its earlier ones.

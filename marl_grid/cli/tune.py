@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SeedOption, SetOption
+from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SeedOption, SetOption, TrackOption
 from marl_grid.cli.train import HardenOption
 
 
@@ -30,12 +30,13 @@ def tune(
         int | None, Option(min=1, help="Trials that run at once. By default one for each CPU here or in the cluster.")
     ] = None,
     address: AddressOption = None,
+    track: TrackOption = None,
     overrides: SetOption = None,
 ) -> None:
     """Search hyperparameters and reward weights, ranking the trials on validation."""
     from marl_grid.core.storage import joined
     from marl_grid.scenario.loader import load
-    from marl_grid.studies.search.search import search
+    from marl_grid.studies.search.search import tune as search
 
     given = {"training.algo": algo, "training.harden": harden, "search.method": method}
     site = load(scenario, overrides).override({path: value for path, value in given.items() if value is not None})
@@ -51,6 +52,7 @@ def tune(
         overwrite=overwrite,
         workers=workers,
         address=address,
+        track=track or (),
     )
     typer.echo(f"The best score is {min(row['score'] for row in best.progress):.5g}.")
     places = {"Its run": "best", "Its scenario": "best.yaml", "All trials": "trials.csv", "Report": "report.html"}

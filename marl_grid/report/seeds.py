@@ -93,7 +93,7 @@ def chance_table(tables: SeedTables, metric: str) -> Table | None:
     found = [figures(chances, *run, "other") for run in runs]
     columns = [
         Column(Label(f"beats {other}", f"Beats {other}"), [chance_text(row.get(other)) for row in found])
-        for other in chances["other"].unique()
+        for other in tables.chances["controller"].unique()
     ]
     return Table([*_names(runs), *columns])
 

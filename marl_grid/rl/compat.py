@@ -195,17 +195,28 @@ def runner_manager(group: Any) -> Any:
 
 
 def wandb_callback(variables: dict[str, str], **options: Any) -> Any:
-    """Tune's callback for Weights & Biases. Its actors get some variables, which a cluster would not give them."""
+    """Tune's callback for Weights & Biases. Its actors get some variables, which a cluster would not give them.
+
+    They are not restarted, since Ray prints an error for each actor of this kind that may be.
+    """
+    import ray
     from ray.air.integrations.wandb import WandbLoggerCallback, _WandbLoggingActor
+    from ray.air.util.node import _force_on_current_node
 
     class Logger(_WandbLoggingActor):
         def __init__(self, *args: Any, **kwargs: Any) -> None:
             os.environ.update(variables)
             super().__init__(*args, **kwargs)
 
-    callback = WandbLoggerCallback(**options)
-    callback._logger_actor_cls = Logger
-    return callback
+    class WandbCallback(WandbLoggerCallback):
+        _remote_logger_class: Any
+
+        def log_trial_start(self, trial: Any) -> None:
+            if not self._remote_logger_class:
+                self._remote_logger_class = ray.remote(num_cpus=0, **_force_on_current_node())(Logger)
+            super().log_trial_start(trial)
+
+    return WandbCallback(**options)
 
 
 class AlgorithmInternals:

@@ -21,20 +21,27 @@ from marl_grid.runs.monitor import Curves, Update, progress_bar
 
 if TYPE_CHECKING:
     from marl_grid.rl.algorithm import BatchedAlgorithm
+    from marl_grid.rl.worker_group import WorkerGroup
 
 _CURVE_POINTS = 500
 
 
 @contextmanager
 def sitting(
-    problem: Problem, seed: int, folder: RunFolder | None, checkpoint: Path | None, started: float, cpu_offset: float
+    problem: Problem,
+    seed: int,
+    folder: RunFolder | None,
+    checkpoint: Path | None,
+    started: float,
+    cpu_offset: float,
+    group: WorkerGroup | None = None,
 ) -> Iterator[Session]:
     """A session that is ready to run: from a checkpoint, or else from the beginning, in a cleared folder.
 
-    `started` is the `time.monotonic()` from which a budget of minutes counts.
+    `started` is the `time.monotonic()` from which a budget of minutes counts. `group` holds the run's workers.
     """
     with threadpool_limits(1, "blas"), ExitStack() as held:  # NumPy's products are too small to gain from threads.
-        algorithm = build(problem, seed)
+        algorithm = build(problem, seed, group)
         held.callback(algorithm.stop)
         algorithm.budget.started = started
         if checkpoint:
@@ -43,6 +50,8 @@ def sitting(
                 problem.warn_if_changed(algorithm.best)
         else:
             algorithm.validate()  # If the scenario fails here, an earlier run is still whole.
+        if group:
+            group.wait_for_start()
         if folder and not checkpoint:
             folder.clear(algorithm.all_tables())
             folder.publish(must=True)

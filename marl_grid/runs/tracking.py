@@ -77,7 +77,6 @@ def _wandb() -> Callback:
     folder = Path(os.environ.get("WANDB_DIR", "")).absolute()
     folder.mkdir(parents=True, exist_ok=True)
     variables = {name: value for name, value in os.environ.items() if name.startswith("WANDB_")}
-    variables.pop("WANDB_API_KEY", None)  # Ray passes it on by itself, and Tune stores the callback.
     project = os.environ.get("WANDB_PROJECT") or PROJECT
     return compat.wandb_callback(variables, project=project, dir=str(folder), upload_timeout=_CLOSING_SECONDS)
 

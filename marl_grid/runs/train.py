@@ -10,8 +10,6 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from marl_grid.cluster.connect import cluster
 from marl_grid.cluster.tasks import is_remote
 from marl_grid.control.policy import Policy
@@ -22,12 +20,13 @@ from marl_grid.envs.outside_env import EnvLike
 from marl_grid.rl.memory import check_memory
 from marl_grid.rl.outside_problem import OutsideProblem
 from marl_grid.rl.problem import Problem
-from marl_grid.rl.registry import build, check_fit
+from marl_grid.rl.registry import check_fit
 from marl_grid.runs import interrupts
 from marl_grid.runs.bucket import opened
 from marl_grid.runs.folder import best_policy
 from marl_grid.runs.resuming import check_same_run, earlier_run, kept_on_resume
-from marl_grid.runs.session import Session
+from marl_grid.runs.session import sitting
+from marl_grid.runs.tracking import Track, check_trackers, tracking
 from marl_grid.runs.workers import check_workers, started_workers
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
@@ -54,6 +53,7 @@ def train(
     overrides: Mapping[str, Any] | None = None,
     harden: bool | None = None,
     workers: int | None = None,
+    track: Track = (),
 ) -> Policy:
     """Train the scenario's agents, and return the policy that scored best on the validation split.
 
@@ -78,6 +78,7 @@ def train(
             default as the scenario's `training.harden`, or as the run to resume.
         workers: Processes that each sample and learn on worlds of their own, for `ppo`, `mappo` and `gradient`. They
             run on this machine's cores, or on the cluster at `address`. They cannot go with runners or learners.
+        track: Where each validation is also logged: `mlflow`, `wandb`, a callback of Ray Tune, or a list of those.
 
     Returns:
         The best policy. Its `warnings` are also logged.
@@ -103,6 +104,7 @@ def train(
         overrides=overrides,
         harden=harden,
         workers=workers,
+        track=track,
     )
     return policy
 
@@ -118,14 +120,14 @@ def train_with_record(
     address: str | None,
     started: float | None,
     progress: bool = True,
-    label: str = "",
+    track: Track = (),
     workers: int | None = None,
     overrides: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> tuple[Policy, RunRecord]:
     """`train`, which also gives the run's record.
 
-    `label` goes before each warning. `settings` are fields of `training`, or None if not given.
+    `settings` are fields of `training`, or None if not given.
     """
     started, cpu_started = time.monotonic() if started is None else started, time.process_time()
     if algo is not None and not isinstance(algo, str):
@@ -134,13 +136,14 @@ def train_with_record(
         raise InputError(f"seed must be from 0 to 2^63 - 1, not {seed}")
     if resume and (overwrite or out is None):
         raise InputError("--resume needs a run folder, and cannot go with --overwrite")
+    check_trackers(track)
 
     with ExitStack() as held:
         folder = held.enter_context(opened(out, whole=resume or overwrite))
         earlier = earlier_run(folder, resume, overwrite) if folder else None
         kept = kept_on_resume(folder) if folder and earlier else {}
         for_runners = address if workers is None else None
-        problem = _problem(scenario, overrides or {}, earlier, for_runners, kept, algo=algo, **settings)
+        problem = problem_of(scenario, overrides or {}, earlier, for_runners, kept, algo=algo, **settings)
         if workers is not None:
             check_workers(problem, workers, address)
         if seed is None:
@@ -159,35 +162,24 @@ def train_with_record(
             group = held.enter_context(started_workers(problem, int(workers), address))
         elif problem.spec.remote_cpus:
             held.enter_context(cluster(address, problem.modules(), problem.spec.remote_cpus))
-        held.enter_context(threadpool_limits(1, "blas"))  # NumPy's products are too small to gain from threads.
-        algorithm = build(problem, seed, group)
-        held.callback(algorithm.stop)
-        algorithm.budget.started = started
-        if checkpoint:
-            algorithm.restore_from_path(checkpoint)
-            if isinstance(problem, OutsideProblem):
-                problem.warn_if_changed(algorithm.best)
-        else:
-            algorithm.validate()  # If the scenario fails here, an earlier run is still whole.
-        if group:
-            group.wait_for_start()
-        if folder and not checkpoint:
-            folder.clear(algorithm.all_tables())
-            folder.publish(must=True)
-        session = Session(algorithm, folder, (earlier.cpu_seconds if earlier and checkpoint else 0) - cpu_started)
-        session.run(progress)
+        trackers = held.enter_context(tracking(track))
+        cpu_offset = (earlier.cpu_seconds if earlier and checkpoint else 0) - cpu_started
+        session = held.enter_context(sitting(problem, seed, folder, checkpoint, started, cpu_offset, group))
+        algorithm, tracked = session.algo, trackers.run(problem, seed, folder.name if folder else None)
+        session.run(progress, tracked.log)
         if session.signal and folder and progress:
             print(f"Stopped at step {algorithm.steps:,}. Continue {folder.name} with --resume.", file=sys.stderr)
         if session.signal:
             raise interrupts.exception_for(session.signal)
+        tracked.end()
         record = session.record()
     policy = best_policy(algorithm, record)
     for sentence in policy.warnings:
-        logging.getLogger("marl_grid").warning("%s%s", label, sentence)
+        logging.getLogger("marl_grid").warning("%s", sentence)
     return policy, record
 
 
-def _problem(
+def problem_of(
     source: Any,
     overrides: Mapping[str, Any],
     earlier: RunRecord | None,

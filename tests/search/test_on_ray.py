@@ -13,7 +13,6 @@ import marl_grid as mg
 from examples.own_tuner import main as own_tuner
 from marl_grid.studies.search import tuner
 from marl_grid.studies.search.ledger import Ledger, Trial
-from marl_grid.studies.search.search import search
 from tests.search.small import SMALL, run_here
 from tests.sites import site
 
@@ -81,7 +80,7 @@ def test_pbt_goes_on_in_one_process_when_the_last_members_of_a_round_diverge_and
         ledger.note(Trial(number, dict(zip(space, point, strict=True))))
 
     with pytest.raises(mg.InputError, match=r"1 trial failed\. The first: KeyError: 'a bug'"):
-        search(scenario, out=tmp_path, resume=True, workers=1, progress=False, callbacks=lambda folder: [heard])
+        mg.tune(scenario, out=tmp_path, resume=True, workers=1, progress=False, track=heard)
     weak, strong, diverged = ledger.trials()
     assert [trial.state for trial in (weak, strong, diverged)] == ["finished", "finished", "diverged"]
     assert weak.curve[0] == strong.curve[0] and weak.point["training.ppo.lr"] != 1e-4

@@ -52,6 +52,7 @@ def saving(studies: Sequence[Study], name: str) -> Figure:
     """The interquartile mean, over all scenarios and seeds, of (rule - score) / |rule| in the main metric.
 
     It is undefined if the rule scores zero anywhere. The days' margin of a scenario counts by its share of the middle.
+    By the delta method, that of a ratio r = score / rule is the margin of (score - r rule) / |rule|.
     """
     sides = [(it.run(name).tally, it.run(str(it.rule)).tally, main_metric(it.scenario)) for it in studies]
     references = [rule.mean(metric) for _, rule, metric in sides]
@@ -64,7 +65,8 @@ def saving(studies: Sequence[Study], name: str) -> Figure:
         places, first = middle[(middle >= first) & (middle < first + len(task))] - first, first + len(task)
         if len(places):
             inner = tally.of(places, metric) if isinstance(tally, SeedTally) else tally
-            margins.append(day_margin(inner, metric, rule).scaled(-len(places) / len(middle) / abs(reference)))
+            scaled = Tally(np.arange(rule.episodes)).add({metric: rule.kept[metric] * inner.mean(metric) / reference})
+            margins.append(day_margin(inner, metric, scaled).scaled(-len(places) / len(middle) / abs(reference)))
     return Figure.around(over_seeds.value, [over_seeds.margin, *margins])
 
 

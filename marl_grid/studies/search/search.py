@@ -6,10 +6,7 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from marl_grid.cluster.tasks import is_remote
 from marl_grid.control.policy import Policy
@@ -19,15 +16,13 @@ from marl_grid.rl.memory import check_memory
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import check_fit
 from marl_grid.runs.folder import SUMS
+from marl_grid.runs.tracking import Track, check_trackers, tune_callbacks
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
 from marl_grid.studies.search.ledger import SEARCH, TRIAL, Ledger
 from marl_grid.studies.search.methods import METHODS
 from marl_grid.studies.search.results import conclude
 from marl_grid.studies.search.space import Space, space_of
-
-if TYPE_CHECKING:
-    from ray.tune import Callback
 
 _TRIALS = {"asha": 20, "pbt": 4}
 _CLOSING_SECONDS = 10
@@ -46,6 +41,7 @@ def tune(
     progress: bool = True,
     workers: int | None = None,
     address: str | None = None,
+    track: Track = (),
 ) -> Policy:
     """Search the scenario's `search.space`, and return the best trial's policy.
 
@@ -62,6 +58,7 @@ def tune(
         progress: Show a bar, and a line for each trial, on standard error.
         workers: The most trials that run at once. By default one for each CPU. The scores do not depend on it.
         address: A Ray cluster to search on: its head's `HOST:PORT`, or `auto`.
+        track: As for `train`. Each trial is a run of its own there.
 
     Returns:
         The policy that scored best on the validation split, by the scenario's `score`.
@@ -69,35 +66,6 @@ def tune(
     Raises:
         InputError: The space or an argument is wrong, or a trial failed.
     """
-    return search(
-        scenario,
-        out=out,
-        trials=trials,
-        minutes=minutes,
-        seed=seed,
-        resume=resume,
-        overwrite=overwrite,
-        progress=progress,
-        workers=workers,
-        address=address,
-    )
-
-
-def search(
-    scenario: ScenarioLike,
-    *,
-    out: str | os.PathLike[str],
-    trials: int | None = None,
-    minutes: float | None = None,
-    seed: int = 0,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: bool = True,
-    workers: int | None = None,
-    address: str | None = None,
-    callbacks: Callable[[Path], Sequence[Callback]] = lambda folder: (),
-) -> Policy:
-    """`tune`, with further callbacks for Ray Tune. `callbacks` makes them, given the search's local folder."""
     started, site = time.monotonic(), load(scenario)
     if (trials is not None and trials < 1) or (minutes is not None and not 0 < minutes < math.inf):
         raise InputError("trials and minutes must be above 0")
@@ -106,6 +74,7 @@ def search(
     if resume and overwrite:
         raise InputError("--resume cannot go with --overwrite")
     is_remote(workers, address)
+    check_trackers(track)
     space, plan = space_of(site), site.search
     if trials is None and (minutes is None or plan.method == "pbt"):
         trials = _TRIALS[plan.method]
@@ -127,7 +96,7 @@ def search(
                 from marl_grid.studies.search.tuner import run_trials
 
                 sitting = Sitting(each, method, deadline, folder.publish)
-                run_trials(sitting, workers, address, _modules(problem, space), callbacks(folder.path), progress)
+                run_trials(sitting, workers, address, _modules(problem, space), tune_callbacks(track), progress)
         finally:
             if scored := [trial for trial in ledger.trials() if trial.curve]:
                 conclude(site, space, ledger, scored)

@@ -26,7 +26,7 @@ from marl_grid.rl.memory import check_memory
 from marl_grid.rl.registry import check_fit
 from marl_grid.runs.folder import RunFolder
 from marl_grid.runs.resuming import check_same_run, differences, earlier_run, kept_on_resume
-from marl_grid.runs.train import _problem as problem_of
+from marl_grid.runs.train import problem_of
 from marl_grid.studies.seeds.job import Job
 from marl_grid.studies.seeds.summary import summary_of
 
