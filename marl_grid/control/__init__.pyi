@@ -5,6 +5,7 @@ from .charging import OffPeak as OffPeak
 from .filtered import Filtered as Filtered
 from .filtered import Guard as Guard
 from .genetic import Genetic as Genetic
+from .ieee1547 import Ieee1547 as Ieee1547
 from .learned.mpc import LearnedMpc as LearnedMpc
 from .mix import Mix as Mix
 from .optimise.mpc import Mpc as Mpc

@@ -86,7 +86,7 @@ class Mix(Controller):
         ]
         mixed = Command(shed_kw=commands[self._lead].shed_kw, relays=commands[self._lead].relays)
         for command, held in zip(commands, self._held, strict=True):
-            for channel in CHANNELS:
+            for channel in (*CHANNELS, "curves"):
                 getattr(mixed, channel).update(item for item in getattr(command, channel).items() if item[0] in held)
         choices = [self._orders(command) for command in commands]
         orders = [_woven(chosen, self._held) for chosen in itertools.product(*choices)]

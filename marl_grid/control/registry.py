@@ -26,6 +26,7 @@ ControllerLike = str | os.PathLike[str] | Controller | Callable[..., Any]
 
 CLASSES = {
     "idle": "Idle",
+    "ieee1547": "Ieee1547",
     "optimum": "Optimum",
     "mpc": "Mpc",
     "mpc-perfect": "PerfectMpc",

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from marl_grid.core.base import Array
 from marl_grid.network.orders import Order, Relays, component_of
+from marl_grid.sim.inverters import Curves
 
 __all__ = ["Command", "Order", "Relays", "component_of"]
 
@@ -42,8 +43,10 @@ class Command:
     """For a load with a `priority`: the share of its sheddable part that is switched off, from 0 to 1."""
     closed: dict[str, Array] = field(default_factory=dict)
     """For a switch of the network: 1 closes it, and 0 opens it."""
+    curves: dict[str, Curves] = field(default_factory=dict)
+    """Private: the curves of `ieee1547`. They set an inverter's reactive power, and limit its active power."""
 
     def names(self) -> set[str]:
         """The components that it names."""
         ordered = (component_of(entry) for order in (self.order or (), *self.modes) for entry in order)
-        return set(ordered).union(*(getattr(self, channel) for channel in CHANNELS))
+        return set(ordered).union(self.curves, *(getattr(self, channel) for channel in CHANNELS))

@@ -23,6 +23,7 @@ from marl_grid.sim.adequacy import firm_kw, peak_kw
 from marl_grid.sim.command import Command, component_of
 from marl_grid.sim.failures import Failures, Faults, in_service
 from marl_grid.sim.feed import Feed
+from marl_grid.sim.inverters import Response, settled
 from marl_grid.sim.outage import in_outage, main_supply
 from marl_grid.sim.plant import Plant
 from marl_grid.sim.stress import Stress
@@ -171,6 +172,33 @@ class Simulator:
         shares: dict[str, Array],
         islanded: Array | None,
     ) -> dict[str, Signals]:
+        """The signals of a step. Inverters that follow curves take several tries at it."""
+        if not (curves := command.curves):
+            return self._try(command, before, context, shares, islanded, {})
+
+        def outcome(voltages: Mapping[str, Array]) -> dict[str, Signals]:
+            responses = {name: own.response(self._components[name], voltages[name]) for name, own in curves.items()}
+            fresh = replace(context, power_kw={}, reactive_kvar={})
+            return self._try(command, before, fresh, shares, islanded, responses)
+
+        return settled(curves, {name: before[name]["voltage_pu"] for name in curves}, outcome, self._read_voltage)
+
+    def _read_voltage(self, name: str, voltage_pu: Array) -> Array:
+        """What a component's sensors make of its voltages within the step to be decided."""
+        if self.measured is self.signals:
+            return voltage_pu
+        shown, true = self.measured[name]["voltage_pu"], self.signals[name]["voltage_pu"]
+        return np.where(self.stress.lags(f"{name}.voltage_pu", self.t), shown, voltage_pu + (shown - true))
+
+    def _try(
+        self,
+        command: Command,
+        before: dict[str, Signals],
+        context: Context,
+        shares: dict[str, Array],
+        islanded: Array | None,
+        responses: Mapping[str, Response],
+    ) -> dict[str, Signals]:
         t, stress, power = self.t, self.stress, context.power_kw
         capacities = stress.shares("capacity", t)
         outage = in_outage(self._supply, before, context, shares) if self._watches_outages else None
@@ -197,8 +225,11 @@ class Simulator:
                 low, high = component.derate(low, high, shares[name])
             if command.relays and component.bus_role == "grid":
                 low = low * (component.export_price_in(context) >= 0)
-            limits[name] = low, high
             wanted, cut_off = self._request(name, own, context, command, shed)
+            if name in responses:
+                _, least, most = responses[name]
+                low, high, wanted = (np.clip(value, least, most) for value in (low, high, wanted))
+            limits[name] = low, high
             feasible = component.project(wanted, low, high)
             power[name] = own["setpoint_kw"] = self.projected(name, wanted, feasible) if self.projected else feasible
             own["clipped_kw"] = wanted - feasible
@@ -216,7 +247,7 @@ class Simulator:
         injections.projected, injections.switching = self.projected, switching
         if outage is not None:
             injections.outage, injections.shed = outage > 0, shed
-        reactive = partial(self._reactive, command, signals, shares)
+        reactive = partial(self._reactive, command, signals, shares, responses)
         flow, context.reactive_kvar = network.settle(injections, command, shares, islanded, reactive)
 
         for name, component in self._components.items():
@@ -246,7 +277,12 @@ class Simulator:
         return signals
 
     def _reactive(
-        self, command: Command, signals: Mapping[str, Signals], shares: Mapping[str, Array], power: Mapping[str, Array]
+        self,
+        command: Command,
+        signals: Mapping[str, Signals],
+        shares: Mapping[str, Array],
+        responses: Mapping[str, Response],
+        power: Mapping[str, Array],
     ) -> dict[str, Array]:
         """The components' reactive powers at some active ones."""
         found: dict[str, Array] = {}
@@ -260,6 +296,8 @@ class Simulator:
                     raise InputError(f"the reactive power requested of components.{name} is NaN")
                 asked = self.stress.reactive(name, self.t, asked, signals[name])
                 asked = asked * signals[name]["in_service"] if name in self.failures.rates else asked
+            if name in responses:  # it needs no command, so no silence stops it
+                asked = responses[name].kvar
             if (kvar := component.reactive(power[name], asked)) is not None:
                 found[name] = kvar * (shares[name] > 0) if self._has_buses and name in shares else kvar
         return found

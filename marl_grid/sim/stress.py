@@ -151,6 +151,11 @@ class Stress:
                 measured[owner] = measured[owner] | {key: self._fault(at, reading, t, seeds, fresh)}
         return measured
 
+    def lags(self, target: str, t: Array) -> Array:
+        """Where a signal's sensor is frozen or late, and so shows nothing of the step."""
+        late = (at for at in self._on["sensor"].get(target, ()) if self.stressors[at].kind in ("freeze", "delay"))
+        return sum((self._window(at, t)[0] for at in late), np.zeros_like(t)) > 0
+
     def _fault(self, at: int, reading: Array, t: Array, seeds: Array, fresh: Array | None) -> Array:
         stressor, value, active = self.stressors[at], self.value[at], self._window(at, t)[0]
         if stressor.kind == "bias":

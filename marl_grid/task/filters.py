@@ -228,7 +228,7 @@ def merged_results(each: Sequence[dict[str, Array]]) -> dict[str, Array]:
 def _own_copy(command: Command) -> Command:
     made = copy.copy(command)
     for key, value in vars(command).items():
-        if isinstance(value, dict):
+        if key in CHANNELS:
             setattr(made, key, {name: np.array(each, dtype=float) for name, each in value.items()})
         elif value is not None:
             setattr(made, key, copy.copy(value))

@@ -12,13 +12,13 @@ from marl_grid.envs.unroll import Unrolled
 from marl_grid.scenario.builtins import builtins
 from tests.sites import everything, random_actions, site
 
-ON_ARRAYS = {"community", "household"}  # many units; look-up tables and cycle counting
+ON_ARRAYS = {"community", "feeder", "household"}  # many units; look-up tables and cycle counting
 
 
 def one_equals_first_of_two(scenario, steps=60):
     """Step both through several episodes, and say whether the lone world ran on floats."""
     one, two, rng = ScenarioVectorEnv(scenario, 1), ScenarioVectorEnv(scenario, 2), np.random.default_rng(0)
-    ended = True
+    ended, close = True, 1e-7 if scenario.network else 1e-12  # a batch iterates a power flow until all have converged
     for _ in range(steps):
         if ended:
             seeds = rng.integers(2**62, size=2)
@@ -30,7 +30,7 @@ def one_equals_first_of_two(scenario, steps=60):
         pairs += [(alone.rewards[name], both.rewards[name]) for name in both.rewards]
         pairs += [(one.sim.signals[owner][key], x) for owner, own in two.sim.signals.items() for key, x in own.items()]
         for first, second in pairs:
-            np.testing.assert_allclose(first, second[:1], rtol=1e-12, atol=1e-12, strict=True)
+            np.testing.assert_allclose(first, second[:1], rtol=close, atol=close, strict=True)
         ended = both.terminated[0] or both.truncated[0]
     return bool(getattr(one._outcome, "on_floats", None))
 

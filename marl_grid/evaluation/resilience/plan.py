@@ -53,7 +53,7 @@ class StudyPlan:
     """The split's episodes that are too short to be among those."""
     controllers: dict[str, Controller]
     rule: str | None
-    """The name under which the built-in `rule` runs, if it does."""
+    """The name under which the rule to compare with runs, if one does: `ieee1547`, or else `rule`."""
     stressors: dict[str, list[Stressor]]
     """As they are run: with the ranges that the mode gave them."""
     bounds: dict[str, Bounds]
@@ -163,7 +163,7 @@ def make_plan(
         episodes=episodes[chosen],
         remainders=remainders,
         controllers=named,
-        rule=next((name for name, item in given.items() if item == "rule"), None),
+        rule=next((name for rule in ("ieee1547", "rule") for name, item in given.items() if item == rule), None),
         stressors=stressors,
         bounds=bounds,
         slots=starts,

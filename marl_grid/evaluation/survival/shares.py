@@ -20,7 +20,7 @@ from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 
-_RULES = ("marl_grid.control.rules", "marl_grid.control.tuned.rule")
+_RULES = ("marl_grid.control.rules", "marl_grid.control.ieee1547", "marl_grid.control.tuned.rule")
 _UNITS_FOR_A_STEP = 5000
 """One step of a batch takes about as long as so many more units in it."""
 _WORTH_A_PIECE = 3
