@@ -252,6 +252,10 @@ class Component(Spec):
         """The bus of each unit."""
         return self.bus if isinstance(self.bus, list) else [self.bus] * self.count  # type: ignore[list-item]
 
+    def at_one_bus(self) -> bool:
+        """Whether all its units stand at the same bus, as they do without a network."""
+        return not isinstance(bus := self._built_in("bus"), list) or len(set(bus)) == 1
+
     def can_form_grid(self) -> bool:
         """Whether it is of a kind that can hold a voltage and balance the part of the network that it is in."""
         supplies = self.storage or self.bus_role in ("grid", "generator")

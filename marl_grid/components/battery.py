@@ -217,10 +217,11 @@ class Battery(Component):
         hours, start = builder.hours, np.clip(builder.own["stored_kwh"], self.min_kwh, self.capacity_kwh)
         lossy = self.charge_efficiency * self.discharge_efficiency < 1
         losses_earn = lossy & (builder.import_price() < 0)
-        if not (builder.exact or builder.outage[0, 0]):  # the relays refill the reserve
-            start = np.maximum(start, self._reserve_kwh)
+        if not builder.exact:  # the relays refill the reserve
+            start = np.maximum(start, self._reserve_kwh * (1 - builder.outage[:1]))
         differ = np.ptp(start) or builder.rating_share.shape[1] > 1
-        if not builder.exact or not (differ or losses_earn.any() or (lossy and not builder.scores_cost)):
+        alike = not (differ or losses_earn.any() or (lossy and not builder.scores_cost))
+        if builder.at_one_bus and (alike or not builder.exact):
             start = start.mean(axis=1, keepdims=True)
         rated, (least, most) = builder.rating_share * np.ones(start.shape), self.ranges()["power_kw"]
         charge, discharge = builder.variables(0.0, -least * rated), builder.variables(0.0, most * rated)
@@ -265,7 +266,7 @@ class Battery(Component):
         if (guarded := broken & (builder.outage == 0)).any():
             below = builder.variables(0.0, guarded)
             # Most plans refill it within a day, so the later steps become binary only where they have to.
-            lately = np.convolve(builder.outage[:, 0], np.ones(round(24 / builder.hours)))
+            lately = np.convolve(builder.outage.max(axis=1), np.ones(round(24 / builder.hours)))
             builder.exclusive(below, 1 - below, likely=guarded & (lately[: builder.steps, None] > 0) & builder.exact)
             builder.minimise(below, "tie")
             builder.require((stored - reserve) * guarded + below * (reserve - self.min_kwh), low=0.0)

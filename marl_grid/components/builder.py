@@ -40,7 +40,10 @@ class Builder(ABC):
     """The share of the component's rating that stressors leave, (steps, 1), or for units that fail at random
     (steps, units). `limits` has applied it already."""
     outage: Array
-    """1 in the steps in which the site's main supply is out, and else 0, (steps, 1)."""
+    """1 in the steps in which the site's main supply is out, and else 0, (steps, 1). For units at several buses of a
+    network it is (steps, units)."""
+    at_one_bus: bool
+    """Whether all its units stand at one bus. If not, the network tells them apart, so each needs its own variables."""
     capacity_share: Array
     """The share of a store's usable capacity that stressors leave, (steps, 1)."""
 

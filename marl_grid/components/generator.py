@@ -165,8 +165,8 @@ class Generator(Dispatchable):
             cost += (no_load_cost * u[t] + linear_cost * p[t] + quadratic_cost * p[t]**2) * hours
             objective += control * p[t]
 
-        Like units start in turn, u[t, i] >= u[t, i+1], or the solver would try every order. Units with a ramp, a tank
-        or faults of their own are not alike.
+        Like units start in turn, u[t, i] >= u[t, i+1], or the solver would try every order. Units with a ramp, a tank,
+        faults or buses of their own are not alike.
         """
         rating = self.max_kw * builder.rating_share * np.ones(self.count)
         rating = rating * (rating >= self.min_kw)
@@ -178,7 +178,8 @@ class Generator(Dispatchable):
             status = builder.variables(0.0, rating > 0, integer=True)
             builder.require(output - status * rating, high=0.0)
             builder.require(output - status * self.min_kw, low=0.0)
-            if self.count > 1 and self.ramp_kw is None and not (self._tank or np.ptp(rating, axis=1).any()):
+            alike = builder.at_one_bus and not (self.ramp_kw is not None or self._tank or np.ptp(rating, axis=1).any())
+            if self.count > 1 and alike:
                 later = np.broadcast_to(np.arange(self.count) > 0, status.shape)
                 builder.require(status[later[:, ::-1]] - status[later], low=0.0)
             builder.spend(status * (self.no_load_cost * builder.hours))

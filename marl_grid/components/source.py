@@ -71,15 +71,15 @@ class Source(ReactiveProfiled):
         return {"available_kw": available, "curtailed_kw": available - own["setpoint_kw"]}
 
     def formulate(self, builder: Builder) -> Linear:
-        """Anything up to what is available. Like units are all curtailed by the same share.
+        """Anything up to what is available. Like units at one bus are all curtailed by the same share.
 
         p[t] = available[t] - curtailed[t],  0 <= curtailed[t] <= available[t]
         """
         low, high = builder.limits()
         room = high - low
-        mean = room.mean(axis=1, keepdims=True)
+        mean = room.mean(axis=1, keepdims=True) if builder.at_one_bus else room + np.zeros(self.count)
         curtailed = builder.variables(0.0, mean)
-        builder.minimise(curtailed * (0.5 * self.count), "tie")
+        builder.minimise(curtailed * (0.5 * self.count / mean.shape[1]), "tie")
         return high - curtailed * (room / np.maximum(mean, 1e-12))
 
     def adjust_plan(self, planned_kw: Array, own: Signals, assumed: Context, context: Context) -> Any:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from marl_grid.components.base import Component, Context, Signals
+from marl_grid.components.builder import Builder
+from marl_grid.core.base import Array
 
 
 class Switch(Component):
@@ -27,6 +29,10 @@ class Switch(Component):
 
     def limits(self, own: Signals, context: Context) -> tuple[Any, Any]:
         return 0.0, 0.0
+
+    def formulate(self, builder: Builder) -> Array:
+        """It has no power. A plan sets its position before any equation is written."""
+        return builder.value(0.0)
 
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:
         return {"switch_operations": (f"{name}.operations", "sum")}

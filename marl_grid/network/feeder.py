@@ -81,6 +81,16 @@ class Feeder(SingleBus):
         self._branches = {branch.name: at for at, branch in enumerate(self.layout.branches)}
         self._closed = np.array([switch.closed for switch in self.layout.switches], dtype=bool)
 
+    @property
+    def units(self) -> Units:
+        """Its units, for planners."""
+        return self._units
+
+    @property
+    def islands(self) -> Islands:
+        """Its power flow, for planners."""
+        return self._islands
+
     def settle(
         self,
         injections: Injections,
@@ -116,7 +126,20 @@ class Feeder(SingleBus):
             flows.imbalance_kw = flows.imbalance_kw - missing * ~takes
         if not all(takes.all() for _, takes in checks):
             tried.shortfalls = self._allocation.share_out(tried.power_kw, injections.limits, tried.parts, tried.dark)
-        return self._conclude(injections, tried, parts, taken, _at(collapsed, parts.of_bus)), tried.reactive_kvar
+        flow = self._conclude(injections, tried, parts, taken, _at(collapsed, parts.of_bus))
+        flow.readings |= self._faults(injections.switching, able, worlds)
+        return flow, tried.reactive_kvar
+
+    def _faults(self, switching: Switching | None, able: Mapping[str, Array], worlds: int) -> Signals:
+        """The status that a control room gets: of each branch and then each switch, and of each grid-forming unit."""
+        tripped = np.zeros((worlds, len(self._branches) + len(self._switches)))
+        for name, where in switching.tripped.items() if switching else ():
+            at = len(self._branches) + self._switches[name] if name in self._switches else self._branches[name]
+            tripped[:, at, None] = where
+        unable = np.zeros((worlds, len(self._units.sources.bus)))
+        for name, where in able.items():
+            unable[:, self._units.forming_columns[name]] = ~where
+        return {"_tripped": tripped, "_unable": unable}
 
     def _is_able(self, part: Component, low: Any, high: Any) -> Array:
         """Whether a unit can hold a voltage. An empty store can, for as long as others supply its part."""
@@ -268,7 +291,9 @@ class Feeder(SingleBus):
         parts = self._split(None, dict.fromkeys(units.forming, True), worlds)
         dead = np.zeros((worlds, parts.most), dtype=bool)
         flows = self._islands.solve(parts, np.zeros((worlds, 2 * len(units.attached))), dead)
-        return self._flow(flows, None, np.zeros(parts.of_bus.shape, dtype=bool), 0.0)
+        flow = self._flow(flows, None, np.zeros(parts.of_bus.shape, dtype=bool), 0.0)
+        flow.readings |= self._faults(None, {}, worlds)
+        return flow
 
     def voltage_at(self, flow: PowerFlow, name: str) -> Array:
         assert isinstance(flow, FeederFlow)

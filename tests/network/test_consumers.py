@@ -91,12 +91,6 @@ def test_a_controller_reads_the_layout_and_cannot_change_it():
     assert (found["unserved_kwh"], found["switch_operations"]) == (50, 1)
 
 
-@pytest.mark.parametrize("name", ["optimum", "mpc", "mpc-perfect", "mpc-learned"])
-def test_planners_of_one_bus_refuse_a_network(name):
-    with pytest.raises(mg.InputError, match=f"{name}: .*network"):
-        mg.evaluate(with_agents(), name)
-
-
 def test_controllers_that_only_simulate_run_on_a_network_and_are_reported(monkeypatch, tmp_path):
     for name, value in {"POPULATION": (8, 8), "GENERATIONS": (1, 1), "_fits": {}}.items():
         monkeypatch.setattr(fit, name, value)

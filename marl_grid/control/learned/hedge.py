@@ -14,6 +14,8 @@ from marl_grid.components.linear import Linear
 from marl_grid.control.learned.forecaster import Futures
 from marl_grid.control.learned.margin import COVER, RISK, STRETCH_HOURS, stretches
 from marl_grid.control.learned.peaks import Beyond, deliverable_kwh, stores_of
+from marl_grid.control.optimise.distflow import ON_A_FORECAST, DistFlow, settle
+from marl_grid.control.optimise.network_site import NetworkProgramme
 from marl_grid.control.optimise.programme import Programme
 from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.window import Plan, Window, planned_in_role
@@ -40,12 +42,18 @@ class Hedge(Programme):
             tariff = peaks.grid.tariff and peaks.grid.tariff.without_demand
             parts[peaks.name] = peaks.grid.model_copy(update={"peak_price": 0.0, "tariff": tariff})
         first: dict[str, Linear] = {}
+        self._networks: list[DistFlow] = []
         for at, (window, weight) in enumerate(zip(windows, futures.weights, strict=True)):
-            site = SiteProgramme(replace(window, components=parts), exact=False)
+            site = (NetworkProgramme if window.network else SiteProgramme)(
+                replace(window, components=parts), exact=False
+            )
             if peaks:
                 _charge_peaks(site, peaks, futures.high_kw)
             moved = self.include(site, weight * len(windows))
             decided = {name: moved(value[:shared]) for name, value in site.setpoints.items() if value.columns.size}
+            if isinstance(site, NetworkProgramme):
+                decided |= {f"{name} kvar": moved(each.kvar[:shared]) for name, each in site.inverters.items()}
+                self._networks.append(DistFlow(site, ON_A_FORECAST, self, moved, weight * len(windows)))
             if at == 0:
                 self._first, first = site, decided
                 continue
@@ -54,6 +62,8 @@ class Hedge(Programme):
 
     def plan(self, highs: highspy.Highs, seconds: float) -> Plan:
         """The plan for the first window, whose variables come first."""
+        if self._networks:
+            return self._networks[0].plan(settle(self, self._networks, highs, seconds))
         return self._first.plan(self.solve_relaxed(highs, seconds))
 
 
@@ -75,7 +85,7 @@ def _charge_peaks(site: SiteProgramme, peaks: Beyond, high_kw: Array) -> None:
         index, price, in_force = np.cumsum(starts) - 1, charge.price[starts], charge.in_force[:, 0]
         peak = site.variables(charge.billed_kw[starts], np.inf, steps=len(price))
         energy = energy or _deliverable_kwh(site)
-        site.require((site.power[peaks.name] - peak[index]) * in_force[:, None], high=0.0)
+        site.require((site.setpoints[peaks.name] - peak[index]) * in_force[:, None], high=0.0)
         site.pay(peak * price)
         exposed = site.variables(0.0, np.inf, steps=1)
         for hours, kw in zip(STRETCH_HOURS, stretches(high_kw * charge.in_force, site.hours), strict=True):
@@ -96,7 +106,7 @@ def _deliverable_kwh(site: SiteProgramme) -> Linear:
     for name, charge, discharge in site.stores:
         if name in stores:
             start += deliverable_kwh(window.components[name], window.state[name]).item()
-            gain = gain + (charge * stores[name].round_trip - discharge) * site.hours
+            gain = gain + (charge * stores[name].round_trip - discharge).total() * site.hours
     energy = site.variables(-np.inf, np.inf)
     site.require(energy - energy.before(np.full((1, 1), start)) - gain, 0.0, 0.0)
     return energy

@@ -73,7 +73,7 @@ class LearnedMpc(Mpc):
         self._later = LaterPeaks(self._parts, grid, self._learned, sim) if grid else None
 
     def results(self) -> dict[str, Array]:
-        return self._learned.accuracy.results(self._length)
+        return super().results() | self._learned.accuracy.results(self._length)
 
     def _label(self) -> str:
         return "mpc-learned"
@@ -90,19 +90,16 @@ class LearnedMpc(Mpc):
         return Caution(deficit, stored_kwh < margin_kwh(self._high_kw, peak_kw))
 
     def _replan(self, sim: Simulator) -> None:
-        expected = self._learned.expected()
+        expected = self._as_measured(self._learned.expected(), sim)
         self._outlook = Outlook({name: self._fine(values) for name, values in expected.series.items()}, {}, {}, {})
         for world in np.flatnonzero(sim.t < sim.length).tolist():
             window = Window.cut(self._coarse, self._parts, sim, sim.measured, expected, world, self._block)
             with at(f"mpc-learned, {episode_name(sim, world)}, step {self._steps}"):
                 plan = self._hedged_plan(window, world)
-            power, kvar = (
-                {name: self._fine(values) for name, values in each.items()}
-                for each in (plan.power_kw, reactive_setpoints(window, plan, beyond_load=True))
-            )
-            self._plans[world] = Plan(power, self._fine(plan.imbalance_kw), reactive_kvar=kvar)
-            self._plans[world].shed = {name: self._fine(share) for name, share in plan.shed.items()}
-            self._plans[world].held_kw = {name: self._fine(kw) for name, kw in window.held_kw(plan).items()}
+            if not window.network:
+                plan.reactive_kvar = reactive_setpoints(window, plan, beyond_load=True)
+            plan.held_kw = window.held_kw(plan)
+            self._plans[world] = plan.retimed(self._fine)
             uncovered_kw = self._fine(window.uncovered_kw())[: self._every]
             self._foreseen_kw[: len(uncovered_kw), world] = uncovered_kw
         self._setpoints = Setpoints(list(self._plans.values()), self._every)

@@ -26,7 +26,8 @@ class ComponentBuilder(Builder):
         self.site, self.name, self._window = site, name, (window := site.window)
         self.steps, self.hours, self.exact, self.own = site.steps, site.hours, site.exact, window.state[name]
         self.ends_episode, self.scores_cost = window.ends, window.scenario.objective is None
-        self.rating_share, self.outage = window.share(name), window.outage
+        self.rating_share, self.outage = window.share(name), site.outage_at(name)
+        self.at_one_bus = window.components[name].at_one_bus()
         self.capacity_share = window.capacity_share.get(name, 1.0) + window.zeros
         self.context = replace(
             window.context,
@@ -44,7 +45,8 @@ class ComponentBuilder(Builder):
 
     def net_load_kw(self) -> Array:
         parts, site = self._window.components, self.site
-        return -sum((site.span(kw)[1] for name, kw in site.power.items() if parts[name].passive), self._window.zeros)
+        fed = (site.span(kw)[1] for name, kw in site.power.items() if parts[name].passive)
+        return -sum(fed, site.zeros).sum(axis=1, keepdims=True)
 
     def replacement_price(self) -> float:
         return replacement_price(self._window)
@@ -85,13 +87,13 @@ class ComponentBuilder(Builder):
 
     def storage_power(self, charge_kw: Linear, discharge_kw: Linear) -> Linear:
         name, site = self.name, self.site
-        site.stores.append((name, site.total(name, charge_kw), site.total(name, discharge_kw)))
+        site.stores.append((name, site.by_part(name, charge_kw), site.by_part(name, discharge_kw)))
         return discharge_kw - charge_kw
 
     def grid_power(self, low_kw: Array, high_kw: Array) -> tuple[Linear, Linear]:
         """The bounds are tightened to what the site can use or spare, plus what it pays to pass on to other grids."""
         site, (buy, sell) = self.site, self._window.trade_prices(self.name)
-        least, most = site.span(site.local_supply)
+        least, most = site.grid_reach_kw(self.name)
         passed_on, passed_in = self._transit_kw(buy, sell)
         high = np.minimum(high_kw, np.maximum(-least, 0.0) + passed_on)
         low = np.maximum(low_kw, np.minimum(-most, 0.0) - passed_in)
@@ -102,11 +104,11 @@ class ComponentBuilder(Builder):
             )
         imported, exported = site.variables(0.0, high), site.variables(0.0, -low)
         site.exclusive(imported, exported, likely=sell > buy)
-        site.imports.append((site.total(self.name, imported), buy))
-        site.exports.append(site.total(self.name, exported))
+        site.imports.append((site.by_part(self.name, imported), buy))
+        site.exports.append(site.by_part(self.name, exported))
         if grid_must_serve(self._window.scenario, self.name):
-            spare = site.total(self.name, high - imported + exported)
-            site.must_serve(spare, self._window.total(self.name, high - low))
+            spare = site.by_part(self.name, high - imported + exported)
+            site.must_serve(spare, site.by_part(self.name, high - low))
         return imported, exported
 
     def _transit_kw(self, buy: Array, sell: Array) -> tuple[Array, Array]:
@@ -115,15 +117,16 @@ class ComponentBuilder(Builder):
         for other in window.grids if self.scores_cost else ():
             if other != self.name:
                 (low, high), (its_buy, its_sell) = window.limits(other), window.trade_prices(other)
-                taken = taken - window.total(other, low) * (its_sell > buy)
-                given = given + window.total(other, high) * (sell > its_buy)
+                can = self.site.can_trade(self.name, other)
+                taken = taken - window.total(other, low) * (can & (its_sell > buy))
+                given = given + window.total(other, high) * (can & (sell > its_buy))
         return taken, given
 
     def forced_cut(self, most_kw: Array) -> Linear:
         if self._window.scenario.floats:  # such a bus cuts nothing
             return Linear.of(np.zeros(most_kw.shape))
         cut = self.site.variables(0.0, most_kw)
-        self.site.cut_back.append(self.site.total(self.name, cut))
+        self.site.cut_back.append(self.site.by_part(self.name, cut))
         return cut
 
     def price_curtailment(self, price: Array) -> None:

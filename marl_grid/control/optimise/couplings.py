@@ -22,13 +22,13 @@ def couple(site: SiteProgramme, unserved_kw: Linear) -> None:
     `passive` is the power of the sources and loads when none is curtailed. Each inequality follows from the product
     beside it. It spares `optimum` nearly all binary variables, and holds for `mpc`, which has none.
     """
-    window, zero = site.window, Linear.of(site.window.zeros)
+    window, zero = site.window, Linear.of(site.zeros)
     limits = {name: window.components[name].store_limits() for name, _, _ in site.stores}
     if not any(own.in_use() for own in limits.values()):
         return
     passive = sum((site.power[name] for name, part in window.components.items() if part.passive), zero)
     uncurtailed = site.span(passive)[1]
-    fed, drawn = unserved_kw + sum((off for off, _ in site.switched_off.values()), zero), uncurtailed - passive
+    fed, drawn = unserved_kw + sum((off for off, *_ in site.switched_off.values()), zero), uncurtailed - passive
     for name, part in window.components.items():
         if not (part.passive or name in limits or name in window.grids):
             low, high = site.span(power := site.power[name])
@@ -62,8 +62,8 @@ def _share_inverter(site: SiteProgramme, store: str, inverter: SharedInverter, c
     """
     source = site.setpoints[inverter.source] * site.window.share(inverter.source)
     site.require(source + site.setpoints[store], -inverter.max_kw, inverter.max_kw)
-    clipped = site.variables(0.0, site.window.total(store, np.maximum(site.span(source)[1] - inverter.max_kw, 0.0)))
+    clipped = site.variables(0.0, site.by_part(store, np.maximum(site.span(source)[1] - inverter.max_kw, 0.0)))
     site.require(charge_kw - clipped, low=0.0)
-    site.exclusive(clipped, site.total(store, inverter.max_kw - source - site.setpoints[store]))
+    site.exclusive(clipped, site.by_part(store, inverter.max_kw - source - site.setpoints[store]))
     site.pay(clipped * 0.01, "tie")
     return clipped

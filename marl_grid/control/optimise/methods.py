@@ -35,6 +35,7 @@ def needs_dynamic(scenario: Scenario, components: Mapping[str, Component]) -> bo
     grids = planned_in_role(components, "grid")
     return (
         curved
+        and scenario.network is None
         and scenario.objective is None
         and (_memory(components) or _coupling(components)) is None
         and len(grids) <= 1
@@ -43,16 +44,12 @@ def needs_dynamic(scenario: Scenario, components: Mapping[str, Component]) -> bo
     )
 
 
-def _refuse_network(scenario: Scenario) -> None:
-    if scenario.network:
-        raise InputError("it plans on one bus, and would ignore the scenario's network. Use rule or rule-tuned")
-
-
 def check_exact(scenario: Scenario) -> None:
     """Refuse a scenario whose optimum no method finds."""
-    _refuse_network(scenario)
     parts = scenario.components
     if modes_of(scenario):
+        if scenario.network:
+            raise InputError("it plans the choice of a mode only on a single bus, and here is a network. Use rule")
         if sum(len(agent.act) for agent in scenario.agents.values()) > 1:
             raise InputError("it plans the choice of a mode only where that is the scenario's one action")
         if (cause := _memory(parts)) is not None:
@@ -73,7 +70,7 @@ def check_exact(scenario: Scenario) -> None:
             raise InputError(f"{refusal}: without a grid, an empty tank releases its reserve_kwh. Use {_INSTEAD}")
         if part.store_limits().shared_inverter and part.count > 1:
             raise InputError(f"{refusal}: it plans a shared_inverter only for a count of 1. Use {_INSTEAD}")
-        if (what := part.approximated()) and not needs_dynamic(scenario, parts):
+        if (what := part.approximated()) and not (scenario.network or needs_dynamic(scenario, parts)):
             others = "an objective, several grids, a grid outside bus.order or a large fleet of generators"
             cause = _memory(parts) or _coupling(parts) or others
             raise InputError(f"it cannot state {what} of components.{name} beside {cause}. Use {_INSTEAD}")
@@ -81,7 +78,6 @@ def check_exact(scenario: Scenario) -> None:
 
 def approximations(scenario: Scenario) -> dict[str, Component]:
     """The components as a receding horizon plans on them."""
-    _refuse_network(scenario)
     if modes_of(scenario):
         raise InputError("it plans set-points, but here an agent picks a balancing mode. Use rule or optimum")
     return {name: _stand_in(part) for name, part in scenario.ranked().items()}

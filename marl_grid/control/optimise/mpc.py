@@ -7,22 +7,32 @@ from highspy import Highs
 
 from marl_grid.components.base import TINY_KW
 from marl_grid.control.base import Controller
-from marl_grid.control.optimise import dynamic
+from marl_grid.control.optimise import distflow, dynamic
 from marl_grid.control.optimise.forecast import Forecaster
 from marl_grid.control.optimise.methods import approximations, needs_dynamic, warn_of_borrowed_equations
+from marl_grid.control.optimise.network_site import NetworkProgramme
 from marl_grid.control.optimise.prices import SERVES_ANYWAY, UNPRICED_LOSS
 from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
 from marl_grid.control.optimise.recourse import Caution, Recourse
 from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.solver import new_solver
-from marl_grid.control.optimise.window import Plan, Setpoints, Window, best_settings, episode_name, has_best_setting
+from marl_grid.control.optimise.topology import faults_in, with_faults
+from marl_grid.control.optimise.window import (
+    Plan,
+    Setpoints,
+    Window,
+    best_settings,
+    episode_name,
+    feeder_of,
+    has_best_setting,
+)
 from marl_grid.control.safeguards import Safeguards, has_sheddable_load
-from marl_grid.core.base import InputError
+from marl_grid.core.base import Array, InputError
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.adequacy import warn_if_loss_is_free
 from marl_grid.sim.command import Command
-from marl_grid.sim.simulator import Simulator
+from marl_grid.sim.simulator import Outlook, Simulator
 
 SECONDS = 300.0
 _SHED_SHARE = 0.9
@@ -33,6 +43,8 @@ class Mpc(Controller):
 
     It plans again every `replan_steps`: by default every two hours. With `balancing=False` the storage keeps to its
     plan, and leaves the forecast's error to `bus.order`. That is for a site whose storage takes only set-points.
+
+    On a network it also plans again when a line or a grid-forming unit has failed or come back.
     """
 
     _warned = _named = False
@@ -66,15 +78,21 @@ class Mpc(Controller):
         self._solvers = [new_solver(presolve="off") for _ in range(0 if self._dynamic else sim.n)]
         self._plans: dict[int, Plan] = {}
         self._foreseen_kw = np.zeros((self._every, sim.n, 1))
+        self._sim, self._voltage_error = sim, np.zeros(sim.n)
+        self._care = distflow.ON_TRUE_SERIES if self.foresight == "forecast" else distflow.ON_A_FORECAST
 
     def command(self, sim: Simulator) -> Command:
         if self._steps:
             self._forecaster.observe()
+            self._audit(sim)
         t, self._steps = self._steps % self._every, self._steps + 1
         if t == 0:
             self._replan(sim)
+        if self._scenario.network:
+            self._follow_faults(sim, t)
         command = self._setpoints.command(t)
-        command.reactive_share = reactive_shares(self._parts) if command.reactive_kvar else {}
+        if command.reactive_kvar and not self._scenario.network:
+            command.reactive_share = reactive_shares(self._parts)
         self._recourse.share_out(command, sim)
         if not self._balancing:
             self._recourse.keep_to_plan(command, sim)
@@ -85,27 +103,62 @@ class Mpc(Controller):
             command.setting = best_settings(sim, sim.measured, {name: x[0] for name, x in fresh.series.items()})
             if not self._recourse.balances:
                 self._recourse.correct(command, self._setpoints, t, self._outlook, fresh, sim)
+        command.power_kw |= {name: kw[t] for name, kw in self._setpoints.ceiling_kw.items()}
         command.shed_kw = np.maximum(-self._setpoints.imbalance_kw[t], 0.0)
         return self._safeguards.apply(command, sim, self._foreseen_kw[t] + 2 * TINY_KW)
+
+    def results(self) -> dict[str, Array]:
+        if not self._scenario.network:
+            return {}
+        self._audit(self._sim)
+        return {"voltage_error_pu": self._voltage_error}
+
+    def _audit(self, sim: Simulator) -> None:
+        """On a network, note how far the last step's voltages were from its plan's."""
+        if self._scenario.network:
+            error_pu = self._setpoints.voltage_error_pu((self._steps - 1) % self._every, sim.signals["network"])
+            self._voltage_error = np.maximum(self._voltage_error, error_pu * (self._steps <= sim.length[:, 0]))
 
     def _caution(self, sim: Simulator, t: int) -> Caution:
         return Caution()
 
     def _replan(self, sim: Simulator) -> None:
         self._outlook = self._forecaster.outlook(sim.timeline.day)
-        for world in np.flatnonzero(sim.t < sim.length).tolist():
-            window = Window.cut(self._scenario, self._parts, sim, sim.measured, self._outlook, world)
-            if self._dynamic:
-                plan = dynamic.quick_plan(window, window.steps if reactive_shares(self._parts) else self._every)
-            else:
-                with at(f"mpc, {episode_name(sim, world)}, step {self._steps}"):
-                    model = SiteProgramme(window, exact=False)
-                    plan = model.plan(model.solve_relaxed(self._solvers[world], SECONDS))
-            plan.reactive_kvar = reactive_setpoints(window, plan, beyond_load=True)
+        self._plan_worlds(sim, self._outlook, (sim.t < sim.length)[:, 0], 0)
+
+    def _follow_faults(self, sim: Simulator, t: int) -> None:
+        """Between two regular plans, make another for the worlds whose network has changed."""
+        faults = faults_in(sim.measured)
+        if t and (changed := ((faults != self._faults) & (sim.t < sim.length)).any(axis=1)).any():
+            self._plan_worlds(sim, Forecaster.outlook(self._forecaster, sim.timeline.day), changed, t)
+        self._faults: Array = faults
+
+    def _as_measured(self, outlook: Outlook, sim: Simulator) -> Outlook:
+        return with_faults(outlook, network, sim.measured) if (network := feeder_of(sim)) else outlook
+
+    def _plan_worlds(self, sim: Simulator, outlook: Outlook, worlds: Array, t: int) -> None:
+        """Plan for some worlds (a mask), `t` steps after the last regular plan."""
+        outlook = self._as_measured(outlook, sim)
+        for world in np.flatnonzero(worlds).tolist():
+            window = Window.cut(self._scenario, self._parts, sim, sim.measured, outlook, world)
+            with at(f"mpc, {episode_name(sim, world)}, step {self._steps}"):
+                plan = self._plan(window, world)
             plan.held_kw = window.held_kw(plan)
-            self._plans[world] = plan
-            self._foreseen_kw[: window.steps, world] = window.uncovered_kw()[: self._every]
+            self._plans[world] = plan.retimed(lambda values: np.pad(values, ((t, 0), (0, 0)))) if t else plan
+            self._foreseen_kw[t : t + window.steps, world] = window.uncovered_kw()[: self._every - t]
         self._setpoints = Setpoints(list(self._plans.values()), self._every)
+
+    def _plan(self, window: Window, world: int) -> Plan:
+        if window.network:
+            flows = distflow.DistFlow(site := NetworkProgramme(window, exact=False), self._care)
+            return flows.plan(distflow.settle(site, [flows], self._solvers[world], SECONDS))
+        if self._dynamic:
+            plan = dynamic.quick_plan(window, window.steps if reactive_shares(self._parts) else self._every)
+        else:
+            model = SiteProgramme(window, exact=False)
+            plan = model.plan(model.solve_relaxed(self._solvers[world], SECONDS))
+        plan.reactive_kvar = reactive_setpoints(window, plan, beyond_load=True)
+        return plan
 
 
 def _critical_first(scenario: Scenario) -> Scenario:

@@ -9,13 +9,14 @@ import numpy as np
 from marl_grid.components.grid import Grid
 from marl_grid.components.tariffs.formulation import fixed_cost
 from marl_grid.control.base import Controller
-from marl_grid.control.optimise import dynamic
+from marl_grid.control.optimise import distflow, dynamic
 from marl_grid.control.optimise.methods import check_exact, needs_dynamic
 from marl_grid.control.optimise.modes import best_schedule
+from marl_grid.control.optimise.network_site import NetworkProgramme
 from marl_grid.control.optimise.prices import SERVES_ANYWAY, step_score
 from marl_grid.control.optimise.reactive import reactive_setpoints
 from marl_grid.control.optimise.replay import Replay
-from marl_grid.control.optimise.silences import around_silences
+from marl_grid.control.optimise.silences import around_silences, steer_silent
 from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.window import Plan, Window, episode_name
 from marl_grid.control.rules import modes_of
@@ -35,7 +36,8 @@ _log = logging.getLogger("marl_grid")
 class Optimum(Controller):
     """Plans each whole episode, stressors included, for the least `objective` or else `cost`, and replays the plan.
 
-    A mixed-integer programme gets `seconds` for each episode to come within `relative_gap` of its proven bound.
+    A mixed-integer programme gets `seconds` for each episode to come within `relative_gap` of its proven bound. On a
+    network the programme is linearised, so its plan is no bound, and the results say how far the replay is from it.
     """
 
     foresight = "full"
@@ -49,9 +51,13 @@ class Optimum(Controller):
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         for stressor in (each for each in sim.stress.stressors if each.units):
-            raise InputError(f"optimum plans like units as one, so it cannot plan for '{stressor}'. Use mpc-perfect")
+            for part in map(scenario.components.__getitem__, stressor.touches(scenario)[1]):
+                if part.storage and part.at_one_bus():
+                    raise InputError(
+                        f"optimum plans like units as one, so it cannot plan for '{stressor}'. Use mpc-perfect"
+                    )
         self._scenario, self._sim, self._modes = scenario, sim, modes_of(scenario)
-        self._planned, self._gap, self._replayed = np.zeros((3, sim.n))
+        self._planned, self._gap, self._replayed, self._voltage_error = np.zeros((4, sim.n))
         self._steps, self._rewards = 0, RewardFunction({}, scenario.endings, sim)
         outcome = "Its schedule may leave load unserved to save money." if self._modes else SERVES_ANYWAY
         self._warned = self._warned or warn_if_loss_is_free(sim, "optimum", outcome)
@@ -74,17 +80,22 @@ class Optimum(Controller):
             self._audit(self._steps - 1)
             gap = gap + np.maximum(self._replayed - self._planned, 0.0)
         name = "planned_objective" if self._scenario.objective else "planned_cost"
-        return {name: self._planned, "optimality_gap": gap}
+        results = {name: self._planned, "optimality_gap": gap}
+        if self._scenario.network:
+            results |= {"replay_gap": self._replayed - self._planned, "voltage_error_pu": self._voltage_error}
+        return results
 
     def _plan_setpoints(self) -> None:
         scenario, sim = self._scenario, self._sim
         outlook, parts = sim.outlook(int(sim.length.max()), stressed=True), scenario.ranked()
         windows = [Window.cut(scenario, parts, sim, sim.signals, outlook, world) for world in range(sim.n)]
         plans = [self._plan(window, world) for world, window in enumerate(windows)]
-        with at("optimum"):
-            plans = around_silences(sim, windows, plans, self._seconds, self._relative_gap)
-        for world, (window, plan) in enumerate(zip(windows, plans, strict=True)):
-            plan.reactive_kvar = reactive_setpoints(window, plan)
+        if not scenario.network:
+            with at("optimum"):
+                plans = around_silences(sim, windows, plans, self._seconds, self._relative_gap)
+            for window, plan in zip(windows, plans, strict=True):
+                plan.reactive_kvar = reactive_setpoints(window, plan)
+        for world, plan in enumerate(plans):
             self._planned[world], self._gap[world] = plan.score, plan.gap
         self._replay = Replay(plans)
         self._replay.start(scenario, sim)
@@ -96,6 +107,9 @@ class Optimum(Controller):
             plan.score += sum(fixed_cost(tariff, window.context.clock, window.context.hours) for tariff in tariffs)
             return plan
         with at(self._episode(world)):
+            if window.network:
+                steer_silent(site := NetworkProgramme(window, exact=True), self._sim, world)
+                return distflow.best_plan(site, self._seconds, self._relative_gap)
             model = SiteProgramme(window, exact=True)
             x, score, gap = model.solve(self._seconds, self._relative_gap)
             if not (self._scenario.objective or all(tariff.rates.tiers_rise_alike for tariff in tariffs)):
@@ -123,6 +137,9 @@ class Optimum(Controller):
         """Add up what step `t` really scored, so that a replay which falls short of its plan widens the gap."""
         running = t < self._sim.length[:, 0]
         self._replayed += step_score(self._scenario, self._sim.signals) * running
+        if self._scenario.network:
+            error_pu = self._replay.setpoints.voltage_error_pu(t, self._sim.signals["network"])
+            self._voltage_error = np.maximum(self._voltage_error, error_pu * running)
         for name, met in self._rewards().endings.items():
             if ended := np.flatnonzero(met[:, 0] * running).tolist():
                 cause = f"its plan meets endings.{name} in step {t + 1}, and it cannot plan around that"

@@ -36,7 +36,8 @@ def step_score(scenario: Scenario, signals: Mapping[str, Signals]) -> Array:
 
 def grid_must_serve(scenario: Scenario, name: str) -> bool:
     """Whether a grid takes up any deficit by itself. Then no controller can save by shedding load, so no plan may."""
-    return name in scenario.bus.order or f"{name}+" in scenario.bus.order
+    holds_voltage = scenario.network is not None and scenario.components[name].forms_grid()
+    return holds_voltage or name in scenario.bus.order or f"{name}+" in scenario.bus.order
 
 
 def replacement_price(window: Window) -> float:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from marl_grid.components.builder import Role
 from marl_grid.components.linear import Linear
-from marl_grid.control.optimise.solver import new_solver, pass_model, run
+from marl_grid.control.optimise.solver import grow, new_solver, pass_model, run
 from marl_grid.core.base import Array
 
 _TIE = 1e-4
@@ -51,9 +51,14 @@ class Programme:
         self._integer = np.append(self._integer, np.full(zeros.size, integer, dtype=np.int32))
         return Linear(columns, np.ones(columns.shape), zeros)
 
-    def require(self, value: Linear, low: Any = -np.inf, high: Any = np.inf) -> None:
-        """Keep an expression within bounds."""
+    def require(self, value: Linear, low: Any = -np.inf, high: Any = np.inf) -> int:
+        """Keep an expression within bounds. Returns the number by which `restate` knows these constraints."""
         self._rows.append((value, low - value.offset, high - value.offset))
+        return len(self._rows) - 1
+
+    def restate(self, number: int, value: Linear, low: Any = -np.inf, high: Any = np.inf) -> None:
+        """Replace some constraints by as many others."""
+        self._rows[number] = value, low - value.offset, high - value.offset
 
     def pay(self, value: Linear, role: Role = "counted") -> None:
         """Add an expression's entries to what is minimised."""
@@ -158,17 +163,36 @@ class Programme:
             x = run(highs, deadline - time.monotonic())
             broken = [(a, b, free, free & (np.minimum(a.at(x), b.at(x)) > _NOISE)) for a, b, free in self._pairs]
             if not any(where.any() for *_, where in broken):
-                missed = sum(price * (value.at(x) ** 2 - square.at(x)).sum() for value, square, price in self._squares)
-                score = float(cost @ x + constant + missed)
+                score = self._score(x)
                 return Solution(x, score, max(score + float(steering @ x) - bound, score - any_regime, 0.0))
             rounds += 1
             for a, b, free, where in broken:
                 if where.any():
                     self._separate(a, b, free, where if rounds <= _CAREFUL_ROUNDS else free.copy())
 
-    def solve_relaxed(self, highs: highspy.Highs, seconds: float) -> Array:
-        """The variables' values with no integers, from the basis of the solver's last programme if that fits."""
+    def _score(self, x: Array) -> float:
+        cost, constant = self._vector("counted")
+        missed = sum(price * (value.at(x) ** 2 - square.at(x)).sum() for value, square, price in self._squares)
+        return float(cost @ x + constant + missed)
+
+    def as_solution(self, x: Array) -> Solution | None:
+        """What `solve_relaxed` gave, if it happens to need no integers. Variables that were added since count as 0."""
+        x = np.pad(x, (0, len(self._low) - len(x)))
+        pairs = [(a, b) for a, b, _ in self._pairs] + self._regimes
+        if (np.abs(x - x.round()) * self._integer > _NOISE).any():
+            return None
+        if any((np.minimum(a.at(x), b.at(x)) > _NOISE).any() for a, b in pairs):
+            return None
+        return Solution(x, self._score(x), 0.0)
+
+    def solve_relaxed(self, highs: highspy.Highs, seconds: float, *, grown: bool = False) -> Array:
+        """The variables' values with no integers, from the basis of the solver's last programme if that fits.
+
+        With `grown`, that was this programme, which has since got more variables and constraints.
+        """
         (cost, _), (steering, _), (tie, _) = map(self._vector, self._prices)
+        if grown:
+            grow(highs, len(cost), sum(value.offset.size for value, _, _ in self._rows))
         basis, size = highs.getBasis(), (highs.getNumCol(), highs.getNumRow())
         self._load(highs, (cost + steering) / _typical(cost) + _TIE * tie, np.zeros_like(self._integer), 0.0)
         if size == (highs.getNumCol(), highs.getNumRow()):

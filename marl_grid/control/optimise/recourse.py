@@ -63,7 +63,7 @@ class Recourse:
     def share_out(self, command: Command, sim: Simulator) -> None:
         """Let components of several units share out what was planned for them without integers, or as one unit."""
         for name, part in self._parts.items():
-            if part.count > 1 and not self._exact_commitment:
+            if part.count > 1 and part.at_one_bus() and not self._exact_commitment:
                 context = expected_step(sim, sim.measured["series"])
                 planned = command.power_kw[name] + np.zeros((1, part.count))
                 command.power_kw[name] = part.share_plan(planned, sim.measured[name], context)

@@ -25,7 +25,7 @@ class Replay(Controller):
         self._plans = plans
 
     def start(self, scenario: Scenario, sim: Simulator) -> None:
-        self._setpoints, self._steps = Setpoints(self._plans, int(sim.length.max())), 0
+        self.setpoints, self._steps = Setpoints(self._plans, int(sim.length.max())), 0
         self._order = [*backup_order(scenario), *scenario.bus.order]
         ordered = dict.fromkeys(map(component_of, scenario.bus.order))
         reached = [name for name in ordered if sim.stress.silences(name, sim.t)]
@@ -33,9 +33,11 @@ class Replay(Controller):
 
     def command(self, sim: Simulator) -> Command:
         t, self._steps = self._steps, self._steps + 1
-        command, imbalance = self._setpoints.command(t), self._setpoints.imbalance_kw[t]
+        command, imbalance = self.setpoints.command(t), self.setpoints.imbalance_kw[t]
         command.setting = best_settings(sim, sim.signals, sim.signals["now"])
         command.power_kw = {name: kw for name, kw in command.power_kw.items() if name not in command.setting}
+        for name, loss_kw in self.setpoints.loss_kw.items():  # a slack adds the losses to what it is told
+            command.power_kw[name] = command.power_kw[name] - loss_kw[t]
         command.shed_kw = np.maximum(-imbalance, 0.0)
         # The order takes up rounding errors, and what a silenced component fails to do, but no imbalance that is meant.
         # It still reaches a silent component of the bus's own order. Put first, that takes what the plan left to it.

@@ -35,16 +35,15 @@ def around_silences(
     scenario, silences = windows[0].scenario, [_silences(sim, window, world) for world, window in enumerate(windows)]
     if not any(silences):
         return list(free)
-    ordered = set(map(component_of, scenario.bus.order))
 
     def solved(world: int, like: Plan | None) -> Plan:
         """The best plan in which the silent components do as in another plan, or else hold or rest exactly."""
         model = SiteProgramme(windows[world], exact=True)
-        for name, steps, holds in silences[world]:
-            if like is not None:  # a held power comes from the step before
-                model.steer(name, steps | (np.roll(steps, -1) & holds), like.power_kw[name])
-            elif name not in ordered:
-                model.silence(name, steps, holds)
+        if like is None:
+            steer_silent(model, sim, world)
+        else:
+            for name, steps, holds in silences[world]:  # a held power comes from the step before
+                model.steer(name, steps | (np.roll(steps, -1, axis=0) & holds), like.power_kw[name])
         return model.plan(model.solve(seconds, relative_gap).x)
 
     def offer(plans: Sequence[Plan]) -> None:
@@ -65,6 +64,14 @@ def around_silences(
         replace(found, gap=max(found.score - plan.score + plan.gap, 0.0)) if own else plan
         for own, found, plan in zip(silences, best, free, strict=True)
     ]
+
+
+def steer_silent(model: SiteProgramme, sim: Simulator, world: int) -> None:
+    """Steer the components that get no command, and that the bus's own order does not reach, to hold or rest."""
+    ordered = set(map(component_of, model.window.scenario.bus.order))
+    for name, steps, holds in _silences(sim, model.window, world):
+        if name not in ordered:
+            model.silence(name, steps, holds)
 
 
 def _silences(sim: Simulator, window: Window, world: int) -> list[Silence]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from marl_grid.components.base import Component
 from marl_grid.components.builder import Role
 from marl_grid.components.linear import Linear
 from marl_grid.control.optimise.builder import ComponentBuilder
@@ -27,14 +28,15 @@ class SiteProgramme(Programme):
         super().__init__(window.steps)
         self.window, self.exact, self.hours = window, exact, window.scenario.hours
         self.weights = window.scenario.objective or Objective()
+        self.zeros = np.zeros((self.steps, self.parts))
         self.setpoints: dict[str, Linear] = {}
         self.power: dict[str, Linear] = {}
-        """What each component so far delivers to the bus, (steps, 1)."""
-        self.supply = Linear.of(window.zeros)
+        """What each component so far delivers to the bus, (steps, parts)."""
+        self.supply = Linear.of(self.zeros)
         """The sum of `power`."""
         self.curtailment_prices: list[Array] = []
         self._spare: list[Linear] = []
-        self._firm_kw = window.zeros
+        self._firm_kw = self.zeros
         self.imports: list[tuple[Linear, Array]] = []
         """Power that is bought, and so is never thrown away, with its price."""
         self.exports: list[Linear] = []
@@ -42,15 +44,16 @@ class SiteProgramme(Programme):
         """Each store's name, and the power that it takes and that it delivers."""
         self.cut_back: list[Linear] = []
         """What the bus takes from loads whose ramp would keep them running."""
-        self.switched_off: dict[str, tuple[Linear, Array]] = {}
-        """By load with a priority, the power that is shed by command, and the most that can be."""
+        self.switched_off: dict[str, tuple[Linear, Linear, Array]] = {}
+        """By load with a priority, what `_switchable` gives."""
         self.clipped_charge: dict[str, Linear] = {}
         """By store, what it takes from a source beyond the rating of their inverter. The bus never cuts that."""
         self._flexible: list[Linear] = []
-        self._demand_kw = self._sheddable_kw = window.zeros
+        self._demand_kw = self._sheddable_kw = self.zeros
         for name in window.components:
             if name not in window.grids:
                 self._add(name)
+        self._add_losses()
         self.local_supply = self.supply
         """The sum of `power` without the grids."""
         for name in window.grids:
@@ -59,6 +62,11 @@ class SiteProgramme(Programme):
         for price in self.curtailment_prices:  # all that is not the sources' grows as they are curtailed
             self.pay((self.supply - sources) * price, "steering")
         self._balance()
+
+    @property
+    def parts(self) -> int:
+        """The number of balances in each step. A single bus has one."""
+        return 1
 
     def spend(self, name: str, money: Linear, role: Role = "counted") -> None:
         """Pay a component's cost, (steps, units). It does not count where the scenario has an `objective`."""
@@ -69,6 +77,22 @@ class SiteProgramme(Programme):
         """The sum over a component's units. A single column stands for every unit."""
         count = self.window.components[name].count
         return each if count == 1 else each.total() * (count / each.shape[1])
+
+    def by_part(self, name: str, each: Any) -> Any:
+        """The sum of an expression or an array over a component's units in each part, (steps, parts)."""
+        return self.total(name, each) if isinstance(each, Linear) else self.window.total(name, each)
+
+    def outage_at(self, name: str) -> Array:
+        """1 where a component is without the main supply, and else 0."""
+        return self.window.outage
+
+    def grid_reach_kw(self, name: str) -> tuple[Array, Array]:
+        """The least and the most that all but the grids deliver where a grid is, (steps, 1)."""
+        return self.span(self.local_supply)
+
+    def can_trade(self, name: str, other: str) -> Any:
+        """Where a plan can pass power from one grid to another."""
+        return True
 
     def must_serve(self, spare_kw: Linear, range_kw: Array) -> None:
         """Leave no load unserved while a component, whose power spans `range_kw`, has some to spare."""
@@ -93,8 +117,8 @@ class SiteProgramme(Programme):
 
     def plan(self, x: Array, score: float = np.nan, gap: float = np.nan) -> Plan:
         """The set-points in a solution."""
-        imbalance = (self.supply - self._sum(self.cut_back)).at(x)
-        shed = {name: kw.at(x) / np.maximum(most_kw, 1e-12) for name, (kw, most_kw) in self.switched_off.items()}
+        imbalance = (self.supply - self._sum(self.cut_back)).at(x).sum(axis=1, keepdims=True)
+        shed = {name: kw.at(x) / np.maximum(most_kw, 1e-12) for name, (_, kw, most_kw) in self.switched_off.items()}
         return Plan({name: value.at(x) for name, value in self.setpoints.items()}, imbalance, score, gap, shed=shed)
 
     def _add(self, name: str) -> None:
@@ -107,31 +131,39 @@ class SiteProgramme(Programme):
                 raise InputError(f"its formulate returns the shape {power.shape}, not {(self.steps, part.count)}")
             if not np.isfinite(self.span(power)).all():
                 raise InputError("the power that its formulate returns must be of variables with finite bounds")
-        self._connect(name, part, power + self.window.zeros)
+        self._connect(name, power + self.window.zeros)
 
-    def _connect(self, name: str, part: Component, setpoint: Linear) -> None:
+    def _add_losses(self) -> None:
+        """Take the losses off the supply. A single bus has none."""
+
+    def _switchable(self, name: str, sheddable_kw: Array) -> tuple[Linear, Linear, Array]:
+        """The power that a command switches off in each part. Also the variables for that, and their upper bounds."""
+        off = self.variables(0.0, most_kw := self.window.total(name, sheddable_kw))
+        return off, off, most_kw
+
+    def _connect(self, name: str, setpoint: Linear) -> None:
+        part = self.window.components[name]
         stressed = part.passive and name in self.window.power_share
-        power = self.total(name, setpoint * self.window.power_share[name] if stressed else setpoint)
+        power = self.by_part(name, setpoint * self.window.power_share[name] if stressed else setpoint)
         self.setpoints[name], self.power[name] = setpoint, power
         self.supply = self.supply + power
         low, high = self.span(setpoint * self.window.share(name) if part.passive else setpoint)
         if (needs := part.demand(low)) is not None:
-            self._demand_kw = self._demand_kw + self.window.total(name, needs[0])
-            sheddable_kw = self.window.total(name, needs[0] - needs[1])
+            self._demand_kw = self._demand_kw + self.by_part(name, needs[0])
             if priority := part.shed_priority():
-                self.switched_off[name] = (off := self.variables(0.0, sheddable_kw)), sheddable_kw
+                off, *_ = self.switched_off[name] = self._switchable(name, needs[0] - needs[1])
                 self.supply = self.supply + off
                 self.pay(off * (0.5 + 0.4 / priority), "tie")
             else:
-                self._sheddable_kw = self._sheddable_kw + sheddable_kw
+                self._sheddable_kw = self._sheddable_kw + self.by_part(name, needs[0] - needs[1])
         elif not (part.passive or part.storage) and part.bus_role != "grid":
             if setpoint.columns.size and (high <= 0).all():
                 self._flexible.append(-power)
             else:  # it does as it would, and may draw more than there is
-                self._demand_kw = self._demand_kw + self.window.total(name, np.maximum(-low, 0.0))
+                self._demand_kw = self._demand_kw + self.by_part(name, np.maximum(-low, 0.0))
 
     def _sum(self, values: list[Linear]) -> Linear:
-        return sum(values, Linear.of(self.window.zeros))
+        return sum(values, Linear.of(self.zeros))
 
     def _balance(self) -> None:
         """The power balance, with the critical load that is `lost`, the load that is `shed`, and the `surplus`.
@@ -151,12 +183,13 @@ class SiteProgramme(Programme):
         deficit = short if scenario.floats else np.minimum(short, self._demand_kw)
         surplus = self.variables(0.0, np.maximum(high, 0.0))
         unserved = lost = self.variables(0.0, deficit)
-        shed = Linear.of(self.window.zeros)
+        shed = Linear.of(self.zeros)
         if self._sheddable_kw.any():
             shed = self.variables(0.0, np.minimum(deficit, self._sheddable_kw))
             unserved = lost + shed
             self.require(unserved, high=deficit)
         self.require(self.supply - surplus + unserved, 0.0, 0.0)
+        self.surplus, self.lost, self.shed = surplus, lost, shed
         self.pay(surplus + lost + shed * 0.5, "tie")
         for spare in self._spare:
             self.exclusive(unserved, spare)
@@ -167,7 +200,7 @@ class SiteProgramme(Programme):
         couple(self, unserved)
         if not scenario.floats:
             self._conserve(surplus, unserved, lost, short)
-        for off, _ in self.switched_off.values():
+        for off, *_ in self.switched_off.values():
             unserved, shed = unserved + off, shed + off
         if scenario.objective:
             self.pay((surplus + unserved) * (self.weights.imbalance / self.weights.unit_kw))

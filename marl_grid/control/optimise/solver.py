@@ -32,6 +32,14 @@ def pass_model(highs: highspy.Highs, *arguments: Any) -> None:
         raise SolverError("the solver refused the programme: a rating, price or series holds too large a number")
 
 
+def grow(highs: highspy.Highs, columns: int, rows: int) -> None:
+    """Add empty columns and rows up to a size, so that the solver's basis fits a programme that has grown."""
+    zeros = np.zeros(columns - highs.getNumCol())
+    highs.addVars(len(zeros), zeros, zeros + np.inf)
+    free, starts = np.full(rows - highs.getNumRow(), np.inf), np.zeros(rows - highs.getNumRow(), dtype=np.int32)
+    highs.addRows(len(free), -free, free, 0, starts, starts[:0], free[:0])
+
+
 def run(highs: highspy.Highs, seconds: float, *, integer: bool = False) -> Array:
     """The optimal values of the variables."""
     deadline = time.monotonic() + seconds

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from marl_grid.components.base import Component, Context, Signals
 from marl_grid.components.grid import Grid
 from marl_grid.components.lineage import definer
 from marl_grid.core.base import Array
+from marl_grid.network.feeder import Feeder
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.sim.outage import in_outage, main_supply
@@ -33,6 +35,11 @@ def planned_in_role(components: Mapping[str, Component], *roles: str) -> list[st
     return [name for name, part in components.items() if part.bus_role in roles and has_formulation(part)]
 
 
+def feeder_of(sim: Simulator) -> Feeder | None:
+    """The network, unless it is a single bus."""
+    return sim.network if isinstance(sim.network, Feeder) else None
+
+
 def _is_fixed_load(part: Component) -> bool:
     return part.passive and not part.can_be_curtailed and "power_kw" not in part.ranges()
 
@@ -52,6 +59,9 @@ class Window:
     capacity_share: dict[str, Array]
     ends: bool
     """Whether its last step is the episode's."""
+    network: Feeder | None = None
+    tripped: Mapping[str, Array] = field(default_factory=dict)
+    """By line, transformer or switch of the network, where it is out, (steps, 1)."""
 
     @classmethod
     def cut(
@@ -67,9 +77,9 @@ class Window:
         """One world of an outlook, up to the end of its episode. Each of its steps is a `block` of the simulator's."""
         left = -(-int(sim.length[world, 0] - sim.t[world, 0]) // block)
         steps = min(left, len(outlook.clock["hour"]))
-        series, clock, power_share, capacity_share = (
+        series, clock, power_share, capacity_share, tripped = (
             {name: values[:steps, world] for name, values in arrays.items()}
-            for arrays in (outlook.series, outlook.clock, outlook.power_share, outlook.capacity_share)
+            for arrays in (outlook.series, outlook.clock, outlook.power_share, outlook.capacity_share, outlook.tripped)
         )
         t = np.arange(steps)[:, None]
         clock["progress"] = (sim.t[world] + t * block) / sim.length[world]
@@ -80,7 +90,8 @@ class Window:
             }
             for name in components
         }
-        return cls(scenario, components, steps, context, state, power_share, capacity_share, steps == left)
+        shares, network = (power_share, capacity_share), feeder_of(sim)
+        return cls(scenario, components, steps, context, state, *shares, steps == left, network, tripped)
 
     @cached_property
     def zeros(self) -> Array:
@@ -160,7 +171,25 @@ class Plan:
     held_kw: dict[str, Array] = field(default_factory=dict)
     """As `Window.held_kw` gives it, (steps, 1)."""
     shed: dict[str, Array] = field(default_factory=dict)
-    """By load with a priority, the share of its sheddable part that is switched off, (steps, 1)."""
+    """By load with a priority, the share of its sheddable part that is switched off."""
+    closed: dict[str, Array] = field(default_factory=dict)
+    """On a network: the position of each commandable switch, (steps, 1)."""
+    loss_kw: dict[str, Array] = field(default_factory=dict)
+    """On a network: the part of each grid-forming unit's power that covers the losses."""
+    ceiling_kw: dict[str, Array] = field(default_factory=dict)
+    """On a network: each source's set-point where it is curtailed, and else no limit."""
+    voltage_pu: Array | None = None
+    """On a network: the voltages that it expects, (steps, buses)."""
+
+    def retimed(self, change: Callable[[Array], Array]) -> Plan:
+        """The plan with a change to the steps of each of its arrays."""
+
+        def changed(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: change(values) for name, values in value.items()}
+            return change(value) if isinstance(value, np.ndarray) else value
+
+        return Plan(**{key: changed(value) for key, value in vars(self).items()})
 
 
 class Setpoints:
@@ -173,17 +202,30 @@ class Setpoints:
                 table[: len(values), world] = values[:steps]
             return table
 
-        self._power = {name: stack([plan.power_kw[name] for plan in plans]) for name in plans[0].power_kw}
-        self._kvar = {name: stack([plan.reactive_kvar[name] for plan in plans]) for name in plans[0].reactive_kvar}
+        def by_name(each: list[dict[str, Array]]) -> dict[str, Array]:
+            return {name: stack([own[name] for own in each]) for name in each[0]}
+
+        self._power, self._kvar = by_name([p.power_kw for p in plans]), by_name([p.reactive_kvar for p in plans])
+        self._held, self._closed = by_name([p.held_kw for p in plans]), by_name([p.closed for p in plans])
+        self.loss_kw, self.ceiling_kw = by_name([p.loss_kw for p in plans]), by_name([p.ceiling_kw for p in plans])
+        voltages = [plan.voltage_pu for plan in plans if plan.voltage_pu is not None]
+        self._voltage_pu = stack(voltages) if voltages else np.zeros((steps, len(plans), 1))
         shedding = {name for plan in plans for name in plan.shed}
         self._shed = {name: stack([plan.shed.get(name, np.zeros((1, 1))) for plan in plans]) for name in shedding}
-        self._held = {name: stack([plan.held_kw[name] for plan in plans]) for name in plans[0].held_kw}
         self.imbalance_kw, self._plans = stack([plan.imbalance_kw for plan in plans]), plans
 
     def command(self, t: int) -> Command:
         """The set-points of a step."""
-        power, kvar = ({name: values[t] for name, values in each.items()} for each in (self._power, self._kvar))
-        return Command(power, reactive_kvar=kvar, shed={name: share[t] for name, share in self._shed.items()})
+        power, kvar, shed, closed = (
+            {name: values[t] for name, values in each.items()}
+            for each in (self._power, self._kvar, self._shed, self._closed)
+        )
+        return Command(power, reactive_kvar=kvar, shed=shed, closed=closed)
+
+    def voltage_error_pu(self, t: int, network: Signals) -> Array:
+        """How far a step's voltages are from the planned ones at most, at the buses that both have supplied."""
+        planned, found = self._voltage_pu[t], network["voltage_pu"]
+        return (np.abs(found - planned) * ((planned > 0) & (found > 0))).max(axis=1)
 
     def highest_kw(self, name: str, t: int) -> Array:
         """A grid's highest import in each plan, (worlds, 1). Under demand charges, that of those in force in a step."""
