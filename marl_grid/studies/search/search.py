@@ -11,7 +11,8 @@ from dataclasses import replace
 from marl_grid.cluster.tasks import is_remote
 from marl_grid.control.policy import Policy
 from marl_grid.core.base import InputError
-from marl_grid.core.storage import ALL, held_folder, is_url
+from marl_grid.core.s3 import Bucket, is_url
+from marl_grid.core.storage import ALL, held_folder
 from marl_grid.rl.memory import check_memory
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import check_fit
@@ -82,7 +83,8 @@ def tune(
     with held_folder(out, ALL if resume else [SEARCH], _upload_order) as folder:
         each, ledger = _trial_scenario(site, space), Ledger(folder.path)
         ledger.open({"scenario": site.to_yaml(), "seed": seed}, resume, overwrite)
-        if is_url(out):
+        if resume and is_url(out):
+            Bucket(os.fspath(out)).discard_unfinished()
             ledger.drop_half_uploaded()
         ledger.check(space)
         (problem := Problem.of(each)).warn_if_loss_is_free()
