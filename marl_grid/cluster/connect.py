@@ -12,19 +12,28 @@ import sys
 import sysconfig
 import time
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from marl_grid.cluster.local import NICENESS, local_ray, usual_priority
+from marl_grid.cluster.autoscaler import wait_for_room
+from marl_grid.cluster.compat import is_client, is_driver, set_in_supervisor
+from marl_grid.cluster.local import NICENESS, is_private, local_ray, usual_priority
 from marl_grid.core.base import InputError
+from marl_grid.core.notes import warn_once
 from marl_grid.rl import compat
 
 JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 """Set in a command that `ray job submit` started."""
 _CONNECT_SECONDS, _PROBE_SECONDS, _BUSY_SECONDS = 5, 15, 8
+_STOP_WAIT, _STOP_SECONDS = "RAY_JOB_STOP_WAIT_TIME_S", 120
+_NO_CLIENT = (
+    "Ray Client (ray://) cannot be used, because the main process must run on one of the cluster's nodes. Run it "
+    "there with the address auto, or send it there with `ray job submit --address http://HEAD:8265`."
+)
 
 
 @contextmanager
@@ -39,9 +48,14 @@ def cluster(address: str | None, modules: Iterable[str] = (), cpus: int | None =
     """
     import ray
 
+    if is_client():
+        raise InputError(_NO_CLIENT)
     if address is not None and ray.is_initialized():
         raise InputError("this program is already connected to a Ray: leave out the address to use that one")
     if address is None and (ray.is_initialized() or JOB not in os.environ):
+        if ray.is_initialized() and is_driver() and not is_private():
+            _warn_if_workers_are_niced()
+            _extend_stop()
         with local_ray(cpus):
             yield
         return
@@ -59,10 +73,57 @@ def cluster(address: str | None, modules: Iterable[str] = (), cpus: int | None =
                 ray.init(address, runtime_env=shipped, logging_level=logging.ERROR, log_to_driver=False)
             except (ConnectionError, ray.exceptions.RayError) as error:
                 raise InputError(f"cannot use the Ray cluster at {address}: {last_line(error)}") from None
+        _extend_stop()
         require_cpus(cpus or 0)
         yield
     finally:
         ray.shutdown()
+
+
+def allow_time_to_stop() -> None:
+    """In a submitted job, have `ray job stop` wait for a last save. It would kill 3 s after its SIGTERM."""
+    if JOB in os.environ and _STOP_WAIT not in os.environ:
+        try:
+            with cluster(None):  # Connecting sees to it.
+                pass
+        except InputError as error:
+            _warn_of_short_stop(error)
+
+
+def _extend_stop() -> None:
+    """A wait that the user has set is kept. The variable is set here too, so this is done once."""
+    import ray
+
+    if JOB not in os.environ or _STOP_WAIT in os.environ:
+        return
+    os.environ[_STOP_WAIT] = str(_STOP_SECONDS)
+    try:
+        job = json.loads(os.environ[JOB])["metadata"]["job_submission_id"]
+        ray.get(set_in_supervisor(job, _STOP_WAIT, str(_STOP_SECONDS)), timeout=_PROBE_SECONDS)
+    except (LookupError, ValueError, AttributeError, ray.exceptions.RayError) as error:
+        _warn_of_short_stop(error)
+
+
+def _warn_of_short_stop(cause: Exception) -> None:
+    warn_once(
+        f"`ray job stop` may kill this job before its last save ({last_line(cause)}). "
+        f"Start Ray with {_STOP_WAIT}={_STOP_SECONDS}."
+    )
+
+
+def _warn_if_workers_are_niced() -> None:
+    """A program that has connected by itself has settled its workers' priority. The answer is not waited for."""
+    import ray
+
+    def note(answer: Future[int]) -> None:
+        if not (answer.cancelled() or answer.exception()) and answer.result() > os.nice(0):
+            warn_once(
+                f"Ray's workers run at nice {answer.result()}, so any other busy program starves them. "
+                f"Start Ray with {NICENESS}=0 on each node."
+            )
+
+    if os.name == "posix" and NICENESS not in ray.get_runtime_context().runtime_env.get("env_vars", {}):
+        ray.remote(num_cpus=0, max_retries=0)(lambda: os.nice(0)).remote().future().add_done_callback(note)
 
 
 def _checked(address: str) -> str:
@@ -72,6 +133,8 @@ def _checked(address: str) -> str:
             address = compat.own_cluster_address()
         except ConnectionError:
             raise InputError("--address auto: no Ray runs on this machine. Start one, or give HOST:PORT.") from None
+    if address.startswith("ray://"):
+        raise InputError(_NO_CLIENT)
     try:
         parts = urlsplit(f"//{address}")
         host, port = parts.hostname, parts.port
@@ -100,16 +163,28 @@ def _checked(address: str) -> str:
 
 
 def require_cpus(cpus: int, together: Iterable[int] = ()) -> None:
-    """Refuse work that Ray would queue for ever. `together` are equal shares of `cpus` that each need one node."""
+    """Refuse work that Ray would queue for ever, once an autoscaler has had its chance to make room.
+
+    `together` are equal shares of `cpus` that each need one node.
+    """
     import ray
 
+    if is_client():
+        raise InputError(_NO_CLIENT)
     shares = list(together)
+
+    def fit(free: list[int]) -> bool:
+        return sum(free) >= cpus and (not shares or sum(count // shares[0] for count in free) >= len(shares))
+
+    if not fit(compat.free_cpus_by_node()):
+        wait_for_room([{"CPU": count} for count in shares + [1] * (cpus - sum(shares))])
     if cpus > (total := ray.cluster_resources().get("CPU", 0)):
-        raise InputError(f"this needs {cpus} CPUs, and the cluster has {total:g}. Use fewer runners or learners.")
+        raise InputError(
+            f"this needs {cpus} CPUs, and the cluster has {total:g}. Use fewer workers, runners or learners."
+        )
     deadline = time.monotonic() + _BUSY_SECONDS  # A job that has just ended takes a moment to give its CPUs back.
     while True:
-        free = compat.free_cpus_by_node()
-        if sum(free) >= cpus and (not shares or sum(count // shares[0] for count in free) >= len(shares)):
+        if fit(free := compat.free_cpus_by_node()):
             return
         if time.monotonic() > deadline:
             break

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import logging
 import os
+import secrets
 import site
 import sys
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +22,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+from marl_grid.cluster.compat import only_needed_processes, stop_abruptly
 from marl_grid.rl import compat
 
 _QUIET = {
@@ -37,6 +40,11 @@ def usual_priority() -> dict[str, str]:
     return {NICENESS: os.environ.get(NICENESS, "0")}
 
 
+def is_private() -> bool:
+    """Whether this process is part of a private Ray."""
+    return _FOLDER in os.environ
+
+
 @contextmanager
 def loopback() -> Iterator[None]:
     """Make Ray take 127.0.0.1 for this machine's address, whether or not it was imported before."""
@@ -50,7 +58,7 @@ def learners_on_loopback() -> Iterator[None]:
 
     Torch's usual meeting point listens on every interface, and asks a name server who has connected.
     """
-    if _FOLDER not in os.environ:
+    if not is_private():
         yield
         return
     url = Path(os.environ[_FOLDER], f"learners-{uuid.uuid4().hex}").as_uri()
@@ -89,12 +97,18 @@ def local_ray(cpus: int | None = None, **options: Any) -> Iterator[None]:
         os.environ[_FOLDER] = home  # `loopback` puts the environment back.
         # Workers find the modules that this process finds, a scenario's own among them.
         imports = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONUSERBASE": site.getuserbase()}
-        # Ray makes a token in `home` and caches it. The cache must not carry over to or from another Ray.
+        (token := Path(home, ".ray", "auth_token")).parent.mkdir(0o700)
+        token.touch(0o600)
+        token.write_text(secrets.token_hex(32))  # Ray would announce one of its own.
+        # Ray caches the token. The cache must not carry over to or from another Ray.
         compat.forget_token()
         try:
-            with patch.dict(os.environ, HOME=home, USERPROFILE=home, **imports, **usual_priority()):
-                defaults = {"logging_level": logging.ERROR, "log_to_driver": False}
-                ray.init("local", num_cpus=cpus, include_dashboard=False, _temp_dir=home, **defaults | options)
+            options = {"logging_level": logging.ERROR, "log_to_driver": False} | options
+            with (
+                patch.dict(os.environ, HOME=home, USERPROFILE=home, **imports, **usual_priority()),
+                only_needed_processes(forward_logs=options["log_to_driver"]),
+            ):
+                ray.init("local", num_cpus=cpus, include_dashboard=False, _temp_dir=home, **options)
             yield
         finally:
             _shut_down()
@@ -109,8 +123,13 @@ def _shut_down() -> None:
     for pid in compat.own_process_ids():
         with suppress(psutil.Error):
             workers += psutil.Process(pid).children(recursive=True)
+    stop_abruptly()
     ray.shutdown()
     for worker in workers:
         with suppress(psutil.Error):
             worker.kill()
-    psutil.wait_procs(workers, timeout=3)
+    deadline = time.monotonic() + 3
+    for worker in workers:  # They are orphans now, and some systems are slow to reap those.
+        with suppress(psutil.Error):
+            while worker.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+                time.sleep(0.01)

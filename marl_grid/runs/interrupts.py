@@ -7,10 +7,13 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
+from marl_grid.cluster.connect import allow_time_to_stop
+
 
 @contextmanager
 def caught_by(handler: Callable[[int], None]) -> Iterator[None]:
     """Hand the number of either signal to `handler` during the block. Only the main thread can catch them."""
+    allow_time_to_stop()
     with ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():
             for number in signal.SIGINT, signal.SIGTERM:

@@ -31,6 +31,13 @@ def test_a_malformed_address(refusal, address):
     assert "HOST:PORT" in refusal("--address", address)
 
 
+def test_a_client_address_is_refused_with_the_way_that_works(refusal, monkeypatch):
+    assert "(ray://) cannot be used" in (message := refusal("--address", "ray://127.0.0.1:10001"))
+    assert "ray job submit" in message
+    monkeypatch.setenv("RAY_ADDRESS", "ray://127.0.0.1:10001")
+    assert "(ray://) cannot be used" in refusal("--address", "auto")
+
+
 def test_a_closed_port(refusal, port):
     address = f"127.0.0.1:{port.getsockname()[1]}"
     assert f"cannot reach a Ray cluster at {address}: Connection refused" in refusal("--address", address)
