@@ -19,6 +19,8 @@ RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf 
 RUN useradd --uid 1000 --create-home grid
 COPY --from=build /opt/venv /opt/venv
 ENV PATH=/opt/venv/bin:$PATH RAY_USAGE_STATS_ENABLED=0 OMP_NUM_THREADS=1
+# Ray would run its workers at nice 15, and kill a stopped job after 3 s, before its last save.
+ENV RAY_worker_niceness=0 RAY_JOB_STOP_WAIT_TIME_S=120
 USER 1000
 WORKDIR /home/grid
 # With this file, Ray does not ask the cloud's metadata address where it runs.

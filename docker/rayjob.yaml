@@ -9,7 +9,7 @@ spec:
   # With --resume, the first attempt starts the run and each later one continues it.
   entrypoint: >-
     marl-grid train factory --out s3://my-bucket/factory --resume --minutes 20
-    --address auto --runners 2 --learners 2 --set training.ppo.worlds=64
+    --address auto --workers 4
   backoffLimit: 3
   shutdownAfterJobFinishes: true
   rayClusterSpec:

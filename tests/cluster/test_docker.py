@@ -42,6 +42,7 @@ def test_the_image_copies_files_that_exist_and_ends_as_a_user():
     sources = [name for line in re.findall(r"^COPY (?!--from)(.*) \S+$", text, re.M) for name in line.split()]
     assert "marl_grid" in sources and all((REPO / name).exists() and f"!{name}" in allowed for name in sources)
     assert re.findall(r"^(?:USER|FROM) (\S+)", text, re.M)[-1] == "1000"
+    assert re.search(r"^ENV RAY_worker_niceness=0 ", text, re.M)
 
 
 def test_the_job_fits_its_cluster_and_this_version():
@@ -49,6 +50,6 @@ def test_the_job_fits_its_cluster_and_this_version():
     asked = train.make_context("train", shlex.split(JOB["entrypoint"])[2:]).params
     (workers,) = cluster["workerGroupSpecs"]
     cpus = workers["minReplicas"] * int(workers["template"]["spec"]["containers"][0]["resources"]["limits"]["cpu"])
-    assert asked["runners"] + asked["learners"] <= cpus and asked["resume"]
+    assert 1 < asked["workers"] <= cpus and asked["resume"]
     assert cluster["rayVersion"].split(".")[:2] == version("ray").split(".")[:2]
     assert cluster["authOptions"] == {"mode": "token"}
