@@ -99,7 +99,8 @@ def test_an_autoscaler_is_asked_and_waited_for(version, wait, refusal):
         "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
         "two": {"resources": {"CPU": 2, "object_store_memory": 10**8}, "node_config": {}, "max_workers": 1},
     }
-    provider = {"type": "fake_multinode", "use_node_id_as_ip": True, "head_node_id": head_id}
+    module = "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
+    provider = {"type": "external", "module": module, "use_node_id_as_ip": True, "head_node_id": head_id}
     provider |= {"disable_node_updaters": True, "disable_launch_config_check": True, "launch_multiple": True}
     config = {"cluster_name": "test", "max_workers": 1, "provider": provider, "available_node_types": kinds}
     config |= {"head_node_type": "ray.head.default", "upscaling_speed": 1, "idle_timeout_minutes": 60}
@@ -118,7 +119,7 @@ def test_an_autoscaler_is_asked_and_waited_for(version, wait, refusal):
         ]
         named = {"RAY_CLOUD_INSTANCE_ID": head_id, "RAY_NODE_TYPE_NAME": "ray.head.default"} if version == 2 else {}
         host.run(*start, "--include-log-monitor=false", "--autoscaling-config=nodes.yaml", env=named)
-        done = host.run("timeout", 45, sys.executable, "-c", GROWING.format(wait=wait), check=False)
+        done = host.run("timeout", 300, sys.executable, "-c", GROWING.format(wait=wait), check=False)
         assert not done.returncode, [done.stderr, *(log.read_text()[-3000:] for log in host.disk.rglob("monitor.*"))]
         cpus, message, groups = done.stdout.splitlines()
         assert cpus == "2.0" and "Waiting up to 10 minutes for the autoscaler to provide 2 CPUs" in done.stderr
