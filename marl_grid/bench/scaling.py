@@ -60,5 +60,5 @@ def tune(quick: bool) -> list[object]:
 
 @timed
 def seeds(quick: bool) -> list[object]:
-    count, steps = (2, 10_000) if quick else (4, 2_000_000)
+    count, steps = (2, 10_000) if quick else (4, 1_000_000)
     return ["train", "factory", "--seeds", count, "--steps", steps, "--out", "runs"]

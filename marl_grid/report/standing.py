@@ -94,13 +94,14 @@ def serves_less(
 ) -> str | None:
     """A clause that says how a controller supplies the site worse than its rival, if it does.
 
-    On a floating bus every controller is a little out of balance. Unless `strict`, what may be chance does not count.
+    On a floating bus every controller is a little out of balance. Unless `strict`, what may be chance does not count
+    there, nor between two folders of seeds.
     """
     own, theirs = (study.run(one, stressor).tally for one in (name, rival))
     others = ["unserved_kwh", BEYOND, "critical_served", SURVIVED, "car_missed_kwh", "completed"]
     for metric in (supply_metric(study.scenario), *others):
         if metric in own.extremes and metric in theirs.extremes and worse(study, name, rival, metric, stressor):
-            if study.scenario.floats and not strict and _may_be_chance(study, name, rival, metric, stressor):
+            if not strict and _may_be_chance(study, name, rival, metric, stressor):
                 continue
             balance = study.scenario.floats and metric in ("balance_mae_kw", BEYOND)
             how = f"{'keeps the balance less well' if balance else 'serves less load'} than {rival}"
@@ -110,7 +111,10 @@ def serves_less(
 
 
 def _may_be_chance(study: Study, name: str, rival: str, metric: str, stressor: str | None) -> bool:
-    return study.difference(name, rival, metric, stressor).differs is False
+    """Whether to pass over a difference. Between two methods, only one that is shown to be real counts."""
+    if has_seeds(study, name) and has_seeds(study, rival):
+        return not study.difference(name, rival, metric, stressor).differs
+    return study.scenario.floats and study.difference(name, rival, metric, stressor).differs is False
 
 
 def deserves_green(study: Study, name: str) -> bool:

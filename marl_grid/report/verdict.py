@@ -193,4 +193,6 @@ def _under_stress(study: Study, name: str, rival: str) -> Iterator[Finding]:
             less[0] + f", and does worse under {counted(len(less) - 1, 'other stressor')}" * (len(less) > 1) + "."
         )
     elif dearer := [case for case in study.stressors if worse(study, name, rival, main, case)]:
-        yield Finding(f"The mean {main} of {name} is higher than that of {rival} under {', '.join(dearer)}.")
+        text = f"The mean {main} of {name} is higher than that of {rival} under {', '.join(dearer)}"
+        unsure = has_seeds(study, rival) and not all(study.difference(name, rival, main, it).differs for it in dearer)
+        yield Finding(f"{text}{', which may be chance' * unsure}.")

@@ -96,12 +96,13 @@ def test_single_runs_are_not_taken_for_their_methods():
 
 
 def test_folders_differ_only_if_their_seeds_do():
-    def differs(first, second):
+    def stressed(first, second):
         named = {key: mg.Seeds(dict(enumerate(map(policy, gains)))) for key, gains in (("a", first), ("b", second))}
-        return mg.evaluate(SITE, named).compare("a", "b").differs[0]
+        return mg.stress(SITE, named, OUTAGE)
 
-    assert not differs([0.5, 0.7, 0.9], [0.4, 0.6, 0.8])
-    assert differs([0.88, 0.9, 0.92], [0.38, 0.4, 0.42])
+    alike, apart = stressed([0.1, 0.5, 0.9], [0.2, 0.4, 0.6]), stressed([0.88, 0.9, 0.92], [0.38, 0.4, 0.42])
+    assert not alike.compare("a", "b").differs.any() and "serves less" not in str(alike) and "is real" not in str(alike)
+    assert apart.compare("a", "b").differs.all() and "a serves less load than b" in str(apart)
 
 
 def test_with_one_episode_the_interval_is_over_the_seeds_alone():
