@@ -49,7 +49,7 @@ def timed(command: Callable[[bool], Sequence[object]]) -> Callable[[bool, int], 
 
 @timed
 def stress(quick: bool) -> list[object]:
-    return ["stress", "factory", "-c", "rule", "--samples", 4_000 if quick else 300_000, "--json"]
+    return ["stress", "factory", "-c", "rule", "--samples", 4_000 if quick else 250_000, "--json"]
 
 
 @timed

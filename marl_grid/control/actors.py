@@ -57,7 +57,8 @@ class MlpActor:
         """The greedy actions (..., parts) for observations (..., obs_size)."""
         x = np.asarray(obs, dtype=np.float32).reshape(-1, obs.shape[-1])
         for weight, bias in self.layers[:-1]:
-            x = x @ weight + bias
+            x = x @ weight
+            x += bias
             x = np.tanh(x, out=x) if self.activation == "tanh" else np.maximum(x, 0, out=x)
         x = x @ self.layers[-1][0] + self.layers[-1][1]
         return greedy(x, self.levels, self.squash).reshape(*obs.shape[:-1], -1)

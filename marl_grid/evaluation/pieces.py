@@ -22,7 +22,7 @@ Data = dict[str, Array]
 """The result of a piece: arrays of numbers or texts, by name."""
 _T = TypeVar("_T")
 _OPTIMISERS, _GENETIC = "marl_grid.control.optimise", "marl_grid.control.genetic"
-_SMALL_SITE_UNITS = 4
+_SMALL_SITE_UNITS, _MOST_PARTS = 4, 64
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,8 @@ def parts_of(batch: slice, controller: Controller, scenario: Scenario) -> list[s
         fewest = 1 if sum(part.count for part in parts) > _SMALL_SITE_UNITS else 4
     else:
         fewest = 8
-    pieces = -(-count // min(max(count // 4, fewest), 4 * fewest))
+    size = min(max(count // 4, fewest), max(4 * fewest, count // _MOST_PARTS))
+    pieces = -(-count // size)
     edges = [batch.start + at * count // pieces for at in range(pieces + 1)]
     return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
