@@ -7,7 +7,7 @@ import numbers
 import os
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from marl_grid.cluster.answers import Answer, Parcel, answer
@@ -106,7 +106,7 @@ def workers(
     from marl_grid.cluster.dispatch import Dispatcher
 
     parcel = Parcel.of(shared)
-    with ExitStack() as connection:
+    with redirect_stdout(sys.stderr), ExitStack() as connection:  # Ray prints the loss of a host on standard output.
 
         def connect() -> None:
             connection.enter_context(cluster(address, modules, count or 1))

@@ -42,4 +42,3 @@ def test_the_work_of_a_killed_and_of_a_silent_host_is_done_again(cluster):
     alone = mg.stress(head.disk / "site/site.yaml", "own_stalling:Stalls", STRESSORS, samples=400)
     assert json.loads(printed) == alone.records()
     assert not any(host.tries_to_get_out() for host in cluster)
-    print(notes)
