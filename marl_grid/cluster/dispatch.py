@@ -29,14 +29,30 @@ _BACKLOG = 64
 _LOOK_SECONDS = 2.0
 _CRASHES = (exceptions.WorkerCrashedError, exceptions.OutOfMemoryError)
 _LOSSES = (exceptions.NodeDiedError, exceptions.LocalRayletDiedError, exceptions.ObjectLostError)
+_HOST_LOST = "A host was lost. Its work is done again."
 _log = logging.getLogger("marl_grid")
+
+
+@dataclass(eq=False)
+class _Task:
+    """One attempt at an item. Its stream gives the node on which it has started, and then its answer."""
+
+    stream: Any
+    _node: str | None = None
+
+    def node(self) -> str | None:
+        """Where it runs, or None if it is not known to have started."""
+        if self._node is None and self.stream.next_ready():
+            with suppress(StopIteration, exceptions.RayError):
+                self._node = ray.get(next(self.stream), timeout=_LOOK_SECONDS)
+        return self._node
 
 
 @dataclass
 class _Call:
     """An item that is being worked on."""
 
-    tasks: list[Any] = field(default_factory=list)
+    tasks: list[_Task] = field(default_factory=list)
     sent_at: float = 0.0
     crashes: int = 0
 
@@ -54,9 +70,10 @@ class Dispatcher:
     def __init__(self, parcel: Parcel, count: int | None, start: Callable[[], object] | None, pure: bool) -> None:
         self._parcel, self._count, self._start, self._pure = parcel, count, start, pure
         self._private, self._stored = start is not None, None
-        self._task = ray.remote(num_cpus=1, max_retries=0)(answer_in_worker)
+        self._task = ray.remote(num_cpus=1, max_retries=0)(_run)
         self._cpus, self._looked_at, self._slowest = count or 1, -_LOOK_SECONDS, 0.0
         self._said: set[str] = set()
+        self._nodes: set[str] = set()
         if start and not pure:
             self._connect()
 
@@ -66,7 +83,7 @@ class Dispatcher:
         """The answers in the order of the items. `done` gets each as it arrives, and few wait for an earlier one."""
         self._function, self._items, self._waiting = function, items, deque(range(len(items)))
         self._running: dict[int, _Call] = {}
-        self._ended: SimpleQueue[tuple[int, Any, Future[Answer]]] = SimpleQueue()
+        self._ended: SimpleQueue[tuple[int, _Task | None, Future[Any]]] = SimpleQueue()
         early: dict[int, Answer] = {}
         try:
             if items and self._stored is None:
@@ -81,7 +98,7 @@ class Dispatcher:
                 yield early.pop(wanted)
         finally:
             for call in self._running.values():
-                self._cancel(call)
+                _cancel(call.tasks)
 
     def _connect(self) -> None:
         if self._start:
@@ -125,11 +142,14 @@ class Dispatcher:
             self._send(at)
 
     def _send(self, at: int) -> None:
-        call, ended = self._running[at], self._ended
-        task = self._task.remote(self._function, self._stored, self._items[at])
+        call, task = self._running[at], _Task(self._task.remote(self._function, self._stored, self._items[at]))
         call.tasks.append(task)
         call.sent_at = time.monotonic()
-        task.future().add_done_callback(lambda outcome: ended.put((at, task, outcome)))
+        self._await(at, task, task.stream.completed())
+
+    def _await(self, at: int, task: _Task, reference: Any) -> None:
+        ended = self._ended
+        reference.future().add_done_callback(lambda outcome: ended.put((at, task, outcome)))
 
     def _receive(self) -> tuple[int, Answer] | None:
         """Wait a moment for an item's answer. A task that was lost is sent again."""
@@ -137,9 +157,8 @@ class Dispatcher:
             at, task, outcome = self._ended.get(timeout=_LOOK_SECONDS)
         except Empty:
             return None
-        if (call := self._running.get(at)) is None:  # Another task has answered for it.
+        if (call := self._running.get(at)) is None or (task and task not in call.tasks):  # It was given up.
             return None
-        call.tasks = [other for other in call.tasks if other is not task]
         try:
             found = outcome.result()
         except exceptions.RuntimeEnvSetupError as error:
@@ -150,36 +169,69 @@ class Dispatcher:
                 raise InputError(f"a worker keeps dying. If memory is short, use fewer: {last_line(error)}") from None
             self._say("A worker died. Its work is done again.")
         except _LOSSES:
-            self._say("A host was lost. Its work is done again.")
+            self._say(_HOST_LOST)
         else:
-            self._cancel(self._running.pop(at))
+            if task and not isinstance(found, Answer):  # It has ended, and its answer is still to be fetched.
+                self._await(at, task, list(task.stream)[-1])
+                return None
+            _cancel([other for other in self._running.pop(at).tasks if other is not task])
             self._slowest = max(self._slowest, found.seconds)
             return at, found
-        if not call.tasks:
-            self._send(at)
+        self._give_up(at, [task] if task else [])
         return None
 
+    def _give_up(self, at: int, tasks: list[_Task]) -> None:
+        call = self._running[at]
+        call.tasks = [task for task in call.tasks if task not in tasks]
+        if not call.tasks:
+            self._send(at)
+
     def _look(self) -> None:
-        """Follow the cluster's size, and give idle CPUs the calls that are overdue, as those of a silent host are."""
-        self._looked_at = now = time.monotonic()
-        self._cpus = int(ray.cluster_resources().get("CPU", 0))
+        """Follow the cluster's nodes."""
+        self._looked_at = time.monotonic()
+        alive = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]}
+        lost, self._nodes, self._cpus = self._nodes - alive.keys(), set(alive), int(sum(alive.values()))
         if not self._cpus:
             self._say("The cluster has no CPUs now. The work waits for some.")
-        if not (self._pure and self._slowest):
-            return
+        if lost:
+            self._leave_lost_nodes()
+        if self._pure and self._slowest:
+            self._repeat_overdue()
+
+    def _leave_lost_nodes(self) -> None:
+        """Ray waits for minutes for the tasks of a host that fell silent, even once it takes that host for dead.
+
+        A task that has not started may have been sent there too, so it is submitted anew.
+        """
+        for at, call in self._running.items():
+            if doubtful := [task for task in call.tasks if task.node() not in self._nodes]:
+                if any(task.node() for task in doubtful):
+                    self._say(_HOST_LOST)
+                _cancel(doubtful)
+                self._give_up(at, doubtful)
+
+    def _repeat_overdue(self) -> None:
+        """Give overdue calls to idle CPUs too, which is sooner than Ray gives up on a silent host."""
         idle = min(self._count or self._cpus, self._cpus) - sum(len(call.tasks) for call in self._running.values())
         for at, call in self._running.items():
-            if idle > 0 and now - call.sent_at > (PATIENCE_SECONDS + 4 * self._slowest) * len(call.tasks) ** 2:
+            patience = (PATIENCE_SECONDS + 4 * self._slowest) * len(call.tasks) ** 2
+            if idle > 0 and self._looked_at - call.sent_at > patience:
                 self._say("Some work is overdue, as when a host falls silent. It is given to another worker too.")
                 self._send(at)
                 idle -= 1
-
-    def _cancel(self, call: _Call) -> None:
-        for task in call.tasks if ray.is_initialized() else ():  # Any other call would start a Ray.
-            with suppress(exceptions.RayError):
-                ray.cancel(task, force=True)
 
     def _say(self, sentence: str) -> None:
         if sentence not in self._said:
             self._said.add(sentence)
             _log.warning("%s", sentence)
+
+
+def _cancel(tasks: list[_Task]) -> None:
+    for task in tasks if ray.is_initialized() else ():  # Any other call would start a Ray.
+        with suppress(exceptions.RayError):
+            ray.cancel(task.stream, force=True)
+
+
+def _run(function: Callable[[Any, Any], Any], parcel: Parcel, item: Any) -> Generator[str | Answer, None, None]:
+    yield ray.get_runtime_context().get_node_id()
+    yield answer_in_worker(function, parcel, item)

@@ -84,6 +84,11 @@ def test_what_cannot_reach_a_worker_is_refused(tmp_path):
         mg.stress(site(), "rule", OUTAGE, workers=0)
 
 
+def test_a_mistake_in_a_controller_comes_back_as_it_is():
+    with pytest.raises(ZeroDivisionError):
+        mg.evaluate(site(), lambda obs: 1 / 0, workers=2)
+
+
 def test_an_overdue_call_goes_to_a_second_worker(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(dispatch, "PATIENCE_SECONDS", 0)
     monkeypatch.setattr(dispatch, "_LOOK_SECONDS", 0.05)

@@ -56,11 +56,9 @@ class StressStudy:
     def run(self, scenario: Scenario, controllers: Controllers, force: Workforce, store: Store | None) -> Result:
         """Run it, or the part of it that a store lacks."""
         chosen, needs, split, seed = _listed(self.stressors) or None, _listed(self.require), self.split, self.seed
-        stated = vars(self) | {"stressors": chosen, "require": needs or None}
+        stated = vars(self) | {"stressors": None, "stressor": chosen, "require": needs or None}
         named = (lineup := Lineup(controllers)).controllers
-        with FullCrew(
-            force, store, {"--" + name.replace("stressors", "stressor"): value for name, value in stated.items()}
-        ) as crew:
+        with FullCrew(force, store, {f"--{name}": value for name, value in stated.items()}) as crew:
             if self.survival is None:
                 study = run_study(scenario, named, chosen, split, seed, self._mode, self.samples, needs, crew)
                 _replay_ahead(study, crew)
