@@ -69,7 +69,8 @@ class Dispatcher:
 
     def __init__(self, parcel: Parcel, count: int | None, start: Callable[[], object] | None, pure: bool) -> None:
         self._parcel, self._count, self._start, self._pure = parcel, count, start, pure
-        self._private, self._stored = start is not None, None
+        self._private = start is not None
+        self._stored: Any = None
         self._task = ray.remote(num_cpus=1, max_retries=0)(_run)
         self._cpus, self._looked_at, self._slowest = count or 1, -_LOOK_SECONDS, 0.0
         self._said: set[str] = set()
@@ -203,6 +204,7 @@ class Dispatcher:
 
         A task that has not started may have been sent there too, so it is submitted anew.
         """
+        self._renew()
         for at, call in self._running.items():
             if doubtful := [task for task in call.tasks if task.node() not in self._nodes]:
                 if any(task.node() for task in doubtful):
@@ -213,12 +215,17 @@ class Dispatcher:
     def _repeat_overdue(self) -> None:
         """Give overdue calls to idle CPUs too, which is sooner than Ray gives up on a silent host."""
         idle = min(self._count or self._cpus, self._cpus) - sum(len(call.tasks) for call in self._running.values())
-        for at, call in self._running.items():
-            patience = (PATIENCE_SECONDS + 4 * self._slowest) * len(call.tasks) ** 2
-            if idle > 0 and self._looked_at - call.sent_at > patience:
-                self._say("Some work is overdue, as when a host falls silent. It is given to another worker too.")
+        patience, running = PATIENCE_SECONDS + 4 * self._slowest, self._running.items()
+        overdue = [at for at, call in running if self._looked_at - call.sent_at > patience * len(call.tasks) ** 2]
+        if overdue and idle > 0:
+            self._say("Some work is overdue, as when a host falls silent. It is given to another worker too.")
+            self._renew()
+            for at in overdue[:idle]:
                 self._send(at)
-                idle -= 1
+
+    def _renew(self) -> None:
+        """Tasks with the same stored argument share a queue, which a silent host can block. Start another queue."""
+        self._stored = ray.put(self._parcel)
 
     def _say(self, sentence: str) -> None:
         if sentence not in self._said:

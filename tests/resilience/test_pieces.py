@@ -3,13 +3,14 @@
 import json
 import logging
 import threading
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 import marl_grid as mg
 from marl_grid.control import Filtered, Mix, Mpc
-from marl_grid.core import progress
+from marl_grid.core import progress, storage
 from marl_grid.evaluation import pieces
 from marl_grid.evaluation.resilience import sampling, trial
 from marl_grid.evaluation.survival import shares
@@ -124,6 +125,37 @@ def test_resume_needs_a_folder_and_a_format_that_is_known(cli, stored, tmp_path)
     file.write_text(json.dumps(json.loads(file.read_text()) | {"format": 2}))
     status, _, errors = cli(*command, "--out", tmp_path / "out")
     assert status == 2 and "has format 2" in errors
+
+
+def test_pieces_reach_s3_while_the_study_runs_and_are_resumed_from_there(stored, monkeypatch):
+    objects, uploaded, put = {}, threading.Event(), store.Store.put
+
+    class Bucket(storage.Bucket):
+        def __init__(self, url):
+            self.url = url
+
+        leased = reaching = nullcontext
+        names, held, read, delete = lambda *_, **__: set(objects), lambda _: True, objects.get, objects.pop
+
+        def upload(self, name, file):
+            objects[name] = file.read_bytes()
+            if name.endswith(".pieces"):
+                uploaded.set()
+
+    def killed_after_the_upload(self, key, result):
+        put(self, key, result)
+        assert uploaded.wait(600)
+        patched.setattr(Bucket, "upload", lambda *_: None)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(storage, "Bucket", Bucket)
+    monkeypatch.setattr(store, "PUBLISH_SECONDS", 0.01)
+    study = {"scenario": site(), "controllers": "rule", **STUDIES["samples"]}
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(store.Store, "put", killed_after_the_upload)
+        mg.stress(**study, out="s3://bucket/study")
+    mg.stress(**study, out="s3://bucket/study", resume=True)
+    assert len(stored) == 2 and json.loads(objects["summary.json"]) == mg.stress(**study).records()
 
 
 def test_a_data_file_counts_by_its_content_and_not_by_its_place(tmp_path):
