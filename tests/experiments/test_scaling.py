@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from experiments.scaling import run, workers
+from experiments.scaling.stress import project
 from tests.training.mock_ray import mock_ray
 
 
@@ -32,3 +33,12 @@ def test_the_quick_run_of_workers_compares_equal_steps_and_equal_rounds(tmp_path
     workers.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "workers.csv")
     assert list(zip(table.workers, table.steps, strict=True)) == [(1, 64), (2, 64), (1, 32)] and (table.score > 0).all()
+
+
+def test_the_projection_of_a_stress_test_follows_whatever_limits_it():
+    study = {"controller": "c", "samples": 10, "samples_in_a_piece": 10, "piece_seconds": 2.0, "bytes_out": 0}
+    study |= {"bytes_back": 0, "main_ms_per_piece": 0.1, "before_seconds": 1.0, "after_seconds": 2.0}
+    pieces = pd.DataFrame([study, study | {"main_ms_per_piece": 10.0}, study | {"bytes_back": 25e6}])
+    projected = project(pieces, start_seconds=1.0, samples=100_000)
+    assert list(projected.seconds_on_1) == [20_004] * 3
+    assert list(projected.seconds_on_1000) == pytest.approx([5 + 20, 5 + 100, 5 + 200])

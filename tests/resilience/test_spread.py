@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import marl_grid as mg
+from experiments.scaling import stress
 from marl_grid.cluster import dispatch, tasks
 from marl_grid.control import Mpc, Optimum
 from marl_grid.control.learned import mpc
@@ -87,6 +88,14 @@ def test_what_cannot_reach_a_worker_is_refused(tmp_path):
 def test_a_mistake_in_a_controller_comes_back_as_it_is():
     with pytest.raises(ZeroDivisionError):
         mg.evaluate(site(), lambda obs: 1 / 0, workers=2)
+
+
+def test_the_experiment_measures_real_pieces(tmp_path):
+    """It stands here to share this Ray."""
+    stress.main(["--quick", "--out", str(tmp_path)])
+    row = pd.read_csv(tmp_path / "stress-pieces.csv").iloc[0]
+    assert (row.pieces, row.samples_in_a_piece) == (1, 60) and row.bytes_back > row.bytes_out > 60 * 8
+    assert len(pd.read_csv(tmp_path / "stress-projection.csv")) == 1
 
 
 def test_an_overdue_call_goes_to_a_second_worker(tmp_path, monkeypatch, caplog):
