@@ -4,14 +4,13 @@ import json
 import math
 import sys
 import time
-from collections import Counter
 from importlib import import_module
 from pathlib import Path
-from statistics import mean, pstdev
+from statistics import pstdev
 
 from tests.cluster.hosts import ADDRESS, ray_cluster
 
-WARM_UP, ROUNDS = 2, 10
+WARM_UP, IDLE_SECONDS = 2, 15
 LINK_KB_PER_MS, DELAY_MS = 1250, 1.0
 """Assumed for the projection: 10 Gbit/s, and the time in which a call and its data get to another host."""
 
@@ -42,8 +41,11 @@ def read_worker(worker):
     return meters() | {"shares_ms": worker.shares_ms}
 
 
-def measure(label, site, workers=0):
-    """Means over some rounds, for the main process and for the first worker, which is the top of the tree."""
+def measure(label, site, rounds, workers=0):
+    """Means over the rounds, for the main process and for the first worker, which is the top of the tree.
+
+    What Ray uses in the same time while idle is taken off, or a busy machine's long rounds would seem to cost more.
+    """
     import ray
 
     from marl_grid.rl.problem import Problem
@@ -51,24 +53,28 @@ def measure(label, site, workers=0):
     from marl_grid.rl.worker_group import WorkerGroup
 
     group = WorkerGroup(workers, 1, main_works=False) if workers else None
-    algo, times, spent = build(Problem.of(site), 0, group), [], Counter()
+    algo, times = build(Problem.of(site), 0, group), []
 
     def read():
         first = {"first worker": ray.get(group.actors[0].__ray_call__.remote(read_worker))} if group else {}
-        return {f"{who} {key}": x for who, found in ({"main": meters()} | first).items() for key, x in found.items()}
+        found = {f"{who} {key}": x for who, own in ({"main": meters()} | first).items() for key, x in own.items()}
+        return time.monotonic(), found
 
     if group:
         group.wait_for_start()
     for _ in range(WARM_UP):
         algo.advance()
-    spent.subtract(read())
-    for _ in range(ROUNDS):
-        started = time.process_time()
+    start, before = read()
+    for _ in range(rounds):
+        started = time.thread_time()
         algo.advance()
-        times.append(1e3 * (time.process_time() - started))
-    spent.update(read())
-    figures = {key: value / ROUNDS for key, value in spent.items()} | {"main cpu_ms": mean(times)}
-    figures |= {"steps": algo.steps / (WARM_UP + ROUNDS), "spread_ms": pstdev(times)}
+        times.append(1e3 * (time.thread_time() - started))
+    end, after = read()
+    time.sleep(IDLE_SECONDS)
+    last, idle = read()
+    share = (end - start) / (last - end)
+    figures = {key: (after[key] - before[key] - share * (idle[key] - after[key])) / rounds for key in after}
+    figures |= {"steps": algo.steps / (WARM_UP + rounds), "spread_ms": pstdev(times)}
     assert not group or algo.curves["workers"] == workers
     print(label, json.dumps({key: round(value, 1) for key, value in figures.items()}))
     algo.stop()
@@ -98,11 +104,11 @@ def on_head():
     from marl_grid.cluster.connect import cluster
 
     site = mg.load("factory")
-    alone = measure("one process", site)
+    alone = measure("one process", site, 10)
     with cluster(ADDRESS, cpus=5):
-        measure("two workers", site, 2)
-        measure("two workers, a quarter of the worlds", site.override({"training.ppo.worlds": 32}), 2)
-        project(alone, measure("five workers", site, 5))
+        measure("two workers", site, 6, workers=2)
+        small = site.override({"training.ppo.worlds": 4, "training.ppo.horizon": 4})
+        project(alone, measure("five workers with a small batch", small, 40, workers=5))
 
 
 if __name__ == "__main__":
