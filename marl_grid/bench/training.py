@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
+
 from marl_grid.bench.measure import Figure
 from marl_grid.bench.scaling import run_command
-from marl_grid.control.policy import Policy
 
 _STEPS = {"factory": 4_000_000, "community": 400_000}
 """Each takes one worker between one and two minutes."""
@@ -23,9 +24,9 @@ def _training(scenario: str, quick: bool, workers: int) -> Iterator[Figure]:
     for seed in itertools.count():
         with tempfile.TemporaryDirectory() as folder:
             seconds = run_command([*arguments, "--seed", seed, "--workers", workers, "--out", "run"], Path(folder))
-            rows = Policy.load(Path(folder, "run")).progress
-        curve = [(row["seconds"], row["score"]) for row in rows]
-        yield Figure(rows[-1]["steps"] / seconds, f"marl-grid {' '.join(arguments)}", curve=curve)
+            rows = pd.read_csv(Path(folder, "run", "progress.csv"))
+        curve = list(zip(rows.seconds, rows.score, strict=True))
+        yield Figure(int(rows.steps.max()) / seconds, f"marl-grid {' '.join(arguments)}", curve=curve)
 
 
 factory, community = (partial(_training, scenario) for scenario in _STEPS)
