@@ -116,8 +116,7 @@ def own_process_ids() -> list[int]:
 
 def free_cpus_by_node() -> list[int]:
     """The CPUs that each node of the cluster has free."""
-    nodes = import_module("ray._private.state").available_resources_per_node()
-    return [int(node.get("CPU", 0)) for node in nodes.values()]
+    return [int(node.get("CPU", 0)) for node in free_resources_by_node()]
 
 
 def free_resources_by_node() -> list[dict[str, float]]:
