@@ -82,7 +82,7 @@ def healthy(algo, path):
 def failing(algo):
     seen = {"before": advance(algo, 3)}
     ask("cut")
-    with patch.object(remote, "_LATE_SECONDS", 1):
+    with patch.object(remote, "LATE_SECONDS", 1):
         seen["while cut off"] = advance(algo, 3)
     ask("mend")
     wait_for_both_runners(algo)
