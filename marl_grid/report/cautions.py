@@ -60,7 +60,7 @@ def _training(study: Study) -> Iterator[str]:
 def _wrong_formulations(study: Study) -> Iterator[str]:
     """Where a plan with a user's own component scores otherwise in the simulator than it did in the solver."""
     own = [name for name, part in study.scenario.components.items() if ":" in part.type]
-    for run in (run for run in study.runs if own and run.stressor is None):
+    for run in (run for run in study.runs if own and run.stressor is None and not study.scenario.network):
         for metric in "cost", "objective":
             planned, real = run.means.get(f"planned_{metric}"), run.means.get(metric)
             if planned is not None and real is not None and not math.isclose(planned, real, rel_tol=1e-3, abs_tol=1e-4):

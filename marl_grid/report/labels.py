@@ -30,6 +30,8 @@ _NAMES = {
     "discomfort_hours": "Time outside the comfort band",
     "co2_cost": "Cost of emissions",
     "cost_rise": "Added cost",
+    "replay_gap": "Replayed less planned cost",
+    "voltage_error_pu": "Largest error of a planned voltage",
     "objective_rise": "Rise in the objective",
     "unserved_kwh": "Load not served",
     "beyond_tolerance_kwh": "Shortfall beyond the tolerance",
@@ -111,7 +113,7 @@ def metric_label(key: str, scenario: Scenario) -> Label:
         base = metric_label(TAILS[key], scenario)
         return Label(key, f"{base.name}, worst 5% of episodes", base.unit)
     plain = in_words(key)
-    money = key in ("cost", "cost_rise") or (key.endswith("_cost") and not key.startswith("reward_"))
+    money = key in ("cost", "cost_rise", "replay_gap") or (key.endswith("_cost") and not key.startswith("reward_"))
     if key in scenario.metrics:
         return plain._replace(unit=scenario.currency) if money else plain
     return Label(key, _NAMES.get(key, plain.name), scenario.currency if money else "%" if key in SHARES else plain.unit)

@@ -39,6 +39,7 @@ def verdict(study: Study) -> list[Finding]:
     """Any recommendation, and each controller under test against the rule, its best opponent and the optimum."""
     findings = [*_recommendation(study), *(finding for name in subjects(study) for finding in _about(study, name))]
     findings += [*_between_methods(study), *_single_runs(study)]
+    findings += _linearised_plans(study)
     if study.scenario.splits.in_sample or study.split != "test":
         findings.append(
             Finding("These figures are in-sample: these days may have been used in training or validation.")
@@ -63,6 +64,27 @@ def _single_runs(study: Study) -> Iterator[Finding]:
         if single[1:]:
             what = f"{listed(single)} are one training run each, so this compares these policies and not their methods."
         yield Finding(f"{what} Another seed may do better or worse. To judge a method, give a folder of train --seeds.")
+
+
+def _linearised_plans(study: Study) -> Iterator[Finding]:
+    """How far the plans on a network are from their replay in the AC power flow."""
+    for name in study.controllers:
+        if "voltage_error_pu" not in (means := study.run(name).means) or not study.scenario.network:
+            continue
+        error = (
+            f"voltages were within {study.run(name).tally.extremes['voltage_error_pu'][1]:.2g} pu of the planned ones"
+        )
+        if "replay_gap" not in means:
+            yield Finding(f"{name} plans on a forecast and a linearised power flow. Its {error}.")
+            continue
+        text = (
+            f"{name} planned a cost of {number(means['planned_cost'])} on a linearised power flow, and the AC replay "
+            f"cost {number(means['cost'])} (a gap of {means['replay_gap']:+.2g}). Its {error}."
+        )
+        if stressed := [run for run in study.runs_of(name) if run.stressor and "replay_gap" in run.means]:
+            widest = max(stressed, key=lambda run: abs(run.means["replay_gap"]))
+            text += f" Under stress the widest gap is {widest.means['replay_gap']:+.2g}, under {widest.stressor}."
+        yield Finding(f"{text} On a network its cost is no proven bound, and another controller may be lower.")
 
 
 def _recommendation(study: Study) -> Iterator[Finding]:
@@ -102,7 +124,8 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
         yield Finding(f"{which} {duel.text}".rstrip(), duel.tone)
     if "optimum" in calm and name != "optimum":
         least, future = calm["optimum"][metric], "the future" + ", stressors included" * bool(study.stressors)
-        text = f"The optimum, which knows {future}, reaches {number(least)}."
+        who = "The linearised plan of optimum" if study.scenario.network else "The optimum"
+        text = f"{who}, which knows {future}, reaches {number(least)}."
         room = calm["idle"][metric] - least if metric == "cost" and name != "idle" and "idle" in calm else 0.0
         if room > 1e-9 and not all(serves_less(study, name, other) for other in ("idle", "optimum")):
             text += f" {name} captures {(calm['idle'][metric] - own) / room:.1%} of its saving over idle."

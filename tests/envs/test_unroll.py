@@ -12,7 +12,12 @@ from marl_grid.envs.unroll import Unrolled
 from marl_grid.scenario.builtins import builtins
 from tests.sites import everything, random_actions, site
 
-ON_ARRAYS = {"community", "feeder", "household"}  # many units; look-up tables and cycle counting
+ON_ARRAYS = {
+    "campus-feeder",
+    "community",
+    "feeder",
+    "household",
+}  # networks and many units; look-up tables and cycle counting
 
 
 def one_equals_first_of_two(scenario, steps=60):

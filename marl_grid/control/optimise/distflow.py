@@ -48,8 +48,9 @@ class Care(NamedTuple):
 
 
 WITH_FORESIGHT = Care(1e-4, 1e-3, 2e-5, 20)
-ON_TRUE_SERIES = Care(5e-4, 5e-3, 1e-3, 6)
-ON_A_FORECAST = Care(5e-3, 5e-2, 2e-3, 4)
+ON_TRUE_SERIES = Care(5e-4, 5e-3, 1e-3, 8)
+ON_A_FORECAST = Care(5e-3, 5e-2, 2e-3, 6)
+_WITH_INTEGERS = WITH_FORESIGHT._replace(loss_error=2e-4, rounds=8)
 
 UNPRICED_LIMIT = 20.0
 """Where the scenario puts no price on an overload, each kVAh of it counts as this many times the dearest kWh."""
@@ -59,7 +60,9 @@ _POWER_FACTOR = 0.5
 """A kvarh beyond a grid's power factor counts as this share of the dearest kWh."""
 _MOVES = np.array([0.0, 0.03, 0.2, 1.0])
 """The shares of a bus's range at which the price of moving its power bends."""
-_CHORDS, _INTEGER_ROUNDS = 4, 5
+_STIFFER, _STIFFEST = 4.0, 1024.0
+"""The factor on a step's price of moving after a round that has not halved its error, and the most in all."""
+_CHORDS = 4
 _NEGLIGIBLE = 1e-4
 """A slope below this share of its limit's largest one is left out."""
 
@@ -115,6 +118,9 @@ class DistFlow:
         self._rows: dict[str, int] = {}
         self._centre, self._unserved = site.uncontrolled, np.zeros(low.shape)
         self._point, self._values = self._readings.solvable(site.uncontrolled)
+        self._error_kw, self._stiffness = np.full((site.steps, 1), np.inf), np.ones((site.steps, 1))
+        self._damping: list[tuple[Linear, Array]] = []
+        """The prices of moving, each with the step of its rows."""
         self._moves = self._damp()
         self._linearise(self._values[:, : len(self._price)] + self._margin > 0)
 
@@ -132,12 +138,10 @@ class DistFlow:
             cuts.constant[:] -= (above := np.maximum(tangent - excess[at], 0.0))
             held_back |= bool(((above > tolerance[cuts.limits]) & (tangent > -tolerance[cuts.limits])).any())
             np.maximum.at(modelled, at, tangent - above)
-        errors = [np.abs(values[:, readings.at.loss] - self._moved(self.site.loss).at(x))]
-        errors += [np.abs(power.at(x)[steps, 0] - values[steps, column]) for power, steps, column in self._peers()]
-        wrong = max(error.max() for error in errors) > self.care.loss_error * readings.scale_kw
+        wrong = self._stiffen(x, values)
         self._solved_at = self._unserved, self._point, self._values
         self._centre, self._unserved, self._point, self._values = centre, unserved, point, values
-        return self._linearise(excess - modelled > tolerance) | self._keep_ratings(x) | held_back | bool(wrong)
+        return self._linearise(excess - modelled > tolerance) | self._keep_ratings(x) | held_back | wrong
 
     def plan(self, x: Array, score: float = np.nan, gap: float = np.nan) -> Plan:
         """The plan in the solution that `refine` has last seen, with the voltages that its linear equations expect."""
@@ -180,14 +184,32 @@ class DistFlow:
         ]
         dearest = _dearest(window)
         offers = [np.abs(window.trade_prices(name)[0]) for name in window.grids]
-        price = np.maximum(np.min(offers, axis=0), dearest / 10) if offers else dearest + window.zeros
+        price = np.maximum(np.max(offers, axis=0), dearest / 10) if offers else dearest + window.zeros
         slopes = np.abs(np.hstack(rises)) * price * self._weight
         widths = self._range_kw[moving][:, None] * np.diff(_MOVES)
         up, down = (programme.variables(0.0, widths, steps=len(widths)) for _ in range(2))
-        programme.pay((up + down) * (slopes[moving][:, None] * (_MOVES[1:] + _MOVES[:-1])), "steering")
+        moved = (up + down) * (slopes[moving][:, None] * (_MOVES[1:] + _MOVES[:-1]))
         # The simulator leaves no surplus that it can avoid, so that must never be the cheaper way to keep still.
-        programme.pay(self._moved(site.surplus) * (2 * slopes.max(axis=1, keepdims=True)), "steering")
+        surplus = self._moved(site.surplus) * (2 * slopes.max(axis=1, keepdims=True))
+        self._damping = [(moved, np.nonzero(moving)[0]), (surplus, np.arange(site.steps))]
+        for paid, _ in self._damping:
+            programme.pay(paid, "steering")
         return self._injected[moving] - (up - down).total() if len(widths) else Linear.of(widths[:, :1])
+
+    def _stiffen(self, x: Array, values: Array) -> bool:
+        """Whether a solution's losses are too far from the true `values`. Where they stay so, moving gets dearer.
+
+        That is so where a kWh is worth more than `_damp` takes it to be, as at a charged peak or in an island.
+        """
+        errors = [values[:, self._readings.at.loss] - self._moved(self.site.loss).at(x)]
+        errors += [(power.at(x) - values[:, column, None]) * steps[:, None] for power, steps, column in self._peers()]
+        error_kw = np.abs(np.hstack(errors)).max(axis=1, keepdims=True)
+        wrong = error_kw > self.care.loss_error * self._readings.scale_kw
+        factor = np.where(wrong & (error_kw > self._error_kw / 2) & (self._stiffness < _STIFFEST), _STIFFER, 1.0)
+        for price, steps in self._damping:
+            price.weights *= factor[steps, None]
+        self._error_kw, self._stiffness = error_kw, self._stiffness * factor
+        return bool(wrong.any())
 
     def _peers(self) -> list[tuple[Linear, Array, int]]:
         """Each grid that is a slack beside an earlier one: its power, the steps in which it is, and its output."""
@@ -292,7 +314,8 @@ def best_plan(site: NetworkProgramme, seconds: float, relative_gap: float) -> Pl
     """The plan for a whole episode. Its gap is that of the last linear programme, and proves nothing of the network."""
     network, deadline = DistFlow(site, WITH_FORESIGHT), time.monotonic() + seconds
     solution = site.as_solution(settle(site, [network], new_solver(), seconds))
-    for _ in range(_INTEGER_ROUNDS if solution is None else 0):
+    network.care = _WITH_INTEGERS
+    for _ in range(network.care.rounds if solution is None else 0):
         if not network.refine((solution := site.solve(deadline - time.monotonic(), relative_gap)).x):
             break
     assert solution is not None

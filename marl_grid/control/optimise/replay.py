@@ -9,7 +9,7 @@ import numpy as np
 from marl_grid.components.base import TINY_KW, total
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.control.optimise.window import Plan, Setpoints, best_settings
-from marl_grid.control.rules import backup_order
+from marl_grid.control.rules import backup_order, batteries_of
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, component_of
@@ -27,6 +27,9 @@ class Replay(Controller):
     def start(self, scenario: Scenario, sim: Simulator) -> None:
         self.setpoints, self._steps = Setpoints(self._plans, int(sim.length.max())), 0
         self._order = [*backup_order(scenario), *scenario.bus.order]
+        if scenario.network:  # a small error in the losses must start no generator
+            grids = [entry for entry in self._order if scenario.components[component_of(entry)].bus_role == "grid"]
+            self._order = [*grids, *(f"{name}+" for name in batteries_of(scenario)), *self._order]
         ordered = dict.fromkeys(map(component_of, scenario.bus.order))
         reached = [name for name in ordered if sim.stress.silences(name, sim.t)]
         self._reached = sorted(reached, key=lambda name: not scenario.components[name].storage)
