@@ -96,6 +96,6 @@ stressors:
 
 training:
   algo: gradient
-  steps: 300000
+  steps: 250000
   validations: 5
   gradient: {worlds: 64, horizon: 24}
