@@ -68,8 +68,8 @@ def _single_runs(study: Study) -> Iterator[Finding]:
 
 def _linearised_plans(study: Study) -> Iterator[Finding]:
     """How far the plans on a network are from their replay in the AC power flow."""
-    for name in study.controllers:
-        if "voltage_error_pu" not in (means := study.run(name).means) or not study.scenario.network:
+    for name in study.controllers if study.scenario.network else ():
+        if "voltage_error_pu" not in (means := study.run(name).means).keys() - study.scenario.metrics.keys():
             continue
         error = (
             f"voltages were within {study.run(name).tally.extremes['voltage_error_pu'][1]:.2g} pu of the planned ones"

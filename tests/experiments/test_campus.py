@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import marl_grid as mg
-from experiments.campus import convex
+from experiments.campus import convex, feeder
 from experiments.campus import run as campus
 from experiments.tracker import run as tracker
 
@@ -83,6 +83,14 @@ def test_a_held_out_day_is_neither_trained_nor_validated_on(results):
     for split in (splits.train, splits.validation):
         assert [first.day for first, _ in split.periods] == [1, 3, 4, 5, 6, 7, 8]
     assert json.loads((results / "runs/without-day-2/run.json").read_text())["algo"] == "sac"
+
+
+def test_the_feeders_quick_run(tmp_path):
+    feeder.main(["--quick", "--out", str(tmp_path)])
+    found = table(tmp_path, "feeder")
+    assert found.cost["optimum"] < found.cost["mpc"] < found.cost["idle"]
+    assert found.steps["agents"] >= 96
+    assert found["unserved_kwh cable-a-fault"]["optimum"] == 0 < found["unserved_kwh cable-a-fault"]["rule"]
 
 
 def test_the_trackers_quick_run(tmp_path):

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
+from marl_grid.control import Mpc
 from marl_grid.control.optimise.operating_point import Readings
 from marl_grid.control.optimise.topology import Topology
 from marl_grid.control.optimise.window import Window
+from marl_grid.evaluation.rollout import rollout
 from tests.network.feeders import BATTERY, assert_conserved, street
 
 OHM, BASE_OHM = 0.2, 160.0
@@ -205,6 +207,14 @@ def test_mpc_learned_hedges_on_a_network():
     idle, learned = mg.evaluate(site, ["idle", "mpc-learned"]).records()
     assert learned["cost"] < idle["cost"]
     assert 0 < learned["voltage_error_pu"] < 0.1
+
+
+def test_mpc_plans_for_each_world_as_it_would_alone():
+    """A fault in one episode calls for a new plan in that one only."""
+    site = mg.load("campus-feeder", {"splits.test.max_episodes": 2})
+    episodes, trip = site.timeline("test").episodes(), [site.stressor("trip cable_c at 3:00..20:00 for 3h")]
+    both, alone = (rollout(site, Mpc(replan_steps=12), each, stressors=trip) for each in (episodes[:2], episodes[:1]))
+    assert both.signals["bus"]["cost"][:, 0] == pytest.approx(alone.signals["bus"]["cost"][:, 0], abs=1e-4)
 
 
 def test_the_gap_is_shown_and_is_called_no_bound(tmp_path):

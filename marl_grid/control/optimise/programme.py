@@ -161,14 +161,12 @@ class Programme:
             highs.changeColsBounds(len(whole), whole, x[whole].round(), x[whole].round())
             highs.changeColsCost(len(x), np.arange(len(x), dtype=np.int32), (cost + steering) / scale + _TIE * tie)
             x = run(highs, deadline - time.monotonic())
-            broken = [(a, b, free, free & (np.minimum(a.at(x), b.at(x)) > _NOISE)) for a, b, free in self._pairs]
-            if not any(where.any() for *_, where in broken):
+            if not (broken := self._broken(x)):
                 score = self._score(x)
                 return Solution(x, score, max(score + float(steering @ x) - bound, score - any_regime, 0.0))
             rounds += 1
             for a, b, free, where in broken:
-                if where.any():
-                    self._separate(a, b, free, where if rounds <= _CAREFUL_ROUNDS else free.copy())
+                self._separate(a, b, free, where if rounds <= _CAREFUL_ROUNDS else free.copy())
 
     def _score(self, x: Array) -> float:
         cost, constant = self._vector("counted")
@@ -176,14 +174,21 @@ class Programme:
         return float(cost @ x + constant + missed)
 
     def as_solution(self, x: Array) -> Solution | None:
-        """What `solve_relaxed` gave, if it happens to need no integers. Variables that were added since count as 0."""
+        """What `solve_relaxed` gave, if it happens to need no integers. Variables that were added since count as 0.
+
+        Otherwise the `exclusive` pairs that it breaks get their binary variables, which spares `solve` a round.
+        """
         x = np.pad(x, (0, len(self._low) - len(x)))
-        pairs = [(a, b) for a, b, _ in self._pairs] + self._regimes
-        if (np.abs(x - x.round()) * self._integer > _NOISE).any():
-            return None
-        if any((np.minimum(a.at(x), b.at(x)) > _NOISE).any() for a, b in pairs):
-            return None
-        return Solution(x, self._score(x), 0.0)
+        whole = (np.abs(x - x.round()) * self._integer <= _NOISE).all()
+        whole &= all((np.minimum(a.at(x), b.at(x)) <= _NOISE).all() for a, b in self._regimes)
+        for a, b, free, where in (broken := self._broken(x)):
+            self._separate(a, b, free, where)
+        return Solution(x, self._score(x), 0.0) if whole and not broken else None
+
+    def _broken(self, x: Array) -> list[tuple[Linear, Linear, Array, Array]]:
+        """The `exclusive` pairs that are both positive somewhere without a binary variable, each with that mask."""
+        found = [(a, b, free, free & (np.minimum(a.at(x), b.at(x)) > _NOISE)) for a, b, free in self._pairs]
+        return [each for each in found if each[-1].any()]
 
     def solve_relaxed(self, highs: highspy.Highs, seconds: float, *, grown: bool = False) -> Array:
         """The variables' values with no integers, from the basis of the solver's last programme if that fits.
