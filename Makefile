@@ -11,7 +11,7 @@ LOCK := constraints.txt
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 export UV_COMPILE_BYTECODE ?= 1
 
-.PHONY: demo dev test lint lock bench peers citylearn pandapower
+.PHONY: demo dev test lint lock bench peers citylearn pandapower gym-anm
 
 demo: $(VENV)/.installed
 	$(OFFLINE) $(BIN)/marl-grid demo
@@ -65,6 +65,14 @@ pandapower: $(PEERS)/pandapower/.installed
 $(PEERS)/pandapower/.installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet pandapower==3.5.6 pandas==2.3.3
+	touch $@
+
+# The judge of ANM6-Easy. It asks for pandas 2.
+gym-anm: $(PEERS)/gym-anm/.installed
+
+$(PEERS)/gym-anm/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet gym-anm==2.0.1 onnxruntime
 	touch $@
 
 $(BIN)/uv:
