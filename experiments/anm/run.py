@@ -18,6 +18,7 @@ import marl_grid as mg
 from experiments.anm.replay import Ruled, Uncontrolled, agreement, returns
 from experiments.anm.rule import LineRule
 from experiments.common import Experiment
+from marl_grid.control import Mpc, Optimum
 from marl_grid.core.base import Array
 from marl_grid.deploy.folder import export_run
 
@@ -25,6 +26,8 @@ HERE, DAY = Path(__file__).parent, 96
 PUBLISHED = {"PPO": -93.6, "SAC": -56.1, "MPC, constant forecasts": -129.1, "MPC, perfect forecasts": -14.7}
 """Henry and Ernst (arXiv 2103.07932), as a third party quotes them."""
 THEIR_MPC = {"planning_steps": 32, "safety_margin": 0.96}
+FOR_PLANNERS = {"network.max_loading": 0.98, "network.max_voltage_pu": 1.01}
+"""Our planners limit the current, so they would raise the voltage to pass more power than the benchmark allows."""
 RULE_BOUNDS = LineRule((16e3, 19e3), (15e3, 19e3), (28e3, 36e3), (2e3, 18e3), (20e3, 100e3))
 
 
@@ -40,9 +43,15 @@ class Budget(NamedTuple):
     steps: int = 3000
     """Of an episode."""
     random_steps: int = 960
+    """Of the comparison of the two simulators."""
+    planned_starts: int = 8
+    planned_steps: int = 3 * DAY
+    """Our planners are slow, so they get fewer and shorter episodes."""
 
 
-QUICK = Budget(seeds=1, training_steps=96, generations=1, starts=2, steps=12, random_steps=30)
+QUICK = Budget(
+    seeds=1, training_steps=96, generations=1, starts=2, steps=12, random_steps=30, planned_starts=1, planned_steps=4
+)
 QUICK_SETTINGS = {"training.gradient.worlds": 4, "training.validations": 1, "splits.validation.episode": "3h"}
 
 
@@ -87,6 +96,15 @@ def entrants(experiment: Experiment, scenario: mg.Scenario, budget: Budget) -> I
     yield Entrant("gym-anm's MPC", None, ["mpc", json.dumps(THEIR_MPC)])
 
 
+def against_planners(scenario: mg.Scenario, field: Sequence[Entrant], budget: Budget) -> pd.DataFrame:
+    """The mean returns of our planners and of the others on the same short episodes, in our simulator."""
+    firsts, tight = np.arange(0, DAY, DAY // budget.planned_starts), scenario.override(FOR_PLANNERS)
+    pairs = {each.name: (scenario, each.ours) for each in field if each.ours}
+    pairs |= {"mpc": (tight, Mpc()), "optimum": (tight, Optimum())}
+    rows = [(name, returns(*pair, firsts, budget.planned_steps).mean()) for name, pair in pairs.items()]
+    return pd.DataFrame(rows, columns=["controller", "return"])
+
+
 def half_interval(values: pd.Series) -> float:
     """Half the width of the 95% interval of the mean."""
     return stats.t.ppf(0.975, len(values) - 1) * values.sem()
@@ -128,6 +146,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     ours = pd.DataFrame({each.name: returns(scenario, each.ours, times, budget.steps) for each in field if each.ours})
     means = {**ours.mean(), **{f"published: {name}": value for name, value in PUBLISHED.items()}}
     experiment.table("comparison", pd.DataFrame(means.items(), columns=["controller", "return"]))
+    experiment.table("planners", against_planners(scenario, field, budget))
 
     if not (python := Path(os.environ.get("MARL_GRID_PEERS", ".peers"), "gym-anm", "bin", "python")).exists():
         print(f"\nNothing was run inside gym-anm, because {python} is missing. Run `make gym-anm`.")
