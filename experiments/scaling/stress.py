@@ -15,6 +15,7 @@ import sys
 import time
 from collections.abc import Generator, Sequence
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 from unittest.mock import patch
 
@@ -28,22 +29,22 @@ from marl_grid.evaluation.resilience.sampling import Samples
 from marl_grid.studies.scoring import crew
 
 SAMPLES, CORES = 1_000_000, (8, 32, 128, 1000)
-SOLVED = 12_500
-"""The samples that are sent for `mpc`. Its pieces are small, so this many give as many tasks as the others have."""
+SOLVED = 30_000
+"""The samples that are sent for `mpc`. Its pieces are small, so this many give enough tasks to time."""
 LINK_BYTES = 10e9 / 8
 """Per second, on the main process's host."""
-_first: dict[str, Data] = {}
 
 
 def pretend(job: Job, piece: Piece) -> Data:
     """A result of the right form and size, from the first two episodes that this worker was given."""
     if not isinstance(piece, Samples):
         return piece.run(job)
-    if piece.controller not in _first:
-        _first[piece.controller] = replace(piece, episodes=piece.episodes[:2], sheets=None).run(job)
+    kept = vars(job)  # A worker keeps its job from piece to piece, but not the globals of a script.
+    if "first" not in kept:
+        kept["first"] = replace(piece, episodes=piece.episodes[:2], sheets=None).run(job)
     noise, found = 1 + np.random.default_rng(piece.episodes.seed[0]).random(len(piece.episodes)) / 10, {}
     for at, side in enumerate(("calm", "stressed")):
-        metrics = {name: values[0] * noise for name, values in within(side, _first[piece.controller]).items()}
+        metrics = {name: values[0] * noise for name, values in within(side, kept["first"]).items()}
         found |= filed(side, piece.sheets[at].subtotal(metrics) if piece.sheets else metrics)
     return found
 
@@ -136,5 +137,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment.table("stress-projection", project(pieces, pieces.start_seconds[0], max(studies.values())))
 
 
-if __name__ == "__main__":
-    main()
+if __name__ == "__main__":  # A script's functions would be pickled whole for each task, which a real study's are not.
+    import_module("experiments.scaling.stress").main()

@@ -22,7 +22,7 @@ Data = dict[str, Array]
 """The result of a piece: arrays of numbers or texts, by name."""
 _T = TypeVar("_T")
 _OPTIMISERS, _GENETIC = "marl_grid.control.optimise", "marl_grid.control.genetic"
-_SMALL_SITE_UNITS, _MOST_PARTS = 4, 64
+_SMALL_SITE_UNITS, _MOST_PARTS = 4, 16
 
 
 @dataclass(frozen=True)
