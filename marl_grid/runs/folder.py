@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from marl_grid import __version__
 from marl_grid.control import run_record
@@ -33,6 +33,23 @@ if TYPE_CHECKING:
 
 _PARTIAL, SUMS = ".partial", "checksums.json"
 _KEPT_CHECKPOINTS = 2
+
+
+class Checkpoint(NamedTuple):
+    """An algorithm's checkpoint in memory, on its way between hosts."""
+
+    steps: int
+    files: dict[str, bytes]
+
+    @classmethod
+    def read(cls, path: Path) -> Checkpoint:
+        """From a folder that is named by its step count."""
+        return cls(int(path.name), {file.name: file.read_bytes() for file in path.iterdir() if file.name != SUMS})
+
+    def save_to_path(self, path: Path) -> None:
+        path.mkdir(parents=True)
+        for name, data in self.files.items():
+            (path / name).write_bytes(data)
 
 
 class RunFolder:
@@ -122,7 +139,7 @@ class RunFolder:
         """The whole checkpoints, oldest first. Each is named by its step count."""
         return sorted(self._checkpoints.glob("[0-9]" * 12))
 
-    def checkpoint(self, algo: BatchedAlgorithm) -> None:
+    def checkpoint(self, algo: BatchedAlgorithm | Checkpoint) -> None:
         """Add an RLlib checkpoint, with checksums, and drop the oldest."""
         partial, whole = self._checkpoints / _PARTIAL, self._checkpoints / f"{algo.steps:012}"
         if whole.exists():

@@ -17,11 +17,12 @@ from marl_grid.core.errors import WriteError
 from marl_grid.core.progress import Count, counting
 from marl_grid.core.text import counted
 from marl_grid.rl.problem import Diverged, Problem
+from marl_grid.runs.folder import Checkpoint
 from marl_grid.scenario.schema import Scenario
 from marl_grid.studies.search.ledger import Trial
 from marl_grid.studies.search.methods import Method
 from marl_grid.studies.search.space import settings
-from marl_grid.studies.search.trainable import Checkpoint, Job, Report
+from marl_grid.studies.search.trainable import Job, Report
 
 _HOPELESS = 8
 """A search ends when this many trials have failed and none has a score."""
@@ -62,7 +63,7 @@ class Sitting:
                 self.method.ledger.discard(trial)
             if not (last := run.last_checkpoint()):
                 return Job(problem, self.method.seed, values)
-            checkpoint = Checkpoint.read(last, int(last.name))
+            checkpoint = Checkpoint.read(last)
             return Job(problem, self.method.seed, values, checkpoint, len(trial.curve), run.record().cpu_seconds)
         except InputError as error:
             return InputError(str(error))

@@ -10,7 +10,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from ray import tune
 from threadpoolctl import threadpool_limits
@@ -23,30 +23,13 @@ from marl_grid.core.files import write_atomically, writing
 from marl_grid.rl.memory import check_memory
 from marl_grid.rl.problem import Diverged
 from marl_grid.rl.registry import build
-from marl_grid.runs.folder import SUMS, RunFolder, record_of
+from marl_grid.runs.folder import Checkpoint, RunFolder, record_of
 
 if TYPE_CHECKING:
     from marl_grid.rl.algorithm import BatchedAlgorithm
 
 REPORT = "report"
 """The key of the `Report` in a result."""
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """An algorithm's checkpoint in memory. A run folder saves it as it would the algorithm."""
-
-    steps: int
-    files: dict[str, bytes]
-
-    @classmethod
-    def read(cls, folder: Path, steps: int) -> Checkpoint:
-        return cls(steps, {name: data for name, data in _files(folder).items() if name != SUMS})
-
-    def save_to_path(self, folder: Path) -> None:
-        folder.mkdir(parents=True)
-        for name, data in self.files.items():
-            (folder / name).write_bytes(data)
 
 
 @dataclass(frozen=True)
@@ -73,7 +56,7 @@ class Report:
     files: dict[str, bytes]
 
     def save(self, run: RunFolder) -> None:
-        run.checkpoint(cast("BatchedAlgorithm", self.checkpoint))
+        run.checkpoint(self.checkpoint)
         for name, data in self.files.items():
             write_atomically(run.path / name, data)
 
@@ -110,8 +93,8 @@ class Training:
         run = RunFolder(scratch / "run")
         run.save(algo, record_of(algo, self._cpu_offset + time.process_time(), ending))
         with writing(scratch):
-            algo.save_to_path(scratch / "checkpoint")
-        report = Report(curve, bool(ending), Checkpoint.read(scratch / "checkpoint", algo.steps), _files(run.path))
+            algo.save_to_path(saved := scratch / str(algo.steps))
+        report = Report(curve, bool(ending), Checkpoint.read(saved), _files(run.path))
         figures = algo.budget.history[-1] | {"best_score": algo.best.score, "training_iteration": len(curve)}
         return figures | {"learner": dict(algo.curves), "settings": dict(job.settings), REPORT: report}
 

@@ -18,11 +18,11 @@ from marl_grid.cluster.dispatch import MOST_CRASHES
 from marl_grid.core.base import InputError
 from marl_grid.rl.problem import Diverged
 from marl_grid.runs import interrupts
-from marl_grid.runs.folder import RunFolder
+from marl_grid.runs.folder import Checkpoint, RunFolder
 from marl_grid.runs.session import Stop
 from marl_grid.studies.seeds.job import Job
 from marl_grid.studies.seeds.overview import Overview
-from marl_grid.studies.seeds.worker import Checkpoint, News, SeedWorker, Start
+from marl_grid.studies.seeds.worker import News, SeedWorker, Start
 
 _LOSSES = (exceptions.RayActorError, exceptions.OutOfMemoryError, exceptions.ObjectLostError)
 _QUIET_SECONDS = 30

@@ -9,36 +9,17 @@ import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 from marl_grid.cluster.answers import Answer, Parcel, answer_in_worker
 from marl_grid.control import run_record
 from marl_grid.core.files import write_atomically
 from marl_grid.rl.problem import Problem
-from marl_grid.runs.folder import SUMS, RunFolder
+from marl_grid.runs.folder import Checkpoint, RunFolder
 from marl_grid.runs.monitor import Update
 from marl_grid.runs.session import sitting
 
 _NEWS_SECONDS = 0.5
-
-
-class Checkpoint(NamedTuple):
-    """A checkpoint on its way. A run folder saves it as it would save the algorithm."""
-
-    steps: int
-    files: dict[str, bytes]
-
-    @classmethod
-    def read(cls, path: Path) -> Checkpoint:
-        return cls(int(path.name), {file.name: file.read_bytes() for file in path.iterdir() if file.name != SUMS})
-
-    def save_to_path(self, path: Path) -> None:
-        path.mkdir(parents=True)
-        for name, data in self.files.items():
-            (path / name).write_bytes(data)
-
-    def add_to(self, folder: RunFolder) -> None:
-        folder.checkpoint(cast(Any, self))
 
 
 @dataclass
@@ -61,7 +42,7 @@ class News:
             if run_record.FILE in self.files and not (folder.path / run_record.FILE).exists():
                 write_atomically(folder.path / run_record.FILE, self.files[run_record.FILE])  # It marks a run folder.
             if self.checkpoint:
-                self.checkpoint.add_to(folder)
+                folder.checkpoint(self.checkpoint)
             for name in sorted(self.files, key=lambda name: (name != run_record.FILE, name.endswith(".csv"))):
                 write_atomically(folder.path / name, self.files[name])
         if self.files or self.ending:
@@ -106,7 +87,7 @@ class SeedWorker:
         with tempfile.TemporaryDirectory(prefix="marl-grid-seed-") as path:
             folder = RunFolder(path)
             if start.checkpoint:
-                start.checkpoint.add_to(folder)
+                folder.checkpoint(start.checkpoint)
             sent = set(folder.checkpoints())
             with sitting(problem, start.seed, folder, folder.last_checkpoint(), started, cpu_offset) as session:
                 if not start.checkpoint:
