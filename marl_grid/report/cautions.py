@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from marl_grid.control.base import members
 from marl_grid.control.policy import Policy
@@ -75,7 +76,8 @@ def _joined_periods(study: Study) -> Iterator[str]:
     timeline, episodes = study.scenario.timeline(study.split), study.runs[0].episodes
     periods = np.array(sorted(set(timeline.split.periods)), dtype="M8[D]").reshape(-1, 2)
     days = np.diff(periods)[:, 0].astype(int) + 1
-    rows = np.unique(np.column_stack([episodes.start, episodes.start + episodes.length - 1]), axis=0)
+    spans = pd.DataFrame({"first": episodes.start, "last": episodes.start + episodes.length - 1})
+    rows = spans.drop_duplicates().sort_values(["first", "last"]).to_numpy()
     for first, last in timeline.stamps.to_numpy()[rows].astype("M8[D]"):
         inside = (periods[:, 0] <= last) & (periods[:, 1] >= first)
         if inside.sum() > 1 and (length := (last - first).astype(int) + 1) > days[inside].min():
