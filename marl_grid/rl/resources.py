@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import ray
 import torch
 
+from marl_grid.cluster.autoscaler import wait_for_room
 from marl_grid.cluster.connect import require_cpus
 from marl_grid.core.base import InputError
 from marl_grid.rl import compat
@@ -47,7 +48,10 @@ def remote_totals(config: BatchedConfig) -> Counter[str]:
 def require(config: BatchedConfig) -> None:
     """Refuse runners and learners for which the connected Ray has no room."""
     spec, needed = config.problem.spec, remote_totals(config)
-    require_cpus(math.ceil(needed.pop("CPU")), [spec.threads or 1] * spec.learners)
+    cpus = math.ceil(needed.pop("CPU"))
+    if any(needed.values()):
+        wait_for_room([{name: count for name, count in each.items() if count} for each in bundles(config)[1:]])
+    require_cpus(cpus, [spec.threads or 1] * spec.learners)
     there = ray.cluster_resources()
     for name in (name for name, count in needed.items() if count > there.get(name, 0)):
         setting = "num_gpus" if name == "GPU" else "custom_resources"
