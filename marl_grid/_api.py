@@ -65,6 +65,8 @@ def stress(
     sweep: bool = False,
     search: bool = False,
     survival: str | float | None = None,
+    contingencies: bool = False,
+    window: str | None = None,
     workers: int | None = None,
     address: str | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -86,6 +88,9 @@ def stress(
         search: Find the worst case, and the mildest stressor that still fails there.
         survival: In place of stressors, start an outage of this length, such as `72h`, at every hour of the split.
             `samples` is then the number of outages in all, and `require` takes `survival_probability`.
+        contingencies: In place of stressors, rank every single failure of a line, a transformer or a supplying unit.
+        window: When each of those failures happens, as in a stressor's line. By default `at 17:00 for 4h`, or in
+            episodes that do not hold that, from their start to their end.
         workers: As for `evaluate`.
         address: As for `evaluate`.
         out: A folder or `s3://BUCKET/PREFIX`. It keeps the study's pieces as they end, and then gets the files of
@@ -96,14 +101,14 @@ def stress(
     Returns:
         Each controller's metrics and resilience scores, without stress and under each stressor. With `survival`, the
         result has the chance that the critical load survives, and the tables `result.survival.curve`, `map`, `causes`
-        and `outages`.
+        and `outages`. With `contingencies`, it has the tables `result.ranking()` and `result.reliability()`.
 
     Raises:
         InputError: A controller or a stressor does not suit the scenario, or an argument is wrong. With `resume`,
             also if `out` holds another study.
         SolverError: An optimiser found no plan.
     """
-    study = StressStudy(stressors, split, seed, require, samples, sweep, search, survival)
+    study = StressStudy(stressors, split, seed, require, samples, sweep, search, survival, contingencies, window)
     with (
         nullcontext() if out is None else held_folder(out, needed(resume)) as folder,
         kept_pieces(folder, resume) as store,

@@ -65,6 +65,13 @@ SurvivalOption = Annotated[
         help="Start an outage this long, such as 72h, at every hour. Gives the chance that the critical load survives.",
     ),
 ]
+ContingenciesOption = Annotated[
+    bool, typer.Option("--contingencies", help="Rank every single failure of a line, a transformer or a unit.")
+]
+WindowOption = Annotated[
+    str | None,
+    typer.Option("--window", help="When each failure of --contingencies happens. Default: 'at 17:00 for 4h'."),
+]
 ResumeOption = Annotated[bool, typer.Option("--resume", help="Continue the study in --out, with any workers.")]
 
 
@@ -99,6 +106,8 @@ def stress(
     sweep: SweepOption = False,
     search: SearchOption = False,
     survival: SurvivalOption = None,
+    contingencies: ContingenciesOption = False,
+    window: WindowOption = None,
     require: RequireOption = None,
     split: SplitOption = "test",
     seed: SeedOption = 0,
@@ -115,7 +124,7 @@ def stress(
     from marl_grid.studies.scoring.store import kept_pieces, needed
     from marl_grid.studies.scoring.studies import StressStudy
 
-    study = StressStudy(stressors, split, seed, require or (), samples, sweep, search, survival)
+    study = StressStudy(stressors, split, seed, require or (), samples, sweep, search, survival, contingencies, window)
     with (
         report_folder(out, needed(resume)) if out is not None else nullcontext() as folder,
         kept_pieces(folder, resume) as store,

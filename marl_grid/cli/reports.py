@@ -20,8 +20,10 @@ if TYPE_CHECKING:
     from marl_grid.report.sizing.result import Sizing
 
 _CASES = "worst-*.yaml"
-_TABLES = ("episodes.csv", "bills.csv", "survival-*.csv", "seeds-*.csv", "designs.csv")
+_TABLES = ["episodes.csv", "bills.csv", "survival-*.csv", "seeds-*.csv", "designs.csv"]
+_TABLES += ["buses.csv", "contingencies.csv", "reliability.csv"]
 """Those that only some reports have."""
+_MOST_FAILED = 20
 _log = logging.getLogger("marl_grid")
 
 
@@ -101,7 +103,9 @@ def save_sizing(result: Sizing, held: Folder) -> str:
 def exit_if_unmet(result: Result | Sizing) -> None:
     """Name the requirements that a result fails, and exit with status 1 if there are any."""
     if unmet := result.unmet():
-        typer.echo("\n".join(f"Failed: {sentence}" for sentence in unmet), err=True)
+        typer.echo("\n".join(f"Failed: {sentence}" for sentence in unmet[:_MOST_FAILED]), err=True)
+        if more := unmet[_MOST_FAILED:]:
+            typer.echo(f"Failed: {len(more):,} more. The JSON lists them all.", err=True)
         raise typer.Exit(1)
 
 

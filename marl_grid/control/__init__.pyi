@@ -16,6 +16,7 @@ from .outside.onnx import from_onnx as from_onnx
 from .outside.rllib import from_rllib as from_rllib
 from .outside.sb3 import from_sb3 as from_sb3
 from .perturb import PerturbAndObserve as PerturbAndObserve
+from .restoring import RestoringRule as RestoringRule
 from .rules import BatteryFirst as BatteryFirst
 from .rules import ContinuousLoadFollowing as ContinuousLoadFollowing
 from .rules import FirstMode as FirstMode

@@ -32,6 +32,7 @@ CLASSES = {
     "mpc-perfect": "PerfectMpc",
     "mpc-learned": "LearnedMpc",
     "rule-tuned": "TunedRule",
+    "rule-restore": "RestoringRule",
     "genetic": "Genetic",
     "tree": "Tree",
     "rule-continuous": "ContinuousLoadFollowing",

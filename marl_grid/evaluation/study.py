@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,23 +13,28 @@ import numpy as np
 import pandas as pd
 
 from marl_grid.core.base import Array, unknown
+from marl_grid.core.text import counted
 from marl_grid.evaluation.pieces import Crew, Job, Work, together, within
 from marl_grid.evaluation.resilience import sampling
 from marl_grid.evaluation.resilience.batch import Batch
 from marl_grid.evaluation.resilience.bounds import Mode, line, pin
+from marl_grid.evaluation.resilience.contingencies import Contingency, at_once
 from marl_grid.evaluation.resilience.plan import Controllers, StudyPlan, make_plan
 from marl_grid.evaluation.resilience.requirements import Requirement
-from marl_grid.evaluation.resilience.scores import BEYOND
+from marl_grid.evaluation.resilience.scores import BEYOND, VIOLATED, main_metric
 from marl_grid.evaluation.resilience.search import Case, search
 from marl_grid.evaluation.resilience.sweep import Sweep, size, sweep
 from marl_grid.evaluation.resilience.tally import Estimate, Tally
 from marl_grid.evaluation.resilience.trial import Metrics, PairedRollouts
 from marl_grid.evaluation.rollout import rollout
 from marl_grid.evaluation.trace import Trace
+from marl_grid.network.layout import Layout
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 
 _STEPS_REPLAYED_FOR_COST = 3000
+"""A longer episode is not run again only to explain its cost, since an optimiser would take as long once more."""
+_CONTINGENCIES_EXPLAINED = 3
 _log = logging.getLogger("marl_grid")
 
 
@@ -102,13 +108,37 @@ class Study(StudyPlan):
         return ahead or self.replay(controller, stressor, of.episodes[[episode]])
 
     def to_explain(self, run: Run) -> tuple[int, bool] | None:
-        """A run's worst episode and whether it fell short, if it did that or cost more than it does unstressed."""
+        """A run's worst episode and whether it fell short of the load or of a network's limits.
+
+        It is None unless it did that, or cost more than it does unstressed. Of contingencies, only the worst have one.
+        """
+        if self.contingencies and run.stressor and self.ranks[run.controller][run.stressor] > _CONTINGENCIES_EXPLAINED:
+            return None
         metrics = run.metrics
-        episode = self.criterion.worst(metrics) if run.stressor else int(np.argmax(metrics[BEYOND]))
-        short = bool(metrics[BEYOND][episode] > 0)
+        episode = self.criterion.worst(metrics) if run.stressor else self.criterion.worst_unstressed(metrics)
+        short = any(metrics[name][episode] > 0 for name in (BEYOND, VIOLATED) if name in metrics)
         dearer = run.stressor and "cost_rise" in metrics and metrics["cost_rise"][episode] > 1e-6
         affordable = run.episodes.length[episode] <= _STEPS_REPLAYED_FOR_COST or run.trace
         return (episode, short) if short or (dearer and affordable) else None
+
+    @functools.cached_property
+    def layout(self) -> Layout | None:
+        """The network's buses and branches, if there is one."""
+        return self.scenario.for_split(self.split).build_network().layout
+
+    @functools.cached_property
+    def ranks(self) -> dict[str, dict[str, int]]:
+        """For each controller, its stressors from the worst to the mildest, each with its place from 1.
+
+        They go by the mean energy not served, then by a network's collapses and violations, and then by cost.
+        """
+        names = ("unserved_kwh", BEYOND, *self.criterion.limits, main_metric(self.scenario))
+
+        def harm(run: Run) -> list[float]:
+            return [float(f"{round(run.tally.mean(name), 6):.9g}") for name in names]
+
+        ranked = {name: sorted(self.runs_of(name)[1:], key=harm, reverse=True) for name in self.controllers}
+        return {name: {str(run.stressor): at for at, run in enumerate(runs, 1)} for name, runs in ranked.items()}
 
     def replay_ahead(self) -> Work[None]:
         """Run the episodes that a report explains, which `episode` would otherwise run one after the other."""
@@ -158,17 +188,23 @@ class Study(StudyPlan):
             frames.append(pd.DataFrame(columns | {name: kept for name, kept in run.metrics.items() if name[0] != "_"}))
         return pd.concat(frames, ignore_index=True)
 
-    def unmet(self) -> Iterator[tuple[Run, Requirement, float]]:
+    def unmet(self) -> list[tuple[Run, Requirement, float]]:
         """Each run that fails a requirement, with the requirement and its figure.
 
         A sweep fails where any cell does. A metric that is undefined in all of a controller's runs fails too.
         """
+        return self._unmet
+
+    @functools.cached_property
+    def _unmet(self) -> list[tuple[Run, Requirement, float]]:
+        unmet = []
         for need in self.requirements:
             for name in self.controllers:
                 figures = [(run, need, run.figure(need)) for run in self.runs_of(name)]
-                yield from (found for found in figures if need.fails(found[2]))
+                unmet += [found for found in figures if need.fails(found[2])]
                 if all(math.isnan(figure) for *_, figure in figures):
-                    yield figures[0]
+                    unmet.append(figures[0])
+        return unmet
 
     def runs_of(self, controller: str) -> list[Run]:
         """A controller's runs, the unstressed one first."""
@@ -185,9 +221,10 @@ def run_study(
     samples: int | None = None,
     require: Sequence[str] = (),
     crew: Crew | None = None,
+    contingencies: Mapping[str, Contingency] = {},
 ) -> Study:
     """Check everything, then run each controller unstressed and under each stressor. None means the scenario's."""
-    plan = make_plan(scenario, controllers, stressors, split, seed, mode, samples, require)
+    plan = make_plan(scenario, controllers, stressors, split, seed, mode, samples, require, contingencies)
     for sentence in plan.method():
         _log.warning("%s", sentence)
     crew = crew or Crew()
@@ -213,6 +250,10 @@ def run_study(
 
 def no_effects(study: Study) -> Iterator[str]:
     """A sentence for each stressor that left some controller's run as it was."""
+    if study.contingencies:
+        if idle := len(study.stressors) - len({run.stressor for run in study.runs if run.stressor and _affected(run)}):
+            yield f"{counted(idle, 'failure')} of {len(study.stressors):,} had no effect on any controller."
+        return
     for stressor in study.stressors:
         names = [run.controller for run in study.runs if run.stressor == stressor and not _affected(run)]
         if names:
@@ -247,10 +288,19 @@ def _runs(plan: StudyPlan, name: str) -> Work[list[Run]]:
     yield from trial.run_twins(None, ("bills", "trace", *["shortfall"] * bool(plan.stressors)), counted=True)
     calm = trial.calm_scores() if plan.stressors else trial.calm
     unstressed = Run(name, None, plan.episodes, _by_episode(plan, calm), trial.trace, bills=pd.concat(trial.bills))
+    if plan.contingencies:
+        return [unstressed, *(yield from _contingency_runs(plan, trial))]
     same = _distinct(plan)
     runs = yield from together(_stressed_run(plan, trial, stressor) for stressor in dict.fromkeys(same.values()))
     done = {run.stressor: run for run in runs}
     return [unstressed, *(replace(done[first], stressor=stressor) for stressor, first in same.items())]
+
+
+def _contingency_runs(plan: StudyPlan, trial: PairedRollouts) -> Work[list[Run]]:
+    trips, size = [each.stressor for each in plan.contingencies.values()], at_once(plan.scenario)
+    found = yield from together(trial.run_under_each(trips[at : at + size]) for at in range(0, len(trips), size))
+    tallies = (_by_episode(plan, metrics) for some in found for metrics in some)
+    return [Run(trial.name, name, plan.episodes, tally) for name, tally in zip(plan.stressors, tallies, strict=True)]
 
 
 def _stressed_run(plan: StudyPlan, trial: PairedRollouts, stressor: str) -> Work[Run]:

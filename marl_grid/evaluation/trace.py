@@ -45,6 +45,8 @@ class Trace:
     """The controller's own figures for each episode."""
     units: dict[str, dict[str, Array]] = field(default_factory=dict)
     """If asked for: the signals that have several units, as (steps, episodes, units)."""
+    elements: dict[str, Array] = field(default_factory=dict)
+    """On a network: the figures of each bus or branch that `evaluation.elements` names, (episodes, elements)."""
 
     def select(self, episode: int) -> Trace:
         """The trace of one of the episodes."""
@@ -64,12 +66,13 @@ class Trace:
             stressed=self.stressed[steps],
             stress={name: values[[episode]] for name, values in self.stress.items()},
             results={name: values[[episode]] for name, values in self.results.items()},
+            elements={name: values[[episode]] for name, values in self.elements.items()},
         )
 
     def arrays(self) -> dict[str, Array]:
         """All but the scenario and the episodes, by paths such as `signals/battery/soc`."""
         found = {name: getattr(self, name) for name in ("time", "valid", "completed", "stressed")}
-        for name in "stress", "results":
+        for name in "stress", "results", "elements":
             found |= {f"{name}/{key}": values for key, values in getattr(self, name).items()}
         for name in "signals", "units":
             for owner, own in getattr(self, name).items():
@@ -93,7 +96,7 @@ class Trace:
         steps, parts = max(len(trace.valid) for trace in traces), [trace.arrays() for trace in traces]
 
         def join(path: str, arrays: list[Array]) -> Array:
-            if path.startswith(("stress/", "results/")):
+            if path.startswith(("stress/", "results/", "elements/")):
                 return np.concatenate(arrays)
             whole = np.zeros((steps, sum(each.shape[1] for each in arrays), *arrays[0].shape[2:]), arrays[0].dtype)
             first = 0

@@ -107,6 +107,7 @@ def _under_stress(trial: PairedRollouts) -> dict[str, float]:
 def _resilience_scores(scenario: Scenario) -> set[str]:
     """The names of its resilience scores. One of its metrics may have taken a name."""
     names = {*scores.ABSOLUTE, *scores.PAIRED, f"{scores.main_metric(scenario)}_rise", *TAILS}
+    names |= scores.LIMIT_RISES.keys() if scenario.network else set()
     return names - definitions(scenario).keys()
 
 

@@ -30,6 +30,7 @@ METRICS = {
     "voltage_violation_hours": ("network.voltage_violated", "energy"),
     "overload_hours": ("network.overloaded", "energy"),
     "violation_hours": ("network.voltage_violated or network.overloaded", "energy"),
+    "violation_area": ("network.voltage_excess_pu + network.overload", "energy"),
     "collapses": ("network.collapsed", "sum"),
     "saidi_hours": ("network.customers_out", "energy"),
     "saifi": ("network.customers_cut", "sum"),

@@ -64,6 +64,8 @@ class Branch(Element):
     """Its own limit, in place of the network's."""
     in_service: bool = True
     """If false, it is disconnected at both ends."""
+    failures_per_year: float | None = Field(None, ge=0, le=8760)
+    """The weight of its failure in the yearly figures of `stress --contingencies`. It never fails at random."""
 
 
 class NetworkLine(Branch):

@@ -11,17 +11,17 @@ import pandas as pd
 
 from marl_grid.core.base import Array
 from marl_grid.evaluation.conditions import Condition, conditions
-from marl_grid.evaluation.resilience.scores import BEYOND, beyond_kw
+from marl_grid.evaluation.elements import HIGHEST, LOADING, LOWEST
+from marl_grid.evaluation.resilience.scores import beyond_kw, violation
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.evaluation.trace import Trace
+from marl_grid.report.buses import breaches
 from marl_grid.report.page import number
 from marl_grid.sim.simulator import Simulator
 
 _WORTH_NAMING = 0.2
 """A condition is named if it held for this share of the harm."""
 _MOST_NAMED = 4
-_STEPS_REPLAYED_FOR_COST = 3000
-"""A longer episode is not run again only to explain its cost, since an optimiser would take as long once more."""
 
 
 class Cause(NamedTuple):
@@ -40,25 +40,24 @@ class Cause(NamedTuple):
 
 
 def cause_of(study: Study, run: Run) -> Cause | None:
-    """The cause in a run's worst episode. There is none without a shortfall, an ending or a rise in cost."""
+    """The cause in a run's worst episode. There is none without a shortfall, violation, ending or rise in cost."""
     if (key := (run.controller, run.stressor)) not in study.causes:
         study.causes[key] = _cause_of(study, run)
     return study.causes[key]
 
 
 def _cause_of(study: Study, run: Run) -> Cause | None:
-    metrics = run.metrics
-    episode = int(study.criterion.by_failure(metrics)[0] if run.stressor else np.argmax(metrics[BEYOND]))
-    short = metrics[BEYOND][episode] > 0
-    dearer = run.stressor and "cost_rise" in metrics and metrics["cost_rise"][episode] > 1e-6
-    affordable = run.episodes.length[episode] <= _STEPS_REPLAYED_FOR_COST or run.trace
-    if not short and not (dearer and affordable):
+    if (found := study.to_explain(run)) is None:
         return None
+    episode, short = found
     trace = study.episode(run.controller, run.stressor, run, episode)
     sim = study.scenario.simulator(study.split, 1, [study.stressors[run.stressor]] if run.stressor else [])
     sim.reset(trace.episodes)
     story = _Story(trace, sim)
-    text = story.shortfall() if short else story.cost(study.episode(run.controller, None, run, episode))
+    if short:
+        text = story.shortfall() or story.violation()
+    else:
+        text = story.cost(study.episode(run.controller, None, run, episode))
     return Cause(episode, study.starts(trace.episodes)[0], text, story.named) if text else None
 
 
@@ -91,6 +90,10 @@ class _Story:
         opening = f"From {self._time(first)} to {self._time(end)} {what}{f', and {ended}' * bool(ended)}"
         weights = _only(harm, first, end)
         held, spare_kw = conditions(trace, self._sim, bool(upward))
+        if faults := [*self._tripped(weights), *self._dark(weights)]:
+            # The room that a unit has left is of no use to a part of the network that it cannot reach.
+            causes = [*self._held([each for each in held if each.begins_after is not None], weights), *faults]
+            return f"{opening}: {_listed(causes)}.{self._guard(weights)}"
         causes = list(self._held(held, weights))
         if spare := self._spare(spare_kw, weights):
             peak = int(np.argmax(weights))
@@ -101,6 +104,35 @@ class _Story:
                 causes.append(f"the {spare[0]} could have covered up to {number(spare[1])} kW but was not told to")
         causes = causes or ["no component had much room to make up for it"]
         return f"{opening}: {_listed(causes)}.{self._guard(weights)}"
+
+    def violation(self) -> str | None:
+        """The unbroken stretch in which a network was farthest beyond its limits, and the episode's extremes."""
+        trace, layout = self._trace, self._sim.network.layout
+        if not layout or not (harm := violation(trace)[:, 0]).any():
+            return None
+        first, end = _worst_stretch(harm, np.ones(len(harm)))
+        text = f"From {self._time(first)} to {self._time(end)} the network was beyond its limits"
+        if causes := list(self._tripped(weights := _only(harm, first, end))):
+            text += f": {_listed(causes)}"
+        if found := breaches(layout, *(trace.elements[key][0] for key in (LOWEST, HIGHEST, LOADING))):
+            text += f". In this episode {_listed(found)}"
+        return f"{text}.{self._guard(weights)}"
+
+    def _tripped(self, weights: Array) -> Iterator[str]:
+        """The lines, transformers and switches that stressors had opened."""
+        for name, where in self._sim.stress.tripped(np.arange(len(weights))[:, None, None]).items():
+            if _weighs(where.ravel(), weights):
+                self.named.append({"component": name, "state": "out of service"})
+                yield f"{name} was out of service"
+
+    def _dark(self, weights: Array) -> Iterator[str]:
+        if layout := self._sim.network.layout:
+            network = self._trace.signals["network"]
+            supplied = network["energised"][weights > 0, 0].min() * len(layout.buses)
+            if _weighs(network["collapsed"][:, 0] > 0, weights):
+                yield "the voltage collapsed"
+            if dark := round(layout.in_service.sum() - supplied):
+                yield f"{dark:,} of {len(layout.buses):,} buses went dark"
 
     def cost(self, twin: Trace) -> str | None:
         """The cost that rose most over the unstressed twin's, and the stretch in which it did."""

@@ -114,9 +114,12 @@ def _out_of_reach(study: Study) -> Iterator[str]:
         ]
         if missed := int((np.max(starts, axis=0) >= lengths).sum()):
             yield (
-                f"{name} starts after the end of {missed} of the {len(lengths)} episodes. They count in its means and "
-                "requirements all the same, which makes it look milder. Limit every episode with 'worst:METRIC<=X'."
+                f"{'Each failure' if study.contingencies else name} starts after the end of {missed} of the "
+                f"{len(lengths)} episodes. They count in its means and requirements all the same, which makes it look "
+                "milder. Limit every episode with 'worst:METRIC<=X'."
             )
+        if study.contingencies:  # they all start at the same time
+            return
 
 
 def _infinities(study: Study) -> Iterator[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from marl_grid.core.text import counted
 from marl_grid.evaluation.resilience.bounds import line
-from marl_grid.evaluation.resilience.scores import BEYOND, breaking_kwh, main_metric
+from marl_grid.evaluation.resilience.scores import BEYOND, COLLAPSES, VIOLATED, breaking_kwh, main_metric
 from marl_grid.evaluation.seeds.study import SeedRun, seed_of
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.report.causes import cause_of
@@ -104,6 +104,10 @@ def _in_full(study: Study, name: str) -> Finding:
         how += ", to which the stressor adds nothing"
     else:
         how = f"{main} changes by {number(found[f'{main}_rise'], signed=True)}"
+    if found.get(VIOLATED):
+        limits = f"{duration_text(found[VIOLATED])} beyond the network's limits"
+        limits += f", with a collapse in {counted(int(found[COLLAPSES]), 'step')}" * bool(found[COLLAPSES])
+        how = f"{how}; {limits}" if found[BEYOND] else f"{limits}; {how}"
     if study.requirements and not math.isnan(value := found[metric := study.criterion.metrics[0]]):
         how = f"{metric} {number(value)}; {how}"
     text += f" {'The worst found' if run.case else 'Its worst'} is {cause}"
@@ -159,8 +163,14 @@ def meaning(study: Study) -> str:
     criterion, limit = study.criterion, breaking_kwh(study.scenario)
     amount = f"more than {criterion.allowed_kwh:g} kWh" if criterion.allowed_kwh else "any energy"
     critical = ", or loses critical load" * bool(criterion.allowed_kwh and criterion.guards_critical)
-    text = f"An episode fails if it has {amount} {_short(study)}{critical}."
+    text = f"An episode fails if it has {amount} {_short(study)}{critical}"
+    if study.layout:
+        text += ", or if a voltage or a loading is beyond its limit"
+        text += f" for more than {criterion.allowed_hours:g} hours" * bool(criterion.allowed_hours)
+    text += "."
     if study.requirements and study.mode in ("sweep", "search"):
         return f"{text} To break is to miss {criterion}."
     added = f"more than {limit:g} kWh" if limit else "any"
+    if study.layout:
+        return f"{text} It is broken if the stressor adds {added} unserved energy, or makes the violations worse."
     return f"{text} It is broken if the stressor adds {added} to that of the unstressed run."

@@ -13,8 +13,11 @@ import pandas as pd
 from marl_grid.components.grid import Grid
 from marl_grid.control.rules import profile_sign
 from marl_grid.core.base import Array
+from marl_grid.evaluation.elements import HIGHEST, LOADING, LOWEST
 from marl_grid.evaluation.resilience.sweep import Sweep
 from marl_grid.evaluation.trace import Trace
+from marl_grid.network.layout import Layout
+from marl_grid.scenario.schema import Scenario
 
 Figure = dict[str, Any]
 
@@ -66,8 +69,11 @@ def shown_steps(trace: Trace, around: int = 0) -> slice:
     return slice(first, first + size)
 
 
-def episode(trace: Trace, steps: slice) -> Figure:
-    """Dispatch, charge, imbalance, and any voltage and guard of a trace's first episode, on one time axis."""
+def episode(trace: Trace, steps: slice, network: Layout | None = None) -> Figure:
+    """Dispatch, charge, imbalance, and any voltages, loading and guard of a trace's first episode, on one time axis.
+
+    Where the limits of a `network` differ, the bands are those of the buses and the branch that came nearest to theirs.
+    """
     scenario, signals = trace.scenario, trace.signals
     start, step_ms = pd.Timestamp(trace.time[steps.start, 0]), scenario.hours * 3.6e6
     panels: list[tuple[str, float]] = []
@@ -75,21 +81,26 @@ def episode(trace: Trace, steps: slice) -> Figure:
     shapes: list[dict[str, Any]] = []
 
     def line(owner: str, key: str, name: str, ink: str, factor: float = 1, legend: bool = False, **style: Any) -> None:
-        values = listed(signals[owner][key][steps, 0] * factor)
+        curve(signals[owner][key] * factor, name, ink, legend, **style)
+
+    def curve(whole: Array, name: str, ink: str, legend: bool = False, **style: Any) -> None:
+        values = listed(whole[steps, 0])
         values += values[-1:]  # so that the last step has its width too
         where = {"x0": start.isoformat(), "dx": step_ms, "y": values, "yaxis": f"y{len(panels)}"}
         pen = {"color": ink, "width": 1.6, "shape": "hv"} | style
         data.append(where | {"name": name, "mode": "lines", "showlegend": legend, "line": pen})
 
-    def band(low: float, high: float) -> None:
+    def band(low: float, high: float, edged: bool = False) -> None:
         span = {"xref": "paper", "x0": 0, "x1": 1, "yref": f"y{len(panels)}", "y0": low, "y1": high}
-        shapes.append(span | _shading("rgba(22,121,76,0.13)"))
+        edge = {"line": {"color": "#16794c", "width": 1, "dash": "dash"}} if edged else {}
+        shapes.append(span | _shading("rgba(22,121,76,0.13)") | edge)
 
-    inks = {name: colour(at) for at, name in enumerate(scenario.components)}
-    panels.append(("Power into the bus, kW", 2.2))
-    for name, component in scenario.components.items():
-        label = name if component.count == 1 else f"{name} (all {component.count})"
-        line(name, "power_kw", label, inks[name], legend=True)
+    groups = _groups(scenario)
+    inks = {name: colour(at) for at, names in enumerate(groups.values()) for name in names}
+    panels.append((f"Power into the {'network' if network else 'bus'}, kW", 2.2))
+    for label, (name, *others) in groups.items():
+        component = scenario.components[name]
+        curve(sum((signals[it]["power_kw"] for it in others), signals[name]["power_kw"]), label, inks[name], True)
         if component.tracking_signals and (sign := profile_sign(component)):
             line(
                 name,
@@ -114,6 +125,20 @@ def episode(trace: Trace, steps: slice) -> Figure:
             panels.append(("Voltage, pu", 1))
             line(name, "voltage_pu", f"{name} voltage", inks[name])
             band(1 - component.line.dead_band_pu, 1 + component.line.dead_band_pu)
+    if network:
+        own, elements = signals["network"], {key: values[0] for key, values in trace.elements.items()}
+        lit = np.where(own["max_voltage_pu"] + own["collapsed"] > 0, 1.0, np.nan)
+        low = network.min_voltage_pu[np.nan_to_num(elements[LOWEST] - network.min_voltage_pu, nan=np.inf).argmin()]
+        high = network.max_voltage_pu[np.nan_to_num(network.max_voltage_pu - elements[HIGHEST], nan=np.inf).argmin()]
+        panels.append(("Voltage, pu", 1.3))
+        curve(own["max_voltage_pu"] * lit, "highest voltage", "#123a7a", True)
+        curve(own["min_voltage_pu"] * lit, "lowest voltage", "#c2571a", True)
+        band(float(low), float(high), edged=True)
+        if elements[LOADING].any():
+            limits = np.array([branch.max_loading for branch in network.branches[: len(elements[LOADING])]])
+            panels.append(("Loading, %", 1.1))
+            line("network", "max_loading", "highest loading", "#1c2733", 100, legend=True)
+            band(0, 100 * float(limits[(elements[LOADING] / limits).argmax()]), edged=True)
     if deeds := _guard_deeds(trace, steps):
         panels.append(("", 0.25 + 0.17 * len(deeds)))
         for label, on in deeds.items():
@@ -138,6 +163,20 @@ def episode(trace: Trace, steps: slice) -> Figure:
         "data": data,
         "layout": layout(round(70 + 125 * whole), xaxis=time, shapes=shapes, hoversubplots="axis", **axes),
     }
+
+
+def _groups(scenario: Scenario) -> dict[str, list[str]]:
+    """The components that each line adds up, by its label. A network with many has a line for each type."""
+    parts, groups = scenario.components, dict[str, list[str]]()
+    by_type = scenario.network and len(parts) > len(COLOURS)
+    for name, part in parts.items():
+        if part.type != "switch":
+            groups.setdefault(part.type if by_type and not part.tracking_signals else name, []).append(name)
+    labelled = {}
+    for key, names in groups.items():
+        units = sum(parts[name].count for name in names)
+        labelled[(key if names[1:] else names[0]) + f" (all {units})" * (units > 1)] = names
+    return labelled
 
 
 def _guard_deeds(trace: Trace, steps: slice) -> dict[str, Array]:

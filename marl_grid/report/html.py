@@ -12,18 +12,20 @@ import pandas as pd
 
 from marl_grid.control.base import members
 from marl_grid.control.policy import Policy
+from marl_grid.evaluation.elements import RELIABILITY
 from marl_grid.evaluation.resilience.bounds import line
-from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
+from marl_grid.evaluation.resilience.scores import BEYOND, VIOLATED, main_metric, supply_metric, worst_steps
 from marl_grid.evaluation.seeds.study import seed_of
 from marl_grid.evaluation.seeds.survival import SeedSurvival
 from marl_grid.evaluation.seeds.tables import tables_of
 from marl_grid.evaluation.study import Run, Study, no_effects
 from marl_grid.evaluation.survival import Survival
 from marl_grid.evaluation.survival.result import PROBABILITY
-from marl_grid.report import bills, damage, figures, seeds, site, survival
+from marl_grid.report import bills, buses, contingencies, damage, figures, seeds, site, survival
 from marl_grid.report.causes import cause_of
 from marl_grid.report.cautions import cautions
 from marl_grid.report.labels import lower, metric_label
+from marl_grid.report.network import Drawing
 from marl_grid.report.opening import Advice
 from marl_grid.report.page import render
 from marl_grid.report.records import (
@@ -32,6 +34,7 @@ from marl_grid.report.records import (
     headline_metrics,
     per_episode,
     seed_metrics,
+    shown_seeds,
     stress_metrics,
 )
 from marl_grid.report.standing import deserves_green, has_seeds, rival_of, subjects, tone
@@ -57,6 +60,7 @@ def report(study: Study, outages: Survival | None = None) -> str:
         {name: FORESIGHT[study.foresight(name)] for name in study.controllers},
     )
     other = advice.bills(advice.reference) if advice.reference else None
+    shown, tabled = _shown_episode(study), [run for run in study.runs if not (study.contingencies and run.stressor)]
     survivors = {name: (outages, name) for name in (advice.chosen, *study.controllers)} if outages else {}
     return render(
         "report.html.j2",
@@ -93,13 +97,15 @@ def report(study: Study, outages: Survival | None = None) -> str:
         subject=subject,
         rival=rival_of(study, subject) if study.mode != "search" else None,
         line=line,
-        views=_views(study),
+        views=_views(study, *shown),
+        network=_network(study, shown[0], tabled, tags),
+        contingencies=contingencies.section(study),
         causes=[(run, cause) for run in study.runs if (cause := cause_of(study, run))],
-        guarded=_table(study, [run for run in study.runs if GUARD_METRICS[0] in run.means], GUARD_METRICS, tags),
+        guarded=_table(study, [run for run in tabled if GUARD_METRICS[0] in run.means], GUARD_METRICS, tags),
         maps=_maps(study),
         rewards=_rewards(study),
         learning=_learning(study),
-        seeds=seeds.section(tables_of(study), [metric_label(name, own) for name in seed_metrics(study)]),
+        seeds=seeds.section(shown_seeds(study), [metric_label(name, own) for name in seed_metrics(study)]),
         outage_seeds=_outage_seeds(outages),
         seed_of=seed_of,
     )
@@ -124,9 +130,9 @@ def _plainly(study: Study, text: str) -> str:
 
 
 def _compared(study: Study) -> list[str]:
-    """The metrics that each get a table under stress: supply and cost unless always zero, and a few of the user's."""
+    """The metrics with a table under stress: supply, violations and cost unless always zero, and the user's few."""
     own = study.scenario.for_split(study.split)
-    names = dict.fromkeys((supply_metric(own), main_metric(own)))
+    names = dict.fromkeys((supply_metric(own), *["violation_hours"] * bool(own.network), main_metric(own)))
     names = dict.fromkeys(name for name in names if any(abs(run.means[name]) > 1e-9 for run in study.runs))
     return [*names, *([] if _shares_tables(study) else _own_metrics(study))]
 
@@ -166,24 +172,53 @@ def _scores(study: Study, tags: Mapping[str, str]) -> Table | None:
     return _table(study, runs, metrics, tags) if any(run.means[supply_metric(own)] > 1e-9 for run in runs) else None
 
 
-def _views(study: Study) -> dict[str, Any]:
-    """One episode for each controller: the worst of the one under test and its unstressed twin, or else its median."""
-    subject = subjects(study)[0]
+def _shown_episode(study: Study) -> tuple[Run, int, bool]:
+    """The worst episode of the controller under test, or its median one, and whether it is the worst.
+
+    Without stressors, only a network that loses load or breaks a limit shows its worst.
+    """
     if study.stressors:
-        run, episode = damage.worst(study, subject)
-        around = int(run.metrics["_worst_step"][episode])
-    else:
-        run, around = study.run(subject), 0
-        episode = int(np.argsort(run.metrics[main_metric(study.scenario)])[len(run.episodes) // 2])
+        return *damage.worst(study, subjects(study)[0]), True
+    run = study.run(subjects(study)[0])
+    if study.layout and (run.metrics[BEYOND].any() or run.metrics[VIOLATED].any()):
+        return run, study.criterion.worst_unstressed(run.metrics), True
+    return run, int(np.argsort(run.metrics[main_metric(study.scenario)])[len(run.episodes) // 2]), False
+
+
+def _views(study: Study, run: Run, episode: int, worst: bool) -> dict[str, Any]:
+    """That episode for each controller, and its unstressed twin."""
+    subject = run.controller
     cases, names = list(dict.fromkeys([run.stressor, None])), list(dict.fromkeys([subject, *study.controllers]))
     traces = {(name, case): study.episode(name, case, run, episode) for name in names for case in cases}
-    steps = figures.shown_steps(traces[subject, run.stressor], around)
+    own = traces[subject, run.stressor]
+    around = run.metrics["_worst_step"][episode] if run.stressor else worst_steps(own)[0] * worst
+    steps = figures.shown_steps(own, int(around))
     drawn = [
-        {"controller": name, "case": case or "no stressor", "figure": figures.episode(trace, steps)}
+        {"controller": name, "case": case or "no stressor", "figure": figures.episode(trace, steps, study.layout)}
         for (name, case), trace in traces.items()
     ]
     return _chooser(drawn) | {
-        "seeds": [f"{name}{seed}" for name in names if (seed := seed_of(study.run(name, run.stressor)))]
+        "worst": worst,
+        "seeds": [f"{name}{seed}" for name in names if (seed := seed_of(study.run(name, run.stressor)))],
+    }
+
+
+def _network(study: Study, shown: Run, tabled: Sequence[Run], tags: Mapping[str, str]) -> dict[str, Any] | None:
+    """The drawings under the stressor of the `shown` run and under none, the metrics, and the interrupted buses."""
+    if not study.layout:
+        return None
+    drawing, names = Drawing(study), dict.fromkeys([shown.controller, *study.controllers])
+    runs = [study.run(name, case) for name in names for case in dict.fromkeys([shown.stressor, None])]
+    drawn = [
+        {"controller": run.controller, "case": run.stressor or "no stressor", "figure": drawing.figure(run)}
+        for run in runs
+    ]
+    hit = [(run, buses.interrupted(buses.of_run(study, run))) for run in tabled]
+    return {
+        "views": _chooser(drawn),
+        "metrics": _table(study, tabled, buses.network_metrics(study), tags),
+        "buses": [(run, buses.shown(study, table, list(RELIABILITY))) for run, table in hit if len(table)],
+        "definitions": buses.DEFINITIONS,
     }
 
 

@@ -26,7 +26,7 @@ _NAMES = {
     "discomfort_cost": "Value of lost comfort",
     "reheat_cost": "Heat missing at the end",
     "skipped_cost": "Value of missed appliance cycles",
-    "discomfort_kelvin_hours": "Discomfort, in kelvins times hours",
+    "discomfort_kelvin_hours": "Discomfort",
     "discomfort_hours": "Time outside the comfort band",
     "co2_cost": "Cost of emissions",
     "cost_rise": "Added cost",
@@ -66,12 +66,36 @@ _NAMES = {
     "co2_kg": "CO₂ emitted",
     "overload_kwh": "Energy over the transformer's limit",
     "car_energy_share": "Share of the cars' energy delivered",
+    "heat_pump_kwh": "Electricity for heat pumps",
+    "heat_moved_kwh": "Heat delivered or removed",
+    "appliance_kwh": "Electricity for appliances",
+    "appliance_runs": "Appliance cycles run",
+    "appliance_missed_kwh": "Energy of missed appliance cycles",
+    "min_voltage_pu": "Lowest voltage",
+    "max_voltage_pu": "Highest voltage",
+    "max_loading": "Highest loading",
+    "network_loss_kwh": "Network losses",
+    "voltage_violation_hours": "Time with a voltage beyond its limit",
+    "overload_hours": "Time with an overload",
+    "violation_hours": "Time beyond a limit",
+    "violation_area": "Violations, as their size times hours",
+    "violation_rise_hours": "Added time beyond a limit",
+    "violation_area_rise": "Added violations, as their size times hours",
+    "violation_cost": "Cost of violations",
+    "collapses": "Steps with a voltage collapse",
+    "saidi_hours": "SAIDI",
+    "saifi": "SAIFI",
+    "yearly_saidi_hours": "SAIDI a year",
+    "yearly_saifi": "SAIFI a year",
+    "yearly_unserved_kwh": "Load not served a year",
+    "switch_operations": "Switch operations",
     "guard_rejected_hours": "Time with a rejected reading",
     "guard_fallback_hours": "Time on the fallback rule",
     "guard_corrected_kwh": "Set-points changed",
 }
 _UNITS = {"kwh": "kWh", "kw": "kW", "kvarh": "kvarh", "kvar": "kvar", "kva": "kVA", "hours": "h", "kg": "kg"}
 _UNITS |= {"pu": "pu", "c": "°C", "years": "years", "minutes": "min", "litres": "litres", "kwp": "kWp"}
+_OWN_UNITS = {"max_loading": "%", "discomfort_kelvin_hours": "kelvin-hours"}
 _WORDS = {"pv": "PV", "co2": "CO₂", "mae": "mean error", "rmse": "RMS error", "sma": "smoothed", "soc": "charge"}
 _RELATIONS = {"<=": "at most", ">=": "at least", "<": "below", ">": "above", "==": "exactly"}
 
@@ -89,7 +113,7 @@ class Label(NamedTuple):
     def show(self, value: float | None, signed: bool = False) -> str:
         """A value in this unit."""
         if self.unit == "%" and value is not None and math.isfinite(value):
-            return percent(value).removesuffix("%")
+            return (f"{value:.1%}" if self.key in _OWN_UNITS else percent(value)).removesuffix("%")
         return number(value, signed)
 
     def with_unit(self, value: float) -> str:
@@ -116,7 +140,8 @@ def metric_label(key: str, scenario: Scenario) -> Label:
     money = key in ("cost", "cost_rise", "replay_gap") or (key.endswith("_cost") and not key.startswith("reward_"))
     if key in scenario.metrics:
         return plain._replace(unit=scenario.currency) if money else plain
-    return Label(key, _NAMES.get(key, plain.name), scenario.currency if money else "%" if key in SHARES else plain.unit)
+    unit = scenario.currency if money else "%" if key in SHARES else _OWN_UNITS.get(key, plain.unit)
+    return Label(key, _NAMES.get(key, plain.name), unit)
 
 
 def field_label(path: str) -> Label:

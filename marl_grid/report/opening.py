@@ -10,16 +10,21 @@ import pandas as pd
 
 from marl_grid.core.text import counted
 from marl_grid.evaluation.bills import monthly_bills
-from marl_grid.evaluation.resilience.scores import BEYOND, main_metric
+from marl_grid.evaluation.resilience.scores import BEYOND, VIOLATED, main_metric
 from marl_grid.evaluation.study import Study, run_study
 from marl_grid.evaluation.survival import Survival
-from marl_grid.evaluation.yearly import Coverage, Year, gifted_kwh, year_of
-from marl_grid.report import damage, survival
+from marl_grid.evaluation.yearly import HOURS, Coverage, Year, gifted_kwh, year_of
+from marl_grid.report import contingencies, damage, survival
 from marl_grid.report.bills import by_month
 from marl_grid.report.labels import metric_label, money, percent, requirement_text
 from marl_grid.report.page import number
 from marl_grid.report.site import Facts, doubts, listed
-from marl_grid.report.standing import has_seeds, recommended, serves_less, worse
+from marl_grid.report.standing import has_seeds, limits_broken, recommended, serves_less, worse
+
+_NO_CASH = {
+    "unserved_cost": "load that is no longer lost",
+    "violation_cost": "fewer violations of the network's limits",
+}
 
 
 class Advice:
@@ -31,7 +36,14 @@ class Advice:
     def __init__(self, study: Study, outages: Survival | None = None) -> None:
         self.study, self._outages, self._own = study, outages, study.scenario.for_split(study.split)
         metric = main_metric(study.scenario)
-        names = sorted(study.controllers, key=lambda name: round(study.run(name).tally.mean(metric), 6))
+        self._lost_kwh = {
+            name: round(contingencies.totals(study, name)["unserved_kwh"], 6) if study.contingencies else 0.0
+            for name in study.controllers
+        }
+        """To the average single failure. It settles a tie in cost."""
+        names = sorted(
+            study.controllers, key=lambda it: (round(study.run(it).tally.mean(metric), 6), self._lost_kwh[it])
+        )
         on_site = [name for name in names if _runs_on_site(study, name)]
         names = [name for name in on_site if not self._misses(name)] or on_site or names
         if (chosen := recommended(study)) not in names:
@@ -102,9 +114,9 @@ class Advice:
             elif self._misses(cheaper[0]):
                 yield f"Run the site with {name}. {cheaper[0]} {best} of the two, but misses a requirement."
             else:
-                yield (
-                    f"Run the site with {name}. It supplies the site better than {cheaper[0]}, which {best} of the two."
-                )
+                limits = limits_broken(study, cheaper[0]) and not worse(study, cheaper[0], name, "unserved_kwh")
+                how = "keeps the network's limits" if limits else "supplies the site"
+                yield f"Run the site with {name}. It {how} better than {cheaper[0]}, which {best} of the two."
             if tied := [it for it in others if it not in cheaper and not worse(study, it, name, metric)]:
                 yield f"It ties with {listed(tied)}."
             close = [
@@ -113,6 +125,8 @@ class Advice:
             if close:
                 what = "days and seeds" if any(has_seeds(study, it) for it in (name, *close)) else "days"
                 yield f"These {what} are too few or too varied to prove its lead over {listed(close)}."
+        if broken := limits_broken(study, name):
+            yield f"But {name} {broken}."
         if has_seeds(study, name):
             yield f"The figures of {name} are means over its seeds. Only one of them can run the site."
 
@@ -126,12 +140,15 @@ class Advice:
         other = self._year(self.reference)
         saving, against = other.cost - own.cost, "any battery left idle" if self.reference == "idle" else self.reference
         gap = f"About {money(abs(saving))} {currency} a year" + " more, and no saving" * (saving < 0)
-        lost = other.parts["unserved_cost"] - own.parts["unserved_cost"]
-        no_cash = f" That counts {money(lost)} {currency} for load that is no longer lost, which is no cash."
+        no_cash = "".join(
+            f" That counts {money(amount)} {currency} for {what}, which is no cash."
+            for key, what in _NO_CASH.items()
+            if (amount := other.parts.get(key, 0.0) - own.parts.get(key, 0.0)) > max(0.05 * abs(saving), 0.005)
+        )
         return (
             f"{'None' if abs(saving) < 0.005 else gap}. The site costs {money(own.cost)} {currency} a year to run with "
             f"{self.chosen}, and {money(other.cost)} {currency} with {against}."
-        ) + no_cash * (lost > max(0.05 * abs(saving), 0.005))
+        ) + no_cash
 
     def _performance(self) -> str:
         study, names = self.study, list(filter(None, (self.chosen, self.reference)))
@@ -150,7 +167,7 @@ class Advice:
             chances = {other: survival.chance(self._outages, other) for other in (name, *self._others)}
             if chances[safest := max(chances, key=chances.__getitem__)] > chances[name]:
                 yield f"With {safest}, the chance is {percent(chances[safest])}."
-        if failed := int(study.criterion.fails(calm.tried.kept).sum()):
+        if failed := int(study.criterion.falls_short(calm.tried.kept).sum()):
             periods = counted(calm.tried.episodes, "simulated period")
             yield f"Even with no disturbance, the site {fault} in {failed:,} of {periods}."
         elif floats:
@@ -159,8 +176,14 @@ class Advice:
             yield f"About {money(lost)} kWh a year go unserved in normal operation."
         elif not floats:
             yield "In normal operation, all load is served."
+        if study.layout and (
+            hours := calm.tally.mean(VIOLATED) * HOURS / (calm.episodes.length.mean() * self._own.hours)
+        ):
+            yield f"The network is beyond its limits for about {money(hours)} hours a year."
+        elif study.layout:
+            yield "The network stays within its limits."
         if runs:
-            yield from self._under_stress(fault)
+            yield from self._under_stress(fault + " or breaks a limit of the network" * bool(study.layout))
         elif not self._outages:
             yield "Outages and other disturbances were not tested."
 
@@ -182,11 +205,16 @@ class Advice:
         energy = (
             f"{number(run.metrics[BEYOND][episode])} kWh {'out of balance' if study.scenario.floats else 'unserved'}"
         )
+        if study.layout and not run.metrics[BEYOND][episode]:
+            energy = f"{number(run.metrics[VIOLATED][episode])} hours beyond a limit"
         yield f"Under disturbances it {fault} in {failed:,} of {trials}. The worst was “{run.stressor}”, with {energy}."
         safest = min(self._others, key=lambda other: failures(other) / tried(other), default=name)
         if study.mode != "search" and failures(safest) * tried(name) < failed * tried(safest):
             among = f" of {tried(safest):,}" * (tried(safest) != tried(name))
             yield f"With {safest}, that happens in {failures(safest):,}{among}."
+        if study.contingencies:
+            amounts = [f"{number(self._lost_kwh[it])} kWh with {it}" for it in (name, *self._others)]
+            yield f"The average single failure leaves this much load unserved: {listed(amounts)}."
 
 
 def _runs_on_site(study: Study, name: str) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,16 @@ from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
 from marl_grid.evaluation.resilience.tally import TAIL_PREFIX, Estimate
 from marl_grid.evaluation.seeds.study import SeedRun
-from marl_grid.evaluation.seeds.tables import compared_metrics, tables_of
+from marl_grid.evaluation.seeds.tables import SeedTables, compared_metrics, tables_of
 from marl_grid.evaluation.study import Run, Study
-from marl_grid.report import seeds
+from marl_grid.report import buses, seeds
 from marl_grid.report.causes import cause_of
 from marl_grid.report.page import number
 
 ABSOLUTE = ("beyond_tolerance_kwh", "critical_survived")
 GUARD_METRICS = ("guard_rejected_hours", "guard_fallback_hours", "guard_corrected_kwh")
+_MOST_BUS_ROWS = 100_000
+"""If the runs times the buses are more, a stressed run lists only the buses that are interrupted."""
 
 
 def flat(study: Study, run: Run) -> dict[str, Any]:
@@ -39,7 +42,7 @@ def record(study: Study, run: Run) -> dict[str, Any]:
     )
     if run.stressor:
         found["line"] = line(study.stressors[run.stressor])
-    names = [*headline_metrics(study), *stress_metrics(study), "blackout_probability"]
+    names = [*headline_metrics(study), *stress_metrics(study), *buses.network_metrics(study), "blackout_probability"]
     names += [need.metric for need in study.requirements]
     found["intervals"] = {name: _interval(run.tally.estimate(name)) for name in names if name in run.means}
     if len(study.controllers) > 1 and not run.case:
@@ -54,6 +57,11 @@ def record(study: Study, run: Run) -> dict[str, Any]:
     found.setdefault("worst_episode", cause.record() if (cause := cause_of(study, run)) else None)
     if run.bills is not None and has_tariff(study):
         found.setdefault("bills", run.bills.to_dict("records"))
+    if study.layout:
+        table = buses.of_run(study, run)
+        many = run.stressor and len(study.runs) * len(table) > _MOST_BUS_ROWS
+        found.setdefault("by_bus", buses.record(buses.interrupted(table) if many else table))
+        found.setdefault("reliability_basis", f"Means {per_episode(study, [run])}. {buses.DEFINITIONS}")
     if run.sweep:
         found["sweep"] = run.sweep.record()
     if run.case:
@@ -88,9 +96,9 @@ def _interval(estimate: Estimate) -> list[float] | None:
     return None if math.isnan(estimate.low) else [estimate.low, estimate.high]
 
 
-def per_episode(study: Study) -> str:
+def per_episode(study: Study, runs: Sequence[Run] = ()) -> str:
     """What each mean is per: the episodes' length, or the range of their lengths."""
-    steps = [int(end([end(run.episodes.length) for run in study.runs])) for end in (np.min, np.max)]
+    steps = [int(end([end(run.episodes.length) for run in runs or study.runs])) for end in (np.min, np.max)]
     return f"per episode of {' to '.join(dict.fromkeys(_length(count * study.scenario.hours) for count in steps))}"
 
 
@@ -111,6 +119,7 @@ def headline_metrics(study: Study) -> list[str]:
         ]
         costs = [name for name in costs if any(run.means.get(name) for run in study.runs)]
         names = ["cost", *(costs if len(costs) > 1 else []), "unserved_kwh", "overload_kwh", "car_energy_share"]
+        names += ["discomfort_kelvin_hours"]
         names += list(scenario.metrics)[:2]
     names += ABSOLUTE
     return [name for name in dict.fromkeys(names) if name in known] + ["completed"] * bool(scenario.endings)
@@ -122,11 +131,19 @@ def seed_metrics(study: Study) -> list[str]:
     return [main_metric(study.scenario), *[supply] * any(abs(run.means[supply]) > 1e-9 for run in study.runs)]
 
 
+def shown_seeds(study: Study) -> SeedTables | None:
+    """The figures over seeds that are printed. Those under contingencies are too many."""
+    if (tables := tables_of(study)) and study.contingencies:
+        iqm, chances = (table[table["stressor"].isna()] for table in (tables.iqm, tables.chances))
+        return replace(tables, iqm=iqm, chances=chances)
+    return tables
+
+
 def stress_metrics(study: Study) -> list[str]:
     """The scores that say most about its resilience."""
     if not study.stressors:
         return []
-    names = ["broken", "dip_depth_kw", "dip_area_kwh", "recovery_hours"]
+    names = ["broken", "dip_depth_kw", "dip_area_kwh", "recovery_hours", *["violation_rise_hours"] * bool(study.layout)]
     if study.scenario.floats:
         return [*names, "inverse_resilience", "balance_rise_kw", f"{TAIL_PREFIX}balance_mae_kw"]
     islanded = any(run.means.get("islanded_hours", 0) > 0 for run in study.runs)

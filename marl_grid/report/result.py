@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,8 @@ from marl_grid.evaluation.resilience.scores import main_metric
 from marl_grid.evaluation.resilience.trial import pieces
 from marl_grid.evaluation.seeds.study import SeedRun, SeedStudy
 from marl_grid.evaluation.seeds.tables import SeedTables, tables_of
-from marl_grid.evaluation.study import Study
-from marl_grid.report import damage, records, seeds
+from marl_grid.evaluation.study import Run, Study
+from marl_grid.report import buses, damage, records, seeds
 from marl_grid.report.cases import case_files
 from marl_grid.report.cautions import cautions
 from marl_grid.report.tables import spreadsheet
@@ -39,11 +40,11 @@ class Result:
 
     def records(self) -> list[dict[str, Any]]:
         """What `--json` prints: each metric's mean per episode, for each controller and stressor."""
-        return [records.record(self._study, run) for run in self._study.runs]
+        return [records.record(self._study, run) for run in self._runs()]
 
     def summary(self) -> pd.DataFrame:
         """The labels and metrics of `records`, as a table."""
-        return pd.DataFrame([records.flat(self._study, run) for run in self._study.runs])
+        return pd.DataFrame([records.flat(self._study, run) for run in self._runs()])
 
     def episodes(self) -> pd.DataFrame:
         """Every metric of every episode. Of more than 2,000 samples, only the main ones are kept."""
@@ -52,6 +53,14 @@ class Result:
     def bills(self) -> pd.DataFrame:
         """The grid's unstressed bills: a row for each controller, episode and month, and a column for each item."""
         return monthly_bills(self._study)
+
+    def buses(self) -> pd.DataFrame:
+        """On a network: a row for each controller, stressor and bus.
+
+        `saidi_hours`, `saifi` and `unserved_kwh` are means per episode of `episode_hours`. `min_voltage_pu` and
+        `max_voltage_pu` are the extremes of all episodes, while the bus was supplied.
+        """
+        return buses.of_runs(self._study, self._runs())
 
     def compare(self, first: str, second: str, metric: str | None = None) -> pd.DataFrame:
         """For each stressor, the first controller's metric minus the second's, with its 95% interval.
@@ -109,8 +118,8 @@ class Result:
     def save(self, folder: str | os.PathLike[str]) -> Path | str:
         """Write `report.html`, `summary.json`, `episodes.csv`, `bills.csv` and a search's `worst-*.yaml`.
 
-        Returns the first. A site without a tariff has no `bills.csv`, and folders of seeds add `seeds-*.csv`. The
-        folder may be `s3://BUCKET/PREFIX`.
+        Returns the first. A site without a tariff has no `bills.csv`. A network adds `buses.csv`, and folders of seeds
+        `seeds-*.csv`. The folder may be `s3://BUCKET/PREFIX`.
         """
         with written_folder(folder) as path:
             self._write(path)
@@ -123,30 +132,43 @@ class Result:
         }
         if has_tariff(self._study):
             files["bills.csv"] = spreadsheet(self.bills())
+        if self._study.layout:
+            files["buses.csv"] = spreadsheet(self.buses())
         for name, text in (files | case_files(self._study) | seeds.files(self.seeds)).items():
             write_atomically(Path(folder, name), text)
         self.to_html(folder / "report.html")
 
-    def __str__(self) -> str:
+    def _runs(self) -> list[Run]:
+        """In the order of the rows."""
+        return self._study.runs
+
+    def _tabled(self) -> list[Run]:
+        """The runs in the printed tables of metrics."""
+        return self._study.runs
+
+    def _under_stress(self) -> Iterator[str]:
         study = self._study
-        labels = ["controller", "stressor"] if study.stressors else ["controller"]
-        episodes, stressed = (
-            counted(len(study.runs[0].episodes), "episode"),
-            [run for run in study.runs if run.stressor],
-        )
+        if stressed := [run for run in study.runs if run.stressor]:
+            yield records.text_table(study, stressed, ["controller", "stressor"], records.stress_metrics(study))
+            found = [run for run in stressed if run.sweep or run.case]
+            yield "\n".join(f"{run.controller}, {run.stressor}: {damage.found_by(run, study)}" for run in found)
+
+    def __str__(self) -> str:
+        study, runs = self._study, self._tabled()
+        labels = ["controller", "stressor"] if any(run.stressor for run in runs) else ["controller"]
+        episodes = counted(len(study.runs[0].episodes), "episode")
         blocks = [
             f"{study.scenario.name}, {study.split} split: means {records.per_episode(study)}, on {episodes}",
-            records.text_table(study, study.runs, [*labels, "foresight"], records.headline_metrics(study)),
+            records.text_table(study, runs, [*labels, "foresight"], records.headline_metrics(study)),
         ]
-        if stressed:
-            blocks.append(records.text_table(study, stressed, labels, records.stress_metrics(study)))
-            found = [run for run in stressed if run.sweep or run.case]
-            blocks.append("\n".join(f"{r.controller}, {r.stressor}: {damage.found_by(r, study)}" for r in found))
-        if guarded := [run for run in study.runs if records.GUARD_METRICS[0] in run.means]:
+        if study.layout:
+            blocks.append(records.text_table(study, runs, labels, buses.network_metrics(study)))
+        blocks += self._under_stress()
+        if guarded := [run for run in runs if records.GUARD_METRICS[0] in run.means]:
             blocks.append(records.text_table(study, guarded, labels, records.GUARD_METRICS))
-        blocks.append(seeds.as_text(self.seeds, records.seed_metrics(study)))
+        blocks.append(seeds.as_text(records.shown_seeds(study), records.seed_metrics(study)))
         broke = [finding.text for finding in damage.damage(study)]
-        blocks.append("\n".join([*broke, damage.meaning(study)] if stressed else broke))
+        blocks.append("\n".join([*broke, damage.meaning(study)] if study.stressors else broke))
         blocks.append("\n".join(finding.text for finding in verdict(study)))
         blocks.append("\n".join(f"Warning: {sentence}" for sentence in cautions(study)))
         return "\n\n".join(filter(None, blocks))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import calendar
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from marl_grid.core.base import Array
 from marl_grid.core.text import counted
 from marl_grid.core.times import clock_text
 from marl_grid.evaluation.yearly import HOURS, Coverage, monthly_charges
+from marl_grid.network.spec import NetworkSpec
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.report.labels import Label, in_words, lower, percent
 from marl_grid.report.page import number
@@ -39,17 +41,36 @@ _METERING = {
     "net_metering": "Exports are netted against imports, and a month's surplus is carried over in kWh.",
     "net_metering_credits": "Exports are netted against imports, and a month's surplus is carried over as money.",
 }
-_MOST_WINDOWS = 6
+_MOST_WINDOWS = _MOST_OF_A_TYPE = 6
 _GIFTED_SHARE = 0.01
 
 
 def equipment(scenario: Scenario, split: str) -> Facts:
-    """Each component, with its profile and the settings that it was given."""
-    found = []
-    for name, part in scenario.for_split(split).components.items():
-        details = ", ".join([*_profile(part, scenario.timeline(split)), *_settings(part)])
-        found.append((name, f"{_kind(part)}: {details}." if details else f"{_kind(part)}."))
+    """Each component, with its profile and the settings that it was given. A network's many of a type are counted."""
+    own, found = scenario.for_split(split), []
+    types = Counter(part.type for part in own.components.values()) if own.network else Counter()
+    if own.network:
+        found.append(("Network", _network(own.network)))
+    for name, part in own.components.items():
+        if types[part.type] <= _MOST_OF_A_TYPE and part.type != "switch":
+            details = ", ".join([*_profile(part, scenario.timeline(split)), *_settings(part)])
+            found.append((name, f"{_kind(part)}: {details}." if details else f"{_kind(part)}."))
+    for kind in (kind for kind, count in types.items() if count > _MOST_OF_A_TYPE and kind != "switch"):
+        parts = [part for part in own.components.values() if part.type == kind]
+        text = f"{counted(sum(part.count for part in parts), 'unit')} in {len(parts):,} components"
+        if all(isinstance(getattr(part, "profile", None), int | float) for part in parts):
+            text += f", at a steady {_plain(sum(part.profile * part.count for part in parts))} kW in all"  # type: ignore[attr-defined]
+        found.append((_KINDS.get(kind, kind.capitalize()), f"{text}."))
     return found
+
+
+def _network(network: NetworkSpec) -> str:
+    ties = sum(not switch.closed for switch in network.switches.values())
+    counts = {name: len(getattr(network, name)) for name in ("buses", "lines", "transformers")}
+    text = ", ".join(f"{name}: {count:,}" for name, count in counts.items()).capitalize()
+    low, high = np.array([network.band(bus) for bus in network.buses.values()]).T
+    band = "each bus's own limits" if np.ptp(low) or np.ptp(high) else f"{low[0]:g} to {high[0]:g} pu"
+    return f"{text}, open switches: {ties:,}. Voltages must stay within {band}."
 
 
 def _kind(part: Component) -> str:

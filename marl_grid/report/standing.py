@@ -8,9 +8,20 @@ from typing import Literal, NamedTuple
 from marl_grid.control.base import members
 from marl_grid.control.outside.policy import Trained
 from marl_grid.control.seeds import Seeds
-from marl_grid.evaluation.resilience.scores import BEYOND, SURVIVED, main_metric, supply_metric
+from marl_grid.evaluation.elements import HIGHEST, LOADING, LOWEST
+from marl_grid.evaluation.resilience.scores import (
+    BEYOND,
+    COLLAPSES,
+    SURVIVED,
+    VIOLATED,
+    VIOLATION_AREA,
+    main_metric,
+    supply_metric,
+)
 from marl_grid.evaluation.study import Study
+from marl_grid.report.buses import breaches
 from marl_grid.report.page import number
+from marl_grid.report.site import listed
 
 Tone = Literal["good", "bad", "plain"]
 
@@ -43,11 +54,11 @@ def is_one_run(study: Study, name: str) -> bool:
 
 
 def rival_of(study: Study, name: str) -> str | None:
-    """The controller to beat: the rule, or else the best other one but the optimum, by shortfall and then by cost."""
+    """The controller to beat: the rule, or else the best other but the optimum, by shortfall, violations and cost."""
     others = [other for other in study.controllers if other not in (name, "optimum")]
     if study.rule in others:
         return study.rule
-    metrics = (BEYOND, main_metric(study.scenario))
+    metrics = (BEYOND, *study.criterion.limits, main_metric(study.scenario))
     return min(others, key=lambda other: [round(study.run(other).tally.mean(key), 6) for key in metrics], default=None)
 
 
@@ -95,8 +106,31 @@ def serves_less(
     """A clause that says how a controller supplies the site worse than its rival, if it does.
 
     On a floating bus every controller is a little out of balance. Unless `strict`, what may be chance does not count
-    there, nor between two folders of seeds.
+    there, nor between two folders of seeds. To keep a network's limits less well is to supply the site worse too,
+    unless the rival keeps them by serving less load.
     """
+    if clause := _supplies_less(study, name, rival, stressor, strict):
+        return clause
+    if not study.layout or (not strict and _supplies_less(study, rival, name, stressor, strict)):
+        return None
+    for metric in study.criterion.limits:
+        if not strict and _may_be_chance(study, name, rival, metric, stressor):
+            continue
+        if worse(study, name, rival, metric, stressor):
+            how = f"breaks the network's limits {'further' if metric == VIOLATION_AREA else 'more often'}"
+            return _clause(study, name, how, rival, metric, stressor)
+        if worse(study, rival, name, metric, stressor):
+            break
+    return None
+
+
+def _clause(study: Study, name: str, how: str, rival: str, metric: str, stressor: str | None) -> str:
+    own, theirs = (number(study.run(one, stressor).tally.mean(metric)) for one in (name, rival))
+    figures = f"{_WORDS.get(metric, metric.removeprefix('_'))}: {own} against {theirs}"
+    return f"{name} {how} than {rival}{f' under {stressor}' if stressor else ''} ({figures})"
+
+
+def _supplies_less(study: Study, name: str, rival: str, stressor: str | None, strict: bool) -> str | None:
     own, theirs = (study.run(one, stressor).tally for one in (name, rival))
     others = ["unserved_kwh", BEYOND, "critical_served", SURVIVED, "car_missed_kwh", "completed"]
     for metric in (supply_metric(study.scenario), *others):
@@ -104,10 +138,21 @@ def serves_less(
             if not strict and _may_be_chance(study, name, rival, metric, stressor):
                 continue
             balance = study.scenario.floats and metric in ("balance_mae_kw", BEYOND)
-            how = f"{'keeps the balance less well' if balance else 'serves less load'} than {rival}"
-            figures = f"{_WORDS.get(metric, metric)}: {number(own.mean(metric))} against {number(theirs.mean(metric))}"
-            return f"{name} {how}{f' under {stressor}' if stressor else ''} ({figures})"
+            how = "keeps the balance less well" if balance else "serves less load"
+            return _clause(study, name, how, rival, metric, stressor)
     return None
+
+
+def limits_broken(study: Study, name: str) -> str | None:
+    """A clause that says how a controller breaks a network's limits without any stressor, if it does."""
+    run = study.run(name)
+    if not study.layout or not (hours := run.tally.mean(VIOLATED)):
+        return None
+    text = f"breaks the network's limits for {number(hours)} hours an episode{', unstressed' * bool(study.stressors)}"
+    lowest, highest, loading = (run.tally.elements[key][row] for key, row in ((LOWEST, 1), (HIGHEST, 2), (LOADING, 2)))
+    found = breaches(study.layout, lowest, highest, loading)
+    found += ["it collapses"] * bool(run.tally.mean(COLLAPSES))
+    return f"{text}: {listed(found)}" if found else text
 
 
 def _may_be_chance(study: Study, name: str, rival: str, metric: str, stressor: str | None) -> bool:

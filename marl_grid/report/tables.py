@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
@@ -39,6 +39,10 @@ class Table:
     def rows(self) -> list[tuple[str, ...]]:
         """The cells, row by row."""
         return list(zip(*(column.cells for column in self.columns), strict=True))
+
+    def head(self, rows: int) -> Table:
+        """Its first rows."""
+        return replace(self, given=[replace(column, cells=column.cells[:rows]) for column in self.given])
 
     def __bool__(self) -> bool:
         return len(self.columns) > 1

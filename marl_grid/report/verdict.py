@@ -19,6 +19,7 @@ from marl_grid.report.standing import (
     best_opponent,
     has_seeds,
     is_one_run,
+    limits_broken,
     opponents,
     recommended,
     rival_of,
@@ -26,6 +27,8 @@ from marl_grid.report.standing import (
     subjects,
     worse,
 )
+
+_MOST_LISTED = 8
 
 
 def _interval(estimate: Estimate, signed: bool = False) -> str:
@@ -103,8 +106,15 @@ def _recommendation(study: Study) -> Iterator[Finding]:
     if clause := next(less, None):
         text += f" But {clause}."
     elif dearer := [case for case in cases if any(worse(study, best, name, metric, case) for name in tested)]:
-        text += f" But its mean {metric} is higher under {', '.join(dearer)}."
+        text += f" But its mean {metric} is higher under {_some_of(dearer)}."
+    if broken := limits_broken(study, best):
+        text += f" It still {broken}."
     yield Finding(text)
+
+
+def _some_of(stressors: list[str]) -> str:
+    more = len(stressors) - _MOST_LISTED
+    return ", ".join(stressors[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def _about(study: Study, name: str) -> Iterator[Finding]:
@@ -138,6 +148,10 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
         text += f" Its shortfall beyond the tolerance is {number(study.run(name).tally.mean(BEYOND))} kWh an episode"
         text += f" ({rival}: {number(study.run(rival).tally.mean(BEYOND))} kWh)." if rival else "."
         yield Finding(text, "good" if error <= tolerance else "bad")
+    if broken := limits_broken(study, name):
+        yield Finding(f"{name} {broken}.", "bad")
+    elif study.layout:
+        yield Finding(f"{name} keeps the network within its limits{', unstressed' * bool(study.stressors)}.")
     if calm[name]["completed"] < 1:
         yield Finding(f"{name} ends early: it completes {calm[name]['completed']:.1%} of the steps.", "bad")
     if study.stressors and study.mode != "search":
@@ -216,6 +230,6 @@ def _under_stress(study: Study, name: str, rival: str) -> Iterator[Finding]:
             less[0] + f", and does worse under {counted(len(less) - 1, 'other stressor')}" * (len(less) > 1) + "."
         )
     elif dearer := [case for case in study.stressors if worse(study, name, rival, main, case)]:
-        text = f"The mean {main} of {name} is higher than that of {rival} under {', '.join(dearer)}"
+        text = f"The mean {main} of {name} is higher than that of {rival} under {_some_of(dearer)}"
         unsure = has_seeds(study, rival) and not all(study.difference(name, rival, main, it).differs for it in dearer)
         yield Finding(f"{text}{', which may be chance' * unsure}.")

@@ -93,7 +93,8 @@ class Hardening:
         days, points, found = explore(trial, starts, criterion, budget, np.random.default_rng(seed), _ROUNDS)
 
         order = criterion.by_breakage(found)
-        order = order[(found["dip_area_kwh"][order] > 0) | (found[self._rise][order] > 1e-9)]
+        harmed = criterion.breaks(found) | (found["dip_area_kwh"] > 0) | (found[self._rise] > 1e-9)
+        order = order[harmed[order]]
         kept = order[np.sort(np.unique(days[order], return_index=True)[1])][:_KEPT]
         if not len(kept):
             return

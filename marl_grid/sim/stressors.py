@@ -9,9 +9,6 @@ from typing import Annotated, Any, Literal, Self, get_args
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from marl_grid.components.base import Component
-from marl_grid.components.car import Car
-from marl_grid.components.flexible_demand import FlexibleDemand
 from marl_grid.core import draws
 from marl_grid.core.base import Array, InputError, Spec, unknown
 from marl_grid.core.plugins import resolve
@@ -96,8 +93,7 @@ class Stressor(Spec):
     target: str
     """The series, component, agent or signal that it happens to, or the line, transformer or switch that trips."""
     units: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(None, min_length=1)
-    """For storage, cars, heat pumps, water heaters or appliances with a `count`: the units that it happens to, numbered
-    from 0. In a line: `trip battery[0,3]`."""
+    """For a component with a `count`: the units that it happens to, numbered from 0. In a line: `trip battery[0,3]`."""
     value: Values | None = None
     """Its size: a factor, an amount, the share that is left, or a number of steps."""
     at: Literal["random"] | Times = (0.0, 0.0)
@@ -238,11 +234,9 @@ class Stressor(Spec):
                 raise InputError(f"{name} takes no commands, so {self.kind} cannot touch it")
 
     def _check_units(self, what: str, name: str, plant: Plant) -> None:
-        if what in ("sensor", "series") or not _fails_by_unit(plant.components[name]):
-            raise InputError(
-                "only storage, cars, heat pumps, water heaters and appliances can fail unit by unit, "
-                f"so {self.kind} cannot pick units of {name}"
-            )
+        if what in ("sensor", "series") or plant.components[name].bus_role == "grid":
+            whole = {"sensor": "signal", "series": "series"}.get(what, "grid")
+            raise InputError(f"{self.kind} acts on the whole of a {whole}, so it cannot pick units of {name}")
         if max(self.units or ()) >= (count := plant.components[name].count):
             raise InputError(f"the units of {name} are numbered 0 to {count - 1}")
 
@@ -311,10 +305,6 @@ class Stressor(Spec):
         if self.daily:
             since = np.where(since < 0, since, since % round(24 / step_hours))
         return (since >= 0) & (since < steps), since
-
-
-def _fails_by_unit(part: Component) -> bool:
-    return part.storage or isinstance(part, Car | FlexibleDemand)
 
 
 def _link(plant: Plant, target: str) -> str | None:

@@ -26,6 +26,7 @@ STUDIES = {
     "samples": {"stressors": [OUTAGE, "scale load 2 at 2 for 1h"], "samples": 40},
     "sweep": {"stressors": OUTAGE, "sweep": True, "samples": 24},
     "search": {"stressors": OUTAGE, "search": True, "samples": 16},
+    "contingencies": {"contingencies": True, "window": "at random for 2h"},
     "survival": {"survival": "3h", "samples": 60},
 }
 

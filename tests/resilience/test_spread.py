@@ -15,6 +15,7 @@ from marl_grid.control import Mpc, Optimum
 from marl_grid.control.learned import mpc
 from marl_grid.evaluation.fitting import fit
 from marl_grid.evaluation.resilience import trial
+from tests.network.feeders import street
 from tests.resilience.hand import Reader, proportional, site
 from tests.resilience.test_pieces import DAYS, OUTAGE, STUDIES
 
@@ -125,3 +126,9 @@ def test_a_dead_workers_call_is_made_again_but_not_for_ever(tmp_path, monkeypatc
         monkeypatch.setattr(dispatch, "MOST_CRASHES", 1)
         with pytest.raises(mg.InputError, match="a worker keeps dying"):
             pool.map(die_at_first, ["b"])
+
+
+def test_two_workers_give_a_networks_figures_by_bus():
+    study = {"scenario": street(), "controllers": "rule-restore", "contingencies": True}
+    one, two = (mg.stress(**study, workers=workers).records() for workers in (1, 2))
+    assert one == two and one[1]["by_bus"]["c"]["unserved_kwh"] == pytest.approx(120)

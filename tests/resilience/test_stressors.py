@@ -208,8 +208,8 @@ def test_a_stressor_can_pick_units_of_storage(line, expected, tmp_path):
     [
         ("trip battery[3]", "rule", "numbered 0 to 2"),
         ("trip battery[a]", "rule", "units"),
-        ("trip pv[0]", "rule", "only storage"),
-        ("delay battery.soc[0] 1", "rule", "only storage"),
+        ("outage grid[0]", "rule", "whole of a grid"),
+        ("delay battery.soc[0] 1", "rule", "whole of a signal"),
         ("trip battery[0]", "optimum", "plans like units as one"),
     ],
 )

@@ -63,9 +63,9 @@ class Batch:
         # NumPy adds up a single column in another order, so that would change the last digits.
         copies = 2 if self.cut and count == 1 else 1
         wide = Trace.joined([trace] * copies)
-        own, extra = metrics(wide), scores.reliability(wide)
+        own, extra = metrics(wide), scores.reliability(wide) | wide.elements
         if self.twins:
-            extra |= self._paired(wide, own, self.twins[0].only(np.tile(self.twins[1], copies)))
+            extra |= self._paired(wide, own, extra, self.twins[0].only(np.tile(self.twins[1], copies)))
             data["affected"] = np.asarray(extra["affected"][:count].sum(), dtype=int)
         # A score gives way to a scenario's own metric of the same name. Those of format 1 cannot have one.
         found = own | {name: values for name, values in extra.items() if name not in own}
@@ -77,8 +77,10 @@ class Batch:
             data |= filed("bills", {str(key): bills[key].to_numpy(str if key == "month" else None) for key in bills})
         return data | (filed("trace", trace.arrays()) if "trace" in self.extras else {})
 
-    def _paired(self, trace: Trace, own: Metrics, twins: Twins) -> Metrics:
+    def _paired(self, trace: Trace, own: Metrics, absolute: Metrics, twins: Twins) -> Metrics:
         calm, stressors = twins.metrics, [part for combination in self.combinations for part in combination]
         same = [np.isclose(own[key], calm[key], 1e-7, 1e-9, equal_nan=True) for key in own.keys() - trace.results]
-        found = scores.rises(trace.scenario, own, calm) | scores.dip(trace, twins.shortfall_kw)
+        found = scores.rises(trace.scenario, absolute | own, calm) | scores.dip(trace, twins.shortfall_kw)
+        for name in scores.LIMIT_RISES.keys() & found.keys():
+            found["broken"] = np.maximum(found["broken"], found[name] > 0)
         return found | scores.survival(trace, stressors) | {"affected": 1.0 - np.all(same, axis=0)}

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marl_grid.control.base import Controller
+from marl_grid.control.base import Controller, members
 from marl_grid.control.registry import ControllerLike, controller_for, label_of
 from marl_grid.core.base import InputError
 from marl_grid.core.text import counted
 from marl_grid.evaluation.pieces import solves
 from marl_grid.evaluation.resilience import effects
 from marl_grid.evaluation.resilience.bounds import Bounds, Mode, cut_days, line
+from marl_grid.evaluation.resilience.contingencies import Contingency
 from marl_grid.evaluation.resilience.criterion import Criterion
 from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.evaluation.resilience.scores import SHARES
@@ -62,6 +63,8 @@ class StudyPlan:
     requirements: list[Requirement]
     criterion: Criterion
     cut: bool
+    contingencies: Mapping[str, Contingency]
+    """If the stressors are the site's single failures: those, by the same names."""
 
     @property
     def shares(self) -> frozenset[str]:
@@ -113,10 +116,12 @@ def make_plan(
     mode: Mode,
     samples: int | None,
     require: Sequence[str],
+    contingencies: Mapping[str, Contingency] = {},
 ) -> StudyPlan:
     """Refuse what cannot work. `texts` are names or lines of stressors, and None means all the scenario's."""
     own = scenario.for_split(split)
     stressors = {text: own.stressor(text) for text in (own.stressors if texts is None else texts)}
+    stressors |= {name: [each.stressor] for name, each in contingencies.items()}
     if texts is None and not stressors:
         raise InputError(
             "stressors: the scenario has none. Add some, or give one such as 'scale pv 0.5 at 10:00 for 2h'"
@@ -132,11 +137,13 @@ def make_plan(
             if texts is not None:
                 raise InputError(reason)
             _log.warning("stressor %s: %s.", name, reason)
+    _check_picked_units([part for parts in stressors.values() for part in parts if part.units], named, own)
     known = metric_names(scenario, split, next(iter(stressors.values()), [])) if require else []
     requirements = [Requirement.parse(text, known) for text in require]
 
     timeline, days = scenario.timeline(split), None
-    if mode != "plain" and not (timeline.split.only or timeline.split.shift_days):
+    brief_failures = any(each.stressor.duration for each in contingencies.values())
+    if (mode != "plain" or brief_failures) and not (timeline.split.only or timeline.split.shift_days):
         days = cut_days(stressors.values(), mode, timeline.steps * own.hours)
     if days:
         scenario = scenario.override({f"splits.{split}.episode": f"{days}d"})
@@ -170,7 +177,19 @@ def make_plan(
         requirements=requirements,
         criterion=Criterion(own, requirements),
         cut=days is not None,
+        contingencies=contingencies,
     )
+
+
+def _check_picked_units(picking: list[Stressor], controllers: Mapping[str, Controller], scenario: Scenario) -> None:
+    """The dynamic programme of `optimum` cannot tell the units of a component apart."""
+    if picking and any(map(solves, controllers.values())):
+        from marl_grid.control.optimise.methods import needs_dynamic
+        from marl_grid.control.optimise.optimum import Optimum
+
+        plans = any(isinstance(member, Optimum) for whole in controllers.values() for member in members(whole))
+        if plans and needs_dynamic(scenario, scenario.components):
+            raise InputError(f"optimum plans like units as one, so it cannot plan for '{picking[0]}'. Use mpc-perfect")
 
 
 def check_whole(name: str, value: object, least: int, most: int) -> None:

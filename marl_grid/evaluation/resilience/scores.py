@@ -16,6 +16,10 @@ from marl_grid.sim.stressors import Stressor
 GRACE_HOURS = 4
 BEYOND, SURVIVED = "_beyond_tolerance_kwh", "_critical_survived"
 """The absolute scores as verdicts read them. A user's metric may take their names, but none starts with `_`."""
+LIMITS = COLLAPSES, VIOLATED, VIOLATION_AREA = "_collapses", "_violation_hours", "_violation_area"
+"""The same for a network's limits, the weightiest first."""
+LIMIT_RISES = {"violation_rise_hours": VIOLATED, "violation_area_rise": VIOLATION_AREA}
+"""What a stressor adds to two of those."""
 SHARES = frozenset(
     {"loss_of_load_probability", "blackout_probability", "critical_served", "in_tolerance", "completed"}
     | {"broken", "recovered", "affected", "critical_survived"}
@@ -76,7 +80,23 @@ def reliability(trace: Trace) -> dict[str, Array]:
         "critical_served": 1 - ratio(critical_lost.sum(axis=0), critical),
         **{name.removeprefix("_"): values for name, values in absolute.items()},
         **absolute,
+        **(_limits(trace) if trace.scenario.network else {}),
     }
+
+
+def _limits(trace: Trace) -> dict[str, Array]:
+    network, hours = trace.signals["network"], trace.scenario.hours
+    return {
+        COLLAPSES: network["collapsed"].sum(axis=0),
+        VIOLATED: np.maximum(network["voltage_violated"], network["overloaded"]).sum(axis=0) * hours,
+        VIOLATION_AREA: violation(trace).sum(axis=0) * hours,
+    }
+
+
+def violation(trace: Trace) -> Array:
+    """How far a network's voltages and loadings are beyond their limits, added up, (steps, episodes)."""
+    network = trace.signals["network"]
+    return network["voltage_excess_pu"] * network["voltage_violated"] + network["overload"] * network["overloaded"]
 
 
 def dip(trace: Trace, calm_kw: Array) -> dict[str, Array]:
@@ -85,16 +105,22 @@ def dip(trace: Trace, calm_kw: Array) -> dict[str, Array]:
     excess = shortfall_kw(trace) - np.maximum(calm_kw[: len(trace.valid)], scenario.bus.tolerance_kw)
     inside = trace.valid & (excess > _noise_kw(trace))
     excess, (steps, first) = excess * inside, _longest(inside)
-    beyond = beyond_kw(trace)
-    otherwise = np.where(beyond.any(axis=0), beyond.argmax(axis=0), trace.stressed.argmax(axis=0))
     found = {
         "dip_depth_kw": np.maximum(excess.max(axis=0), 0.0),
         "dip_area_kwh": np.maximum(excess.sum(axis=0), 0.0) * scenario.hours,
         "recovery_hours": steps * scenario.hours,
         "recovered": 1.0 - inside[trace.episodes.length - 1, np.arange(len(steps))],
-        "_worst_step": np.where(steps > 0, first, otherwise).astype(float),
+        "_worst_step": np.where(steps > 0, first, worst_steps(trace)).astype(float),
     }
     return found | {"broken": (found["dip_area_kwh"] > breaking_kwh(scenario)).astype(float)}
+
+
+def worst_steps(trace: Trace) -> Array:
+    """Each episode's step with the largest shortfall, or else the largest violation, or else the first stress."""
+    found = trace.stressed.argmax(axis=0)
+    for harm in [violation(trace), beyond_kw(trace)] if trace.scenario.network else [beyond_kw(trace)]:
+        found = np.where(harm.any(axis=0), harm.argmax(axis=0), found)
+    return found
 
 
 def survival(trace: Trace, stressors: Sequence[Stressor]) -> dict[str, Array]:
@@ -113,13 +139,21 @@ def survival(trace: Trace, stressors: Sequence[Stressor]) -> dict[str, Array]:
 
 
 def rises(scenario: Scenario, stressed: Mapping[str, Array], calm: Mapping[str, Array]) -> dict[str, Array]:
-    """Equations (7) and (8) of Deshpande et al., with the difference beside the ratio, and the main metric's rise."""
+    """Equations (7) and (8) of Deshpande et al., with the difference beside the ratio, and the main metric's rise.
+
+    A network adds the `LIMIT_RISES`, which are 0 where they are within the solvers' tolerances.
+    """
     rise, main = stressed["balance_mae_kw"] - calm["balance_mae_kw"], main_metric(scenario)
     return {
         "inverse_reliability_kw": calm["balance_mae_kw"],
         "inverse_resilience": ratio(rise, calm["balance_mae_kw"]),
         "balance_rise_kw": rise,
         f"{main}_rise": stressed[main] - calm[main],
+        **{
+            name: (stressed[key] - calm[key]) * ~np.isclose(stressed[key], calm[key], _ROUNDING, 1e-6) + 0.0
+            for name, key in LIMIT_RISES.items()
+            if scenario.network
+        },
     }
 
 

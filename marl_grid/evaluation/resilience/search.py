@@ -72,7 +72,8 @@ def search(
     worst = bounds.pin(placed[0], length)
     found = yield from trial.run_under(worst, days, traced=True)
     trace = trial.trace
-    fails, metric = bool(criterion.breaks(found)[0]), criterion.metrics[0]
+    fails = bool(criterion.breaks(found)[0])
+    metric = criterion.telling({need: found[need.episode_metric] for need in criterion.requirements}).episode_metric
     anyway = bool(criterion.breaks((yield from trial.run_under([], days)))[0])
     mildest, value = None, None
     if fails and not anyway:

@@ -91,7 +91,7 @@ def sweep(
     means = {name: np.array([cell.mean(name) for cell in by_cell]) for name in criterion.metrics}
     means |= {need.metric: figures for need, figures in required.items() if need.every}
     fails = np.any([need.fails(figures) for need, figures in required.items()], axis=0)
-    first, shape = criterion.requirements[0], (len(rows), len(columns))
+    first, shape = criterion.telling(required), (len(rows), len(columns))
     metric, values = first.label, required[first]
     if not fails.any() and not np.any(values != values[0]):  # a flat map says nothing, so show what it costs
         metric, values = criterion.rise, means[criterion.rise]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +62,8 @@ class Sheet(NamedTuple):
 
     def subtotal(self, metrics: Mapping[str, Array]) -> Data:
         """What `Tally.merge` takes: each metric's sum and count by group, its extremes, and the values to keep."""
+        elements = {name: _summed(values) for name, values in metrics.items() if values.ndim > 1}
+        metrics = {name: values for name, values in metrics.items() if name not in elements}
         first, kept = int(self.group.min()), {}
         group, groups = (self.group - first).astype(np.intp), int(self.group.max()) + 1 - first
         sums, extremes = np.zeros((len(metrics), 2, groups)), np.zeros((len(metrics), 2))
@@ -73,7 +75,9 @@ class Sheet(NamedTuple):
             sums[row] = [np.bincount(group, part) for part in (np.where(defined, values, 0.0), defined)]
             extremes[row] = np.fmin.reduce(values), np.fmax.reduce(values)
         place = np.array([first, len(group)])
-        return filed("kept", kept) | {
+        return {
+            **filed("kept", kept),
+            **filed("elements", elements),
             "names": np.array(list(metrics)),
             "sums": sums,
             "extremes": extremes,
@@ -109,6 +113,8 @@ class Tally:
     def _clear(self) -> None:
         self.episodes = 0
         self.kept: dict[str, Array] = {}
+        self.elements: dict[str, Array] = {}
+        """Of each figure that a network has by bus or branch: its sum, lowest and highest value, (3, elements)."""
         self._rows: dict[str, int] = {}
         self._table, self._ends = np.zeros((0, 2, self.groups)), np.zeros((0, 2))
         self._sums: dict[str, Array] = {}
@@ -145,6 +151,8 @@ class Tally:
             if name not in self.kept:
                 self.kept[name] = np.full(len(self._group), np.nan, values.dtype)
             self.kept[name][self.episodes : self.episodes + count] = values
+        for name, values in within("elements", subtotal).items():
+            self.elements[name] = combined([self.elements[name], values]) if name in self.elements else values
         self.episodes += count
         return self
 
@@ -210,6 +218,16 @@ class Tally:
             total = np.bincount(self._group, edge + np.maximum(values - edge, 0.0) / TAIL)
         weights = count / count.sum()
         return (total - total.sum() * weights) / count.sum(), weights
+
+
+def _summed(values: Array) -> Array:
+    return np.stack([values.sum(axis=0), np.fmin.reduce(values), np.fmax.reduce(values)])
+
+
+def combined(elements: Sequence[Array]) -> Array:
+    """Several entries of `Tally.elements` as that of all their episodes."""
+    sums, lowest, highest = np.stack(elements, axis=1)
+    return np.stack([sums.sum(axis=0), np.fmin.reduce(lowest), np.fmax.reduce(highest)])
 
 
 def tail_mean(values: Array) -> float:

@@ -105,7 +105,8 @@ class PairedRollouts:
         places, asked = self._batches(self.episodes[new], [], extras, None, counted)
         for place, data in zip(places, self._traced(asked, (yield asked)), strict=True):
             for name, values in within("metrics", data).items():
-                self._twins.metrics.setdefault(name, np.zeros(len(self.episodes)))[new[place]] = values
+                blank = np.zeros((len(self.episodes), *values.shape[1:]))
+                self._twins.metrics.setdefault(name, blank)[new[place]] = values
             if "shortfall" in extras:
                 self._twins.shortfall_kw[: len(data["shortfall"]), new[place]] = data["shortfall"]
             if "bills" in extras:
@@ -127,6 +128,15 @@ class PairedRollouts:
         which = np.arange(len(self.episodes)) if which is None else which
         episodes = self.episodes[which] if knobs is None else self.episodes[which].with_knobs(knobs)
         return self._scored([stressors], which, episodes, ("trace",) * traced, keep, counted)
+
+    def run_under_each(self, stressors: Sequence[Stressor]) -> Work[list[Metrics]]:
+        """All the episodes under each of some stressors alone, in shared batches. Ranges fall alike for them all."""
+        count = len(self.episodes)
+        choice, which = np.divmod(np.arange(len(stressors) * count), count)
+        knobs = np.repeat(Stressor.knobs(self.episodes, 0)[which, None], len(stressors), axis=1)
+        episodes = dataclasses.replace(self.episodes[which], choice=choice, knobs=knobs)
+        found = yield from self._scored([[stressor] for stressor in stressors], which, episodes, counted=True)
+        return [{name: values[choice == at] for name, values in found.items()} for at in range(len(stressors))]
 
     def _scored(
         self,

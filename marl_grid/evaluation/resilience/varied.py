@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from marl_grid.components.thermal_store import ThermalStore
 from marl_grid.core.base import InputError
 from marl_grid.evaluation.resilience.bounds import line
 from marl_grid.scenario.checks import at
@@ -72,9 +73,14 @@ def stated(scenario: Scenario, split: str) -> list[Combination]:
 
 
 def usual(scenario: Scenario, split: str) -> list[Combination]:
-    """What can befall any site: less production, more load, less storage, and a supplier that fails for hours."""
-    own, lines = scenario.for_split(split), []
+    """What can befall any site: less production, more load, less storage, and a supplier that fails for hours.
+
+    Heat pumps add a cold spell, unless their outside temperature is a constant.
+    """
+    own = scenario.for_split(split)
     a_while = _at_random(own, split, 48)
+    heated = (part.series().get("outside_c") for part in own.ranked().values() if isinstance(part, ThermalStore))
+    lines = [f"add {series} -12..-4{a_while}" for series in dict.fromkeys(heated) if series]
     for name, part in own.ranked().items():
         if part.passive:
             produces = part.can_be_curtailed or part.ranges().get("power_kw", (0, 0))[1] > 0

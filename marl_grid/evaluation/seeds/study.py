@@ -142,7 +142,7 @@ def seed_of(run: Run, seed: int | None = None) -> str:
 def _pooled_run(study: Study, name: str, labels: Mapping[int, str], stressor: str | None) -> SeedRun:
     seeds = {seed: study.run(label, stressor) for seed, label in labels.items()}
     runs = list(seeds.values())
-    at = _weakest(runs, study.criterion) if stressor else _typical(runs, main_metric(study.scenario))
+    at = _weakest(runs, study.criterion) if stressor else _typical(runs, study)
     shown, bills = runs[at], [run.bills for run in runs if run.bills is not None]
     own: dict[str, Any] = vars(shown) | {"controller": name, "bills": mean_bills(bills) if bills else None}
     own |= {} if shown.case else {"tally": SeedTally([run.tally for run in runs])}
@@ -160,8 +160,10 @@ def _weakest(runs: list[Run], criterion: Criterion) -> int:
     return int(max(rank(worst), key=lambda at: sweep.fails.sum() if (sweep := runs[at].sweep) else 0))
 
 
-def _typical(runs: list[Run], metric: str) -> int:
+def _typical(runs: list[Run], study: Study) -> int:
     """The median seed, unless some fall short even unstressed. Then it is the one with the worst episode."""
-    if (shortfalls := np.array([run.tally.extremes[BEYOND][1] for run in runs])).any():
-        return int(shortfalls.argmax())
+    most = {key: np.array([run.tally.extremes[key][1] for run in runs]) for key in (BEYOND, *study.criterion.limits)}
+    if any(values.any() for values in most.values()):
+        return study.criterion.worst_unstressed(most)
+    metric = main_metric(study.scenario)
     return int(np.argsort([run.tally.mean(metric) for run in runs])[len(runs) // 2])

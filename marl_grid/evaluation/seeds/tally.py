@@ -10,7 +10,7 @@ import numpy as np
 
 from marl_grid.core.base import Array
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
-from marl_grid.evaluation.resilience.tally import TAILS, Estimate, Tally
+from marl_grid.evaluation.resilience.tally import TAILS, Estimate, Tally, combined
 from marl_grid.evaluation.seeds import statistics
 from marl_grid.evaluation.seeds.statistics import Figure, Margin
 
@@ -31,6 +31,10 @@ class SeedTally(Tally):
     @functools.cached_property
     def kept(self) -> dict[str, Array]:  # type: ignore[override]
         return {name: np.concatenate([tally.kept[name] for tally in self.each]) for name in self.each[0].kept}
+
+    @functools.cached_property
+    def elements(self) -> dict[str, Array]:  # type: ignore[override]
+        return {name: combined([tally.elements[name] for tally in self.each]) for name in self.each[0].elements}
 
     @functools.cached_property
     def extremes(self) -> dict[str, tuple[float, float]]:
