@@ -149,6 +149,6 @@ stressors:
 
 training:
   algo: gradient
-  steps: 400000
+  steps: 160000
   validations: 4
-  gradient: {worlds: 32, horizon: 24}
+  gradient: {worlds: 16, horizon: 24, lr: 0.015}
