@@ -29,11 +29,11 @@ _BY_UNIT = {
     "share of capacity": SHARE,
     "0 or 1": SHARE,
     "share of sheddable load": SHARE,
-    "share of customers": SHARE,
-    "share of rating": (-0.05, 100.0),
     "pu": (-2.0, 2.0),
     "degC": (-90.0, 200.0),
 }
+_OF_A_NETWORK = {"share of customers": SHARE, "share of rating": (-0.05, 100.0)}
+"""A network's loadings are magnitudes. A component's signal in the same unit may have a sign."""
 _MAGNITUDES = {"production", "consumption", "demand", "critical", "unserved", "surplus", "import", "export", "peak"}
 _MAGNITUDES |= {"available", "curtailed", "output", "profile", "stored", "due"}
 _SERIES = ("series", "now", "forecast")
@@ -97,6 +97,8 @@ class Ranges:
         charge = part.live_limits().charge if part else None
         if owner == "clock" or name == "bus.outage_hours":
             return 0.0, math.inf
+        if owner == "network" and not part and unit in _OF_A_NETWORK:
+            return _OF_A_NETWORK[unit]
         if unit in _BY_UNIT or (charge and key == charge.signal):
             return _BY_UNIT.get(unit or "", SHARE)
         commanded = part and (key == "setting" or not part.passive)

@@ -12,6 +12,7 @@ import marl_grid as mg
 from marl_grid.control.loop import ClosedLoop
 from marl_grid.deploy.folder import export_run
 from marl_grid.deploy.runtime import Agent
+from marl_grid.task.plausible import Ranges
 from tests.export.plant import HALF, HOUR, NOON, gentle_policy, report
 from tests.sites import site
 
@@ -78,6 +79,14 @@ def test_true_readings_are_believed_under_stress_and_on_other_days(exported, nam
             owner, signal = key.split(".")
             owner = {"forecast": "now", "present": "bus"}.get(owner, owner)
             assert ends["min"] <= sim.signals[owner][signal].min() <= sim.signals[owner][signal].max() <= ends["max"]
+
+
+def test_a_networks_loading_has_no_sign_and_a_markets_has():
+    def least(name, signal):
+        return Ranges(mg.load(name), {}).of([signal])[signal]["min"]
+
+    assert least("community", "grid.loading") < -1
+    assert least("campus-feeder", "network.max_loading") == -0.05
 
 
 def test_the_ranges_come_from_the_train_split_alone(exported, tmp_path):
