@@ -78,7 +78,10 @@ def _linearised_plans(study: Study) -> Iterator[Finding]:
             f"voltages were within {study.run(name).tally.extremes['voltage_error_pu'][1]:.2g} pu of the planned ones"
         )
         if "replay_gap" not in means:
-            yield Finding(f"{name} plans on a forecast and a linearised power flow. Its {error}.")
+            yield Finding(
+                f"{name} plans on a linearised power flow, again and again, so it has no planned cost and no gap in "
+                f"cost. Its {error}, which includes any error of its forecast."
+            )
             continue
         text = (
             f"{name} planned a cost of {number(means['planned_cost'])} on a linearised power flow, and the AC replay "
