@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 
 import marl_grid as mg
-from experiments.anm.replay import Ruled, agreement, returns
+from experiments.anm.replay import Ruled, agreement, returns, started
 from experiments.anm.rule import LineRule
-from experiments.anm.run import HERE, main
+from experiments.anm.run import FOR_PLANNERS, HERE, main
+from marl_grid.control import Mpc
+from marl_grid.control.optimise.mpc import PerfectMpc
 
 # gym-anm ends its power flow at a mismatch of 1 kW.
 TOLERANCES = {"voltage_pu": 1e-5, "flow_kw": 2, "flow_kvar": 4, "reward": 2e-3, "collapsed": 0}
@@ -31,6 +33,15 @@ def test_random_actions_lead_to_what_gym_anm_recorded(scenario):
     times = (record["first_step"] + record.groupby("episode").cumcount()) % 96
     assert times.nunique() == 96 and record["network.collapsed"].any()
     assert beyond_tolerance(agreement(scenario, record)) == []
+
+
+@pytest.mark.parametrize("planner", [Mpc, PerfectMpc])
+def test_mpc_keeps_the_lines_within_their_ratings(scenario, planner):
+    """From 15:00, the battery has to charge and then relieve a line, with both at that line's limit."""
+    loop = started(scenario.override(FOR_PLANNERS), planner(), np.array([60]), 288)
+    for _ in range(24):
+        loop.step()
+        assert loop.sim.signals["network"]["max_loading"].item() < 0.985
 
 
 def test_the_tuned_rule_returns_what_it_did_in_gym_anm(scenario):

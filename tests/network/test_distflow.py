@@ -126,6 +126,19 @@ def test_a_load_that_would_collapse_the_network_is_carried():
     assert run(site, "optimum")["violation_hours"] == 0
 
 
+@pytest.mark.parametrize(("name", "margin"), [("optimum", 0.001), ("mpc-perfect", 0.005), ("mpc", 0.005)])
+def test_a_plan_uses_its_margins_before_it_breaks_a_limit(name, margin):
+    """The battery holds enough to keep the line within its rating in all six hours, but not clear of the margin."""
+    load = {"type": "load", "bus": "a", "profile": 30}
+    battery = {"type": "battery", "bus": "a", "capacity_kwh": 100, "max_kw": 30}
+    battery |= {"charge_efficiency": 1, "discharge_efficiency": 1}
+    changes = {"episode": 6, "network.lines.first.max_a": 20 / 0.4 / 3**0.5, "components.grid.buy_price": "tariff"}
+    changes |= {"series.tariff": {"daily": {"00:00": 0.3, "05:00": 0.2}}}
+    line_kw = 20 * (1 - 0.6 * margin)
+    battery["start_kwh"] = 6 * (30 - line_kw * (1 - R * line_kw))
+    assert 1 - margin < run(wires(changes, load=load, battery=battery), name)["max_loading"] < 1 - margin / 4
+
+
 def test_a_limit_that_cannot_be_kept_leaves_a_plan_that_serves_the_load():
     found = run(wires(load={"type": "load", "bus": "b", "profile": 40}, pv=PV | {"profile": 5}), "optimum")
     assert (found["violation_hours"], found["unserved_kwh"], found["curtailed_kwh"]) == (2, 0, 0)
@@ -223,8 +236,11 @@ def test_the_gap_is_shown_and_is_called_no_bound(tmp_path):
     for text in str(result), (tmp_path / "report.html").read_text():
         assert "optimum planned a cost of -3.99" in text
         assert "no proven bound" in text
+        assert "mpc plans on a linearised power flow, again and again, so it has no planned cost" in text
         assert "pu of the planned ones" in text
         assert "The optimum" not in text
+    gaps = result.summary().groupby("controller")[["planned_cost", "replay_gap", "voltage_error_pu"]].count()
+    assert gaps.loc["mpc"].tolist() == [0, 0, 2]
 
 
 def heated(overrides=None):

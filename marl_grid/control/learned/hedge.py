@@ -53,7 +53,8 @@ class Hedge(Programme):
             decided = {name: moved(value[:shared]) for name, value in site.setpoints.items() if value.columns.size}
             if isinstance(site, NetworkProgramme):
                 decided |= {f"{name} kvar": moved(each.kvar[:shared]) for name, each in site.inverters.items()}
-                self._networks.append(DistFlow(site, ON_A_FORECAST, self, moved, weight * len(windows)))
+                care = ON_A_FORECAST._replace(steps=shared)
+                self._networks.append(DistFlow(site, care, self, moved, weight * len(windows)))
             if at == 0:
                 self._first, first = site, decided
                 continue

@@ -45,17 +45,24 @@ class Care(NamedTuple):
     loss_error: float
     """The error in a step's losses that it accepts, as a share of the site's power."""
     rounds: int
+    """After these, it goes on only while the AC flow breaks a limit by more than the plan expects."""
+    steps: int | None = None
+    """How many of its first steps are carried out, and so count for that. None means all."""
 
 
 WITH_FORESIGHT = Care(1e-4, 1e-3, 2e-5, 20)
 ON_TRUE_SERIES = Care(5e-4, 5e-3, 1e-3, 8)
 ON_A_FORECAST = Care(5e-3, 5e-2, 2e-3, 6)
 _WITH_INTEGERS = WITH_FORESIGHT._replace(loss_error=2e-4, rounds=8)
+_MOST_ROUNDS = 40
 
 UNPRICED_LIMIT = 20.0
 """Where the scenario puts no price on an overload, each kVAh of it counts as this many times the dearest kWh."""
 _BAND_PU = 0.05
 """A voltage this far beyond a limit that has no price counts as an overload by all the site's power."""
+_IN_THE_MARGIN = 0.5
+"""The share of a limit's price that holds in the first half of its margin, so that a plan uses those of all steps
+before it breaks a limit in one. The other half is for the error that the rounds accept."""
 _POWER_FACTOR = 0.5
 """A kvarh beyond a grid's power factor counts as this share of the dearest kWh."""
 _MOVES = np.array([0.0, 0.03, 0.2, 1.0])
@@ -85,8 +92,8 @@ class DistFlow:
 
     Each limit is soft. A slack variable takes its excess at the scenario's price, or else at `UNPRICED_LIMIT`:
 
-        f(s0) + df/ds . (s - s0) + margin <= excess[t, limit]
-        steering += price * excess[t, limit] * hours
+        f(s0) + df/ds . (s - s0) + margin <= used[t, limit] + excess[t, limit],  used <= margin / 2
+        steering += price * (used[t, limit] / 2 + excess[t, limit]) * hours
 
     Args:
         site: The site.
@@ -94,6 +101,10 @@ class DistFlow:
         programme: Where its equations go. The default is the site.
         moved: What makes one of the site's expressions the programme's.
         weight: The factor on its costs.
+
+    Attributes:
+        overruns: Whether the last solution's AC flow breaks a limit by more than the equations knew, in a step that
+            is carried out.
     """
 
     def __init__(
@@ -112,8 +123,11 @@ class DistFlow:
         powers = np.maximum(-low, high)[:, : low.shape[1] // 2]
         self._readings = Readings(site.window, site.topology, max(float(powers.sum(axis=1).max()), 1.0))
         self._margin, self._price = self._terms(site.window)
-        self._slack, self._scale = (np.full((site.steps, len(self._price)), each) for each in (-1, 1.0))
+        self._scale = np.ones((site.steps, len(self._price)))
+        self._slack = np.full((*self._scale.shape, 2), -1, dtype=np.int32)
+        """The variables `used` and `excess` of each limit that has a tangent."""
         self._cuts: list[_Cuts] = []
+        self.overruns = False
         self._bent = {name: np.zeros((4, *each.kw.shape), dtype=bool) for name, each in site.inverters.items()}
         self._rows: dict[str, int] = {}
         self._centre, self._unserved = site.uncontrolled, np.zeros(low.shape)
@@ -141,7 +155,9 @@ class DistFlow:
         wrong = self._stiffen(x, values)
         self._solved_at = self._unserved, self._point, self._values
         self._centre, self._unserved, self._point, self._values = centre, unserved, point, values
-        return self._linearise(excess - modelled > tolerance) | self._keep_ratings(x) | held_back | wrong
+        cut = self._linearise(excess - modelled > tolerance)
+        self.overruns = bool((cut & (excess > self._margin))[: self.care.steps, : readings.at.overload.stop].any())
+        return bool(cut.any()) | self._keep_ratings(x) | held_back | wrong
 
     def plan(self, x: Array, score: float = np.nan, gap: float = np.nan) -> Plan:
         """The plan in the solution that `refine` has last seen, with the voltages that its linear equations expect."""
@@ -222,8 +238,8 @@ class DistFlow:
                     found.append((self._moved(site.setpoints[name]), steps, self._readings.at.supplied.start + at))
         return found
 
-    def _linearise(self, broken: Array) -> bool:
-        """State the equations at the operating point, with tangents to some limits. Returns whether any is new.
+    def _linearise(self, broken: Array) -> Array:
+        """State the equations at the operating point, with tangents to some limits. Returns those that got one.
 
         loss[t, part] = its tangent,  and likewise the power of each of the `_peers`
         """
@@ -256,7 +272,9 @@ class DistFlow:
         new[new] = reach[new] > self._margin[outputs[new]] / 2
         if new.any():
             self._cut(steps[new], outputs[new], slopes[new], constant[new] + self._margin[outputs[new]])
-        return bool(new.any())
+        cut = np.zeros(broken.shape, dtype=bool)
+        cut[steps[new], outputs[new]] = True
+        return cut
 
     def _state(self, key: str, value: Linear, equals: Array | float) -> None:
         if key in self._rows:
@@ -266,14 +284,17 @@ class DistFlow:
 
     def _cut(self, steps: Array, limits: Array, slopes: Array, constant: Array) -> None:
         """Add tangents to limits. Each row is scaled to kW at the bus that has the most effect on it."""
-        programme, fresh = self._programme, self._slack[steps, limits] < 0
+        programme, fresh = self._programme, self._slack[steps, limits, 0] < 0
         if fresh.any():
             at = steps[fresh], limits[fresh]
-            slack = programme.variables(0.0, np.inf, steps=int(fresh.sum()))
-            self._slack[at], self._scale[at] = slack.columns.ravel(), np.abs(slopes[fresh]).max(axis=1)
-            programme.pay(slack * (self._price[at[1]] * self._scale[at] * self._weight)[:, None], "steering")
-        scale, ones = self._scale[steps, limits], np.ones((len(steps), 1, 1))
-        slack = Linear(self._slack[steps, limits].astype(np.int32)[:, None, None], ones, 0 * ones[..., 0])
+            self._scale[at] = scale = np.abs(slopes[fresh]).max(axis=1)
+            most = np.column_stack([self._margin[at[1]] / 2 / scale, np.full(len(scale), np.inf)])
+            slack = programme.variables(0.0, most, steps=len(scale))
+            self._slack[at] = slack.columns[..., 0]
+            price = np.outer(self._price[at[1]] * scale * self._weight, (_IN_THE_MARGIN, 1.0))
+            programme.pay(slack * price, "steering")
+        scale, ones = self._scale[steps, limits], np.ones((len(steps), 1, 2))
+        slack = Linear(self._slack[steps, limits][:, None], ones, 0 * ones[..., 0])
         left_side = self._injected.sums(steps[:, None], self._inputs, slopes / scale[:, None]) - slack
         row = programme.require(left_side, high=(-constant / scale)[:, None])
         self._cuts.append(_Cuts(row, steps, limits, slopes, constant, left_side, scale))
@@ -303,9 +324,11 @@ class DistFlow:
 def settle(programme: Programme, networks: Sequence[DistFlow], highs: highspy.Highs, seconds: float) -> Array:
     """Solve a programme without its integers, in rounds, until the AC power flows agree with it or none is left."""
     deadline = time.monotonic() + seconds
-    for done in range(networks[0].care.rounds):
+    for done in range(_MOST_ROUNDS):
         x = programme.solve_relaxed(highs, deadline - time.monotonic(), grown=done > 0)
         if not sum(network.refine(x) for network in networks):
+            break
+        if done + 1 >= networks[0].care.rounds and not any(network.overruns for network in networks):
             break
     return x
 

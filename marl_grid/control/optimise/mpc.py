@@ -79,7 +79,8 @@ class Mpc(Controller):
         self._plans: dict[int, Plan] = {}
         self._foreseen_kw = np.zeros((self._every, sim.n, 1))
         self._sim, self._voltage_error = sim, np.zeros(sim.n)
-        self._care = distflow.ON_TRUE_SERIES if self.foresight == "forecast" else distflow.ON_A_FORECAST
+        care = distflow.ON_TRUE_SERIES if len(known) == len(scenario.series) else distflow.ON_A_FORECAST
+        self._care = care._replace(steps=self._every)
 
     def command(self, sim: Simulator) -> Command:
         if self._steps:
