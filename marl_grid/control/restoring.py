@@ -8,7 +8,7 @@ from marl_grid.control.base import Controller
 from marl_grid.control.rules import rule_for
 from marl_grid.core.base import Array, InputError
 from marl_grid.network.feeder import Feeder
-from marl_grid.network.restoration import restored, ties_of
+from marl_grid.network.restoration import faults_in, restored, ties_of
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.task.view import View
@@ -31,11 +31,11 @@ class RestoringRule(Controller):
         self._others, self._network = rule_for(scenario), sim.network
         self._others.start(scenario, sim)
         self._normal = np.array([switch.closed for switch in self._network.layout.switches], dtype=bool)
-        self._faults = np.zeros(_faults(sim).shape, dtype=bool)
+        self._faults = np.zeros(faults_in(sim.measured).shape, dtype=bool)
         self._closed = np.tile(self._normal, (sim.n, 1))
 
     def command(self, sim: View) -> Command:
-        network, faults, links = self._network, _faults(sim), sim.measured["network"]["_tripped"].shape[1]
+        network, faults, links = self._network, faults_in(sim.measured), sim.measured["network"]["_tripped"].shape[1]
         changed = (faults != self._faults).any(axis=1) | (sim.measured["network"]["collapsed"][:, 0] > 0)
         self._closed[changed] = self._normal
         if len(worlds := np.flatnonzero(changed & faults.any(axis=1))):
@@ -49,11 +49,6 @@ class RestoringRule(Controller):
         for tie in ties_of(network.layout):
             command.closed[network.layout.switches[tie].name] = self._closed[:, [tie]] * 1.0
         return command
-
-
-def _faults(sim: View) -> Array:
-    """The branches and switches that were tripped in the last step, and the grid-forming units that were out."""
-    return np.hstack([sim.measured["network"]["_tripped"], sim.measured["network"]["_unable"]]) > 0
 
 
 def _passive_powers(network: Feeder, sim: View) -> Array:

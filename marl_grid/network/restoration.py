@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from marl_grid.components.base import Signals
 from marl_grid.core.base import Array
 from marl_grid.network.feeder import Feeder
 from marl_grid.network.islands import DARK, Flows, Parts
 from marl_grid.network.layout import Layout
+
+
+def faults_in(measured: Mapping[str, Signals]) -> Array:
+    """The branches and switches that were tripped in the last step, and the grid-forming units that were out."""
+    return np.hstack([measured["network"]["_tripped"], measured["network"]["_unable"]]) > 0
 
 
 def ties_of(layout: Layout) -> list[int]:

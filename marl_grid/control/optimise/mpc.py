@@ -16,7 +16,7 @@ from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_sha
 from marl_grid.control.optimise.recourse import Caution, Recourse
 from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.solver import new_solver
-from marl_grid.control.optimise.topology import faults_in, with_faults
+from marl_grid.control.optimise.topology import with_faults
 from marl_grid.control.optimise.window import (
     Plan,
     Setpoints,
@@ -28,6 +28,7 @@ from marl_grid.control.optimise.window import (
 )
 from marl_grid.control.safeguards import Safeguards, has_sheddable_load
 from marl_grid.core.base import Array, InputError
+from marl_grid.network.restoration import faults_in
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.adequacy import warn_if_loss_is_free

@@ -13,13 +13,14 @@ from marl_grid.core.base import Array
 from marl_grid.network.feeder import Feeder
 from marl_grid.network.islands import DARK, Flows, Parts
 from marl_grid.network.layout import Layout
+from marl_grid.network.restoration import restored, ties_of
 from marl_grid.sim.simulator import Outlook
 
 
 class Topology:
     """The parts of a network in the steps of a window, which take the place of the power flow's worlds.
 
-    Commandable switches stand as the scenario has them, but for those that `_restore` closes.
+    Commandable switches stand as the scenario has them, but for the ties that are closed to restore supply.
 
     Attributes:
         commanded: Whether each switch is told to be closed, (steps, switches).
@@ -37,11 +38,13 @@ class Topology:
         self._tripped, self._jammed = np.hsplit(links, [len(self.layout.branches)])
         self._able = np.hstack([_is_able(window, name) for name in self.units.forming])
         self.commanded = np.tile(np.array([each.closed for each in self.layout.switches], bool), (window.steps, 1))
-        if spare := [at for at, each in enumerate(self.layout.switches) if each.commandable and not each.closed]:
+        if ties_of(self.layout):
+            passive = self._passive(window)
             states = np.unique(np.hstack([links, self._able]), axis=0, return_inverse=True)[1].ravel()
             for state in range(states.max() + 1):
-                self._restore(window, np.flatnonzero(states == state), spare)
-        parts = self._split(np.arange(window.steps), self.commanded)
+                steps = np.flatnonzero(states == state)
+                self.commanded[steps] = restored(network, links[steps[0]], self._able[steps[0]], passive[steps])
+        parts = self._split(np.arange(window.steps))
         self.live, self.holds = parts.of_bus != DARK, parts.holds
         self.width = parts.most + (not self.live.all())
         self.of_bus = np.where(self.live, parts.of_bus, self.width - 1)
@@ -62,52 +65,18 @@ class Topology:
 
     def flows(self, steps: Array, injected: Array) -> Flows:
         """The AC power flow for each row of `injected`, in the state of the step in the same place of `steps`."""
-        return self._solve(self._split(steps, self.commanded[steps]), injected)
-
-    def _split(self, steps: Array, commanded: Array) -> Parts:
-        return self._islands.split(commanded & ~self._jammed[steps], self._tripped[steps], self._able[steps])
-
-    def _solve(self, parts: Parts, injected: Array) -> Flows:
+        parts = self._split(steps)
         return self._islands.solve(parts, injected, np.zeros((len(injected), parts.most), dtype=bool))
 
-    def _restore(self, window: Window, steps: Array, spare: list[int]) -> None:
-        """In some steps with the same faults, close switches one by one while that joins up dark buses or islands.
-
-        Of several switches, it takes the one that leaves the fewest buses dark, then the fewest islands, and then the
-        least violations and losses at the loads' and sources' own powers. It takes none that makes the flow collapse.
-        """
-        while any(before := self._cut_off(self._split(steps[:1], self.commanded[steps[:1]]))):
-            offers = []
-            for switch in spare:
-                tried = self.commanded[steps] | (np.arange(self.commanded.shape[1]) == switch)
-                if (after := self._cut_off(parts := self._split(steps, tried))) < before:
-                    flows = self._solve(parts, self._passive(window)[steps])
-                    if not flows.failed.any():
-                        offers.append((after, self._violation(flows), flows.loss_kw.sum(), switch))
-            if not offers:
-                return
-            self.commanded[steps, min(offers)[-1]] = True
-
-    def _cut_off(self, parts: Parts) -> tuple[int, int]:
-        """The dark buses and the islands in the first step."""
-        dark = (parts.of_bus[0] == DARK) & self.layout.in_service
-        return int(dark.sum()), int((parts.holds[0] & ~self.units.sources.is_grid).sum())
+    def _split(self, steps: Array) -> Parts:
+        return self._islands.split(
+            self.commanded[steps] & ~self._jammed[steps], self._tripped[steps], self._able[steps]
+        )
 
     def _passive(self, window: Window) -> Array:
         kw = {name: window.limits(name)[1] * window.share(name) for name, p in window.components.items() if p.passive}
         kvar = {name: q for name in kw if (q := window.components[name].reactive(kw[name], None)) is not None}
         return self.units.injected(self.units.joined(kw, window.steps), self.units.joined(kvar, window.steps))
-
-    def _violation(self, flows: Flows) -> float:
-        layout, voltage = self.layout, flows.voltage_pu
-        beyond = np.maximum(layout.min_voltage_pu - voltage, voltage - layout.max_voltage_pu) * (voltage > 0)
-        overload = flows.loading - [branch.max_loading for branch in layout.branches]
-        return float(np.maximum(beyond, 0.0).sum() + np.maximum(overload, 0.0).sum())
-
-
-def faults_in(measured: Mapping[str, Signals]) -> Array:
-    """The branches and switches that were tripped in the last step, and the grid-forming units that were out."""
-    return np.hstack([measured["network"]["_tripped"], measured["network"]["_unable"]])
 
 
 def with_faults(outlook: Outlook, network: Feeder, measured: Mapping[str, Signals]) -> Outlook:
