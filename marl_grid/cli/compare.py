@@ -19,7 +19,10 @@ def compare(
     scenarios: Annotated[list[str], Argument(metavar="SCENARIO...", help="Built-in names or YAML files.")],
     algos: Annotated[list[str], Option("--algo", help="An algorithm to train. Give the option once for each.")],
     out: Annotated[str, Option(metavar="DIR", help="The folder to write, or s3://BUCKET/PREFIX.")],
-    seeds: Annotated[int, Option(min=2, max=1000, help="The seeds of each algorithm on each scenario.")] = 5,
+    seeds: Annotated[
+        int | None,
+        Option(min=2, max=1000, help="The seeds of each algorithm on each scenario. By default 5, or those of DIR."),
+    ] = None,
     baselines: Annotated[
         list[str] | None, Option("--controller", "-c", help="A controller to score as well. rule always is.")
     ] = None,

@@ -20,7 +20,7 @@ from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.core.errors import FileError
 from marl_grid.core.files import checked_path
 from marl_grid.core.records import read_record
-from marl_grid.core.storage import fetched, written_folder
+from marl_grid.core.storage import fetched, joined, written_folder
 from marl_grid.envs.encoding import from_parts
 from marl_grid.envs.outside_spaces import AgentSpaces
 from marl_grid.scenario.checks import check_observations
@@ -30,7 +30,8 @@ from marl_grid.sim.simulator import example_signals
 from marl_grid.task.agent import AgentSpec, decode
 from marl_grid.task.observations import Observer, foresight_needed
 
-STORED = (FILE, run_record.FILE, "progress.csv", *seed_folder.MARKS)
+_SEARCH, _INNER_SEEDS = "search.json", f"*/{seed_folder.FILE}"
+STORED = (FILE, run_record.FILE, "progress.csv", *seed_folder.MARKS, _SEARCH, _INNER_SEEDS)
 """The files of a folder that `Policy.load` reads."""
 
 State = dict[str, Array]
@@ -165,6 +166,7 @@ class Policy(Controller):
         with fetched(folder, STORED) as local:
             if not (path := checked_path(local / FILE)).is_file():
                 seed_folder.refuse_as_one_run(folder, local)
+                _refuse_study(folder, local)
                 raise FileError(f"{folder} is not a run folder: it has no {FILE}")
             return cls._read(path)
 
@@ -178,6 +180,15 @@ class Policy(Controller):
         policy.progress = _progress(path.with_name("progress.csv"))
         policy.warnings = list(dict.fromkeys(description.warnings + _warnings(path.with_name(run_record.FILE))))
         return policy
+
+
+def _refuse_study(place: str | os.PathLike[str], folder: Path) -> None:
+    """If a place holds a search or a part of a comparison, say which folder in it to give. `folder` is its copy."""
+    if (folder / _SEARCH).is_file():
+        raise FileError(f"{place} holds a search. Give its best run, {joined(place, 'best')}.")
+    if files := sorted(folder.glob(_INNER_SEEDS)) or sorted(folder.glob(f"*/{_INNER_SEEDS}")):
+        inner = " or ".join(joined(place, file.parent.relative_to(folder).as_posix()) for file in files[:4])
+        raise FileError(f"{place} is not a run folder. Give one algorithm's folder of seeds in it, such as {inner}.")
 
 
 class PettingZooPolicy(Policy):

@@ -37,6 +37,9 @@ class Seeds(Controller):
         self.policies, self.summary = dict(policies), dict[str, Any]()
         self.foresight = greatest(map(declared, self.policies.values()))
 
+    def __repr__(self) -> str:
+        return f"<Seeds: the policies of seeds {', '.join(map(str, self.policies))}>"
+
     def check(self, scenario: Scenario) -> None:
         first = next(iter(self.policies))
         raise InputError(f"this needs one controller, not several seeds. Give one, such as seeds.policies[{first}]")

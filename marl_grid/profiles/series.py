@@ -246,8 +246,13 @@ class SeriesSpec(Spec):
             _log.warning(message, title, name, missing)
         try:
             return table.column(name, need_unit=not self.unit), units.unit_of_column(table.info(name))
-        except InputError as error:
-            raise InputError(f"{error} To take its numbers as they are, give the series a `unit`.") from None
+        except InputError:
+            unit = table.info(name).unit
+            found = f"is in {unit}, which is no power, energy, price or temperature" if unit else "has no unit"
+            raise InputError(
+                f"column {name!r} {found}. To take its numbers as they are, give the series a `unit`, as in "
+                f"`unit: kW`. To convert them, give it `read: {{units: {{{name!r}: kWh}}}}` or another unit."
+            ) from None
 
 
 def _mean_of_day(changes: dict[float, float], hours: Array, step_hours: float) -> Array:

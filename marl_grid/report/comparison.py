@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,16 +21,26 @@ from marl_grid.report.seeds import chance_text, with_interval
 from marl_grid.report.tables import Column, Table, spreadsheet, text_column
 
 
+def left_out_note(folders: Sequence[str]) -> str:
+    """What to say of the folders of seeds that the command did not name."""
+    return (
+        f"The tables leave out {', '.join(folders)}, whose runs are kept. "
+        "To include them, name their scenarios and algorithms too, with --resume."
+    )
+
+
 class AlgorithmComparison:
     """The results of the same controllers on each scenario, by the name of its folder."""
 
-    def __init__(self, results: Mapping[str, Result]) -> None:
+    def __init__(self, results: Mapping[str, Result], left_out: Sequence[str] = ()) -> None:
+        self.left_out = list(left_out)
         self.results, self._studies = results, {title: result._study for title, result in results.items()}
         self.iqm, self.chances = iqm_table(self._studies), chance_table(self._studies)
 
     def record(self) -> dict[str, Any]:
-        """What `--json` prints: the rows of both tables."""
-        return strict({"iqm": self.iqm.to_dict("records"), "chances": self.chances.to_dict("records")})
+        """What `--json` prints: the rows of both tables, and the folders of seeds that they leave out."""
+        tables = {"iqm": self.iqm.to_dict("records"), "chances": self.chances.to_dict("records")}
+        return strict(tables | {"left_out": self.left_out})
 
     def save(self, folder: Path) -> None:
         """Write `report.html`, `summary.json`, `iqm.csv` and `chances.csv`."""
@@ -48,6 +58,7 @@ class AlgorithmComparison:
         alone = [title for title, result in self.results.items() if result.seeds and result.seeds.over == "seeds"]
         note = "In brackets are 95% intervals over seeds and days."
         note += f" Too few episodes leave only the seeds in {', '.join(alone)}." * bool(alone)
+        note += f" {left_out_note(self.left_out)}" * bool(self.left_out)
         split = next(iter(self._studies.values())).split
         return [
             (f"Interquartile mean on the {split} split", note, self._iqm_table()),

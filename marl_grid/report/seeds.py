@@ -16,6 +16,10 @@ from marl_grid.report.tables import Column, Table, spreadsheet, text_column
 
 _FIGURES = ("iqm", "probability_of_improvement", "low", "high")
 _ALL = ("each", "iqm", "chances", "learning")
+_SEARCHED = (
+    "A stressed row here has one episode for each seed, the worst that the search found for it. The main table shows "
+    "only the seed that the stressor harms most. Each seed has its own day, so that one need not have the highest cost."
+)
 
 
 def files(tables: SeedTables | None) -> dict[str, str]:
@@ -45,7 +49,8 @@ def record(tables: SeedTables, controller: str, stressor: str | None) -> dict[st
         metric: {"iqm": figure.value, "interval": _ends(figure), "values": each[metric].tolist()}
         for metric, figure in figures(tables.iqm, controller, stressor, "metric").items()
     }
-    return {"numbers": each["seed"].tolist(), "intervals_over": tables.over, "metrics": metrics}
+    over = "seeds" if tables.searched and stressor is not None else tables.over
+    return {"numbers": each["seed"].tolist(), "intervals_over": over, "metrics": metrics}
 
 
 def add_chances(versus: dict[str, Any], tables: SeedTables, controller: str, stressor: str | None) -> dict[str, Any]:
@@ -103,7 +108,9 @@ def as_text(tables: SeedTables | None, metrics: Sequence[str]) -> str:
     if tables is None:
         return ""
     within = f"with 95% intervals over {tables.over}"
-    blocks = [f"Interquartile mean of the seeds, {within}:\n{iqm_table(tables, [Label(key, key) for key in metrics])}"]
+    means = iqm_table(tables, [Label(key, key) for key in metrics])
+    heading = f"Interquartile mean of the seeds, with 95% intervals over {_over(tables)}"
+    blocks = [f"{heading}:\n{means}" + f"\n{_SEARCHED}" * tables.searched]
     for metric in metrics:
         if table := chance_table(tables, metric):
             blocks.append(f"Chance that a new seed beats another controller on {metric}, {within}:\n{table}")
@@ -115,7 +122,12 @@ def section(tables: SeedTables | None, labels: Sequence[Label]) -> dict[str, Any
     if tables is None:
         return None
     chances = [(label, table) for label in labels if (table := chance_table(tables, label.key))]
-    return {"over": tables.over, "iqm": iqm_table(tables, labels), "chances": chances}
+    note = _SEARCHED * tables.searched
+    return {"over": _over(tables), "note": note, "iqm": iqm_table(tables, labels), "chances": chances}
+
+
+def _over(tables: SeedTables) -> str:
+    return tables.over + ", or under a stressor over seeds alone" * (tables.searched and tables.over != "seeds")
 
 
 def sentence(tables: SeedTables, controller: str, metric: str) -> str:

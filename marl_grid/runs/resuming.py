@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from marl_grid.control.policy import FILE
@@ -78,8 +78,13 @@ def differences(
     except InputError:
         raise FileError(f"{folder.name}/{path.name} is missing or damaged") from None
     now = defaults | fields_of(given.to_yaml()) | {"seed": seed}
+    return changed_fields(before, now, free)
+
+
+def changed_fields(before: Mapping[str, Any], now: Mapping[str, Any], free: Collection[str] = ()) -> list[str]:
+    """A clause for each field that is not `free`, and whose stored value differs."""
     clauses = []
-    for field in now | before:
+    for field in {**now, **before}:
         if field not in free and before.get(field) != now.get(field):
             was, here = (repr(fields[field]) if field in fields else "not set" for fields in (before, now))
             clauses.append(f"its {field} is {was:.80}, but here it is {here:.80}")

@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 import marl_grid as mg
+from tests.resilience import hand
 
 TIMES = pd.date_range("2024-03-01", periods=6 * 96, freq="15min", name="time")
 TANK = {"type": "water-heater", "max_kw": 1, "litres": 200, "outside_c": 5, "discomfort_price": 1, "reheat_price": 1}
@@ -88,3 +89,10 @@ def test_joined_files_may_order_their_columns_differently_but_need_one_unit(tmp_
         (tmp_path / f"{name}.csv").write_text(f"time,PV,Load\n,{unit},{unit}\n" + frame[rows].to_csv(header=False))
     with pytest.raises(mg.InputError, match="another unit"):
         timeline(tmp_path, {"file": ["3.csv", "4.csv"], "column": "PV"})
+
+
+def test_a_column_without_a_unit_names_the_setting_of_the_series(tmp_path):
+    (file := tmp_path / "pv.csv").write_text("time,pv\n" + "".join(f"2024-01-01 {h:02}:00,{h}\n" for h in range(24)))
+    with pytest.raises(mg.InputError, match=r"has no unit.*`unit: kW`") as error:
+        mg.evaluate(hand.site({"series.price": {"file": str(file), "column": "pv"}}), "idle")
+    assert "--unit" not in str(error.value)

@@ -4,6 +4,7 @@ import json
 import logging
 import threading
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -242,3 +243,10 @@ def test_a_note_goes_above_the_bar_of_a_terminal(capsys, monkeypatch):
         count(500)
     before, _, after = capsys.readouterr().err.partition("A note.\n")
     assert before.endswith("\x1b[2K") and "2,000 of 2,000" in after and handler.stream is terminal
+
+
+def test_the_time_left_leaves_out_the_start_up(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter([0, 100, 102]).__next__))
+    with progress.counting("Training", 10, after=0, percent=True) as count:
+        count(), count()
+    assert capsys.readouterr().err == "Training: 10%\nTraining: 20%, about 0:00:16 left\n"

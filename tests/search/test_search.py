@@ -9,6 +9,7 @@ import pytest
 
 import marl_grid as mg
 from marl_grid.studies.search.ledger import Ledger, Trial
+from marl_grid.studies.search.search import _trial_scenario
 from marl_grid.studies.search.space import space_of
 from tests.search.small import SMALL
 from tests.sites import site
@@ -170,5 +171,11 @@ def test_a_full_disk_ends_the_search(cut_off):
 def test_nulls_and_the_trials_at_once_do_not_count_when_a_search_resumes(tmp_path):
     Ledger(tmp_path).open({"scenario": "a: {b: 1}"}, resume=False, overwrite=False)
     Ledger(tmp_path).open({"scenario": "a: {b: 1, c: null}\nsearch: {parallel: 64}"}, resume=True, overwrite=False)
-    with pytest.raises(mg.InputError, match="another scenario"):
+    with pytest.raises(mg.InputError, match=r"another scenario: its a\.c is not set, but here it is 2"):
         Ledger(tmp_path).open({"scenario": "a: {b: 1, c: 2}"}, resume=True, overwrite=False)
+
+
+def test_a_search_says_which_training_settings_its_trials_do_not_use(caplog):
+    scenario = site(SMALL | {"training.validations": 7})
+    assert _trial_scenario(scenario, scenario.search.space).training.validations == 4
+    assert "do not use training.validations (7)" in caplog.text

@@ -180,3 +180,17 @@ def test_what_needs_one_run_names_the_best_seed(cli):
     assert advice in str(refusal.value)
     assert advice in cli("export", seeds, "--out", "exported")[2]
     assert advice in cli("size", site, "--vary", "components.battery.max_kw=1,2", "-c", seeds)[2]
+
+
+def test_a_search_explains_the_case_that_it_found_and_its_intervals():
+    result = mg.stress(SITE, ["poor", "idle"], OUTAGE, search=True, samples=32)
+    text = str(result)
+    assert "the grid was out of service" in text and "the grid could have covered" not in text
+    assert [row["seeds"]["intervals_over"] for row in result.records()[:2]] == ["seeds and days", "seeds"]
+    assert "under a stressor over seeds alone" in text and "need not have the highest cost" in text
+
+
+def test_seeds_print_their_numbers_and_a_search_points_to_its_best_run(cli):
+    assert "seeds 3, 4" in repr(mg.Seeds({3: policy(0.1), 4: policy(0.2)}))
+    Path("search.json").write_text("{}")
+    assert "Give its best run" in cli("evaluate", "site.yaml", "-c", ".")[2]

@@ -98,6 +98,15 @@ def test_compare_tabulates_algorithms_on_scenarios_and_resumes(cli, tmp_path, mo
     assert chances.iloc[2] == chances.iloc[:2].mean()
 
     shutil.rmtree("t/dear/ppo/seed-1")
+    del command[7:9]  # The folder's two seeds are remembered.
     _, again, notes = cli(*command, "-c", "idle", "--json", "--resume")
     assert again == printed and "7 of the 8 seeds had finished before" in notes
     assert "./dear/report.html" in Path("t/report.html").read_text()
+
+    lines = [line for line in notes.splitlines() if line.startswith("Note:")]
+    assert len(set(lines)) == len(lines) and "ppo on cheap, seed" not in "".join(lines)
+
+    _, fewer, notes = cli("compare", "dear.yaml", "--algo", "ppo", "--out", "t", "--json", "--resume")
+    assert json.loads(fewer)["left_out"] == ["cheap/mappo", "cheap/ppo", "dear/mappo"]
+    assert "leave out cheap/mappo" in notes and "leave out cheap/mappo" in Path("t/report.html").read_text()
+    assert "t/dear/mappo or t/dear/ppo" in cli("evaluate", "dear.yaml", "-c", "t/dear")[2]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -91,7 +91,9 @@ def search(
     case = Case(
         day, Tally(np.zeros(budget)).add(tried), worst, fails, anyway, mildest, metric, value, trial.affected > before
     )
-    return case, found, trial.episodes[days].with_knobs(bounds.knobs(placed)), trace
+    # The trace came from pinned stressors. Its readers have the ranged ones, which only these knobs place alike.
+    episodes = trial.episodes[days].with_knobs(bounds.knobs(placed))
+    return case, found, episodes, trace and replace(trace, episodes=episodes)
 
 
 def _score(

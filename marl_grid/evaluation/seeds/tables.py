@@ -37,6 +37,8 @@ class SeedTables:
     """The `iqm` of the validation score after some `steps` of training, with its interval over the seeds."""
     over: str
     """What the intervals are over, such as `seeds and days`."""
+    searched: bool = False
+    """Whether a stressed row has only each seed's worst episode, so that its interval is over the seeds alone."""
 
 
 def tables_of(study: Study) -> SeedTables | None:
@@ -62,7 +64,8 @@ def _tables(study: SeedStudy) -> SeedTables:
     ]
     over = "seeds and days" if runs[0].tally.groups >= FEWEST_FOR_A_VERDICT else "seeds"
     chances = frame(_chances(study), CHANCES)
-    return SeedTables(pd.DataFrame(each), frame(iqm, IQM), chances, learning_curves(study.controllers), over)
+    curves, searched = learning_curves(study.controllers), any(run.case for run in runs)
+    return SeedTables(pd.DataFrame(each), frame(iqm, IQM), chances, curves, over, searched)
 
 
 def frame(rows: Iterable[tuple[Any, ...]], columns: list[str]) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from marl_grid.core.files import hidden_beside, write_atomically, writing
 from marl_grid.core.locks import LOCK
 from marl_grid.core.records import Record, read_json, read_record
 from marl_grid.runs.folder import SUMS, RunFolder
-from marl_grid.runs.resuming import fields_of
+from marl_grid.runs.resuming import changed_fields, fields_of
 from marl_grid.studies.search.space import Space, is_point
 
 FORMAT, VERSION = "marl-grid search", 1
@@ -94,7 +94,12 @@ class Ledger:
             if not isinstance(earlier := read_json(file), dict):
                 raise FileError(f"{file} is damaged: it holds no fields")
             if changed := [key for key in record if _settings(earlier.get(key)) != _settings(record[key])]:
-                raise InputError(f"cannot resume {self.path}: it was started with another {changed[0]}")
+                key = changed[0]
+                before, now = (_settings(each.get(key)) for each in (earlier, record))
+                both = isinstance(before, list) and isinstance(now, list)
+                fields = changed_fields(dict(before), dict(now)) if both else changed_fields({key: before}, {key: now})
+                why = fields[0] if fields else "its fields are in another order"
+                raise InputError(f"cannot resume {self.path}: it was started with another {key}: {why}")
             return
         if not file.exists() and any(entry.name != LOCK for entry in self.path.iterdir()):
             raise InputError(f"{self.path} holds other files and is not a search folder. Choose a new or empty folder.")

@@ -141,6 +141,10 @@ def _trial_scenario(site: Scenario, space: Space) -> Scenario:
         "learners": 0,
         "threads": 1,
     }
+    for key in ("validations", "minutes", "patience", "runners", "learners"):
+        if (own := getattr(site.training, key)) not in (budget[key], type(site.training).model_fields[key].default):
+            instead = f" They go by search.validations, which is {plan.validations}." * (key == "validations")
+            _log.warning("The trials do not use training.%s (%s), though best.yaml keeps it.%s", key, own, instead)
     each = site.override({f"training.{key}": value for key, value in budget.items()})
     problem = Problem.of(each)
     check_fit(problem)

@@ -126,9 +126,9 @@ class Sitting:
         if limit is None:
             title, total = "Seconds", math.ceil(max(self._deadline - self._started, 0))
         else:
-            title, total = "Validations done or spared", each * max(limit, len(self.method.trials))
+            title, total = "Searching", each * max(limit, len(self.method.trials))
         self._unsaid, self._counted = {trial.number for trial in self.method.unended()}, self._done()
-        with counting(title, total, done=self._counted) as self._count:
+        with counting(title, total, done=self._counted, percent=limit is not None) as self._count:
             yield
 
     def show(self) -> None:

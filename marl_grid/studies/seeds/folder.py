@@ -63,6 +63,7 @@ class SeedFolder:
         overrides: As for `train`.
         settings: Fields of `training`, or None if not given.
         title: What messages call these seeds, if others train beside them.
+        list_first: Write the seeds' numbers before they train, so that a stop does not lose them.
     """
 
     def __init__(
@@ -77,11 +78,12 @@ class SeedFolder:
         overrides: Mapping[str, Any],
         settings: Mapping[str, Any],
         title: str = "",
+        list_first: bool = False,
     ) -> None:
         check_whole("seeds", count, 2, MOST_SEEDS)
         if resume and overwrite:
             raise InputError("--resume cannot go with --overwrite")
-        self._held, self._title, self._overwrite = held, title, overwrite
+        self._held, self._title, self._overwrite, self._list_first = held, title, overwrite, list_first
         before = (listed_in(held.path) or list(runs_in(held.path))) if resume else []
         first = min(before, default=0) if first is None else first
         check_whole("seed", first, 0, 2**63 - count)
@@ -105,12 +107,13 @@ class SeedFolder:
         """The seeds that are left to train."""
 
     def begin(self) -> None:
-        """Let go of the seeds that an overwritten folder had besides these. Their run folders stay."""
-        if self._overwrite and (self._held.path / FILE).exists():
+        """List these seeds, if asked to or if an overwritten folder lists others. The others' run folders stay."""
+        replaced = self._overwrite and (self._held.path / FILE).exists()
+        if replaced or (self._list_first and listed_in(self._held.path) != self.seeds):
             self._write(summary_of(self.seeds, []))
 
-    def conclude(self) -> Seeds:
-        """Write `seeds.json`, log each policy's warnings, and give the policies."""
+    def conclude(self, *, warn: bool = True) -> Seeds:
+        """Write `seeds.json`, with `warn` log each policy's warnings, and give the policies."""
         policies, best = {}, []
         for seed in self.seeds:
             policies[seed] = policy = Policy.load(place := joined(self._held.name, run_name(seed)))
@@ -119,7 +122,7 @@ class SeedFolder:
                 if not (rows := [row for row in policy.progress if row["steps"] == steps]):
                     raise FileError(f"{path / _CURVE} lacks the validation of the best policy")
             best.append(rows[0])
-            for sentence in policy.warnings:
+            for sentence in policy.warnings if warn else ():
                 logging.getLogger("marl_grid").warning("%s: %s", self._label(seed), sentence)
         seeds = Seeds(policies)
         seeds.summary = summary_of(self.seeds, best)

@@ -56,5 +56,5 @@ class Overview:
 @contextmanager
 def overview(jobs: Sequence[Job], trackers: Trackers, shown: bool) -> Iterator[Overview]:
     """Show the jobs' progress for the length of the block."""
-    with counting(f"Training {counted(len(jobs), 'seed')}, percent", 100, shown) as count:
+    with counting(f"Training {counted(len(jobs), 'seed')}", 100, shown, percent=True) as count:
         yield Overview(jobs, trackers, count, shown)
