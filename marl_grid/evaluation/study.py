@@ -253,6 +253,8 @@ def no_effects(study: Study) -> Iterator[str]:
     if study.contingencies:
         if idle := len(study.stressors) - len({run.stressor for run in study.runs if run.stressor and _affected(run)}):
             yield f"{counted(idle, 'failure')} of {len(study.stressors):,} had no effect on any controller."
+            if any(study.run(name).tally.mean(VIOLATED) for name in study.controllers):
+                yield "The network is beyond its limits even with no failure, so those episodes can still fail."
         return
     for stressor in study.stressors:
         names = [run.controller for run in study.runs if run.stressor == stressor and not _affected(run)]

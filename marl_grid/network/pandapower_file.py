@@ -28,8 +28,9 @@ _NOT_MODELLED = {
     "gen": "a generator that holds its voltage",
     "trafo3w": "a three-winding transformer",
     "dcline": "a DC line",
-    "storage": "a store. Describe it as a battery in the scenario",
+    "storage": "a store",
 }
+_IN_ITS_PLACE = {"gen": "a generator", "storage": "a battery", "trafo3w": "two-winding transformers"}
 _USUAL_OPTIONS = {"trafo_model": "t", "trafo_loading": "current", "switch_rx_ratio": 2}
 _USUAL_OPTIONS |= dict.fromkeys(
     ("consider_line_temperature", "tdpf", "distributed_slack", "neglect_open_switch_branches"), False
@@ -150,7 +151,7 @@ class _Reader:
     def fields(self) -> dict[str, Any]:
         if refused := list(self._not_modelled()):
             more = f"; and {len(refused) - 5} more" if len(refused) > 5 else ""
-            raise InputError(f"marl-grid does not model {'; '.join(refused[:5])}{more}")
+            raise InputError(f"marl-grid does not model {'; '.join(refused[:5])}{more}. {self._advice()}")
         places = {row["index"]: row for row in self._tables.get("bus_geodata", [])}
         found: dict[str, Any] = {"frequency_hz": float(_plain(self._net.get("f_hz", 50)))}
         readers = {"line": self._line, "trafo": self._transformer, "shunt": self._shunt, "switch": self._switch}
@@ -169,15 +170,26 @@ class _Reader:
         }
         return found
 
+    def _foreign(self) -> dict[str, list[Row]]:
+        """The rows in service of the tables that are not read."""
+        others = {table: rows for table, rows in self._tables.items() if table not in (*_TABLES, *_COMPONENTS)}
+        working = {table: [row for row in rows if row.get("in_service")] for table, rows in others.items()}
+        return {table: rows for table, rows in working.items() if rows}
+
+    def _advice(self) -> str:
+        tables = list(self._foreign())[:5]
+        if not tables:
+            return "Change that in pandapower, and write the file again with to_json."
+        code = "; ".join(f"net.{table}['in_service'] = False" for table in tables)
+        text = f"Take such elements out of service in pandapower ({code}), and write the file again with to_json."
+        if stand_ins := [f"{_IN_ITS_PLACE[table]} in place of a {table}" for table in tables if table in _IN_ITS_PLACE]:
+            text += f" The scenario can then describe {', and '.join(stand_ins)}."
+        return text
+
     def _not_modelled(self) -> Iterator[str]:
-        for table, rows in self._tables.items():
-            if table not in (*_TABLES, *_COMPONENTS) and (working := [row for row in rows if row.get("in_service")]):
-                about = f", {_NOT_MODELLED[table]}" if table in _NOT_MODELLED else ""
-                yield (
-                    _called(table, working[0])
-                    + about
-                    + f", and {len(working) - 1} more of its kind" * (len(working) > 1)
-                )
+        for table, rows in self._foreign().items():
+            about = f", {_NOT_MODELLED[table]}" if table in _NOT_MODELLED else ""
+            yield _called(table, rows[0]) + about + f", and {len(rows) - 1} more of its kind" * (len(rows) > 1)
         for row in self._in_service("load"):
             for key in [key for key, value in row.items() if key.startswith(("const_z", "const_i")) and value][:1]:
                 yield f"{_called('load', row)}, which depends on the voltage ({key})"

@@ -281,6 +281,11 @@ class NetworkSpec(Spec):
         if len(set(ends)) < len(ends):
             raise InputError(f"both of its ends are at {ends[0]}")
         if isinstance(element, Transformer):
+            if kv[1] > _LIKE_VOLTAGES * kv[0]:
+                raise InputError(
+                    f"its hv_bus {ends[0]} has {kv[0]:g} kV, which is below the {kv[1]:g} kV of its lv_bus {ends[1]}. "
+                    "Swap the two, or give each bus's kv in kilovolts: 400 V is 0.4"
+                )
             for field, rated, end, own in zip(
                 ("hv_kv", "lv_kv"), (element.hv_kv, element.lv_kv), ends, kv, strict=True
             ):

@@ -249,9 +249,10 @@ class SeriesSpec(Spec):
         except InputError:
             unit = table.info(name).unit
             found = f"is in {unit}, which is no power, energy, price or temperature" if unit else "has no unit"
+            example = f"`unit: {unit}`" if unit else "`unit: degC` for a temperature or `unit: kW` for a power"
             raise InputError(
-                f"column {name!r} {found}. To take its numbers as they are, give the series a `unit`, as in "
-                f"`unit: kW`. To convert them, give it `read: {{units: {{{name!r}: kWh}}}}` or another unit."
+                f"column {name!r} {found}. To take its numbers as they are, give the series a `unit`, as in {example}. "
+                f"To convert them, give it `read: {{units: {{{name!r}: UNIT}}}}`, with a unit such as degF or kWh."
             ) from None
 
 

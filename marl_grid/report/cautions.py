@@ -13,14 +13,18 @@ from marl_grid.control.policy import Policy
 from marl_grid.control.seeds import Seeds
 from marl_grid.core.text import printable
 from marl_grid.evaluation.metrics import definitions
-from marl_grid.evaluation.resilience.scores import EXTREMES
-from marl_grid.evaluation.study import Study
+from marl_grid.evaluation.resilience.scores import COLLAPSES, EXTREMES
+from marl_grid.evaluation.study import Run, Study
 from marl_grid.evaluation.yearly import Coverage, monthly_charges
+from marl_grid.network.doubts import unconnected, weakest_branch
+from marl_grid.report.buses import reliability_of
+from marl_grid.report.page import number
 
 
 def cautions(study: Study) -> list[str]:
     """A sentence for each warning."""
     found = (
+        *network_slips(study, [study.run(name) for name in study.controllers]),
         *_training(study),
         *_wrong_formulations(study),
         *_joined_periods(study),
@@ -30,6 +34,19 @@ def cautions(study: Study) -> list[str]:
         *_infinities(study),
     )
     return [printable(sentence) for sentence in found]
+
+
+def network_slips(study: Study, runs: list[Run]) -> Iterator[str]:
+    """Components that are cut off, with the load that some unstressed runs lose there, and the cause of a collapse."""
+    if not study.layout:
+        return
+    for buses, sentence in unconnected(study.layout, study.scenario.for_split(study.split).components):
+        lost = {run.controller: reliability_of(run)["unserved_kwh"][buses].sum() for run in runs}
+        amounts = ", ".join(f"{number(kwh)} kWh with {name}" for name, kwh in lost.items() if kwh > 1e-6)
+        yield sentence + f" The load that goes unserved there in an episode is {amounts}." * bool(amounts)
+    if any(run.tally.mean(COLLAPSES) for run in runs):
+        what = "The voltage collapses without any stressor: the network cannot carry the power that is asked of it."
+        yield " ".join([what, *weakest_branch(study.layout)])
 
 
 def hidden_failures(study: Study) -> Iterator[str]:

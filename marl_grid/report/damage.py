@@ -16,7 +16,7 @@ from marl_grid.evaluation.study import Run, Study
 from marl_grid.report.causes import cause_of
 from marl_grid.report.cautions import hidden_failures
 from marl_grid.report.page import number
-from marl_grid.report.standing import Finding, subjects
+from marl_grid.report.standing import Finding, limits_broken, subjects
 from marl_grid.sim.stressors import duration_text
 
 _NOTICEABLE_KWH = 1e-3
@@ -77,6 +77,8 @@ def _in_short(study: Study, name: str) -> tuple[str, bool]:
     if anyway:
         text += f", {'and' if failed else 'but fails'} in {anyway:,} of {calm.tried.episodes:,} unstressed"
     text, broken = f"{text}.", 0
+    if failed and anyway and study.layout and name in subjects(study) and (clause := limits_broken(study, name)):
+        text += f" So an episode can fail although its stressor has no effect: {name} already {clause}."
     if study.mode in ("sweep", "search"):
         broken = sum(bool((run.sweep and run.sweep.breaking_point) or (run.case and run.case.fails)) for run in runs)
         which = f"{broken} of {len(runs)} stressors" if len(runs) > 1 else "the stressor"

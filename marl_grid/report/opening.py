@@ -19,8 +19,18 @@ from marl_grid.report.bills import by_month
 from marl_grid.report.labels import metric_label, money, percent, requirement_text
 from marl_grid.report.page import number
 from marl_grid.report.site import Facts, doubts, listed
-from marl_grid.report.standing import has_seeds, limits_broken, recommended, serves_less, worse
+from marl_grid.report.standing import (
+    has_seeds,
+    is_one_run,
+    limits_broken,
+    limits_kept,
+    recommended,
+    serves_less,
+    subjects,
+    worse,
+)
 
+_NOTICED_KELVIN_HOURS = 0.05
 _NO_CASH = {
     "unserved_cost": "load that is no longer lost",
     "violation_cost": "fewer violations of the network's limits",
@@ -56,7 +66,9 @@ class Advice:
             self._studies["idle"], others = run_study(study.scenario, "idle", (), study.split, study.seed), ["idle"]
         # After an ending all load counts as lost, which would make any saving look huge.
         whole = [name for name in others if self._studies[name].run(name).means["completed"] == 1]
-        self.reference = next((name for name in ("idle", study.rule, *whole) if name in whole), None)
+        # The verdict recommends one baseline over another, so the saving is over that one too.
+        beaten = [it for it in subjects(study) if not (has_seeds(study, it) or is_one_run(study, it))]
+        self.reference = next((name for name in ("idle", *beaten, study.rule, *whole) if name in whole), None)
 
     def doubts(self) -> list[str]:
         """Why the yearly figures may be off. Over an episode of a month, the first charge hardly counts."""
@@ -181,11 +193,24 @@ class Advice:
         ):
             yield f"The network is beyond its limits for about {money(hours)} hours a year."
         elif study.layout:
-            yield "The network stays within its limits."
+            yield f"The network stays within its limits. {limits_kept(study)}"
+        yield from self._discomfort()
         if runs:
             yield from self._under_stress(fault + " or breaks a limit of the network" * bool(study.layout))
         elif not self._outages:
             yield "Outages and other disturbances were not tested."
+
+    def _discomfort(self) -> Iterator[str]:
+        (calm, *runs), metric = self.study.runs_of(self.chosen), "discomfort_kelvin_hours"
+        if metric not in calm.means:
+            return
+        if (usual := calm.means[metric]) >= _NOTICED_KELVIN_HOURS:
+            yield f"In normal operation, temperatures leave their bands by {number(usual)} kelvin-hours a period."
+        else:
+            yield "In normal operation, temperatures stay within their bands."
+        worst = max(runs, key=lambda run: run.means[metric], default=calm)
+        if worst.means[metric] >= usual + _NOTICED_KELVIN_HOURS:
+            yield f"Under “{worst.stressor}”, the discomfort is {number(worst.means[metric])} kelvin-hours a period."
 
     def _under_stress(self, fault: str) -> Iterator[str]:
         study, name = self.study, self.chosen

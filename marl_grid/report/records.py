@@ -18,6 +18,7 @@ from marl_grid.evaluation.seeds.tables import SeedTables, compared_metrics, tabl
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.report import buses, seeds
 from marl_grid.report.causes import cause_of
+from marl_grid.report.cautions import network_slips
 from marl_grid.report.page import number
 
 ABSOLUTE = ("beyond_tolerance_kwh", "critical_survived")
@@ -62,6 +63,8 @@ def record(study: Study, run: Run) -> dict[str, Any]:
         many = run.stressor and len(study.runs) * len(table) > _MOST_BUS_ROWS
         found.setdefault("by_bus", buses.record(buses.interrupted(table) if many else table))
         found.setdefault("reliability_basis", f"Means {per_episode(study, [run])}. {buses.DEFINITIONS}")
+    if not run.stressor and (slips := list(network_slips(study, [run]))):
+        found.setdefault("warnings", slips)
     if run.sweep:
         found["sweep"] = run.sweep.record()
     if run.case:

@@ -18,6 +18,7 @@ from marl_grid.core.base import Array
 from marl_grid.core.text import counted
 from marl_grid.core.times import clock_text
 from marl_grid.evaluation.yearly import HOURS, Coverage, monthly_charges
+from marl_grid.network.layout import Layout
 from marl_grid.network.spec import NetworkSpec
 from marl_grid.profiles.timeline import Timeline
 from marl_grid.report.labels import Label, in_words, lower, percent
@@ -54,7 +55,8 @@ def equipment(scenario: Scenario, split: str) -> Facts:
     for name, part in own.components.items():
         if types[part.type] <= _MOST_OF_A_TYPE and part.type != "switch":
             details = ", ".join([*_profile(part, scenario.timeline(split)), *_settings(part)])
-            found.append((name, f"{_kind(part)}: {details}." if details else f"{_kind(part)}."))
+            kind = _kind(part) + (_place(part, own.network) if own.network else "")
+            found.append((name, f"{kind}: {details}." if details else f"{kind}."))
     for kind in (kind for kind, count in types.items() if count > _MOST_OF_A_TYPE and kind != "switch"):
         parts = [part for part in own.components.values() if part.type == kind]
         text = f"{counted(sum(part.count for part in parts), 'unit')} in {len(parts):,} components"
@@ -71,6 +73,34 @@ def _network(network: NetworkSpec) -> str:
     low, high = np.array([network.band(bus) for bus in network.buses.values()]).T
     band = "each bus's own limits" if np.ptp(low) or np.ptp(high) else f"{low[0]:g} to {high[0]:g} pu"
     return f"{text}, open switches: {ties:,}. Voltages must stay within {band}."
+
+
+def limits(scenario: Scenario, layout: Layout) -> str:
+    """A sentence with a network's limits, and those of them that its file set."""
+
+    def span(values: Any) -> str:
+        low, high = min(values), max(values)
+        return f"{low:g}" if low == high else f"between {low:g} and {high:g}"
+
+    def origin(*fields: str) -> str:
+        return " (from the network's file)" * bool(imported.intersection(fields))
+
+    imported, low, high = scenario._imported_limits(), layout.min_voltage_pu, layout.max_voltage_pu
+    band = f"{low[0]:g} to {high[0]:g} pu"
+    if np.ptp(low) or np.ptp(high):
+        band = f"each bus's own, with a floor of {span(low)} pu and a ceiling of {span(high)} pu"
+    text = f"The voltage limits are {band}{origin('min_voltage_pu', 'max_voltage_pu')}"
+    if rated := [100 * branch.max_loading for branch in layout.branches if np.isfinite(branch.rated_kva[0])]:
+        return f"{text}, and the loading limit is {span(rated)}%{origin('max_loading')}."
+    return f"{text}, and no line has a rating."
+
+
+def _place(part: Component, network: NetworkSpec) -> str:
+    names = network.bus_names()
+    buses = list(dict.fromkeys(names[bus] for bus in part.unit_buses()))
+    if len(buses) > _MOST_OF_A_TYPE:
+        return f", at {len(buses):,} buses"
+    return f", at {'buses' if buses[1:] else 'bus'} {listed(buses)}"
 
 
 def _kind(part: Component) -> str:

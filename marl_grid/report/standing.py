@@ -19,9 +19,10 @@ from marl_grid.evaluation.resilience.scores import (
     supply_metric,
 )
 from marl_grid.evaluation.study import Study
+from marl_grid.network.doubts import unconnected
 from marl_grid.report.buses import breaches
 from marl_grid.report.page import number
-from marl_grid.report.site import listed
+from marl_grid.report.site import limits, listed
 
 Tone = Literal["good", "bad", "plain"]
 
@@ -151,8 +152,16 @@ def limits_broken(study: Study, name: str) -> str | None:
     text = f"breaks the network's limits for {number(hours)} hours an episode{', unstressed' * bool(study.stressors)}"
     lowest, highest, loading = (run.tally.elements[key][row] for key, row in ((LOWEST, 1), (HIGHEST, 2), (LOADING, 2)))
     found = breaches(study.layout, lowest, highest, loading)
-    found += ["it collapses"] * bool(run.tally.mean(COLLAPSES))
+    found += ["its voltage collapses"] * bool(run.tally.mean(COLLAPSES))
     return f"{text}: {listed(found)}" if found else text
+
+
+def limits_kept(study: Study) -> str:
+    """The sentences that follow a pass on a network: what the limits are, and whether the pass leaves anything out."""
+    own = study.scenario.for_split(study.split)
+    assert study.layout is not None
+    cut_off = any(unconnected(study.layout, own.components))
+    return limits(own, study.layout) + " But some components are cut off from the grid: see the warning." * cut_off
 
 
 def _may_be_chance(study: Study, name: str, rival: str, metric: str, stressor: str | None) -> bool:

@@ -20,6 +20,7 @@ from marl_grid.report.standing import (
     has_seeds,
     is_one_run,
     limits_broken,
+    limits_kept,
     opponents,
     recommended,
     rival_of,
@@ -154,7 +155,8 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
     if broken := limits_broken(study, name):
         yield Finding(f"{name} {broken}.", "bad")
     elif study.layout:
-        yield Finding(f"{name} keeps the network within its limits{', unstressed' * bool(study.stressors)}.")
+        text = f"{name} keeps the network within its limits{', unstressed' * bool(study.stressors)}."
+        yield Finding(f"{text} {limits_kept(study)}")
     if calm[name]["completed"] < 1:
         yield Finding(f"{name} ends early: it completes {calm[name]['completed']:.1%} of the steps.", "bad")
     if study.stressors and study.mode != "search":

@@ -63,6 +63,18 @@ def base_of(network: Any) -> dict[str, Any]:
     return {"network": elements, "components": components}
 
 
+def imported_limits(network: Any) -> set[str]:
+    """The kinds of limit that some element has from the file or the bundled network, and not from the scenario."""
+    elements = base_of(network).get("network", {})
+    return {
+        limit
+        for table, limits in _LIMITS.items()
+        for key, row in elements.get(table, {}).items()
+        for limit in limits
+        if limit in row and limit not in ((network.get(table) or {}).get(key) or {})
+    }
+
+
 @functools.cache
 def _bundled(name: str) -> dict[str, Any]:
     return json.loads(files("marl_grid.network").joinpath("data", f"{name}.json").read_text(encoding="utf-8"))

@@ -14,7 +14,7 @@ from marl_grid.core.expression import Formula
 from marl_grid.core.times import Hours
 from marl_grid.profiles.splits import SPLITS, Splits, check_held_out
 from marl_grid.profiles.timeline import Timeline
-from marl_grid.scenario import checks, editing
+from marl_grid.scenario import checks, editing, networks
 from marl_grid.scenario.checks import at, explain
 from marl_grid.scenario.default_observations import default_observations
 from marl_grid.scenario.economics import Economics
@@ -163,6 +163,10 @@ class Scenario(Plant):
     def to_yaml(self) -> str:
         """The scenario as one file that extends no other."""
         return dump_yaml(self._source)
+
+    def _imported_limits(self) -> set[str]:
+        """The kinds of limit, such as `max_loading`, that the network's file sets for some of its elements."""
+        return networks.imported_limits(self._derived.get("unsplit source", self._source).get("network"))
 
     def for_split(self, split: str) -> Scenario:
         """The scenario as it is in a split, with the split's `set` applied."""

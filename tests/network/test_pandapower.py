@@ -172,3 +172,14 @@ def test_another_kind_of_file_is_refused(folder, text, cli):
 def test_a_file_that_an_editor_has_saved_again(folder, encoding):
     (folder / "net.json").write_text(SOLVED.read("3/ieee33.json").decode(), encoding, newline="\r\n")
     assert len(mg.load(folder / "site.yaml").network.buses) == 33
+
+
+def test_the_advice_for_a_store_works(folder):
+    path = with_row(folder / "lv.json", "storage", name="Odd one")
+    with pytest.raises(mg.InputError, match=r"net\.storage\['in_service'\] = False.*a battery in place of a storage"):
+        site_of(path)
+    net = json.loads(path.read_text())
+    net["_object"]["storage"]["_object"] = table(net, "storage").assign(in_service=False).to_json(orient="split")
+    path.write_text(json.dumps(net))
+    battery = {"type": "battery", "bus": 1, "capacity_kwh": 10, "max_kw": 5}
+    assert "battery" in site_of(path, {"components.battery": battery}).components

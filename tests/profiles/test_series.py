@@ -93,6 +93,6 @@ def test_joined_files_may_order_their_columns_differently_but_need_one_unit(tmp_
 
 def test_a_column_without_a_unit_names_the_setting_of_the_series(tmp_path):
     (file := tmp_path / "pv.csv").write_text("time,pv\n" + "".join(f"2024-01-01 {h:02}:00,{h}\n" for h in range(24)))
-    with pytest.raises(mg.InputError, match=r"has no unit.*`unit: kW`") as error:
+    with pytest.raises(mg.InputError, match=r"has no unit.*`unit: degC` for a temperature.*`unit: kW`") as error:
         mg.evaluate(hand.site({"series.price": {"file": str(file), "column": "pv"}}), "idle")
     assert "--unit" not in str(error.value)

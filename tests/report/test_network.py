@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
+from marl_grid.report.opening import Advice
 from marl_grid.report.placement import positions
 from tests.network.feeders import BATTERY, CABLE, street
 
@@ -70,3 +71,43 @@ def test_the_automatic_layout_gives_each_bus_its_own_place(longest_jump):
     xy = positions(site.build_network().layout, [0])
     assert len(np.unique(xy, axis=0)) == count
     assert (xy[1:, 0] - xy[parents, 0] == 1).all()
+
+
+def test_components_that_nothing_can_supply_are_named_everywhere(tmp_path):
+    site = street({"network.buses.e": {"kv": 0.4}}, pv={"type": "source", "bus": "e", "profile": 50})
+    result = mg.evaluate(site, "rule")
+    (warning,) = result.records()[0]["warnings"]
+    assert warning.startswith("Nothing connects bus e to a grid or a grid-forming unit") and ": pv." in warning
+    page = result.to_html(tmp_path / "report.html").read_text()
+    assert warning in str(result) and warning in page and "PV or wind, at bus e" in page
+
+
+def test_a_permanent_island_is_named_with_its_lost_load_but_one_behind_a_tie_is_not():
+    cut, battery = {"network.lines.bc.in_service": False}, BATTERY | {"bus": "c", "start_kwh": 0}
+    assert "warnings" not in mg.evaluate(street(cut), "rule").records()[0]
+    site = street(cut | {"network.switches.tie.commandable": False}, battery=battery)
+    (warning,) = mg.evaluate(site, "rule").records()[0]["warnings"]
+    assert "bus c to a grid." in warning and "homes, battery" in warning and "120.0 kWh with rule" in warning
+
+
+def test_a_pass_states_the_limits_and_their_origin():
+    assert "limits are 0.95 to 1.05 pu, and the loading limit is 100%." in str(mg.evaluate(street(), "rule"))
+    data = {"step_minutes": 60, "episode": 1, "network": {"builtin": "ieee33"}, "splits": {"test": {"max_episodes": 1}}}
+    assert "(from the network's file)" in str(mg.evaluate(mg.Scenario.build(data), "idle"))
+    own = mg.Scenario.build(data, {"network.min_voltage_pu": 0.8, "network.max_voltage_pu": 1.2})
+    assert "limits are 0.8 to 1.2 pu, and" in str(mg.evaluate(own, "idle"))
+
+
+def test_slips_in_a_transformer_are_pointed_out():
+    with pytest.raises(mg.InputError, match=r"hv_bus mv has 20 kV.*400 V is 0\.4"):
+        street({f"network.buses.{bus}.kv": 400 for bus in "abc"})
+    text = str(mg.evaluate(street({"network.transformers.trafo.kva": 0.1}), "rule"))
+    assert "transformer trafo, which can deliver at most 1.0 kW. Check its kva" in text
+
+
+def test_the_report_owns_up_to_violations_without_a_stressor_and_to_discomfort():
+    house = {"type": "heat-pump", "bus": "b", "max_kw": 0.1, "outside_c": -10, "loss_kw_per_k": 0.3}
+    house |= {"capacity_kwh_per_k": 8, "discomfort_price": 1, "reheat_price": 0.15}
+    result = mg.stress(street({"network.min_voltage_pu": 0.99}, house=house), "rule", SURGE)
+    assert "has no effect: rule already breaks the network's limits" in str(result)
+    assert "temperatures leave their bands" in dict(Advice(result._study).summary())["Risk"]

@@ -46,6 +46,8 @@ class LearnedMpc(Mpc):
 
     _trained_for: Scenario | None = None
 
+    _follows_weather = False  # Its outlook is in blocks, which say nothing of a single step.
+
     def check(self, scenario: Scenario) -> None:
         super().check(scenario)
         if not batteries_of(scenario):

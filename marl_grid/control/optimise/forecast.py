@@ -7,10 +7,13 @@ from collections.abc import Collection
 import numpy as np
 
 from marl_grid.components.base import TINY_KW, total
+from marl_grid.components.thermal_store import ThermalStore
 from marl_grid.core.base import Array
 from marl_grid.sim.simulator import Outlook, Simulator
 
 ERROR_HALF_LIFE_HOURS = 2.0
+WEATHER_HALF_LIFE_HOURS = 24.0
+"""For the air around a heat pump. A cloud passes in hours, but a cold spell lasts for days."""
 
 
 class Forecaster:
@@ -19,6 +22,9 @@ class Forecaster:
     def __init__(self, sim: Simulator, known: Collection[str]) -> None:
         self._sim, self._known, self._day, self._t = sim, known, sim.timeline.day, 0
         self._fallible = {name: part for name, part in sim.plant.components.items() if part.reliability()}
+        stores = (part for part in sim.plant.components.values() if isinstance(part, ThermalStore))
+        self.temperatures = {name for part in stores if (name := part.series().get("outside_c"))}
+        """The series of the air around heat pumps."""
         self._past = {name: self._day_before(name) for name in sim.plant.series if name not in known}
         """By step of the day. NaN where nothing has been seen yet."""
         self._error = {name: np.zeros(value.shape) for name, value in sim.measured["series"].items()}
@@ -39,11 +45,17 @@ class Forecaster:
     def outlook(self, steps: int) -> Outlook:
         """The steps from the one to be decided."""
         sim, ahead = self._sim, np.arange(steps)
-        kept = 0.5 ** (sim.plant.hours / ERROR_HALF_LIFE_HOURS * (ahead + 1))[:, None, None]
+        kept, lasting = (
+            0.5 ** (sim.plant.hours / half_life * (ahead + 1))[:, None, None]
+            for half_life in (ERROR_HALF_LIFE_HOURS, WEATHER_HALF_LIFE_HOURS)
+        )
         t, series = sim.t + ahead[:, None, None], {}
         for name, latest in sim.measured["series"].items():
             base = sim.feed.ahead(name, t) if name in self._known else self._past[name][(self._t + ahead) % self._day]
             base = np.where(np.isnan(base), latest, base)
+            if name in self.temperatures:  # 0 °C is no floor, and no night
+                series[name] = base + self._error[name] * lasting
+                continue
             # A correction makes nothing negative that never was, and no sunshine at night.
             floor = np.minimum(np.minimum(base, latest), 0.0)
             dark = (base == 0) & (ahead[:, None, None] > 0)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from highspy import Highs
 
@@ -37,6 +39,7 @@ from marl_grid.sim.simulator import Outlook, Simulator
 
 SECONDS = 300.0
 _SHED_SHARE = 0.9
+_SURPRISE_K = 3.0
 
 
 class Mpc(Controller):
@@ -45,9 +48,11 @@ class Mpc(Controller):
     It plans again every `replan_steps`: by default every two hours. With `balancing=False` the storage keeps to its
     plan, and leaves the forecast's error to `bus.order`. That is for a site whose storage takes only set-points.
 
-    On a network it also plans again when a line or a grid-forming unit has failed or come back.
+    On a network it also plans again when a line or a grid-forming unit has failed or come back. With heat pumps it
+    does so when the outside air is more than 3 K from what the plan expected.
     """
 
+    _follows_weather = True
     _warned = _named = False
 
     def __init__(self, replan_steps: int | None = None, *, balancing: bool = True) -> None:
@@ -90,6 +95,8 @@ class Mpc(Controller):
         t, self._steps = self._steps % self._every, self._steps + 1
         if t == 0:
             self._replan(sim)
+        elif self._follows_weather:
+            self._follow_weather(sim, t)
         if self._scenario.network:
             self._follow_faults(sim, t)
         command = self._setpoints.command(t)
@@ -127,6 +134,20 @@ class Mpc(Controller):
     def _replan(self, sim: Simulator) -> None:
         self._outlook = self._forecaster.outlook(sim.timeline.day)
         self._plan_worlds(sim, self._outlook, (sim.t < sim.length)[:, 0], 0)
+
+    def _follow_weather(self, sim: Simulator, t: int) -> None:
+        """Between two regular plans, make another for the worlds whose outside air is not as their plan expected."""
+        surprised, expected = np.zeros(sim.n, dtype=bool), self._outlook.series
+        for name in self._forecaster.temperatures:
+            surprised |= (np.abs(sim.measured["series"][name] - expected[name][t - 1]) > _SURPRISE_K).any(axis=1)
+        if (surprised := surprised & (sim.t < sim.length)[:, 0]).any():
+            fresh = self._forecaster.outlook(sim.timeline.day)
+            self._plan_worlds(sim, fresh, surprised, t)
+            series = {
+                name: np.where(surprised[:, None], np.roll(values, t, axis=0), expected[name])
+                for name, values in fresh.series.items()
+            }
+            self._outlook = replace(self._outlook, series=series)
 
     def _follow_faults(self, sim: Simulator, t: int) -> None:
         """Between two regular plans, make another for the worlds whose network has changed."""

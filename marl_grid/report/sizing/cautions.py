@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from marl_grid.control.policy import Policy
 from marl_grid.core.text import counted, printable
 from marl_grid.evaluation.comparison import Comparison
+from marl_grid.network.doubts import unconnected
 from marl_grid.report.labels import field_label, lower
 from marl_grid.report.site import doubts
 from marl_grid.report.sizing.words import value_text
@@ -18,7 +19,9 @@ def cautions(found: Comparison) -> list[str]:
     """A sentence for each warning."""
     own = found.featured.scenario.for_split(found.split)
     yearly = doubts(own, found.coverage, found.featured.outcome.gifted_kwh)
-    each = (_prices(found), yearly, _controller(found), _close_calls(found), _edges(found))
+    layout = own.build_network().layout if own.network else None
+    cut_off = [sentence for _, sentence in unconnected(layout, own.components)] if layout else []
+    each = (cut_off, _prices(found), yearly, _controller(found), _close_calls(found), _edges(found))
     return [printable(sentence) for sentences in each for sentence in sentences]
 
 
