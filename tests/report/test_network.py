@@ -87,13 +87,16 @@ def test_a_permanent_island_is_named_with_its_lost_load_but_one_behind_a_tie_is_
     assert "warnings" not in mg.evaluate(street(cut), "rule").records()[0]
     site = street(cut | {"network.switches.tie.commandable": False}, battery=battery)
     (warning,) = mg.evaluate(site, "rule").records()[0]["warnings"]
-    assert "bus c to a grid." in warning and "homes, battery" in warning and "120.0 kWh with rule" in warning
+    assert "bus c to a grid." in warning and "battery, homes" in warning and "120.0 kWh with rule" in warning
 
 
 def test_a_pass_states_the_limits_and_their_origin():
     assert "limits are 0.95 to 1.05 pu, and the loading limit is 100%." in str(mg.evaluate(street(), "rule"))
-    data = {"step_minutes": 60, "episode": 1, "network": {"builtin": "ieee33"}, "splits": {"test": {"max_episodes": 1}}}
-    assert "(from the network's file)" in str(mg.evaluate(mg.Scenario.build(data), "idle"))
+    bus = {"kv": 0.4, "min_voltage_pu": 0.9, "max_voltage_pu": 1.1}
+    file = {"buses": {"a": bus, "b": bus}, "lines": {"ab": {"from_bus": "a", "to_bus": "b", **CABLE}}}
+    file["components"] = {"grid": {"type": "grid", "bus": "a"}, "shop": {"type": "load", "bus": "b", "profile": 5}}
+    data = {"step_minutes": 60, "episode": 1, "network": {"imported": file}, "splits": {"test": {"max_episodes": 1}}}
+    assert "0.9 to 1.1 pu (from the network's file)" in str(mg.evaluate(mg.Scenario.build(data), "idle"))
     own = mg.Scenario.build(data, {"network.min_voltage_pu": 0.8, "network.max_voltage_pu": 1.2})
     assert "limits are 0.8 to 1.2 pu, and" in str(mg.evaluate(own, "idle"))
 
