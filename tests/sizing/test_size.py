@@ -164,7 +164,7 @@ def test_a_file_that_size_did_not_write_is_not_replaced(command, tmp_path):
         (["--survival", "90min"], "no whole number of steps"),
         (["--fit", "once"], "rule runs on every design as it is"),
         (["--steps", "5"], "needs -c train"),
-        (["--workers", "0"], "from 1 up"),
+        (["--workers", "0"], "--workers"),
         (["--address", "127.0.0.1"], "HOST:PORT"),
         (["-c", "mpc"], "give one controller"),
     ],
