@@ -59,4 +59,4 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
 
 
 def test_the_scenario_reference_is_current():
-    assert (ROOT / "docs" / "reference.md").read_text() == reference(), "run python -m marl_grid.scenario.reference"
+    assert (ROOT / "docs" / "reference" / "scenario.md").read_text() == reference(), "see CONTRIBUTING.md"

@@ -1,4 +1,4 @@
-"""The scenario reference, made from the schema: `python -m marl_grid.scenario.reference > docs/reference.md`."""
+"""The scenario reference, which is made from the schema. CONTRIBUTING.md has the command."""
 
 from __future__ import annotations
 
@@ -19,9 +19,9 @@ from marl_grid.scenario.schema import Scenario
 _INTRODUCTION = """\
 # Scenario reference
 
-Every field of a scenario file. [Scenarios](scenarios.md) explains how they work together. This page is made from the
+Every field of a scenario file. [Scenarios](../scenarios.md) explains how they work together. This page is made from the
 schema by `python -m marl_grid.scenario.reference`, and an editor can show the same
-[as you type](scenarios.md#in-an-editor).
+[as you type](../scenarios.md#in-an-editor).
 """
 EXTENDS = "A built-in name or a file to start from. This file then holds only what differs, and null removes a key."
 
