@@ -11,7 +11,7 @@ LOCK := constraints.txt
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 export UV_COMPILE_BYTECODE ?= 1
 
-.PHONY: demo dev test lint lock bench peers citylearn pandapower gym-anm
+.PHONY: demo dev test lint docs lock bench peers citylearn pandapower gym-anm
 
 demo: $(VENV)/.installed
 	$(OFFLINE) $(BIN)/marl-grid demo
@@ -26,6 +26,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Any warning fails the build: a broken link or anchor, or a page that the navigation lacks.
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 # Versions stay as they are where pyproject.toml allows it. `make lock UPGRADE=--upgrade` takes the newest.
 lock: $(BIN)/uv

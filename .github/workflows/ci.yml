@@ -25,6 +25,7 @@ jobs:
       - name: Install the programs that some tests need
         run: sudo apt-get update && sudo apt-get install -y --no-install-recommends strace mosquitto nftables
       - run: make lint
+      - run: make docs
       - name: Test, as root, in a network namespace that has only loopback
         run: sudo env "PATH=$PATH" REQUIRE_OFFLINE=1 make test
 

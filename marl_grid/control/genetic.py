@@ -32,6 +32,10 @@ class Genetic(Controller):
 
     An individual is one world of the simulator, with a gene for each action part in each step. A plan that meets an
     ending ranks below all that last longer. The search depends on the episode's seed alone.
+
+    Args:
+        population: The number of plans in each generation.
+        generations: The number of generations that the search runs for each episode.
     """
 
     foresight = "full"
