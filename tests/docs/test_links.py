@@ -18,8 +18,16 @@ def test_links_lead_to_a_file_and_its_heading(page):
     assert broken == []
 
 
-def test_the_readme_lists_every_page():
-    assert {name_of(page) for page in PAGES if page.is_relative_to(ROOT / "docs")} <= set(links(ROOT / "README.md"))
+def test_every_page_can_be_reached_from_the_readme():
+    """The site has its navigation, but a reader of the repository has only links."""
+    reached, waiting = set(), [ROOT / "README.md"]
+    while waiting:
+        page = waiting.pop()
+        page = page / "README.md" if page.is_dir() else page
+        if page in PAGES and page not in reached:
+            reached.add(page)
+            waiting += [(page.parent / link.partition("#")[0]).resolve() for link in links(page) if link[0] != "#"]
+    assert [name_of(page) for page in PAGES if page not in reached] == []
 
 
 def test_pages_that_other_files_mention_exist():
