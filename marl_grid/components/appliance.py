@@ -25,21 +25,23 @@ _ROUNDING = 1e-9
 class Appliance(FlexibleDemand):
     """A washing machine, a dishwasher or a batch process: a cycle that runs once a day and cannot be interrupted.
 
-    While it waits, a request of over half the power of its first step starts it. It starts at once when it is not
-    commanded, and at the latest moment whatever is commanded. What it draws is demand, as a load's is.
+    A waiting appliance starts when it is asked for more than half the power of its first step. Without a command, it
+    starts as soon as its window opens. At the last moment that lets it finish in time, it starts whatever is commanded.
+    The power that it draws counts as demand, as a load's does.
     """
 
     cycle: list[tuple[Hours, Annotated[float, Field(ge=0)]]] = Field(min_length=1, max_length=200)
-    """The phases of its cycle, each a duration and a power in kW, such as `[[30min, 2], [1h, 0.2]]`."""
+    """The phases of the cycle, each a duration and a power in kW, such as `[[30min, 2], [1h, 0.2]]`."""
     window: tuple[Hours, Hours]
-    """The time of day from which it may start, and the one by which it must be done. That may be on the next day."""
+    """The time of day from which the cycle may start, and the time by which it must be done, such as `[18:00, 07:00]`.
+    The second time may be on the next day."""
     opening_spread: Hours = 0.0
-    """Each unit's window opens up to this much later, drawn evenly for each day."""
+    """The longest delay of the window's opening, such as `2h`. Each unit draws its delay uniformly for each day."""
     run_share: float = Field(1, gt=0, le=1)
-    """The share of days on which it has to run."""
+    """The share of days on which the cycle has to run."""
     missed_price: float = Field(gt=0)
-    """Cost per kWh of its cycle that it cannot take, because it has failed or is derated. Keep it above any price of
-    energy, or a failure saves money."""
+    """The cost per kWh of the cycle that the appliance cannot draw because it has failed or is derated. Keep it above
+    every energy price, or a failure saves money."""
 
     signal_units = {
         **dict.fromkeys(("waiting", "running"), "0 or 1"),

@@ -51,20 +51,22 @@ class Component(Spec):
     """
 
     type: str
-    """The kind of component, or the import path of your own, as `module:Class`."""
+    """The type of the component, or the import path of your own class, as `module:Class`."""
     count: int = Field(1, ge=1, le=MAX_COUNT)
-    """The number of like units. Each has the sizes given here."""
+    """The number of identical units. Each unit has the sizes and ratings that are given here."""
     availability: float | None = Field(None, ge=0, le=1)
-    """The chance that a unit is in service when an episode starts, or an outage of a survival study. By default it is
-    1, or with both of the mean times below the share of time that those leave it in service."""
+    """The chance that a unit is in service at the start of an episode, or of an outage in a survival study. The default
+    is 1. If both mean times are given, the default is the long-run share of time in service."""
     mean_hours_to_failure: float | None = Field(None, gt=0)
-    """With 100, a unit in service has a chance of 1% to fail in each hour, whether it runs or not."""
+    """The mean time between a unit's random failures, in hours. With 100, a unit in service has a 1% chance of failing
+    in each hour, whether it runs or not. By default, it never fails."""
     mean_hours_to_repair: float | None = Field(None, gt=0)
-    """The mean time until a unit that is out of service is back. Without this it stays out."""
+    """The mean time until a failed unit is back in service, in hours. By default, it stays out."""
     bus: BusName | list[BusName] | None = None
-    """On a network: the bus of all its units, or a list with the bus of each."""
+    """On a network, the bus to which all units are connected, or a list with the bus of each unit."""
     grid_forming: bool | None = None
-    """On a network: whether it can hold the voltage of an island. By default grids, generators and stores can."""
+    """On a network, whether the component can hold the voltage of an island. By default, grids, generators and storage
+    can."""
 
     signal_units: ClassVar[Mapping[str, str]] = {}
     """The unit of each public signal that this class adds to its parent's. `{currency}` stands for the scenario's."""

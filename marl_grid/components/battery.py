@@ -22,54 +22,56 @@ class Polarisation(Spec):
     """Nonlinear losses from the cells' resistance and polarisation. They replace the constant efficiencies."""
 
     cells: int = Field(1, ge=1)
-    """Cells that share the power equally."""
+    """The number of cells, which share the battery's power equally."""
     resistance_ohm: float = Field(0.01, ge=0)
-    """A cell's internal resistance."""
+    """The internal resistance of one cell, in ohm."""
     polarisation_ohm: float = Field(0.06, ge=0)
-    """A cell's polarisation constant."""
+    """The polarisation constant of one cell, in ohm."""
     volts: float = Field(51.8, gt=0)
-    """A cell's nominal voltage."""
+    """The nominal voltage of one cell, in V."""
     linear_term: bool = True
-    """Keeps the loss that is linear in power and grows as the battery empties."""
+    """If true, the losses include a term that is linear in the power and grows as the battery empties."""
 
 
 class Battery(Component):
-    """Storage. A request is cut to what its power rating and its charge allow."""
+    """A battery or other storage. A requested power is cut to what its power rating and its charge allow."""
 
     capacity_kwh: float = Field(gt=0)
-    """The most it stores."""
+    """The most energy that the battery can store, in kWh."""
     max_kw: float = Field(gt=0)
-    """The most it delivers, and takes unless `max_charge_kw` is given."""
+    """The highest discharging power in kW, which is also the default of `max_charge_kw`."""
     max_charge_kw: float | None = Field(None, gt=0)
-    """The most it takes."""
+    """The highest charging power, in kW. The default is `max_kw`."""
     min_kwh: float = Field(0, ge=0)
-    """The least it stores."""
+    """The stored energy below which the battery never discharges, in kWh."""
     start_kwh: float | None = Field(None, ge=0)
-    """What it stores at the start. The default is halfway between `min_kwh` and full. It is raised to `reserve_kwh`."""
+    """The stored energy at the start of an episode, in kWh. The default is halfway between `min_kwh` and
+    `capacity_kwh`. A value below `reserve_kwh` is raised to that."""
     random_start: bool = False
-    """Starts each episode at a random charge, which helps in training."""
+    """If true, each episode starts at a random charge, which helps in training."""
     charge_efficiency: float = Field(1, gt=0, le=1)
-    """The share of the power taken that is stored."""
+    """The share of the charging energy that is stored."""
     discharge_efficiency: float = Field(1, gt=0, le=1)
-    """The share of the energy drained that is delivered."""
+    """The share of the energy taken from storage that reaches the bus."""
     nonlinear: Polarisation | None = None
-    """Losses that depend on power and charge."""
+    """A model of losses that depend on the power and the charge, in place of the two efficiencies."""
     wear_price: float = Field(0, ge=0)
-    """Cost per kWh taken or delivered."""
+    """The cost of wear per kWh that is charged or discharged."""
     end_kwh: float | None = Field(None, ge=0)
-    """What it should store at the end of an episode."""
+    """The energy that the battery should hold at the end of an episode, in kWh. See `shortfall_price`."""
     shortfall_price: float = Field(0, ge=0)
-    """Cost per kWh that it ends below `end_kwh`."""
+    """The cost per kWh by which the battery ends an episode below `end_kwh`."""
     inverter_kva: float | None = Field(None, gt=0)
-    """With this it also gives reactive power, within P² + Q² ≤ S². Active power comes first."""
+    """The inverter's rating S in kVA. With it, the battery can also give reactive power within P² + Q² ≤ S², and active
+    power has priority."""
     reserve_kwh: float = Field(0, ge=0)
-    """It discharges below this charge only in an outage."""
+    """The stored energy that is kept for outages, in kWh. The battery discharges below it only in an outage."""
     charges_from_grid: bool = True
-    """If false, it never charges while the site imports."""
+    """If false, the battery never charges while the site imports."""
     exports_to_grid: bool = True
-    """If false, it never discharges while the site exports."""
+    """If false, the battery never discharges while the site exports."""
     shared_inverter: SharedInverter | None = None
-    """Puts it behind one inverter with a source."""
+    """An inverter that the battery shares with a source, and which limits their combined power."""
 
     storage: ClassVar[bool] = True
     signal_units = {

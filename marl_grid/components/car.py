@@ -22,27 +22,30 @@ _ROUNDING = 1e-9
 
 
 class Car(Component):
-    """A car and its charger. Each day's arrival, departure and energy are drawn evenly from their ranges.
+    """An electric car and its charger. Each day's arrival, departure and energy need are drawn uniformly.
 
-    It is plugged in for the whole steps of its stay, and charges at full power unless it is commanded. A stay that the
-    episode's start or end cuts short is due its energy in proportion. Energy counts as missed as soon as the time that
-    is left is too short for it. `plugged`, `due_kwh`, `hours_left` and `slack_hours` describe the step to be decided.
+    The car is plugged in for the whole steps of its stay, and charges at full power unless it is commanded. If the
+    episode's start or end cuts a stay short, the energy need shrinks in proportion. Energy counts as missed as soon as
+    the remaining time is too short to charge it. The signals `plugged`, `due_kwh`, `hours_left` and `slack_hours`
+    describe the step that is about to be decided.
     """
 
     max_kw: float = Field(gt=0)
-    """The charger's rating."""
+    """The charger's rated power, in kW."""
     arrival: tuple[Hours, Hours] = (16.0, 20.0)
-    """The earliest and the latest time of day at which it arrives."""
+    """The earliest and the latest time of day at which the car arrives."""
     departure: tuple[Hours, Hours] = (6.0, 9.0)
-    """The same for leaving. A time before the arrival is on the next day."""
+    """The earliest and the latest time of day at which the car leaves. A time before the arrival is on the next day."""
     energy_kwh: tuple[float, float] = (4.0, 20.0)
-    """The least and the most that it is due at the plug. It is never due more than its stay allows."""
+    """The least and the most energy that the car needs in one stay, in kWh at the plug. The need is cut to what the
+    charger can deliver during the stay."""
     energy_factor: Input = 1.0
-    """Multiplies the energy at each arrival. Name a series, so that a stressor can change it."""
+    """A factor on the energy need at each arrival. Give the name of a series if a stressor is to change it."""
     visit_share: float = Field(1, gt=0, le=1)
-    """The share of days on which it plugs in."""
+    """The share of days on which the car plugs in."""
     missed_price: float = Field(gt=0)
-    """Cost per kWh that it leaves without. Keep it above any price of energy, or missing is the cheapest plan."""
+    """The cost per kWh that the car still needs when it leaves. Keep it above every energy price, or the cheapest plan
+    is not to charge."""
 
     series_fields: ClassVar[tuple[str, ...]] = ("energy_factor",)
     signal_units = {

@@ -42,18 +42,20 @@ def _curves(efficiency: Points, power: Points, max_charge_kw: float, max_kw: flo
 
 
 class CurveBattery(Battery):
-    """A battery whose efficiency follows its power, whose rating follows its charge, and whose capacity fades with use.
+    """A battery as a data sheet describes it, with curves of its efficiency and power, and a fading capacity.
 
-    Its sizes in kWh are those of a new battery, and shrink with its health. `efficiency_curve` takes the place of the
-    two constant efficiencies and of `nonlinear`.
+    Its sizes in kWh are those of a new battery, and shrink with its health, the share of the capacity that is left.
+    Give its losses as `efficiency_curve`: it refuses `charge_efficiency`, `discharge_efficiency` and `nonlinear`.
     """
 
     efficiency_curve: _Points = ((0.0, 1.0),)
-    """Points `[share of the power rating, round-trip efficiency]`. Each way has the square root of that efficiency."""
+    """The efficiency at each power, as points `[share of the power rating, round-trip efficiency]`. Charging and
+    discharging each have the square root of the round-trip efficiency."""
     power_curve: _Points = ((0.0, 1.0),)
-    """Points `[state of charge, share of the power rating]`. The charge before a step limits both ways."""
+    """The power limit at each charge, as points `[state of charge, share of the power rating]`. The charge at the start
+    of a step limits both charging and discharging."""
     fade_per_cycle: float = Field(0, ge=0, le=0.01)
-    """The share of the new capacity that is lost when the present capacity is taken and delivered once."""
+    """The share of the original capacity that is lost in one full cycle of the present capacity."""
 
     signal_units = {"health": "share of capacity"}
 

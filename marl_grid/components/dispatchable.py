@@ -14,11 +14,12 @@ class Dispatchable(Component):
     """What generators and flexible loads share: a power that is free to choose, within a rating and a ramp."""
 
     max_kw: float = Field(gt=0)
-    """Its rating."""
+    """The rated power, in kW."""
     ramp_kw: float | None = Field(None, gt=0)
-    """The most its power changes from one step to the next. With a ramp it holds its power when not commanded."""
+    """The largest change in power from one step to the next, in kW. A component with such a ramp limit holds its power
+    when it gets no command."""
     start_kw: float = Field(0, ge=0)
-    """Its power before the first step."""
+    """The power before the first step of an episode, in kW."""
 
     objective_signals = {"control": "power_kw"}
 

@@ -18,7 +18,7 @@ class FlexibleDemand(Component):
     """A consumer that meets its need by itself, unless a controller moves it in time."""
 
     power_factor: float = Field(1, gt=0, le=1)
-    """Below 1 it also draws reactive power."""
+    """The device's power factor. Below 1, the device also draws reactive power."""
 
     observed: ClassVar[tuple[str, ...]] = ()
     """The signals that its agent sees, unless the scenario says what it observes."""

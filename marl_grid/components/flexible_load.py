@@ -15,7 +15,7 @@ from marl_grid.core.base import Array
 
 
 class FlexibleLoad(Dispatchable):
-    """A consumer that takes whatever it is told to, such as a pump or a dump load."""
+    """A consumer that draws whatever power it is commanded to, such as a pump or a dump load."""
 
     bus_role: ClassVar[Literal["flexible"]] = "flexible"
     runs_on_tensors = True

@@ -16,19 +16,20 @@ from marl_grid.core.base import Array
 
 
 class Follower(Profiled):
-    """A producer or consumer that sets its own power, and is scored on its distance from its profile.
+    """A producer or consumer whose power is commanded, and which is scored on how closely it follows its profile.
 
-    It starts on its profile. `output_kw` and `deviation_kw` are taken before any stressor.
+    It starts an episode on its profile. Its signals `output_kw` and `deviation_kw` are measured before any stressor
+    changes the delivered power.
     """
 
     consumes: bool = False
-    """Whether it draws its power rather than delivers it."""
+    """If true, the follower draws its power. If false, it delivers it."""
     max_kw: float = Field(gt=0)
-    """Its rating."""
+    """The follower's rated power, in kW."""
     ramp_kw: float = Field(gt=0)
-    """The most its power changes from one step to the next."""
+    """The largest change in power from one step to the next, in kW."""
     cap_at_profile: bool = False
-    """Keeps it from exceeding its profile, as the sun does a real array."""
+    """If true, the power can never exceed the profile, just as a PV array cannot exceed what the sun gives."""
 
     signal_units = {"output_kw": "kW", "profile_kw": "kW", "deviation_kw": "kW"}
     objective_signals = {"tracking": "deviation_kw"}

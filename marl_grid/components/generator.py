@@ -17,22 +17,23 @@ from marl_grid.core.base import Array, InputError
 
 
 class Generator(Dispatchable):
-    """A diesel set, turbine or fuel cell. It is off, or between its minimum and its rating."""
+    """A diesel generator, turbine or fuel cell. It is either off, or runs between `min_kw` and `max_kw`."""
 
     min_kw: float = Field(0, ge=0)
-    """Its least output when it runs."""
+    """The lowest power at which the generator can run, in kW."""
     no_load_cost: float = Field(0, ge=0)
-    """Cost per hour while it runs."""
+    """The cost per hour of running, whatever the power."""
     linear_cost: float = Field(0, ge=0)
-    """Cost per kWh."""
+    """The cost per kWh that is generated."""
     quadratic_cost: float = Field(0, ge=0)
-    """Cost per hour and kW squared."""
+    """The cost per hour that is multiplied by the square of the power in kW."""
     co2_kg_per_kwh: float = Field(0, ge=0)
-    """Its emissions."""
+    """The emissions in kg of CO₂ per kWh that is generated."""
     start_failure: float = Field(0, ge=0, le=1)
-    """The chance that a start fails, which puts the unit out of service. An outage of the grid takes one start."""
+    """The chance that a start fails, which puts the unit out of service. Each unit makes one start when the grid goes
+    out, even if it was running."""
     tank: Tank | None = None
-    """The fuel of each unit. Without a tank it never runs out."""
+    """The fuel tank that each unit has. Without a tank, the generator never runs out of fuel."""
 
     bus_role: ClassVar[Literal["generator"]] = "generator"
     signal_units = {"fuel_cost": "{currency}", "fuel_litres": "l", "used_litres": "l"}

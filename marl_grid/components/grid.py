@@ -26,16 +26,16 @@ _CURRENCIES_NEAR_A_EURO = ("EUR", "USD", "GBP", "CHF", "CAD", "AUD", "NZD")
 
 
 class Line(Spec):
-    """The line to a stiff point of the grid, which sets the voltage."""
+    """The line between the site and a point of the grid with a fixed voltage. It determines the site's voltage."""
 
     base_kva: float = Field(gt=0)
-    """The power that counts as 1 pu."""
+    """The base power in kVA, which counts as 1 pu."""
     resistance_pu: float = Field(ge=0)
-    """The voltage drop at 1 pu of imported active power."""
+    """The line's resistance: the voltage drop in pu when the site imports 1 pu of active power."""
     reactance_pu: float = Field(ge=0)
-    """The voltage drop at 1 pu of imported reactive power."""
+    """The line's reactance: the voltage drop in pu when the site imports 1 pu of reactive power."""
     dead_band_pu: float = Field(0.05, gt=0)
-    """The voltage may be this far from 1 pu."""
+    """The largest distance of the voltage from 1 pu that is not a violation."""
 
     def voltage_pu(self, import_kw: Array, import_kvar: Array) -> Array:
         """The voltage at the site's end."""
@@ -56,38 +56,46 @@ class Peak(NamedTuple):
 
 
 class Grid(Component):
-    """A grid connection. Its power is the import. It supplies all reactive power that the site does not."""
+    """A connection to the public grid. Its power is positive when the site imports, and its `count` is always 1.
+
+    It supplies all the reactive power that the site does not supply itself.
+    """
 
     count: Literal[1] = 1
     """A connection is always one unit."""
     buy_price: Input = 0.0
-    """Cost per kWh imported, or its series. It may be negative."""
+    """The cost per kWh imported, as a number or the name of a series. It may be negative."""
     sell_price: Input = 0.0
-    """Revenue per kWh exported, or its series. It may be negative."""
+    """The revenue per kWh exported, as a number or the name of a series. It may be negative."""
     tariff: TariffField = None
-    """A utility's tariff, or the path of a URDB file. Its prices add to the grid's other ones."""
+    """A utility's tariff, or the path of a file from the Utility Rate Database (URDB). Its charges add to the grid's
+    other prices."""
     max_import_kw: _Limit = UNLIMITED_KW
-    """The import limit, or its series."""
+    """The import limit in kW, as a number or the name of a series."""
     max_export_kw: _Limit = UNLIMITED_KW
-    """The export limit, or its series."""
+    """The export limit in kW, as a number or the name of a series."""
     peak_price: float = Field(0, ge=0)
-    """Cost per kW of the highest import in each `peak_period`. A period that an episode only touches counts in full."""
+    """The cost per kW of the highest import in each `peak_period`. An episode that covers only part of a period pays
+    the full price."""
     peak_period: Literal["day", "month", "episode"] = "month"
-    """The billing period of the peak charge."""
+    """The billing period of `peak_price`."""
     ramp_price: float = Field(0, ge=0)
-    """Cost per kW by which the power changes from one step to the next, either way. The first step is free."""
+    """The cost per kW by which the grid's power rises or falls from one step to the next. An episode's first step is
+    free."""
     co2_kg_per_kwh: _Limit = 0.0
-    """Emissions per kWh imported, or their series."""
+    """The emissions in kg of CO₂ per kWh imported, as a number or the name of a series."""
     co2_price: float = Field(0, ge=0)
-    """Cost per kg of those emissions."""
+    """The cost per kg of CO₂ that the imports emit."""
     min_power_factor: float | None = Field(None, gt=0, le=1)
-    """Reactive power beyond this power factor counts as `excess_kvar`."""
+    """The lowest power factor that the utility allows. Reactive power beyond it is counted in the signal `excess_kvar`,
+    and has no price."""
     line: Line | None = None
-    """Gives the connection a voltage, on a site without a network."""
+    """A simple model of the line to the grid, which gives a site without a `network` a voltage."""
     voltage_pu: float = Field(1, ge=0.5, le=1.5)
-    """On a network: the voltage at which it holds its bus."""
+    """On a network, the voltage in pu at which the grid holds its bus."""
     angle_degrees: float = 0
-    """On a network: the phase of that voltage, which matters where grids are connected to each other."""
+    """On a network, the phase angle of the grid's voltage, in degrees. It matters only where several grids are
+    connected to each other."""
 
     series_fields: ClassVar[tuple[str, ...]] = (
         "buy_price",

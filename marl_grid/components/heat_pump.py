@@ -19,25 +19,27 @@ _CHILLED_C, _CONDENSER_ABOVE_AIR_K = 7.0, 10.0
 class HeatPump(ThermalStore):
     """An air-source heat pump and its building, which has one temperature and loses heat to the outside air.
 
-    When it is not commanded, it acts as a thermostat.
+    When it gets no command, it acts as a thermostat.
     """
 
     loss_kw_per_k: float = Field(gt=0)
-    """The building's heat loss for each kelvin between inside and outside. A house has about 0.1 to 0.3."""
+    """The building's heat loss in kW for each kelvin between inside and outside. A house has about 0.1 to 0.3."""
     capacity_kwh_per_k: float = Field(gt=0)
-    """The building's thermal mass: the heat that warms it by a kelvin. A house has about 5 to 20."""
+    """The building's thermal mass: the heat in kWh that warms it by one kelvin. A house has about 5 to 20."""
     gains_kw: Input = 0.0
-    """Heat from the sun, people and devices."""
+    """The heat from the sun, people and devices in kW, as a number or the name of a series."""
     supply_c: float = Field(40, gt=0, le=100)
-    """The temperature at which it delivers heat: about 35 for a heated floor, and 55 for radiators."""
+    """The temperature in °C at which heat is delivered: about 35 for a heated floor, and 55 for radiators."""
     min_c: Input = 20.0
-    """The lower edge of the comfort band."""
+    """The lowest comfortable indoor temperature in °C, as a number or the name of a series."""
     max_c: Input = 23.0
-    """The upper edge. It never heats beyond this."""
+    """The highest comfortable indoor temperature in °C, as a number or the name of a series. The heat pump never heats
+    beyond it."""
     response_hours: Hours = 3.0
-    """The time constant with which the thermostat closes a gap within the band. With 0 it does so at once."""
+    """The time constant in hours with which the thermostat approaches its target within the comfort band. With 0, it
+    heads there as fast as it can."""
     cools: bool = False
-    """It cools in the steps in which the building would settle above the thermostat's temperature by itself."""
+    """If true, the heat pump cools whenever the building would by itself settle above the thermostat's temperature."""
 
     series_fields: ClassVar[tuple[str, ...]] = (*ThermalStore.series_fields, "gains_kw")
     limit_words = ("at its full power or the end of its band", "at its least power")

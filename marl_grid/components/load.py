@@ -15,15 +15,15 @@ from marl_grid.physics.voltage import kvar_per_kw
 
 
 class Load(ReactiveProfiled):
-    """A consumer that takes its profile. What the bus cannot supply is unserved, the sheddable part first."""
+    """A consumer that draws its profile. What the site cannot supply is unserved, starting with the sheddable part."""
 
     critical_share: float = Field(1, ge=0, le=1)
-    """The share that is critical. The rest can be shed."""
+    """The share of the load that is critical. The rest is sheddable, and goes first when supply is short."""
     priority: int | None = Field(None, ge=1, le=100)
-    """Lets a controller switch off the part that is not critical. Priority 1 is kept longest, and the highest number is
-    shed first."""
+    """The rank of the sheddable part: the highest number is shed first, and priority 1 is kept longest. A load with a
+    priority can also be switched off by a controller, except for its critical part."""
     power_factor: float = Field(1, gt=0, le=1)
-    """Below 1 it also draws reactive power."""
+    """The load's power factor. Below 1, the load also draws reactive power."""
 
     signal_units = {"demand_kw": "kW", "shed_kw": "kW", "shed": "share of sheddable load"}
     runs_on_tensors = True

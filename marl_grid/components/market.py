@@ -22,21 +22,25 @@ _MARGIN_PRICE = 0.2
 
 
 class Market(Grid):
-    """A grid connection whose bill is shared among households, who first trade with each other.
+    """A grid connection whose bill is shared among households, which first trade with each other.
 
-    Each household owns one unit of every component whose `count` is `households`, and an equal part of any other. All
-    buyers get the same share of their energy from neighbours, and all sellers sell the same share to them. The
-    households' `net_kw` add up to the import, and their `bill` to `trading_cost` and `overload_cost`.
+    Each household owns one unit of every component whose `count` equals `households`, and an equal part of every other
+    component. All buyers get the same share of their energy from neighbours, and all sellers sell the same share to
+    neighbours. The households' signals `net_kw` add up to the import, and their signals `bill` add up to `trading_cost`
+    plus `overload_cost`. A market refuses a `tariff`.
     """
 
     households: int = Field(ge=1, le=MAX_COUNT)
     """The number of households."""
     seller_share: float = Field(0.5, ge=0, le=1)
-    """Where the price between neighbours lies: at `sell_price` with 0, and at `buy_price` with 1."""
+    """Sets the price at which neighbours trade. With 0 it is `sell_price`, with 1 it is `buy_price`, and with 0.5 it is
+    halfway between them."""
     transformer_kw: Input
-    """The transformer's rating either way, or its series. More power still flows, as an overload."""
+    """The rating of the shared transformer in kW, for both directions, as a number or the name of a series. Power above
+    the rating still flows, and counts as an overload."""
     overload_price: float = Field(0, ge=0)
-    """Cost per kWh above the rating. Those who load the transformer pay it, in proportion."""
+    """The cost per kWh above the transformer's rating. The households that cause the overload share it in proportion to
+    their power."""
 
     series_fields: ClassVar[tuple[str, ...]] = (*Grid.series_fields, "transformer_kw")
     signal_units = {

@@ -46,40 +46,46 @@ def _place(x: Array, axis: Array) -> tuple[Array, Array]:
 
 
 class TableFile(Spec):
-    """A look-up table with a row for each point: temperature in °C (optional), state of charge, and the value."""
+    """A look-up table for `ocv`, `r0`, `r1` or `c1`.
+
+    Each row holds a temperature in °C, which is optional, a state of charge, and the value there.
+    """
 
     file: Path
     """A CSV, Excel or Parquet file, relative to the scenario file."""
 
 
 class Pack(Spec):
-    """One pack. A twin is as many of them in parallel, fractions included, as make up its capacity.
+    """One battery pack. A twin consists of as many packs in parallel as make up its capacity, fractions included.
 
-    A table that is not given is a generic NMC curve, scaled to the pack.
+    Each of the tables `ocv`, `r0`, `r1` and `c1` is by default a generic curve of NMC cells, scaled to the pack.
     """
 
     kwh: float = Field(_KWH, gt=0)
-    """The capacity of the pack that the tables and the thermal values describe."""
+    """The capacity in kWh of the pack that the tables and the thermal values describe."""
     volts: float = Field(_VOLTS, gt=0)
-    """Its nominal voltage."""
+    """The pack's nominal voltage, in V."""
     min_volts: float | None = Field(None, gt=0)
-    """Discharging keeps the voltage above this. The default is 3 V for each 3.65 V of `volts`."""
+    """The lowest voltage in V to which discharging may take the pack. The default is 3 V for each 3.65 V of `volts`."""
     max_volts: float | None = Field(None, gt=0)
-    """Charging keeps the voltage below this. The default is 4.15 V for each 3.65 V of `volts`."""
+    """The highest voltage in V to which charging may take the pack. The default is 4.15 V for each 3.65 V of
+    `volts`."""
     heat_capacity_j_per_k: float | None = Field(None, gt=0)
-    """The heat that warms it by 1 K. The default is 138,240 for 21.024 kWh, and grows with `kwh`."""
+    """The heat in J that warms the pack by 1 K. The default is 138,240 for a pack of 21.024 kWh, and grows with
+    `kwh`."""
     thermal_resistance_k_per_w: float | None = Field(None, gt=0)
-    """From the cells to the air. The default is 0.2055 for 21.024 kWh, and falls with `kwh`."""
+    """The thermal resistance from the cells to the air, in K/W. The default is 0.2055 for a pack of 21.024 kWh, and
+    falls as `kwh` grows."""
     dataset: Literal["gym4real"] | None = None
-    """Takes the tables from this public data set. They describe the default pack."""
+    """The public data set from which to take the four tables. Its tables describe a pack of the default size."""
     ocv: TableFile | None = None
-    """The open-circuit voltage in V."""
+    """The table of the open-circuit voltage, in V."""
     r0: TableFile | None = None
-    """The series resistance in ohm."""
+    """The table of the series resistance, in ohm."""
     r1: TableFile | None = None
-    """The resistance of the RC branch in ohm."""
+    """The table of the resistance of the circuit's RC branch, in ohm."""
     c1: TableFile | None = None
-    """The capacitance of the RC branch in F."""
+    """The table of the capacitance of the circuit's RC branch, in F."""
 
     @model_validator(mode="after")
     def _voltages_are_ordered(self) -> Self:

@@ -15,7 +15,7 @@ class Profiled(Component):
     """What sources, loads and followers share: a profile that sets their power."""
 
     profile: Input
-    """The series it follows, in kW, or a constant power."""
+    """The name of the series that gives the component's power in kW, or a constant power."""
 
     series_fields: ClassVar[tuple[str, ...]] = ("profile",)
     passive: ClassVar[bool] = True
@@ -36,9 +36,10 @@ class ReactiveProfiled(Profiled):
     """What sources and loads share on a network: a reactive power that goes with the active one."""
 
     kvar_per_kw: float = 0
-    """On a network: the kvar that go with each kW. If positive, a load draws them and a source delivers them."""
+    """On a network, the reactive power in kvar for each kW of active power. If it is positive, a load draws reactive
+    power and a source delivers it."""
     fixed_kvar: float = 0
-    """On a network: reactive power on top of that, in the same direction, whatever the active power is."""
+    """On a network, a constant reactive power in kvar. It adds to that of `kvar_per_kw`, with the same sign rule."""
 
     network_fields: ClassVar[tuple[str, ...]] = (*Component.network_fields, "kvar_per_kw", "fixed_kvar")
 

@@ -16,46 +16,51 @@ MAX_DUTY = 0.95
 
 
 class Module(Spec):
-    """A module's single-diode parameters at 1000 W/m² and 25 °C. The defaults are a generic 450 W module."""
+    """A module's single-diode parameters at 1000 W/m² and 25 °C. The defaults are a generic 450 W module.
+
+    The names in brackets are those of the California Energy Commission's (CEC) module list.
+    """
 
     light_a: float = Field(11.4, gt=0)
-    """The light current (`I_L_ref` in the CEC's module list)."""
+    """The light-generated current, in A (`I_L_ref`)."""
     dark_a: float = Field(1.6e-11, gt=0, lt=1e-3)
-    """The diode's saturation current (`I_o_ref`)."""
+    """The diode's saturation current, in A (`I_o_ref`)."""
     series_ohm: float = Field(0.18, gt=0)
-    """The series resistance (`R_s`)."""
+    """The series resistance, in ohm (`R_s`)."""
     shunt_ohm: float = Field(600, gt=0)
-    """The shunt resistance (`R_sh_ref`)."""
+    """The shunt resistance, in ohm (`R_sh_ref`)."""
     thermal_v: float = Field(1.8, gt=0)
-    """The modified ideality factor (`a_ref`)."""
+    """The modified ideality factor, in V (`a_ref`)."""
     light_a_per_k: float = 0.004
-    """The rise of the light current with temperature (`alpha_sc`)."""
+    """The rise of the light-generated current with temperature, in A/K (`alpha_sc`)."""
     noct_c: float = Field(45, ge=20, le=100)
-    """The cells' temperature at 800 W/m² in air of 20 °C (`T_NOCT`)."""
+    """The cells' temperature in °C at 800 W/m² in air of 20 °C (`T_NOCT`)."""
 
 
 class PvArray(Component):
-    """Strings of like modules behind an ideal boost converter.
+    """A PV array of identical modules behind an ideal boost converter, for maximum power point tracking.
 
-    Its `setting` is the duty cycle D, which holds the array at (1 - D) times `bus_v`. Without a command D stays.
+    It is commanded through its `setting`, the converter's duty cycle D, which holds the array's voltage at (1 - D)
+    times `bus_v`. Without a command, the duty cycle stays as it is.
     """
 
     irradiance: Input
-    """The sun on the modules in W/m², or its series."""
+    """The irradiance on the modules in W/m², as a number or the name of a series."""
     temperature: Input = 20
-    """The air's temperature in °C, or its series."""
+    """The temperature of the air in °C, as a number or the name of a series."""
     module: Module = Module()
-    """One module."""
+    """The electrical parameters of one module."""
     modules_per_string: int = Field(12, ge=1)
-    """Modules in series."""
+    """The number of modules in series in each string."""
     strings: int = Field(1, ge=1)
-    """Strings in parallel."""
+    """The number of strings in parallel."""
     bus_v: float = Field(800, gt=0)
-    """The converter's output voltage."""
+    """The converter's output voltage, in V."""
     start_duty: float | None = Field(None, ge=0, le=MAX_DUTY)
-    """The duty cycle at the start. The default is the best one at 800 W/m² in air of 20 °C."""
+    """The duty cycle at the start of an episode. The default is the best one at 800 W/m² in air of 20 °C."""
     missed_price: float = Field(0, ge=0)
-    """Cost per kWh that the best duty cycle would have added. Leave it at 0 where a bill already counts that."""
+    """The cost per kWh by which the array falls short of its maximum power point. Leave it at 0 if a grid's bill
+    already counts that loss."""
 
     series_fields: ClassVar[tuple[str, ...]] = ("irradiance", "temperature")
     passive: ClassVar[bool] = True

@@ -17,13 +17,13 @@ from marl_grid.core.base import Array, InputError
 
 
 class Source(ReactiveProfiled):
-    """PV or wind. It delivers its profile unless it is curtailed, by an agent or by the balancing order."""
+    """A PV or wind plant. It delivers its profile, unless an agent or the balancing order curtails it."""
 
     max_kw: float | None = Field(None, gt=0)
-    """Its rating. An agent that curtails it needs one."""
+    """The source's rated power in kW, which caps its profile. An agent can only curtail a source with a rating."""
     inverter_kva: float | None = Field(None, gt=0)
-    """On a network: lets its reactive power be commanded, within P² + Q² ≤ S². Active power comes first. It is also
-    the default of `max_kw`."""
+    """On a network, the inverter's rating S in kVA. With it, reactive power can be commanded within P² + Q² ≤ S², and
+    active power has priority. It is also the default of `max_kw`."""
 
     network_fields = (*ReactiveProfiled.network_fields, "inverter_kva")
     signal_units = {"available_kw": "kW", "curtailed_kw": "kW"}

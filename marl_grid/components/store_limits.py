@@ -10,12 +10,12 @@ from marl_grid.core.base import Spec
 
 
 class SharedInverter(Spec):
-    """One inverter for a source and a battery. The battery stores what the source has beyond the inverter's rating."""
+    """One inverter for a source and a battery. The battery stores what the source yields above its rating."""
 
     source: str
-    """The name of the source. It needs the same `count` as the battery."""
+    """The name of the source, which must have the same `count` as the battery."""
     max_kw: float = Field(gt=0)
-    """The most that the two deliver or take together."""
+    """The inverter's rating: the most power in kW that the source and the battery deliver or draw together."""
 
 
 @dataclass(frozen=True)

@@ -20,14 +20,14 @@ _Point = tuple[Annotated[float, Field(ge=0, le=1)], Annotated[float, Field(ge=0)
 
 
 class Deliveries(Spec):
-    """Fuel that arrives by the calendar, at the end of a step. What does not fit into the tank is not taken."""
+    """Regular fuel deliveries. Each arrives at the end of a step, and brings no more than fits into the tank."""
 
     every: Hours = Field(ge=1)
-    """The time between two deliveries, such as `7d`. It counts from midnight on 1 January 1970, a Thursday."""
+    """The time between two deliveries, such as `7d`. It is counted from midnight on Thursday, 1 January 1970."""
     litres: float | None = Field(None, gt=0)
-    """The most that one delivery brings to each tank. By default it fills the tank."""
+    """The most fuel that one delivery brings to each tank, in litres. By default, a delivery fills the tank."""
     during_outages: bool = True
-    """Whether they still arrive while the grid is out."""
+    """If false, a delivery that falls in an outage is lost."""
 
 
 class Consumption(NamedTuple):
@@ -65,20 +65,21 @@ def _consumption(curve: tuple[tuple[float, float], ...], max_kw: float) -> Consu
 
 
 class Tank(Spec):
-    """The fuel of one unit, which stops when that is gone. Give `litres_per_kwh` or a `curve`."""
+    """The fuel tank of one generator unit, which stops when it is empty. Give either `litres_per_kwh` or `curve`."""
 
     capacity_litres: float = Field(gt=0)
-    """The most it holds."""
+    """The volume of the tank, in litres."""
     start_litres: float | None = Field(None, ge=0)
-    """What it holds at the start. By default it is full."""
+    """The fuel in the tank at the start of an episode, in litres. By default, the tank is full."""
     litres_per_kwh: float | None = Field(None, gt=0)
-    """The consumption, if that is in proportion to the power."""
+    """The fuel consumption in litres per kWh, for a generator that burns fuel in proportion to its power."""
     curve: tuple[_Point, ...] | None = Field(None, min_length=2, max_length=20)
-    """Points `[share of max_kw, litres an hour]`, as on a data sheet. It is straight between and beyond them."""
+    """The fuel consumption as on a data sheet, as points `[share of max_kw, litres an hour]`. The curve is linear
+    between and beyond the points."""
     price_per_litre: float = Field(0, ge=0)
-    """Cost per litre burnt, on top of the generator's other costs."""
+    """The cost per litre that is burnt. It adds to the generator's other costs."""
     deliveries: Deliveries | None = None
-    """When it is refilled. By default it never is."""
+    """The schedule on which the tank is refilled. By default, it is never refilled."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:

@@ -40,28 +40,32 @@ class ThermalStore(FlexibleDemand):
     """A heat pump and the body that it keeps within a band. A subclass gives that body's heat `balance`."""
 
     max_kw: float = Field(gt=0)
-    """The most electric power that the heat pump takes."""
+    """The highest electric power that the heat pump draws, in kW."""
     outside_c: Input
-    """The temperature of the outside air. Name a series, so that a cold spell can change it."""
+    """The temperature of the outside air in °C, as a number or the name of a series. A stressor such as a cold spell
+    can only change a series."""
     supply_c: float
     carnot_share: float = Field(0.4, gt=0, le=1)
-    """Its coefficient of performance as a share of Carnot's."""
+    """The heat pump's coefficient of performance (COP), as a share of an ideal Carnot heat pump's."""
     min_c: Input
     max_c: Input
     thermostat_c: Input | None = None
-    """The temperature that it holds when it is not commanded. The default is the middle of the band."""
+    """The temperature in °C that the heat pump holds when it gets no command, as a number or the name of a series. The
+    default is halfway between `min_c` and `max_c`."""
     response_hours: Hours
     start_c: float | None = None
-    """The temperature at the start of an episode. The default is the thermostat's."""
+    """The temperature at the start of an episode, in °C. The default is the thermostat's temperature."""
     start_spread_k: float = Field(0, ge=0, le=50)
-    """Each unit starts up to this much warmer or colder, drawn evenly from the episode's seed."""
+    """Each unit starts up to this many kelvin warmer or colder than `start_c`, by a uniform random draw."""
     keeps_band: bool = False
-    """Whatever is commanded, it takes the power that keeps the band, as far as its rating and the supply go."""
+    """If true, the heat pump overrides any command that would let the temperature leave the band from `min_c` to
+    `max_c`, as far as its rating and the supply allow."""
     discomfort_price: float = Field(gt=0)
-    """Cost per kelvin and hour outside the band. Keep it well above what a kelvin less saves in an hour."""
+    """The cost per kelvin and hour outside the band from `min_c` to `max_c`. Keep it well above what one kelvin less
+    saves in an hour."""
     reheat_price: float = Field(gt=0)
-    """Cost per kWh of heat that it holds less at the end of an episode than at the start. Keep it above the price of
-    electricity divided by the COP, or ending cold is the cheapest plan."""
+    """The cost per kWh of heat that is missing at the end of an episode, compared with its start. Keep it above the
+    electricity price divided by the COP, or the cheapest plan is to end cold."""
 
     series_fields: ClassVar[tuple[str, ...]] = ("outside_c", "min_c", "max_c", "thermostat_c")
     signal_units = {

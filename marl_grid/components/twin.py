@@ -19,22 +19,24 @@ _ROOM_C = 20.0
 
 
 class Twin(Battery):
-    """A battery with a Thevenin circuit, a temperature, and calendar and cycle ageing.
+    """A detailed model of a battery, with a Thevenin circuit, a temperature, and calendar and cycle ageing.
 
-    Its sizes in kWh are those of a new battery, and shrink with its health. The efficiencies are its inverter's, and
-    the circuit takes the place of `nonlinear`.
+    Its sizes in kWh are those of a new battery, and shrink with its health, the share of the capacity that is left. The
+    two efficiencies are those of its inverter, and the circuit takes the place of `nonlinear`.
     """
 
     ambient_c: Input = _ROOM_C
-    """The temperature of the air around it in °C, or its series."""
+    """The temperature of the air around the battery in °C, as a number or the name of a series."""
     start_health: float = Field(1, ge=0.1, le=1)
-    """The share of its capacity that is left at the start. A new battery ages eight times as fast as an old one."""
+    """The share of the capacity that is left at the start of an episode. A new battery ages eight times as fast as an
+    old one."""
     end_of_life: float = Field(0.6, ge=0, lt=1)
-    """The health at which it is worth nothing."""
+    """The health, as a share of the original capacity, at which the battery is worth nothing."""
     replacement_price: float = Field(150, ge=0)
-    """The cost of a new one per kWh of capacity, which is spread over the health down to `end_of_life`."""
+    """The price of a new battery per kWh of capacity. It is charged bit by bit, as the health falls from 1 to
+    `end_of_life`."""
     pack: Pack = Pack()
-    """Its electrical and thermal values."""
+    """The electrical and thermal parameters of the battery's packs."""
 
     series_fields: ClassVar[tuple[str, ...]] = ("ambient_c",)
     signal_units = {

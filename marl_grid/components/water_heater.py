@@ -18,29 +18,31 @@ from marl_grid.physics.heat_pump import WATER_KWH_PER_LITRE_K, cop
 
 
 class WaterHeater(ThermalStore):
-    """An air-source heat pump and its fully mixed hot-water tank. Cold water replaces what is drawn.
+    """An air-source heat pump and its fully mixed hot-water tank. Cold water replaces the water that is drawn.
 
-    When it is not commanded, it acts as a thermostat.
+    When it gets no command, it acts as a thermostat.
     """
 
     litres: float = Field(gt=0)
-    """The tank's volume."""
+    """The volume of the tank, in litres."""
     draw_l_per_h: Input
-    """The hot water that leaves the tank, in litres an hour."""
+    """The hot water that is drawn from the tank in litres an hour, as a number or the name of a series."""
     inlet_c: Input = 10.0
-    """The temperature of the cold water."""
+    """The temperature of the incoming cold water in °C, as a number or the name of a series."""
     room_c: Input = 18.0
-    """The temperature around the tank."""
+    """The temperature of the air around the tank in °C, as a number or the name of a series."""
     loss_kw_per_k: float = Field(0.002, gt=0)
-    """The tank's heat loss for each kelvin between the water and the room."""
+    """The tank's heat loss in kW for each kelvin between the water and the room."""
     supply_c: float = Field(60, gt=0, le=100)
-    """The temperature at which it delivers heat."""
+    """The temperature at which the heat pump delivers heat, in °C."""
     min_c: Input = 45.0
-    """The lower edge of the band: colder water is discomfort."""
+    """The lowest acceptable water temperature in °C, as a number or the name of a series. Colder water counts as
+    discomfort."""
     max_c: Input = 60.0
-    """The upper edge. It never heats beyond this."""
+    """The highest water temperature in °C, as a number or the name of a series. The heat pump never heats beyond it."""
     response_hours: Hours = 0.0
-    """The time constant with which the thermostat closes a gap within the band. With 0 it does so at once."""
+    """The time constant in hours with which the thermostat approaches its target between `min_c` and `max_c`. With 0,
+    it heads there as fast as it can."""
 
     series_fields: ClassVar[tuple[str, ...]] = (*ThermalStore.series_fields, "draw_l_per_h", "inlet_c", "room_c")
     series_units = {"draw_l_per_h": "l/h"}

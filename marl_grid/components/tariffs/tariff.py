@@ -19,29 +19,30 @@ _Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
 
 
 class EnergyTier(Spec):
-    """A block of the energy that the site takes in a month, in all periods together."""
+    """One tier of an energy price. Tiers are filled by the month's energy in all time-of-use periods together."""
 
     up_to_kwh: float | None = Field(None, gt=0)
-    """Where the block ends. The last one has no end."""
+    """The month's energy in kWh at which the tier ends. The last tier has no end."""
     price: float
-    """Cost per kWh."""
+    """The cost per kWh imported within the tier."""
     sell_price: float = 0.0
-    """Credit per kWh in the same block of the month's exports."""
+    """The credit per kWh exported, while the month's exports are within the tier."""
 
 
 class EnergyPeriod(Spec):
-    """The price of energy at some times. Give `price` or `tiers`."""
+    """A time-of-use period and its energy price. Give either `price` or `tiers`."""
 
     when: Windows | None = None
-    """One window or a list. The default is all times. A period that lies within another takes its place there."""
+    """The times of the period, as one window or a list of windows. The default is all times. A period that lies within
+    another period overrides it there."""
     price: float | None = None
-    """Cost per kWh imported."""
+    """The cost per kWh imported."""
     sell_price: float = 0.0
-    """Credit per kWh exported."""
+    """The credit per kWh exported."""
     tiers: list[EnergyTier] | None = Field(None, min_length=1, max_length=20)
-    """Prices that change with the month's energy."""
+    """A list of prices that change with the energy used in the month."""
     tiers_per: Literal["day", "month"] = "month"
-    """With `day`, each `up_to_kwh` is multiplied by the days of the month."""
+    """The period that each tier's `up_to_kwh` refers to. With `day`, it is multiplied by the days of the month."""
 
     @model_validator(mode="after")
     def _priced(self) -> Self:
@@ -59,42 +60,43 @@ class EnergyPeriod(Spec):
 
 
 class DemandTier(Spec):
-    """A block of a demand charge's billed power."""
+    """One tier of a demand charge."""
 
     up_to_kw: float | None = Field(None, gt=0)
-    """Where the block ends. The last one has no end."""
+    """The billed demand in kW at which the tier ends. The last tier has no end."""
     price: float = Field(ge=0)
-    """Cost per kW."""
+    """The cost per kW of billed demand within the tier."""
 
 
 class Ratchet(Spec):
-    """Keeps a demand charge's billed power at or above a share of the highest demand of earlier months."""
+    """A rule that keeps the billed demand at or above a share of the highest demand of earlier months."""
 
     share: float = Field(gt=0, le=1)
-    """The share of that demand."""
+    """The share of the earlier months' highest demand that is billed at least."""
     months: int = Field(11, ge=1, le=60)
-    """How many months it looks back."""
+    """The number of earlier months that count."""
     when: Windows | None = None
     """The times whose demand counts. The default is the charge's own days and hours, in every month."""
     earlier_peak_kw: float = Field(0, ge=0)
-    """The highest demand in each month before the episode."""
+    """The highest demand in kW that is assumed for each month before the episode."""
 
 
 class DemandCharge(Spec):
-    """A charge on each month's highest import within some times. Give `price` or `tiers`."""
+    """A charge on each month's highest import within certain times. Give either `price` or `tiers`."""
 
     when: Windows | None = None
-    """One window or a list. The default is all times. Charges that overlap add up."""
+    """The times at which the import counts, as one window or a list of windows. The default is all times. Charges that
+    overlap add up."""
     price: float | None = Field(None, ge=0)
-    """Cost per kW."""
+    """The cost per kW of the month's billed demand."""
     tiers: list[DemandTier] | None = Field(None, min_length=1, max_length=20)
-    """Prices that change with the billed power."""
+    """A list of prices that change with the billed demand."""
     interval: Hours | None = None
-    """The import is averaged over intervals of this length, such as `30min`. It must divide an hour."""
+    """The duration over which the import is averaged to find the demand, such as `30min`. It must divide an hour."""
     min_kw: float = Field(0, ge=0)
-    """The least power that is billed in a month of its windows."""
+    """The lowest demand that is billed, in kW, in each month in which the charge applies."""
     ratchet: Ratchet | None = None
-    """Lets earlier months raise the billed power."""
+    """A rule by which the peaks of earlier months raise the billed demand."""
 
     @model_validator(mode="after")
     def _priced(self) -> Self:
@@ -129,32 +131,34 @@ def _holiday(text: str) -> str:
 
 
 class Tariff(Spec):
-    """What a utility bills each calendar month. It comes on top of the grid's other prices."""
+    """A utility's tariff, which is billed by calendar month. Its charges add to the grid's other prices."""
 
     file: Path | None = None
-    """A rate from the Utility Rate Database (URDB), as JSON. The other fields then change what it says."""
+    """A JSON file with a rate from the Utility Rate Database (URDB). The other fields override what it says."""
     description: str = ""
     """The tariff's name."""
     energy: dict[_Name, EnergyPeriod] = Field({}, max_length=432)
-    """The periods of the energy price, by name. Together they must cover all times."""
+    """The time-of-use periods of the energy price, by name. Together they must cover all times."""
     demand: dict[_Name, DemandCharge] = Field({}, max_length=48)
     """The demand charges, by name."""
     holidays: list[Annotated[str, AfterValidator(_holiday)]] = Field([], max_length=2000)
-    """Dates such as `2025-11-27`, or `12-25` for that day of every year. They count as weekend days."""
+    """The dates that are billed as weekend days, such as `2025-11-27`, or `12-25` for that day of every year."""
     fixed: float = 0.0
-    """A charge for each `fixed_per`."""
+    """The fixed charge for each day, month or year, as `fixed_per` says."""
     fixed_per: Per = "month"
-    """The time that `fixed` pays for."""
+    """The period that the `fixed` charge pays for."""
     minimum: float = Field(0, ge=0)
-    """The least bill for each `minimum_per`, with the fixed charge."""
+    """The minimum bill for each day, month or year, as `minimum_per` says. The fixed charge counts toward it."""
     minimum_per: Per = "month"
-    """A minimum by the day applies to the month's bill, and one by the year to the calendar year's."""
+    """The period of the `minimum`. A daily minimum is added up and applied to the month's bill, and a yearly one
+    applies to the calendar year's bill."""
     metering: Literal["net_billing", "net_billing_carryover", "net_metering", "net_metering_credits"] = "net_billing"
-    """How exports are credited. Net billing prices each step, and net metering each period's monthly balance."""
+    """How exports are credited. Net billing prices the import or export of each step. Net metering prices the monthly
+    balance of each time-of-use period."""
     true_up_month: int = Field(12, ge=1, le=12)
-    """Credits that were carried from month to month are settled at the end of this one."""
+    """The month, from 1 to 12, at whose end the credits that were carried from month to month are settled."""
     surplus_price: float = Field(0, ge=0)
-    """Under `net_metering`, what each kWh that is left at the true-up earns."""
+    """Under `net_metering`, the revenue per kWh of surplus that is left at the end of `true_up_month`."""
 
     _grid: str = PrivateAttr("")
 

@@ -20,14 +20,16 @@ _RANGE = re.compile(r"\s*(?:-|\u2013|\.\.|\bto\b)\s*")
 
 
 class Window(Spec):
-    """Some hours of some days in some months, by the site's clock. A field that is left out means all."""
+    """A time window of a tariff, in the site's local time. A field that is left out does not restrict the window."""
 
     months: int | str | list[int | str] | None = None
-    """Months and ranges of them, such as `jun-sep` or `[12, 1, 2]`."""
+    """The months of the window, singly or as ranges, such as `jun-sep` or `[12, 1, 2]`."""
     days: str | list[str] | None = None
-    """`weekdays`, `weekends`, `holidays`, or days and ranges such as `mon-sat`. Only `weekends` includes holidays."""
+    """The days of the window: `weekdays`, `weekends`, `holidays`, or days and ranges such as `mon-sat`. Holidays count
+    as `weekends`, and not as their day of the week."""
     hours: str | list[str] | None = None
-    """Ranges such as `12:00-18:00`. One such as `22:00-06:00` covers both ends of the day."""
+    """The hours of the window, as ranges such as `12:00-18:00`. A range such as `22:00-06:00` covers both ends of the
+    day."""
 
     @model_validator(mode="after")
     def _readable(self) -> Self:
