@@ -20,16 +20,17 @@ _NOMINAL_PU, _NO_BRANCHES = np.ones((1, 1)), np.zeros((1, 0))
 
 
 class Bus(Spec):
-    """How the imbalance is taken up, and what it costs if it is not."""
+    """How the site covers the imbalance between production and consumption, and what unserved demand costs."""
 
     order: list[str] = []
-    """Components that take the imbalance in turn. `name+` only raises its power, and `name-` only lowers it."""
+    """The balancing order: the components that cover the imbalance, one after another. A component written as `name+`
+    may only raise its power, and one written as `name-` may only lower it."""
     unserved_price: float = Field(0, ge=0)
-    """Cost per kWh of demand that is not served. Production that is left over is curtailed for free."""
+    """The cost per kWh of demand that is not served. Surplus production is curtailed at no cost."""
     shed_price: float | None = Field(None, ge=0)
-    """Cost per kWh of sheddable load that is not served, if it is lower."""
+    """The cost per kWh of sheddable load that is not served. It may not exceed `unserved_price`, its default."""
     tolerance_kw: float = Field(0, ge=0)
-    """An imbalance up to this counts as balanced."""
+    """The largest imbalance in kW at which a step still counts as balanced."""
 
     @model_validator(mode="after")
     def _shedding_is_cheaper(self) -> Self:

@@ -31,62 +31,64 @@ class Element(Spec):
     """What the elements of a network share."""
 
     name: str | None = None
-    """Its name in the file that it came from, by which it can be called too."""
+    """The element's name in the imported network. Other fields may refer to it by this name too."""
     index: int | None = None
-    """Its index in that file, by which it can be called too."""
+    """The element's index in the imported network. Other fields may refer to it by this index too."""
 
 
 class NetworkBus(Element):
-    """A point of the network, with one voltage."""
+    """A node of the network, which has one voltage."""
 
     kv: float = Field(ge=0.01, le=2000)
-    """Its rated voltage between phases, which counts as 1 pu."""
+    """The bus's rated voltage between phases, in kV. It counts as 1 pu."""
     min_voltage_pu: float | None = Field(None, ge=0, le=2)
-    """Its own lower limit, in place of the network's."""
+    """The lowest allowed voltage at this bus, in pu. The default is the network's limit."""
     max_voltage_pu: float | None = Field(None, gt=0)
-    """Its own upper limit, in place of the network's."""
+    """The highest allowed voltage at this bus, in pu. The default is the network's limit."""
     customers: float | None = Field(None, ge=0)
-    """Its weight in SAIDI and SAIFI. By default each unit of a load at the bus is one customer."""
+    """The number of customers at the bus, which weights the interruption indices SAIDI and SAIFI. By default, each unit
+    of a load at the bus is one customer."""
     xy: tuple[float, float] | None = None
-    """Where it is drawn."""
+    """The coordinates at which the bus is drawn."""
     in_service: bool = True
-    """If false, nothing is connected to it."""
+    """If false, the bus is disconnected from everything."""
 
 
 class Branch(Element):
     """What lines and transformers share."""
 
     parallel: int = Field(1, ge=1)
-    """The number of like ones side by side. They trip together."""
+    """The number of identical lines or transformers that run in parallel here. They trip together."""
     derating: float = Field(1, gt=0)
-    """Multiplies its rating."""
+    """The factor by which the rating of the line or transformer is multiplied."""
     max_loading: float | None = Field(None, gt=0)
-    """Its own limit, in place of the network's."""
+    """The highest allowed current, as a share of the rating. The default is the network's `max_loading`."""
     in_service: bool = True
-    """If false, it is disconnected at both ends."""
+    """If false, the line or transformer is disconnected at both ends."""
     failures_per_year: float | None = Field(None, ge=0, le=8760)
-    """The weight of its failure in the yearly figures of `stress --contingencies`. It never fails at random."""
+    """How often the line or transformer fails in a year. This only weights the yearly figures of `marl-grid stress
+    --contingencies`, and causes no random failures."""
 
 
 class NetworkLine(Branch):
     """A three-phase line or cable."""
 
     from_bus: BusName
-    """One end. Its flow is measured here, and is positive toward the other end."""
+    """The bus at one end of the line. The flow is measured here, and is positive toward `to_bus`."""
     to_bus: BusName
-    """The other end."""
+    """The bus at the other end of the line."""
     length_km: float = Field(1, gt=0)
-    """Its length."""
+    """The length of the line, in km."""
     r_ohm_per_km: float = Field(ge=0)
-    """The resistance of one phase."""
+    """The resistance of one phase, in ohm per km."""
     x_ohm_per_km: float
-    """The reactance of one phase."""
+    """The reactance of one phase, in ohm per km."""
     c_nf_per_km: float = 0
-    """The capacitance of one phase."""
+    """The capacitance of one phase, in nF per km."""
     g_us_per_km: float = Field(0, ge=0)
-    """The conductance of one phase's insulation, in microsiemens."""
+    """The conductance of one phase's insulation, in microsiemens per km."""
     max_a: float | None = Field(None, gt=0)
-    """Its rated current. Without one, its loading is 0."""
+    """The line's rated current, in A. Without a rating, its loading is always 0."""
 
     @model_validator(mode="after")
     def _has_impedance(self) -> Self:
@@ -99,29 +101,29 @@ class Transformer(Branch):
     """A transformer with two windings."""
 
     hv_bus: BusName
-    """The bus of its high-voltage side. Its flow is measured here, and is positive toward the other side."""
+    """The bus on the high-voltage side. The flow is measured here, and is positive toward `lv_bus`."""
     lv_bus: BusName
-    """The bus of its low-voltage side."""
+    """The bus on the low-voltage side."""
     kva: float = Field(gt=0)
-    """Its rating."""
+    """The transformer's rated power, in kVA."""
     vk_percent: float = Field(ge=1e-6)
-    """Its short-circuit voltage."""
+    """The short-circuit voltage, in percent of the rated voltage."""
     vkr_percent: float = Field(0, ge=0)
-    """The resistive part of that."""
+    """The resistive part of the short-circuit voltage, in percent of the rated voltage."""
     iron_loss_kw: float = Field(0, ge=0)
-    """Its loss at no load."""
+    """The transformer's loss at no load, in kW."""
     no_load_percent: float = Field(0, ge=0)
-    """Its current at no load, in percent of its rated current."""
+    """The current at no load, in percent of the rated current."""
     hv_kv: float | None = Field(None, gt=0)
-    """The rated voltage of its high-voltage winding. The default is that of the bus."""
+    """The rated voltage of the high-voltage winding, in kV. The default is that of `hv_bus`."""
     lv_kv: float | None = Field(None, gt=0)
-    """The same for its low-voltage winding."""
+    """The rated voltage of the low-voltage winding, in kV. The default is that of `lv_bus`."""
     hv_tap: float = Field(1, ge=0.5, le=1.5)
-    """The factor of a tap on the high-voltage winding. With 0.975, the low voltage is about 2.5% higher."""
+    """The factor by which a tap changes `hv_kv`. With 0.975, the low-voltage side is about 2.5% higher."""
     lv_tap: float = Field(1, ge=0.5, le=1.5)
-    """The factor of a tap on the low-voltage winding."""
+    """The factor by which a tap changes `lv_kv`."""
     shift_degrees: float = 0
-    """The phase by which the low-voltage side lags."""
+    """The phase angle by which the low-voltage side lags, in degrees."""
 
     @model_validator(mode="after")
     def _resistance_is_a_part(self) -> Self:
@@ -134,30 +136,31 @@ class Shunt(Element):
     """A constant admittance, such as a capacitor bank. Its power follows the square of the voltage."""
 
     bus: BusName
-    """Its bus."""
+    """The bus to which the shunt is connected."""
     kvar: float
-    """The reactive power that it draws at 1 pu. That of a capacitor is negative."""
+    """The reactive power that the shunt draws at a voltage of 1 pu, in kvar. It is negative for a capacitor."""
     kw: float = Field(0, ge=0)
-    """The active power that it draws at 1 pu."""
+    """The active power that the shunt draws at a voltage of 1 pu, in kW."""
 
 
 class NetworkSwitch(Element):
     """A switch between two buses, or between a bus and the end of a line or transformer."""
 
     bus: BusName
-    """The bus at which it stands."""
+    """The bus on one side of the switch."""
     to_bus: BusName | None = None
-    """The bus on its other side."""
+    """The bus on the other side of the switch. Give either this or `branch`."""
     branch: str | None = None
-    """In place of `to_bus`: the line or transformer on its other side."""
+    """The line or transformer on the other side of the switch. Give either this or `to_bus`."""
     closed: bool = True
-    """Its position at the start of an episode."""
+    """Whether the switch is closed at the start of an episode."""
     commandable: bool | None = None
-    """Makes it a component, which controllers and agents can open and close. By default the open ones are."""
+    """If true, the switch is a component that controllers and agents can open and close. By default, only switches that
+    start open are commandable."""
     r_ohm: float = Field(0, ge=0)
-    """The resistance of a switch between buses."""
+    """The resistance of a switch between two buses, in ohm."""
     x_ohm: float = Field(0, ge=0)
-    """Its reactance."""
+    """The reactance of a switch between two buses, in ohm."""
 
     @model_validator(mode="after")
     def _has_one_other_side(self) -> Self:
@@ -214,13 +217,14 @@ class NetworkSpec(Spec):
     """A balanced three-phase network, whose AC power flow is solved in every step."""
 
     file: str | None = None
-    """A JSON file of pandapower 2 or 3. Its elements and components are a base, which the scenario's own change."""
+    """A JSON file of pandapower 2 or 3 to import. The scenario's own elements and components change or add to those of
+    the file."""
     builtin: Builtin | None = None
-    """A bundled network, in place of a file."""
+    """A network that comes with marl-grid, to import in place of a `file`."""
     imports: list[Literal["grid", "load", "source"]] = ["grid", "load", "source"]
-    """The types of component that are taken from the file or the bundled network."""
+    """The types of component that are imported from the `file` or the `builtin` network."""
     imported: dict[str, Any] | None = None
-    """What a file held. It takes the place of `file` when a scenario is loaded, so a run needs the file no more."""
+    """The contents of `file`. Loading a scenario fills this field in, so that a run no longer needs the file."""
     buses: dict[Key, NetworkBus] = {}
     """The buses, by name."""
     lines: dict[Key, NetworkLine] = {}
@@ -232,19 +236,22 @@ class NetworkSpec(Spec):
     switches: dict[Key, NetworkSwitch] = {}
     """The switches, by name."""
     frequency_hz: float = Field(50, gt=0)
-    """Turns the lines' capacitance into an admittance."""
+    """The network's frequency in Hz, which converts the lines' capacitance into an admittance."""
     min_voltage_pu: float = Field(0.95, ge=0, le=2)
-    """A lower voltage is a violation. If it is given, it replaces the limits that a file has for its buses."""
+    """The lowest voltage in pu that is not a violation. If you set it, it replaces the lower limits of an imported
+    network's buses."""
     max_voltage_pu: float = Field(1.05, gt=0)
-    """The same for a higher voltage."""
+    """The highest voltage in pu that is not a violation. If you set it, it replaces the upper limits of an imported
+    network's buses."""
     max_loading: float = Field(1, gt=0)
-    """The same for the current in a line or transformer, as a share of its rating."""
+    """The highest current in a line or transformer that is not a violation, as a share of its rating. If you set it, it
+    replaces the limits of an imported network."""
     voltage_price: float = Field(0, ge=0)
-    """Cost per hour and pu by which a bus's voltage is beyond its limits."""
+    """The cost per hour of each pu by which a bus's voltage is outside its limits."""
     overload_price: float = Field(0, ge=0)
-    """Cost per hour and whole rating by which a line's or transformer's loading is above its limit."""
+    """The cost per hour of an overloaded line or transformer, for each 100% of its rating above its limit."""
     meters: Literal["all"] | list[BusName] = []
-    """The buses and lines that get signals of their own, as each transformer does."""
+    """The buses and lines that get their own signals, for agents and metrics to read. Every transformer has them."""
 
     @model_validator(mode="before")
     @classmethod

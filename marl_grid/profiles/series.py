@@ -24,12 +24,12 @@ _log = logging.getLogger("marl_grid.profiles")
 
 
 class Synthetic(Spec):
-    """The generator of a series' synthetic days. Give one of the two: its parameters, or `fit`."""
+    """The generator of a series' synthetic days. Give either `pv` or `load`."""
 
     pv: PvModel | Literal["fit"] | None = None
-    """A PV generator. `fit` fits it to the series' training days."""
+    """The parameters of a generator of PV output, or the word `fit` to fit them to the series' training days."""
     load: LoadModel | Literal["fit"] | None = None
-    """A consumer generator. `fit` fits it to the series' training days."""
+    """The parameters of a generator of consumption, or the word `fit` to fit them to the series' training days."""
 
     @model_validator(mode="after")
     def _one(self) -> Self:
@@ -39,16 +39,20 @@ class Synthetic(Spec):
 
 
 class Spread(Spec):
-    """How the units of a component with a `count` differ. Each also draws its own column from `one_of` or `each`."""
+    """Random differences between the units of a component with a `count` that read the same series.
+
+    Each unit also draws its own column, if the series has `one_of` or `each`.
+    """
 
     days: int = Field(0, ge=0)
     """Each unit reads the series up to this many whole days earlier or later, within the split."""
     steps: int = Field(0, ge=0)
-    """Each unit is moved by up to this many more steps either way, which changes the time of its habits."""
+    """Each unit's values are also shifted by up to this many steps either way, so that its daily peaks move."""
     size: float = Field(0, ge=0, lt=1)
-    """Each unit's values are scaled by a factor within 1 ± this."""
+    """Each unit's values are multiplied by its own random factor, between 1 - `size` and 1 + `size`."""
     common_size: float = Field(0, ge=0, lt=1)
-    """All units of an episode are also scaled by one factor within 1 ± this."""
+    """The values of all units are also multiplied by one random factor for each episode, between 1 - `common_size` and
+    1 + `common_size`."""
 
     @property
     def most(self) -> float:
@@ -57,18 +61,19 @@ class Spread(Spec):
 
 
 class UnitColumn(Spec):
-    """Where one unit's values are."""
+    """The file and the column that hold the values of one unit of a component with a `count`."""
 
     file: Files | None = None
-    """Its own file, if it is not the series'. It is read with the series' `read`."""
+    """The unit's own file, if it differs from the series' `file`. It is read with the series' `read` options."""
     column: str
-    """The column."""
+    """The column that holds the unit's values."""
 
 
 class SeriesSpec(Spec):
-    """A profile, price or temperature. Give one of `file`, `dataset`, `values`, `daily` and `usual`.
+    """A time series, such as a load profile, a price or a temperature.
 
-    `synthetic` may also stand alone, and so may an `each` whose entries name their files.
+    Give one of `file`, `dataset`, `values`, `daily` and `usual` as its source. A series needs none of them if it has
+    `synthetic`, or an `each` whose entries name their own files.
     """
 
     file: Files | None = None
@@ -77,40 +82,42 @@ class SeriesSpec(Spec):
     read: ReadOptions = ReadOptions()
     """Options that settle how the file is read."""
     dataset: Literal["bundled", "aew", "citylearn2022", "deer", "gym4real"] | None = None
-    """The bundled profiles, or a public data set."""
+    """The data set to read: the profiles that come with marl-grid (`bundled`), or a public data set."""
     column: str | dict[str, float] | None = None
-    """The column of the file or data set, or several with the weights by which they add up."""
+    """The column to read from the file or data set. A mapping of columns to weights gives their weighted sum."""
     one_of: list[str] | None = Field(None, min_length=1)
-    """Columns of which each episode takes one. Evaluation goes through all of them."""
+    """A list of columns, of which each episode draws one. Evaluation goes through all of them."""
     each: list[str | UnitColumn] | None = Field(None, min_length=1, max_length=10_000)
-    """A column, or a file and its column, for each unit of the components that read the series."""
+    """Separate data for each unit of a component with a `count`. Each entry is a column, or a file and its column."""
     usual: Usual | None = None
-    """Makes it the usual values of another series, for agents to observe."""
+    """Makes this series the recent average of another series by time of day, which agents can observe as a forecast."""
     values: list[float] | None = Field(None, min_length=1)
-    """One value a step from the first day of the splits, repeated as needed."""
+    """A list with one value for each step. It starts on the first day of the splits, and repeats as needed."""
     daily: dict[Hours, float] | None = Field(None, min_length=1)
-    """Times of day, each with the value that holds from then on."""
+    """A daily schedule, such as `{06:00: 0.3, 22:00: 0.2}`. Each value holds from its time of day until the next."""
     weekend: dict[Hours, float] | None = Field(None, min_length=1)
-    """Replaces `daily` on Saturdays and Sundays."""
+    """The schedule that replaces `daily` on Saturdays and Sundays."""
     synthetic: Synthetic | None = None
-    """The generator for the synthetic episodes of a split. Its days are in kW, and are not scaled."""
+    """The generator that supplies the series in a split's synthetic episodes. Its values are in kW, and `scale` does
+    not apply to them."""
     unit: str | None = Field(None, min_length=1, max_length=40)
-    """The unit of its values, such as `m/s`, `degC` or `l/h`. A component that needs another one refuses the series. A
-    file's column in another unit of the same quantity is converted, before `scale` applies."""
+    """The unit of the values, such as `m/s`, `degC` or `l/h`. A component that needs another unit refuses the series. A
+    file's column in another unit of the same quantity is converted before `scale` applies."""
     scale: float = 1
-    """Multiplies the values."""
+    """The factor by which the values are multiplied."""
     offset: float = 0
-    """Is added after scaling."""
+    """The amount that is added to the values after `scale`."""
     at_least: float | None = None
-    """Raises smaller values to this one."""
+    """A lower limit for the values. Smaller values are raised to it."""
     round_to: float | None = Field(None, gt=0)
-    """Rounds to multiples of this."""
+    """The values are rounded to multiples of this number."""
     repeat: bool = False
-    """Uses the same date of another year where the data do not reach."""
+    """If true, a date that the data do not cover takes the values of the same date in another year."""
     known_ahead: bool = False
-    """The values are published in advance, as day-ahead prices are, so that reading them early is no foresight."""
+    """If true, the values are published in advance, as day-ahead prices are. Reading them early then does not count as
+    foresight."""
     spread: Spread | None = None
-    """Gives each unit of a component with a `count` its own values."""
+    """Random differences between the values that the units of a component with a `count` get."""
 
     @field_validator("daily", "weekend", mode="before")
     @classmethod

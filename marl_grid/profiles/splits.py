@@ -19,30 +19,35 @@ MAX_DAYS = 20 * 366
 
 
 class SplitSpec(Spec):
-    """The days of one split, and what differs on them."""
+    """The days of one split and how its episodes are drawn. `train`, `validation` and `test` all take these fields."""
 
     periods: list[tuple[dt.date, dt.date]] = Field([], max_length=2000)
-    """First and last day of each period, both included. If no split has any, they take 60, 20 and 20% of the data."""
+    """The split's periods, each given by its first and last day, both included. If no split has periods, training,
+    validation and test take 60, 20 and 20% of the data."""
     episode: Hours | None = None
-    """The length of an episode, if not the scenario's."""
+    """The duration of an episode in this split. The default is the scenario's `episode`."""
     start: Literal["midnight", "any"] = "midnight"
-    """Where a randomly drawn episode may start."""
+    """Whether a randomly drawn episode starts at midnight or at any step."""
     synthetic: float = Field(0, ge=0, le=1)
-    """The share of episodes in which each series that has a generator comes from it."""
+    """The share of episodes that are synthetic. In those, each series that has a generator comes from it."""
     max_episodes: int | None = Field(None, ge=1)
-    """Evaluation takes at most this many episodes, evenly spread."""
+    """The most episodes that an evaluation scores. They are spread evenly over the split."""
     only: list[NonNegativeInt] = []
-    """Evaluation takes only these of its episodes, numbered from 0. A saved worst case names its episode so."""
+    """The numbers, from 0, of the only episodes that an evaluation scores. A saved worst case uses this field to name
+    its episode."""
     shift_days: int = Field(0, ge=-MAX_DAYS, le=MAX_DAYS)
-    """Evaluation's episodes start this many days later. A saved worst case that crosses a cut is placed so."""
+    """The days by which an evaluation's episodes start later. A saved worst case uses this field if it spans the
+    boundary between two of the usual episodes."""
     seed: int = Field(0, ge=0, lt=2**40)
-    """Is added to the seed of an evaluation."""
+    """A number that is added to the seed of an evaluation on this split."""
     stressors: list[str] = []
-    """Stressors, by name or as lines, of which a stressed episode of the environments draws one."""
+    """The stressors that the environments apply in this split, as names or as lines such as `trip battery`. Each
+    stressed episode draws one of them."""
     stressed: float = Field(0.5, ge=0, le=1)
     """The share of episodes that draw one of `stressors`."""
     set: dict[str, Any] = {}
-    """Fields of the scenario that differ in this split, by dotted path, such as `bus.order`."""
+    """The fields of the scenario that differ in this split, as a mapping from dotted paths, such as `bus.order`, to
+    values."""
 
     @field_validator("periods", mode="before")
     @classmethod
@@ -63,19 +68,19 @@ class SplitSpec(Spec):
 
 
 class Splits(Spec):
-    """The three splits."""
+    """The three sets of days on which policies are trained, selected and tested."""
 
     train: SplitSpec = SplitSpec()
-    """Learners draw their episodes here."""
+    """The split from which training draws its episodes."""
     validation: SplitSpec = SplitSpec()
-    """Picks the best policy and stops training."""
+    """The split that selects the best policy of a run, and decides when training stops early."""
     test: SplitSpec = SplitSpec()
-    """What `evaluate` and `stress` score by default."""
+    """The split that `marl-grid evaluate` and `marl-grid stress` score by default."""
     in_sample: bool = False
-    """Allows test days to be training or validation days too. Reports then say so."""
+    """If true, test days may also be training or validation days. Reports then say so."""
     held_out: Literal["days", "units"] = "days"
-    """What keeps the test apart. With `units` the splits may share days, and each series with `each` or `one_of` must
-    have other columns in the test than in training and validation."""
+    """What the test must not share with training and validation. With `days`, it has its own days. With `units`, the
+    splits may share days, but each series with `each` or `one_of` must have different columns in the test."""
 
     @model_validator(mode="after")
     def _apart(self) -> Self:

@@ -32,33 +32,36 @@ MonthlyAmount = Amount | Annotated[tuple[Amount, ...], _TWELVE]
 
 
 class PvModel(Spec):
-    """Days of PV output: a clear-sky bell under one of three kinds of sky.
+    """A generator of days of PV output. Each day is a bell-shaped curve under a clear, hazy or cloudy sky.
 
-    A monthly field is one number, or twelve from January to December.
+    A field that may vary by month takes one number, or twelve from January to December.
     """
 
     peak_kw: Amount = 280.0
-    """The highest output of a clear day, where `season` is 1."""
+    """The highest output of a clear day in kW, in a month whose `season` is 1."""
     months: Months = (6,)
-    """The months that a day is drawn from when it has no date."""
+    """The months, from 1 to 12, that a day is drawn from when it has no date."""
     season: MonthlyAmount = (0.4, 0.58, 0.77, 0.92, 1.0, 1.0, 1.0, 0.92, 0.79, 0.62, 0.44, 0.35)
-    """Monthly: a clear day's peak, as a share of `peak_kw`."""
+    """A clear day's peak, as a share of `peak_kw`. It may vary by month."""
     daylight_hours: Daylight | Annotated[tuple[Daylight, ...], _TWELVE] = _DAYLIGHT
-    """Monthly: the width of the bell."""
+    """The width of the bell curve, in hours. It may vary by month."""
     noon_hour: Clock | Annotated[tuple[Clock, ...], _TWELVE] = 13.0
-    """Monthly: the time of the bell's top."""
+    """The hour of the day at which the bell curve peaks. It may vary by month."""
     sharpness: Annotated[float, Field(ge=0.2, le=6)] = 1.5
-    """The bell is a cosine to this power."""
+    """The exponent of the cosine that forms the bell curve. A higher one gives a narrower peak."""
     variety: Annotated[float, Field(ge=0, le=3)] = 1.0
-    """How much the bell varies by day. At 1: up to 15% lower, 7% wider or narrower, and 45 minutes early or late."""
+    """How much the bell curve varies from day to day. With 1, it is up to 15% lower, 7% wider or narrower, and 45
+    minutes early or late."""
     clear_share: MonthlyShare = 0.25
-    """Monthly: the share of clear days, which stay within 5% of the bell."""
+    """The share of days that are clear, and stay within 5% of the bell curve. It may vary by month."""
     hazy_share: MonthlyShare = 0.2
-    """Monthly: the share of hazy days, with five to seven short dips of up to 20%. All other days are cloudy."""
+    """The share of days that are hazy, with five to seven short dips of up to 20%. It may vary by month. Days that are
+    neither clear nor hazy are cloudy."""
     dip_depth: Annotated[float, Field(ge=0, le=0.95)] = 0.6
-    """The deepest of a cloudy day's many short dips. Such a day also has up to two long dents of 50 to 60%."""
+    """The largest share of the output that a cloudy day loses in one of its many short dips. Such a day also has up to
+    two long dips of 50 to 60%."""
     overcast: MonthlyShare = 0.2
-    """Monthly: the mean share of light that a cloudy day loses from dawn to dusk, before its dips and dents."""
+    """The mean share of light that a cloudy day loses all day, before its dips. It may vary by month."""
 
     @model_validator(mode="after")
     def _shares_fit(self) -> Self:
@@ -111,43 +114,45 @@ class PvModel(Spec):
 
 
 class LoadModel(Spec):
-    """Days of consumption: a minimum, plus the needs of a full, half or closed day, with noise.
+    """A generator of days of consumption. Each day is a base load, plus a working load with noise.
 
-    A shape holds the means of equal parts of the day, from midnight. A monthly field is one number, or twelve.
+    A day is a full workday, a half workday or a closed day, and each kind has a shape. A shape is a list of factors on
+    `work_kw`, which divide the day into equal parts from midnight.
     """
 
     minimum_kw: tuple[Amount, Amount] = (10.0, 40.0)
-    """The range that a day's minimum is drawn from."""
+    """The range in kW from which each day's base load is drawn."""
     work_kw: Amount = 150.0
-    """What work adds to the minimum, where the shape is 1."""
+    """The working load in kW, which is added to the base load, at times when the shape is 1."""
     full_shape: Shape = _MORNING + (0.9,) * 6 + (0.85, 0.85, 0.8, 0.8, 0.15, 0.1, 0.05, 0.05) + (0,) * 10
-    """The needs of a full workday."""
+    """The shape of the working load on a full workday."""
     half_shape: Shape = _MORNING + (0.85, 0.8, 0.8, 0.15, 0.1, 0.05, 0.05) + (0,) * 17
-    """The needs of a half workday."""
+    """The shape of the working load on a half workday."""
     closed_shape: Shape = (0.0,)
-    """The needs of a closed day."""
+    """The shape of the working load on a closed day."""
     full_share: Annotated[tuple[Share, ...], Field(min_length=7, max_length=7)] = (0.95, 0.95, 0.95, 0.95, 0.3, 0, 0)
-    """The share of full days, from Monday to Sunday."""
+    """The chance of a full workday, for each day from Monday to Sunday."""
     half_share: Annotated[tuple[Share, ...], Field(min_length=7, max_length=7)] = (0, 0, 0, 0, 0.65, 0.1, 0)
-    """The share of half days, from Monday to Sunday. All other days are closed."""
+    """The chance of a half workday, for each day from Monday to Sunday. All other days are closed."""
     level: tuple[Amount, Amount] = (0.6, 1.1)
-    """The range that a day's factor on `work_kw` is drawn from."""
+    """The range from which each day draws a factor on `work_kw`."""
     shift_hours: Annotated[float, Field(ge=0, le=3)] = 1.0
-    """How much earlier or later work may start and end. It also varies how steep the ramps are."""
+    """The hours by which work may start and end earlier or later. This also varies how steep the ramps are."""
     pause_share: Share = 0.5
     """The share of days on which most work stops for 30 to 75 minutes around noon."""
     extra_kw: Amount = 25.0
-    """The most that a further load draws, which runs for one to six hours at any time on half of the days."""
+    """The highest power in kW of an extra load, which runs on half of the days, for one to six hours at any time."""
     noise: Annotated[float, Field(ge=0, le=2)] = 0.08
-    """The typical standard deviation of the work's logarithm. A day draws from half to one and a half times this."""
+    """The typical standard deviation of the logarithm of the working load. Each day draws its own, from half to one and
+    a half times this value."""
     persistence: Share = 0.6
-    """The share of the noise's variance that changes by the hour, the rest changing every 15 minutes."""
+    """The share of the noise's variance that changes by the hour. The rest changes every 15 minutes."""
     months: Months = (6,)
-    """The months that a day is drawn from when it has no date."""
+    """The months, from 1 to 12, that a day is drawn from when it has no date."""
     season: MonthlyAmount = 1.0
-    """Monthly: a factor on the whole load."""
+    """A factor on the whole load. Give one number, or twelve from January to December."""
     limit_kw: Amount | None = None
-    """The load never exceeds this."""
+    """An upper limit on the load, in kW."""
 
     @model_validator(mode="after")
     def _ranges_fit(self) -> Self:

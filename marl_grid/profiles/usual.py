@@ -13,22 +13,24 @@ from marl_grid.profiles.next_step import NextStep
 
 
 class Usual(Spec):
-    """The mean of another series at some coming times of day, over the days before. It reads nothing ahead.
+    """A simple forecast: the mean that another series had on past days at the coming times of day.
 
-    Only days of the same split count. Where there is none yet, the latest value stands in.
+    It never reads the future, and uses only days of the same split. Until there is such a day, it gives the other
+    series' latest value.
     """
 
     of: str
-    """The other series. Each unit gets the usual values of its own profile."""
+    """The name of the series to average. Each unit of a component gets the average of its own profile."""
     days: int = Field(14, ge=1, le=366)
-    """The number of past days."""
+    """The number of past days that are averaged."""
     ahead: int = Field(1, ge=0)
-    """The first of the coming steps. Observed as `series.NAME`, 1 is the step to be decided and 0 the one just past."""
+    """The first step that is forecast. When an agent observes `series.NAME`, 1 is the step that it is about to decide
+    and 0 is the step just past."""
     steps: int = Field(1, ge=1)
-    """The number of coming steps that are averaged. They must end within a day."""
+    """The number of steps, starting at `ahead`, whose values are averaged. They must end within a day."""
     learned: bool = False
-    """Forecasts the step to be decided from the latest values too, by a regression that each unit keeps fitting to its
-    own last `days`."""
+    """If true, a regression forecasts the coming step from the latest values as well. Each unit keeps fitting it to its
+    own last `days` days."""
 
     @model_validator(mode="after")
     def _learns_one_step(self) -> Self:
