@@ -17,19 +17,18 @@ def _share(value: float) -> float:
 
 
 class Capital(Spec):
-    """The price of one component, and how long it lasts."""
+    """The purchase price of one component, and how long the component lasts."""
 
     per: dict[str, NonNegativeFloat] = Field({}, max_length=50)
-    """The price of one unit of each size, such as `{capacity_kwh: 300, max_kw: 150}`. A size is a field of the
-    component, such as `tank.capacity_litres`, or of the scenario, such as `series.pv.scale`.
-    Each of its `count` units pays, and `count` itself gives a
-    price for each."""
+    """The price for each kWh, kW or other measure of size, such as `{capacity_kwh: 300, max_kw: 150}`. A key is a field
+    of the component, such as `tank.capacity_litres`, or of the scenario, such as `series.pv.scale`. The price is paid
+    for each of the component's `count` units, and the key `count` gives a flat price for each unit."""
     fixed: float = Field(0, ge=0)
-    """A price that does not depend on the size. It is not paid if all the sizes in `per` are 0."""
+    """The part of the price that does not depend on the size. It is not paid if all the sizes in `per` are 0."""
     lifetime_years: float | None = Field(None, ge=0.1)
-    """It is bought again after this time. By default it lasts for all the `years`."""
+    """The years after which the component is bought again. By default, it lasts for the whole project."""
     upkeep: float = Field(0, ge=0)
-    """The yearly cost of maintenance and insurance, as a share of its price."""
+    """The yearly cost of maintenance and insurance, as a share of the purchase price."""
 
     _is_share = field_validator("upkeep")(_share)
 
@@ -43,19 +42,19 @@ class Capital(Spec):
 
 
 class Economics(Spec):
-    """What `size` needs to weigh an investment against its savings. All money is at today's prices."""
+    """What `marl-grid size` needs to weigh an investment against its savings. All money is at today's prices."""
 
     years: int = Field(20, ge=1, le=100)
-    """The length of the project."""
+    """The length of the project, in years."""
     discount_rate: float = Field(0.05, ge=0)
-    """The yearly interest on money, after inflation, as a share."""
+    """The yearly discount rate after inflation, as a share: 0.05 is 5%."""
     price_growth: float = Field(0, gt=-1)
     """The yearly rise of the bill and the other running costs, after inflation, as a share."""
     capital: dict[Name, Capital] = {}
-    """The components that would have to be bought, by name."""
+    """The purchase prices of the components that would have to be bought, by the component's name."""
     baseline: dict[str, Any] | None = None
-    """The fields that make the site as it is today, by dotted path. Savings are measured from it. By default it is the
-    site without the components in `capital`."""
+    """The changes that turn the scenario into the site as it is today, as a mapping from dotted paths to values.
+    Savings are measured against that site. By default, it is the site without the components in `capital`."""
 
     _are_shares = field_validator("discount_rate", "price_growth")(_share)
 

@@ -14,26 +14,34 @@ _OF_EPISODES = re.compile(r"(parameters|components|series|bus|endings)\..+|agent
 
 
 class HardeningSpec(Spec):
-    """What `training.harden` does. The episodes that its three shares leave are the train split's usual ones."""
+    """The settings of hardening, which trains the agents under stress when `training.harden` is true.
+
+    `stressed`, `sensor_faults` and `worst_cases` are shares of the training episodes. The remaining episodes are the
+    train split's usual ones.
+    """
 
     stressed: float = Field(0.45, ge=0, le=1)
-    """The share of episodes that meet one of the scenario's stressors, varied in start, length and size."""
+    """The share of episodes with one of the scenario's stressors, whose start, length and size are varied."""
     sensor_faults: float = Field(0.1, ge=0, le=1)
     """The share of episodes in which a signal that the agents observe is noisy, frozen or late."""
     worst_cases: float = Field(0.15, ge=0, le=1)
     """The share of episodes that replay one of the worst cases found so far."""
     stressors: list[str] = Field([], max_length=50)
-    """Further stressors, as lines. They are taken as they are stated, and are validated on too."""
+    """Further stressors, as lines such as `trip battery for 2h`. They are not varied, and are also used in
+    validation."""
     searches: int = Field(10, ge=0, le=1000)
-    """How often the worst case is searched for, at even intervals through the budget. The stressors take turns."""
+    """The number of searches for a worst case, at even intervals of the budget. Each search takes the next stressor in
+    turn."""
     search_steps: int = Field(25_000, ge=1, le=10_000_000)
-    """The simulated steps of one search. It tries at least 16 episodes."""
+    """The number of steps that one search for a worst case simulates. A search tries at least 16 episodes."""
     score: Formula | None = None
-    """Ranks hardened policies. The default is the mean of the scenario's `score` when calm and under stress."""
+    """The expression that ranks hardened policies in validation. The default is the mean of the scenario's `score`
+    without stress and under stress."""
     start_from: str | None = Field(None, min_length=1)
     """The controller that hardened runs imitate first, unless `training.start_from` names one."""
     set: dict[str, Any] = {}
-    """Fields that differ in training episodes, by dotted path, such as a parameter or an agent's reward term."""
+    """The fields that differ in training episodes, such as a parameter or an agent's reward term, as a mapping from
+    dotted paths to values."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:

@@ -35,57 +35,60 @@ _COMBINATION: TypeAdapter[list[Stressor]] = TypeAdapter(Combination)
 
 
 class Objective(Spec):
-    """A weighted sum over the steps, which `optimum` then minimises in place of `cost`."""
+    """A weighted sum of powers over an episode's steps. With it, `optimum` minimises this sum and not `cost`."""
 
     tracking: float = Field(0, ge=0)
-    """The weight of the followers' distance from their profiles."""
+    """The weight of the distance between each `follower` component's output and its profile."""
     imbalance: float = Field(0, ge=0)
-    """The weight of the imbalance, either way."""
+    """The weight of the absolute imbalance between production and consumption."""
     control: float = Field(0, ge=0)
-    """The weight of the power of generators and flexible loads."""
+    """The weight of the absolute power of generators and flexible loads."""
     unit_kw: float = Field(1, gt=0)
-    """The power that counts as 1."""
+    """The power in kW by which the sum is divided."""
 
 
 class Scenario(Plant):
-    """A site and the task of controlling it. Get one from `marl_grid.load`; it is read-only."""
+    """A site and the task of controlling it. In Python, `marl_grid.load` returns it as a read-only object."""
 
     format: int = FORMAT
-    """The version of the file format."""
+    """The version of the scenario file format."""
     name: str = "site"
-    """A title for reports."""
+    """The scenario's title, which reports show."""
     description: str = ""
-    """What it is about."""
+    """A free text that says what the scenario is about."""
     parameters: dict[Name, float] = {}
-    """Numbers that any other field can use, as in `${households * 2}`."""
+    """Named numbers that any other field can use in an expression, as in `${households * 2}`."""
     episode: Hours | None = None
-    """The length of an episode. The default is a whole period of its split."""
+    """The duration of an episode, such as `1d`. By default, an episode is one whole period of its split."""
     finite: bool = False
-    """The end of an episode ends the task. Otherwise the episode is only cut off, and learners look past it."""
+    """If true, the task ends with the episode. If false, the episode is only cut off, and learning algorithms estimate
+    the rewards that would have followed."""
     splits: Splits = Splits()
-    """The days for training, validation and test."""
+    """The days that are used for training, for validation and for the test."""
     agents: dict[Name, AgentSpec] = Field({}, max_length=200)
-    """The agents, by name."""
+    """The agents that learn to control the components, by name."""
     filters: list[str | FilterSpec] = Field([], max_length=20)
-    """`guard`, or your own filters as `module:Class`. Every command passes them in turn, in training and in scoring."""
+    """Filters that may change each command before the site gets it: `guard`, or your own as `module:Class`. They apply
+    in the order of the list, both in training and in scoring."""
     reward_sharing: float = Field(0, ge=0, le=1)
-    """0 pays each agent its own reward, 1 pays all the mean, and a value between blends the two."""
+    """How far the agents share their rewards. With 0 each agent gets its own reward, with 1 each gets the mean of all
+    agents, and a value between blends the two."""
     endings: dict[Name, Term] = {}
-    """Conditions that end an episode early. The rest of its load then counts as unserved."""
+    """Conditions that end an episode early, by name. The load of the remaining steps then counts as unserved."""
     objective: Objective | None = None
-    """Defines the metric `objective`."""
+    """The weights of the metric `objective`, for a site that is scored on tracking and balance and not on money."""
     metrics: dict[Name, Metric] = {}
-    """Metrics besides the usual ones."""
+    """Your own metrics, by name. They are reported beside the built-in ones."""
     score: Formula = "cost"
-    """An expression of metrics that ranks policies on validation. Lower is better."""
+    """An expression of metrics that ranks policies on the validation split. A lower score is better."""
     stressors: dict[str, Combination] = Field({}, max_length=200)
-    """What `stress` tries, by name."""
+    """The disturbances that `marl-grid stress` tests, by name."""
     training: TrainingSpec = TrainingSpec()
-    """The defaults of `train`."""
+    """The default settings of `marl-grid train`."""
     search: SearchSpec = SearchSpec()
-    """The defaults of `tune`."""
+    """The default settings of `marl-grid tune`."""
     economics: Economics = Economics()
-    """Capital costs, lifetimes and the discount rate, for `size`."""
+    """The capital costs, lifetimes and discount rate that `marl-grid size` uses."""
 
     _source: dict[str, Any] = PrivateAttr(default_factory=dict)
     _timelines: dict[str, Timeline] = PrivateAttr(default_factory=dict)

@@ -10,16 +10,16 @@ from marl_grid.core.base import InputError, Spec
 
 
 class Choice(Spec):
-    """The values that one field may take: a range, or a list."""
+    """The values that a search may give to one field: a range from `low` to `high`, or the list `one_of`."""
 
     low: float | None = None
     """The lower end of the range."""
     high: float | None = None
     """The upper end of the range."""
     log: bool = False
-    """Spreads the draws evenly over orders of magnitude."""
+    """If true, the draws from the range are spread evenly over orders of magnitude."""
     one_of: list[Any] | None = Field(None, min_length=2, max_length=100)
-    """The list. Use it for whole numbers too."""
+    """A list of values to choose from, in place of a range. Use it for whole numbers too."""
 
     @model_validator(mode="after")
     def _range_or_list(self) -> Self:
@@ -31,16 +31,19 @@ class Choice(Spec):
 
 
 class SearchSpec(Spec):
-    """The defaults of `marl-grid tune` for a scenario."""
+    """The scenario's default settings for `marl-grid tune`, which searches for good hyperparameters."""
 
     method: Literal["asha", "pbt"] = "asha"
-    """`asha`: Optuna proposes trials, and weak ones are stopped early. `pbt`: population-based training."""
+    """The search method. With `asha`, Optuna proposes trials and the weak ones are stopped early. `pbt` is
+    population-based training."""
     space: dict[str, Choice] = Field({}, max_length=50)
-    """The fields to search over, by dotted path. The default is the algorithm's main settings."""
+    """The fields to search over, by dotted path, such as `training.ppo.lr`. The default is the algorithm's main
+    settings."""
     steps: int | None = Field(None, ge=1)
-    """The budget of one trial. By default `training.steps`, or else 1,000,000 for PPO and 100,000 otherwise."""
+    """The training budget of one trial, in environment steps. The default is `training.steps`. Without that, it is
+    1,000,000 for PPO and 100,000 for other algorithms."""
     validations: int = Field(9, ge=2, le=1000)
-    """How often a trial is scored, and can be stopped or replaced."""
+    """The number of times that a trial is scored. After each, it may be stopped or replaced."""
     parallel: int = Field(8, ge=1, le=10_000)
-    """How many `asha` trials can run at once, given the workers. Trial n is proposed from the scores of trials 0 to
-    n - `parallel`, so this changes the search, and the number of workers does not."""
+    """The most `asha` trials that run at once, if there are enough workers. Trial n is proposed from the scores of
+    trials 0 to n - `parallel`. So this field changes the search's result, while the number of workers does not."""

@@ -39,17 +39,18 @@ class Plant(Spec):
     """The part of a scenario that the simulator needs."""
 
     step_minutes: float = Field(gt=0, le=1440)
-    """The length of a step. It must divide a day. Series are resampled to it."""
+    """The length of a simulation step, in minutes. It must divide a day. All series are resampled to it."""
     currency: str = "EUR"
-    """The unit of every price and cost."""
+    """The currency of every price and cost."""
     series: dict[Name, SeriesSpec] = Field({}, max_length=MAX_COMPONENTS)
-    """The outside inputs, by name."""
+    """The time series that drive the site, such as loads, PV output, prices and weather, by name."""
     components: dict[Name, AnyComponent] = Field(min_length=1, max_length=MAX_ON_A_NETWORK)
-    """The devices, by name. A network may bring some."""
+    """The site's devices, by name. An imported network may add its own."""
     bus: Bus = Bus()
-    """Balancing. On a network it holds for each connected part, and the default order is the grids."""
+    """How production and consumption are balanced. On a network, these settings hold for each connected part, and the
+    balancing order is by default the grid connections."""
     network: NetworkSpec | None = None
-    """Buses, lines, transformers and switches. Without them, the site is one bus with no losses."""
+    """The site's buses, lines, transformers and switches. Without a network, the site is one bus with no losses."""
 
     @model_validator(mode="after")
     def _plant_is_wired(self) -> Self:

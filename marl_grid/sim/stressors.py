@@ -86,24 +86,31 @@ Times = Annotated[tuple[Hours, Hours], BeforeValidator(_times)]
 
 
 class Stressor(Spec):
-    """One disturbance. `value`, `at` and `duration` may each be a range, `low..high`, drawn anew for each episode."""
+    """One disturbance, given by these fields or as a line: `KIND TARGET [VALUE] [at TIME] [for DURATION] [daily]`.
+
+    `value`, `at` and `duration` may each be a range, `low..high`, from which every episode draws anew.
+    """
 
     kind: Kind
-    """What happens."""
+    """The kind of disturbance."""
     target: str
-    """The series, component, agent or signal that it happens to, or the line, transformer or switch that trips."""
+    """The name of what is disturbed: a series, component, agent or signal, or a line, transformer or switch that
+    trips."""
     units: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(None, min_length=1)
-    """For a component with a `count`: the units that it happens to, numbered from 0. In a line: `trip battery[0,3]`."""
+    """The units that are disturbed, numbered from 0, if the target is a component with a `count`. In a line, write them
+    as in `trip battery[0,3]`."""
     value: Values | None = None
-    """Its size: a factor, an amount, the share that is left, or a number of steps."""
+    """The size of the disturbance. It is a factor for `scale` and `ramp`, an amount for `add` and `bias`, a standard
+    deviation for `noise`, the share that is left for `derate` and `capacity`, and a number of steps for `delay`."""
     at: Literal["random"] | Times = (0.0, 0.0)
-    """When it starts, from the start of the episode."""
+    """The time from the start of the episode at which the disturbance begins, or `random`."""
     duration: Times | None = None
-    """How long it lasts. The default is to the end of the episode."""
+    """How long the disturbance lasts. By default, it lasts until the end of the episode."""
     daily: bool = False
-    """Repeats it every day from then on."""
+    """If true, the disturbance repeats every day after its start."""
     function: str | None = None
-    """For `custom`: the import path of `function(values, value, progress)`, which returns the stressed series."""
+    """The function of a `custom` stressor, as `module:function`. It is called as `function(values, value, progress)`,
+    and returns the disturbed series."""
 
     @model_validator(mode="before")
     @classmethod

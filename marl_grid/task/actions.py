@@ -15,27 +15,29 @@ from marl_grid.sim.plant import Plant
 
 
 class Action(Spec):
-    """One part of an agent's action: a number in [-1, 1], or one of `levels` choices spread evenly over that range."""
+    """One part of an agent's action: a number from -1 to 1, or one of `levels` evenly spaced choices in that range."""
 
     kind: Literal["setpoint", "increment", "share", "mode"] = "setpoint"
-    """`setpoint`: a value within `range`. `increment`: a change of up to `step` either way. `share`: the part of
-    this step's net load, active or reactive, that the component takes on top of any set-point. `mode`: one of `modes`.
-    """
+    """How the action becomes a command. A `setpoint` is a value within `range`. An `increment` changes the last value
+    by up to `step` either way. A `share` is the part of this step's active or reactive net load that the component
+    covers, on top of any set-point. A `mode` selects one of `modes`."""
     component: str | None = None
-    """The component that it commands."""
+    """The name of the component that the action commands. Every kind but `mode` needs one."""
     channel: Literal["power_kw", "reactive_kvar", "setting", "shed", "closed"] = "power_kw"
-    """What it commands. `shed` is the share of a load's sheddable part that is switched off. `closed` is the position
-    of a network's switch, and takes `levels: 2`."""
+    """The quantity that the action commands. `setting` is a component's own control, such as a thermostat or a duty
+    cycle. `shed` is the share of a load's sheddable part that is switched off. `closed` is the position of a network's
+    switch, and needs `levels: 2`."""
     levels: int = Field(0, ge=0, le=1001)
-    """The number of choices. With 0 the action is continuous."""
+    """The number of choices of a discrete action. With 0, the action is continuous."""
     range: tuple[float, float] | None = None
-    """The values at -1 and 1: by default the rating, or 0 and 1 for a share. If it spans zero, 0 gives 0."""
+    """The commanded values at the actions -1 and 1, in the channel's unit. The default is the component's whole range,
+    or 0 to 1 for a `share`. If the range spans zero, the action 0 commands 0."""
     step: float | None = Field(None, gt=0)
-    """The largest increment. The default is the component's `ramp_kw`."""
+    """The largest change that an `increment` makes, in the channel's unit. The default is the component's `ramp_kw`."""
     reverse: bool = False
-    """Turns the action around, so that higher means more consumption."""
+    """If true, the action's sign is flipped, so that a higher action means more consumption."""
     modes: dict[str, list[str]] | None = Field(None, min_length=2, max_length=64)
-    """The balancing orders to choose from, by name."""
+    """The balancing orders among which a `mode` action chooses, by name. Each is a list like `bus.order`."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -17,18 +17,22 @@ from marl_grid.task.terms import Difference, Observation, Reward
 
 
 class AgentSpec(Spec):
-    """A decision maker. If its components have a `count`, each unit has a like agent, all with one policy."""
+    """An agent: what it commands, what it observes, and what it is rewarded for.
+
+    If its components have a `count`, each unit gets its own copy of the agent, and all copies share one policy.
+    """
 
     act: list[Action] = Field(min_length=1, max_length=64)
-    """The parts of its action."""
+    """What the agent commands: one action part, or a list of them."""
     observe: dict[Name, Observation] = Field({}, min_length=1, max_length=200)
-    """What it sees, in order. It is required, except for an agent of heat pumps, water heaters and appliances."""
+    """The agent's observations, by name and in order. They are required, unless the agent commands only heat pumps,
+    water heaters and appliances."""
     differences: list[Difference] = Field([], max_length=200)
-    """Differences of its observations, for the networks."""
+    """Differences between observations, which the agent's neural networks get as extra inputs."""
     reward: dict[Name, Reward] = Field({"cost": Reward(signal="bus.cost", weight=-1)}, min_length=1, max_length=200)
-    """The parts of its reward. The default is minus the site's cost."""
+    """The terms that add up to the agent's reward, by name. The default reward is minus the site's cost."""
     policy: Name | None = None
-    """Agents that name the same policy share one network."""
+    """The name of the agent's policy. Agents that name the same policy share one neural network."""
 
     @field_validator("act", mode="before")
     @classmethod

@@ -68,12 +68,12 @@ class Filter:
 
 
 class FilterSpec(Spec):
-    """A filter with settings. A plain string is short for `type`."""
+    """A filter, which may change each command before the site gets it. A plain string is short for `type`."""
 
     type: str
-    """`guard`, or the import path of a subclass of `marl_grid.control.Filter`, as `module:Class`."""
+    """The filter: `guard`, or your own subclass of `marl_grid.control.Filter`, as `module:Class`."""
     settings: dict[Name, bool | int | float | str | list[float] | list[str]] = {}
-    """Keyword arguments of the class."""
+    """The keyword arguments with which the filter's class is called."""
 
 
 def path_of(entry: str | FilterSpec) -> str:

@@ -18,12 +18,13 @@ MAX_HISTORY = 10_000
 
 
 class Term(Spec):
-    """An expression of signals, or a function of your own. A plain string is short for `signal`."""
+    """A value computed in each step, by an expression or by your own function. A plain string is short for `signal`."""
 
     signal: Formula | None = None
-    """An expression such as `abs(bus.imbalance_kw)`."""
+    """An expression of signals, such as `abs(bus.imbalance_kw)`."""
     function: str | None = None
-    """The import path of `function(signals)`, which returns an array (worlds, units)."""
+    """Your own function in place of `signal`, as `module:function`. It takes the signals, and returns an array of shape
+    (worlds, units)."""
 
     @model_validator(mode="before")
     @classmethod
@@ -52,24 +53,30 @@ class Term(Spec):
 
 
 class Observation(Term):
-    """`window` values of a signal's past, oldest first, or of a series' future, seen as `(value - offset) / scale`."""
+    """One observation: the latest values of a signal, oldest first, or a forecast of a series.
+
+    Give one of `signal`, `function` and `forecast`. The agent sees each value as `(value - offset) / scale`.
+    """
 
     forecast: str | None = None
-    """The series to forecast, from the step to be decided on."""
+    """The name of the series to forecast. The forecast begins with the step that is about to be decided."""
     method: Literal["persistence", "noisy", "perfect"] = "persistence"
-    """`persistence` repeats the day before. The other two are foresight, unless the series is `known_ahead`."""
+    """How the forecast is made. `persistence` repeats the day before. `perfect` gives the true future, and `noisy` adds
+    noise to that. Those two count as foresight, unless the series is `known_ahead`."""
     noise: float = Field(0.1, ge=0)
-    """The standard deviation of a noisy forecast, as a share of the true value."""
+    """The standard deviation of a `noisy` forecast's error, as a share of the true value."""
     window: int = Field(1, ge=1, le=1000)
-    """The number of values."""
+    """The number of past or forecast values that the agent sees."""
     block: int = Field(1, ge=1)
-    """Each value is the mean of this many steps."""
+    """The number of steps that are averaged into each value of the window."""
     lag: int = Field(0, ge=0)
-    """Steps to skip: back from the latest value, or ahead in a forecast."""
+    """The number of steps to skip: back from a signal's latest value, or ahead in a forecast."""
     offset: float | None = None
-    """Is subtracted. The default is 0 with a `scale`, and otherwise the signal's mean on training days."""
+    """The amount that is subtracted from each value. The default is 0 if `scale` is given, and otherwise the signal's
+    mean on the training days."""
     scale: float | None = Field(None, gt=0)
-    """Divides. The default is the signal's standard deviation on training days, under random actions."""
+    """The number by which each value is divided. The default is the signal's standard deviation on the training days,
+    under random actions."""
 
     @model_validator(mode="after")
     def _within_reach(self) -> Self:
@@ -93,43 +100,52 @@ class Observation(Term):
 
 
 class Difference(Spec):
-    """The gap between two observations, which networks get as well. It adds nothing new, but speeds up learning."""
+    """The difference between two observations, as an extra input of the agent's neural networks.
+
+    It holds no new information, but speeds up learning.
+    """
 
     of: str
-    """An observation."""
+    """The name of the observation from which `minus` is subtracted."""
     minus: str
-    """Another with the same window, or the same one."""
+    """The name of the observation to subtract: another one with the same `window`, or the same one with a `lag`."""
     lag: int = Field(0, ge=0)
-    """Takes `minus` this many values earlier."""
+    """The number of places in the window by which `minus` is taken earlier than `of`."""
     last: int | None = Field(None, ge=1)
-    """Keeps only this many of the newest differences."""
+    """The number of newest differences to keep. By default, all are kept."""
     scale: float = Field(gt=0)
-    """The typical size of the gap."""
+    """The typical size of the difference, by which it is divided."""
 
 
 class Reward(Term):
-    """One part of an agent's reward, taken after the step."""
+    """One term of an agent's reward, which is computed after each step. Give either `signal` or `function`."""
 
     weight: float = 1
-    """Multiplies the term. Make it negative for a penalty."""
+    """The factor by which the term is multiplied. Make it negative for a penalty."""
 
 
 class Metric(Spec):
-    """One number for each episode, computed from its trace. It sees a component's units added up, or averaged."""
+    """A metric of your own: one number for each episode, computed from the signals of all its steps.
+
+    The signals of a component with a `count` are first added up or averaged over its units, unless `by_unit` is true.
+    """
 
     signal: Formula | None = None
-    """An expression of signals."""
+    """The expression of signals that is evaluated in each step. Give either this or `of`."""
     reduce: Literal["sum", "energy", "mean", "rms", "max", "min", "last", "variation", "peakiness"] = "sum"
-    """How the steps are combined. `energy` is the sum times the hours of a step. `variation` is the sum of the
-    changes between steps, either way. `peakiness` is 1 - mean / max, which is one minus the load factor."""
+    """How the steps' values are combined into one number. `energy` is their sum times the hours of a step. `variation`
+    is the sum of the absolute changes between steps. `peakiness` is 1 - mean / max, which is one minus the load
+    factor."""
     block: Hours | None = None
-    """Reduces each block of this length by itself, and takes the mean over the blocks."""
+    """A duration, such as `1d`. `reduce` then applies to each block of this length, and the metric is the mean over the
+    blocks."""
     by_unit: bool = False
-    """Evaluates the expression for each unit, and adds up the units after that."""
+    """If true, the expression is evaluated for each unit of a component, and the units are added up afterwards."""
     baseline: Formula | None = None
-    """Another expression, reduced in the same way. The metric is then the ratio of the first to this one."""
+    """A second expression of signals, which is reduced in the same way. The metric is then `signal` divided by
+    `baseline`."""
     of: Formula | None = None
-    """In place of all the above: an expression of other metrics of the episode."""
+    """An expression of the episode's other metrics. It takes the place of all the other fields."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
