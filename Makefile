@@ -40,7 +40,7 @@ bench: $(VENV)/.installed-dev peers
 	$(OFFLINE) $(BIN)/marl-grid bench --peers $(PEERS)
 
 # The other simulators need older libraries, and with those Python 3.11.
-peers: $(PEERS)/citylearn/.installed $(PEERS)/python-microgrid/.installed
+peers: $(PEERS)/release/.installed $(PEERS)/citylearn/.installed $(PEERS)/python-microgrid/.installed
 
 $(PEERS)/citylearn/.installed:
 	$(PYTHON) -m venv $(@D)
@@ -52,6 +52,12 @@ $(PEERS)/citylearn/.installed:
 $(PEERS)/python-microgrid/.installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet python-microgrid==1.4.1 numpy==1.26.4 cvxpy==1.7.5 pandas==2.3.3
+	touch $@
+
+# The first release, from this repository's history.
+$(PEERS)/release/.installed:
+	mkdir -p $(@D)
+	git archive 251da35 marl_grid | tar -x -C $(@D)
 	touch $@
 
 # The judge of the CityLearn Challenge 2022, which also needs Python 3.11. It runs with newer libraries than it asks for.

@@ -32,7 +32,7 @@ class Absent(Exception):
 
 
 PEERS = "MARL_GRID_PEERS"
-"""The environment variable that names the folder of the other simulators' venvs."""
+"""The environment variable that names the folder with the other simulators' venvs and the first release."""
 
 _STEPS, _SECONDS = "environment steps per CPU second", "CPU seconds to the same validation score"
 _WALL_STEPS = "environment steps per wall-clock second"
@@ -50,6 +50,8 @@ BENCHMARKS = {
         "power_flow:ours", "power_flow:power_grid_model", "flows per CPU second"
     ),
     "twin_vs_plain_battery": Benchmark("simulators:twin", "simulators:plain_battery", _STEPS, rounds=3),
+    "stress_vs_release": Benchmark("release:stress", "release:released_stress", "CPU seconds", False, rounds=3),
+    "meters_vs_release": Benchmark("release:meters", "release:released_meters", "CPU seconds", False, rounds=3),
     "ppo_workers_factory": two_workers("training:factory", _WALL_STEPS, True)._replace(rounds=1),
     "ppo_workers_community": two_workers("training:community", _WALL_STEPS, True)._replace(rounds=1),
     "stress_workers": two_workers("scaling:stress"),

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 from marl_grid.bench import Benchmark
-from marl_grid.rl.compat import AlgorithmInternals
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _running: list[Any] = []
@@ -58,6 +57,8 @@ def peak_mb(pid: int) -> int | None:
 @contextmanager
 def stock_algorithm(config: Any) -> Iterator[Any]:
     """For contenders: one of RLlib's own algorithms, which makes no folder in the user's home. Ray must be running."""
+    from marl_grid.rl.compat import AlgorithmInternals
+
     algo = type(config.algo_class.__name__, (AlgorithmInternals, config.algo_class), {})(config)
     try:
         yield algo
@@ -119,7 +120,7 @@ def measure(name: str, benchmark: Benchmark, quick: bool = False) -> dict[str, A
         "ours_range": [min(ours), max(ours)],
         "baseline_range": [min(baseline), max(baseline)],
         "ratio_range": [min(ratios), max(ratios)],
-        "ours_peak_mb": peaks[0],
+        "ours_peak_mb": rounds[-1][0].peak_mb or peaks[0],
         "baseline_peak_mb": rounds[-1][1].peak_mb or peaks[1],
         "note": "; ".join(dict.fromkeys(figure.note for pair in rounds for figure in pair if figure.note)),
     } | race

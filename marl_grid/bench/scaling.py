@@ -3,32 +3,20 @@
 from __future__ import annotations
 
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from marl_grid.bench import Absent
+from marl_grid.bench.commands import run_command
 from marl_grid.bench.measure import Figure
-from marl_grid.core.errors import InputError
 
 
-def run_command(arguments: Sequence[object], folder: Path) -> float:
-    """Run `marl-grid` in a new process in a folder, and give its wall-clock seconds, from Python's start to its end."""
+def wall_seconds(arguments: Sequence[object], workers: int, folder: Path) -> float:
+    """The time that a command takes with so many workers."""
     if (os.cpu_count() or 1) < 2:
         raise Absent("this machine has one CPU")
-    words = [str(word) for word in arguments]
-    found_here = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    started = time.perf_counter()
-    ended = subprocess.run(
-        [sys.executable, "-m", "marl_grid", *words], cwd=folder, env=found_here, capture_output=True, text=True
-    )
-    seconds = time.perf_counter() - started
-    if ended.returncode:
-        raise InputError(f"marl-grid {' '.join(words)} failed: {ended.stderr.strip()[-500:]}")
-    return seconds
+    return run_command([*arguments, "--workers", workers], folder).wall_seconds
 
 
 def timed(command: Callable[[bool], Sequence[object]]) -> Callable[[bool, int], Iterator[Figure]]:
@@ -41,7 +29,7 @@ def timed(command: Callable[[bool], Sequence[object]]) -> Callable[[bool, int], 
         arguments = command(quick)
         while True:
             with tempfile.TemporaryDirectory() as folder:
-                seconds = run_command([*arguments, "--workers", workers], Path(folder))
+                seconds = wall_seconds(arguments, workers, Path(folder))
             yield Figure(seconds, f"marl-grid {' '.join(map(str, arguments))}")
 
     return contender

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from marl_grid.bench.measure import Figure
-from marl_grid.bench.scaling import run_command
+from marl_grid.bench.scaling import wall_seconds
 
 _STEPS = {"factory": 4_000_000, "community": 400_000}
 """Each takes one worker between one and two minutes."""
@@ -23,7 +23,7 @@ def _training(scenario: str, quick: bool, workers: int) -> Iterator[Figure]:
     arguments = ["train", scenario, "--steps", str(_STEPS[scenario] // (_QUICK_SHARE if quick else 1))]
     for seed in itertools.count():
         with tempfile.TemporaryDirectory() as folder:
-            seconds = run_command([*arguments, "--seed", seed, "--workers", workers, "--out", "run"], Path(folder))
+            seconds = wall_seconds([*arguments, "--seed", seed, "--out", "run"], workers, Path(folder))
             rows = pd.read_csv(Path(folder, "run", "progress.csv"))
         curve = list(zip(rows.seconds, rows.score, strict=True))
         yield Figure(int(rows.steps.max()) / seconds, f"marl-grid {' '.join(arguments)}", curve=curve)

@@ -22,7 +22,7 @@ def bench(
         typer.Option(
             exists=True,
             file_okay=False,
-            help="The folder with the venvs citylearn and python-microgrid: see `make peers`.",
+            help="The folder that `make peers` fills with the other simulators and the first release.",
         ),
     ] = None,
     as_json: JsonOption = False,
