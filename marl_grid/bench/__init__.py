@@ -45,7 +45,7 @@ BENCHMARKS = {
     "td3_vs_sb3": Benchmark("offpolicy:td3", "offpolicy:sb3_td3", "updates per CPU second"),
     "sac_vs_sb3": Benchmark("offpolicy:sac", "offpolicy:sb3_sac", "updates per CPU second"),
     "td3_time_vs_sb3": Benchmark("race:td3", "race:sb3_td3", _SECONDS, higher_is_better=False, rounds=3),
-    "sac_time_vs_sb3": Benchmark("race:sac", "race:sb3_sac", _SECONDS, higher_is_better=False, rounds=3),
+    "sac_time_vs_sb3": Benchmark("race:sac", "race:sb3_sac", _SECONDS, higher_is_better=False, rounds=9),
     "power_flow_vs_power_grid_model": Benchmark(
         "power_flow:ours", "power_flow:power_grid_model", "flows per CPU second"
     ),
