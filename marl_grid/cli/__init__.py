@@ -27,6 +27,7 @@ from marl_grid.cli import (
 )
 from marl_grid.cli.streams import guarded_errors, guarded_output
 from marl_grid.core.errors import InputError
+from marl_grid.core.progress import showing
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 data = typer.Typer(
@@ -84,14 +85,15 @@ class _DataNotesOnce(logging.Filter):
 @guarded_errors()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input gives exit status 2 and a message on standard error."""
-    log, notes = logging.getLogger("marl_grid"), logging.StreamHandler(sys.stderr)
+    log, notes = logging.getLogger("marl_grid"), logging.Handler()
+    notes.emit = lambda record: typer.echo(notes.format(record), err=True)  # type: ignore[method-assign]
     notes.setFormatter(logging.Formatter("Note: %(message)s"))
     notes.addFilter(_DataNotesOnce())
     log.addHandler(notes)
     try:
         if nul := [argument for argument in arguments or () if "\0" in argument]:
             raise InputError(f"the argument {nul[0]!r:.120} holds a NUL character")
-        with guarded_output():
+        with guarded_output(), showing():
             app(arguments, prog_name="marl-grid")
     except (InputError, MemoryError) as error:
         cause = f"out of memory. {error}" if isinstance(error, MemoryError) else error

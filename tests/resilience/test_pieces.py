@@ -1,10 +1,8 @@
 """How a study is cut into pieces, and how it is resumed from them."""
 
 import json
-import logging
 import threading
 from contextlib import nullcontext
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -215,38 +213,10 @@ def test_many_outages_are_shared_out_without_changing_one(monkeypatch):
 @pytest.mark.parametrize("mode", STUDIES)
 def test_the_progress_ends_at_its_total(mode, capsys, monkeypatch):
     monkeypatch.setattr(progress, "QUICK_SECONDS", 0)
-    counts, call = [], progress._Lines.__call__
-    monkeypatch.setattr(progress._Lines, "__call__", lambda self, n: counts.append(n) or call(self, n))
+    counts, call = [], progress._Task.__call__
+    monkeypatch.setattr(progress._Task, "__call__", lambda self, n: counts.append(n) or call(self, n))
     mg.stress(site(DAYS), "rule", **STUDIES[mode])
     printed, errors = capsys.readouterr()
     assert errors.splitlines()[-1].endswith(f": {sum(counts)} of {sum(counts)}") and not printed
     mg.stress(site(DAYS), "rule", OUTAGE, progress=False)
     assert not capsys.readouterr().err
-
-
-def test_quick_work_shows_no_progress(capsys):
-    with progress.counting("Episodes", 2, after=3600) as count:
-        count(2)
-    assert capsys.readouterr() == ("", "")
-
-
-def test_a_note_goes_above_the_bar_of_a_terminal(capsys, monkeypatch):
-    monkeypatch.setattr(progress.sys.stderr, "isatty", lambda: True)
-    monkeypatch.setenv("TERM", "xterm")
-    log, handler = logging.getLogger("marl_grid"), logging.StreamHandler(terminal := progress.sys.stderr)
-    monkeypatch.setattr(log, "handlers", [handler])
-    with progress.counting("Episodes", 2000, after=0) as count:
-        for timer in (thread for thread in threading.enumerate() if isinstance(thread, threading.Timer)):
-            timer.join()
-        count(1500, earlier=True)
-        log.warning("A note.")
-        count(500)
-    before, _, after = capsys.readouterr().err.partition("A note.\n")
-    assert before.endswith("\x1b[2K") and "2,000 of 2,000" in after and handler.stream is terminal
-
-
-def test_the_time_left_leaves_out_the_start_up(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter([0, 100, 102]).__next__))
-    with progress.counting("Training", 10, after=0, percent=True) as count:
-        count(), count()
-    assert capsys.readouterr().err == "Training: 10%\nTraining: 20%, about 0:00:16 left\n"

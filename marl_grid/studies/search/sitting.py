@@ -128,7 +128,7 @@ class Sitting:
         else:
             title, total = "Searching", each * max(limit, len(self.method.trials))
         self._unsaid, self._counted = {trial.number for trial in self.method.unended()}, self._done()
-        with counting(title, total, done=self._counted, percent=limit is not None) as self._count:
+        with counting(title, total, True, done=self._counted, percent=limit is not None) as self._count:
             yield
 
     def show(self) -> None:
