@@ -2,8 +2,10 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
+import tarfile
 import zipfile
 from pathlib import Path
 
@@ -44,9 +46,25 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "pandas", "pydantic", "torch", "ray"}
 
 
-def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
-    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT], check=True)
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    """The sdist, and the wheel that is built from it."""
+    folder = tmp_path_factory.mktemp("dist")
+    subprocess.run([sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, ROOT], check=True)
+    return next(folder.glob("*.tar.gz")), next(folder.glob("*.whl"))
+
+
+def test_the_sdist_and_the_wheel_hold_every_file_of_the_package_and_no_other(built):
+    files = (path.relative_to(ROOT).as_posix() for path in (ROOT / "marl_grid").rglob("[!.]*") if path.is_file())
+    package = {name for name in files if "__pycache__" not in name}
+    with tarfile.open(built[0]) as sdist, zipfile.ZipFile(built[1]) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info/" not in name} == package
+        in_sdist = {name.partition("/")[2] for name in sdist.getnames()}
+    assert in_sdist == package | {"pyproject.toml", "README.md", "LICENSE", "PKG-INFO", ".gitignore"}
+
+
+def test_the_demo_runs_from_a_wheel_outside_the_checkout(built, tmp_path):
+    shutil.unpack_archive(built[1], tmp_path / "site", "zip")
     code = "import marl_grid.cli as cli; print(cli.__file__); cli.main(['demo', '--steps', '10000'])"
     environment = {key: value for key, value in os.environ.items() if key != "MARL_GRID_DATA"} | {"PYTHONPATH": "site"}
     done = subprocess.run(
