@@ -11,15 +11,21 @@ LOCK := constraints.txt
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 export UV_COMPILE_BYTECODE ?= 1
 
-.PHONY: demo dev test lint docs lock bench peers citylearn pandapower gym-anm
+.PHONY: demo dev test test-slow lint docs lock bench peers citylearn pandapower gym-anm
 
 demo: $(VENV)/.installed
 	$(OFFLINE) $(BIN)/marl-grid demo
 
 dev: $(VENV)/.installed-dev
 
+PYTEST := $(OFFLINE) $(BIN)/python -m pytest -n 2 --dist worksteal --durations 10
+
 test: $(VENV)/.installed-dev
-	$(OFFLINE) $(BIN)/python -m pytest -n 2 --dist worksteal --durations 10
+	$(PYTEST) -m 'not slow'
+
+# The tests that `make test` leaves out, such as those of clusters and most experiments.
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

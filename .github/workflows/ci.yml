@@ -27,7 +27,7 @@ jobs:
       - run: make lint
       - run: make docs
       - name: Test, as root, in a network namespace that has only loopback
-        run: sudo env "PATH=$PATH" REQUIRE_OFFLINE=1 make test
+        run: sudo env "PATH=$PATH" REQUIRE_OFFLINE=1 make --keep-going test test-slow
 
   demo:
     strategy:

@@ -8,6 +8,8 @@ import pytest
 
 from tests.cluster.hosts import REPO, hosts, unavailable
 
+pytestmark = pytest.mark.slow
+
 KEY, SECRET = "test-key", "test-secret"
 SETTINGS = {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET, "AWS_ENDPOINT_URL": "http://127.0.0.1:8333"}
 USER = {"name": "test", "credentials": [{"accessKey": KEY, "secretKey": SECRET}], "actions": ["Admin"]}

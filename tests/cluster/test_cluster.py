@@ -10,6 +10,8 @@ from filelock import FileLock
 from tests.cluster.hosts import ADDRESS, IPS, JOB_SERVER, JOBS, LIMIT, WARM
 from tests.cluster.tiny import STEPS
 
+pytestmark = pytest.mark.slow
+
 HEAD, A, B = IPS.values()
 SWAP_VERSION = """
 import json, sys, ray

@@ -8,6 +8,8 @@ import pytest
 
 from tests.cluster.hosts import ADDRESS, JOB_SERVER, JOBS, LIMIT, RAY_SETTINGS, WARM, hosts, unavailable
 
+pytestmark = pytest.mark.slow
+
 needs_extras = pytest.mark.skipif(not JOBS, reason="needs ray[default], installed or in RAY_DEFAULT_PACKAGES")
 
 PRIORITY = """

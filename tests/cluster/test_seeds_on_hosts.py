@@ -4,7 +4,11 @@ import json
 import subprocess
 import time
 
+import pytest
+
 from tests.cluster.hosts import ADDRESS, LIMIT, WARM
+
+pytestmark = pytest.mark.slow
 
 STEPS = 400 * 384
 

@@ -4,8 +4,12 @@ import json
 import subprocess
 import time
 
+import pytest
+
 import marl_grid as mg
 from tests.cluster.hosts import ADDRESS, LIMIT, WARM
+
+pytestmark = pytest.mark.slow
 
 CONTROLLER = """
 import os, pathlib, socket, threading

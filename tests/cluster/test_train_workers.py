@@ -4,7 +4,11 @@ import json
 import signal
 import subprocess
 
+import pytest
+
 from tests.cluster.hosts import ADDRESS, IPS, LIMIT, WARM
+
+pytestmark = pytest.mark.slow
 
 _, A, B = IPS.values()
 # It takes the head's CPU and one of b's, so that a and b get one worker each and a lost one has nowhere else to go.

@@ -6,7 +6,11 @@ import subprocess
 import sys
 import time
 
+import pytest
+
 from tests.cluster.hosts import ADDRESS, IPS, JOB_SERVER, JOBS, LIMIT, RAY, WARM
+
+pytestmark = pytest.mark.slow
 
 # In a worker, each trial stands still after its first validation until the test lets it go on.
 GATED = """

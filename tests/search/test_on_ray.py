@@ -16,6 +16,8 @@ from marl_grid.studies.search.ledger import Ledger, Trial
 from tests.search.small import SMALL, run_here
 from tests.sites import site
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", autouse=True)
 def one_ray():

@@ -12,6 +12,8 @@ from marl_grid.studies.sizing import stages
 from tests.resilience.hand import proportional
 from tests.sizing.hand import site
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", autouse=True)
 def ray():
