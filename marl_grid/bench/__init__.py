@@ -50,6 +50,7 @@ BENCHMARKS = {
         "power_flow:ours", "power_flow:power_grid_model", "flows per CPU second"
     ),
     "twin_vs_plain_battery": Benchmark("simulators:twin", "simulators:plain_battery", _STEPS, rounds=3),
+    "optimum_with_export_cap": Benchmark("optimum:capped", "optimum:uncapped", "CPU seconds", False),
     "stress_vs_release": Benchmark("release:stress", "release:released_stress", "CPU seconds", False, rounds=3),
     "meters_vs_release": Benchmark("release:meters", "release:released_meters", "CPU seconds", False, rounds=3),
     "ppo_workers_factory": two_workers("training:factory", _WALL_STEPS, True)._replace(rounds=1),

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import highspy
 import numpy as np
 import pytest
 
@@ -152,6 +153,44 @@ def test_a_tie_in_the_objective_goes_to_balance():
     found = solve(site([3, 3], fields=weights, bus={"order": []}, diesel={"type": "generator", "max_kw": 5}))
     assert found["objective"][0] == pytest.approx(6)
     assert found["balance_mae_kw"][0] == pytest.approx(0, abs=1e-6)
+
+
+class BareBattery(Battery):
+    """A user's formulation, which has no prices for ties."""
+
+    def formulate(self, builder):
+        charge, discharge = builder.variables(0.0, self.max_kw), builder.variables(0.0, self.max_kw)
+        stored = builder.variables(0.0, self.capacity_kwh)
+        gain = charge * self.charge_efficiency - discharge / self.discharge_efficiency
+        builder.require(stored - stored.before(builder.own["stored_kwh"]) - gain, 0.0, 0.0)
+        builder.exclusive(charge, discharge)
+        return builder.storage_power(charge, discharge)
+
+
+@pytest.mark.parametrize("kind", [Battery, BareBattery])
+@pytest.mark.parametrize(("cap_kw", "sell_price", "cost"), [(2, 0.1, -0.3), (0, 0.1, 0.3), (2, 0, 0.3), (2, -1, 0.3)])
+def test_a_surplus_that_is_curtailed_needs_no_binary_variables(monkeypatch, kind, cap_kw, sell_price, cost):
+    """Three sunny hours fill the battery and export up to the cap. It then delivers 5 of the last hour's 6 kWh.
+
+    Wasting the surplus in the battery is no cheaper than curtailing it, so nothing has to rule that out.
+    """
+    run, searched = highspy.Highs.run, []
+    monkeypatch.setattr(
+        highspy.Highs, "run", lambda own: (run(own), searched.append(own.getInfo().mip_node_count >= 0))
+    )
+    capped = grid(buy_price=0.3, sell_price=sell_price, max_export_kw=cap_kw)
+    found = solve(with_own(site([0, 0, 0, 6], [20, 20, 20, 0], battery=LOSSY, grid=capped), "battery", kind))
+    assert (found["cost"][0], found["optimality_gap"][0]) == pytest.approx((cost, 0), abs=1e-6)
+    assert searched and not any(searched)
+
+
+def test_waste_that_would_pay_is_still_ruled_out():
+    """The load and the 5 kWh that fill the battery are bought. Charging and discharging at once would take more."""
+    battery = LOSSY | {"start_kwh": 6}
+    scenario = with_own(
+        site([2], [7], battery=battery, grid=grid(buy_price=-0.1, sell_price=-0.2)), "battery", BareBattery
+    )
+    assert solve(scenario)["cost"][0] == pytest.approx(-0.7)
 
 
 def test_episodes_of_unequal_length():

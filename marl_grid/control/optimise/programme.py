@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import highspy
@@ -16,9 +17,11 @@ from marl_grid.control.optimise.solver import grow, new_solver, pass_model, run
 from marl_grid.core.base import Array
 
 _TIE = 1e-4
+"""The weight of the tie prices, as a share of a typical price."""
 _NOISE = 1e-6
 _TANGENTS = 17
 _CAREFUL_ROUNDS = 3
+"""In these first rounds, a broken pair gets binary variables only where it is broken. Later it gets them everywhere."""
 LONG_STEPS = 200
 """A longer programme chooses its regimes by its relaxation."""
 
@@ -31,6 +34,20 @@ class Solution(NamedTuple):
     gap: float
 
 
+@dataclass(eq=False)
+class _Pair:
+    """Two expressions of which only one may be positive."""
+
+    a: Linear
+    b: Linear
+    relaxed: Array
+    """Where no binary variable enforces that yet."""
+
+    def broken_in(self, x: Array) -> Array:
+        """Where a solution has both positive."""
+        return self.relaxed & (np.minimum(self.a.at(x), self.b.at(x)) > _NOISE)
+
+
 class Programme:
     """Variables, constraints and prices, each added as a (steps, units) array."""
 
@@ -39,7 +56,7 @@ class Programme:
         self._low, self._high, self._integer = np.empty(0), np.empty(0), np.empty(0, dtype=np.int32)
         self._rows: list[tuple[Linear, Array, Array]] = []
         self._prices: dict[Role, list[Linear]] = {"counted": [], "steering": [], "tie": []}
-        self._pairs: list[tuple[Linear, Linear, Array]] = []
+        self._pairs: list[_Pair] = []
         self._regimes: list[tuple[Linear, Linear]] = []
         self._squares: list[tuple[Linear, Linear, float]] = []
 
@@ -86,9 +103,9 @@ class Programme:
 
         That takes a binary variable, so it is enforced only where a solution breaks it, and where it is `likely`.
         """
-        self._pairs.append((a, b, np.ones(a.shape, dtype=bool)))
+        self._pairs.append(pair := _Pair(a, b, np.ones(a.shape, dtype=bool)))
         if np.any(likely):
-            self._separate(*self._pairs[-1], np.broadcast_to(likely, a.shape))
+            self._enforce(pair, np.broadcast_to(likely, a.shape))
 
     def regimes(self, a: Linear, b: Linear) -> None:
         """`exclusive` for two columns of sums over many steps."""
@@ -138,9 +155,10 @@ class Programme:
         ends = [value.weights * np.where(value.weights, x[value.columns], 0.0) for x in (self._low, self._high)]
         return value.offset + np.minimum(*ends).sum(axis=-1), value.offset + np.maximum(*ends).sum(axis=-1)
 
-    def _separate(self, a: Linear, b: Linear, unguarded: Array, where: Array) -> None:
-        unguarded &= ~where
-        a, b = a[where], b[where]
+    def _enforce(self, pair: _Pair, where: Array) -> None:
+        """Give some entries of a pair a binary variable z:  a <= max(a) * z,  b <= max(b) * (1 - z)."""
+        pair.relaxed = pair.relaxed & ~where
+        a, b = pair.a[where], pair.b[where]
         first = self.variables(0.0, 1.0, steps=a.shape[0], integer=True)
         self.require(a - first * self.span(a)[1], high=0.0)
         self.require(b - (1 - first) * self.span(b)[1], high=0.0)
@@ -159,14 +177,29 @@ class Programme:
             bound = (info.mip_dual_bound if len(whole) else info.objective_function_value) * scale
             highs.changeColsIntegrality(len(whole), whole, np.zeros(len(whole), dtype=np.uint8))
             highs.changeColsBounds(len(whole), whole, x[whole].round(), x[whole].round())
-            highs.changeColsCost(len(x), np.arange(len(x), dtype=np.int32), (cost + steering) / scale + _TIE * tie)
-            x = run(highs, deadline - time.monotonic())
+            x = self._break_ties(highs, (cost + steering) / scale + _TIE * tie, deadline)
             if not (broken := self._broken(x)):
                 score = self._score(x)
                 return Solution(x, score, max(score + float(steering @ x) - bound, score - any_regime, 0.0))
             rounds += 1
-            for a, b, free, where in broken:
-                self._separate(a, b, free, where if rounds <= _CAREFUL_ROUNDS else free.copy())
+            for pair, where in broken:
+                self._enforce(pair, where if rounds <= _CAREFUL_ROUNDS else pair.relaxed)
+
+    def _break_ties(self, highs: highspy.Highs, cost: Array, deadline: float) -> Array:
+        """Choose among the equally good solutions of the solver's linear programme, by a `cost` with the tie prices.
+
+        Those prices alone may break an `exclusive` pair. For example, they avoid curtailment, and so would rather waste
+        a surplus by charging and discharging at once. So both sides of a broken pair get a tie price too. The pair
+        then stays broken only where that really pays, and only there does it need binary variables.
+        """
+        columns, unpriced = np.arange(len(cost), dtype=np.int32), list(self._pairs)
+        while True:
+            highs.changeColsCost(len(cost), columns, cost)
+            x = run(highs, deadline - time.monotonic())
+            if not (broken := [pair for pair in unpriced if pair.broken_in(x).any()]):
+                return x
+            unpriced = [pair for pair in unpriced if pair not in broken]
+            cost = cost + _TIE * sum(self._coefficients(pair.a + pair.b) for pair in broken)
 
     def _score(self, x: Array) -> float:
         cost, constant = self._vector("counted")
@@ -181,14 +214,13 @@ class Programme:
         x = np.pad(x, (0, len(self._low) - len(x)))
         whole = (np.abs(x - x.round()) * self._integer <= _NOISE).all()
         whole &= all((np.minimum(a.at(x), b.at(x)) <= _NOISE).all() for a, b in self._regimes)
-        for a, b, free, where in (broken := self._broken(x)):
-            self._separate(a, b, free, where)
+        for pair, where in (broken := self._broken(x)):
+            self._enforce(pair, where)
         return Solution(x, self._score(x), 0.0) if whole and not broken else None
 
-    def _broken(self, x: Array) -> list[tuple[Linear, Linear, Array, Array]]:
+    def _broken(self, x: Array) -> list[tuple[_Pair, Array]]:
         """The `exclusive` pairs that are both positive somewhere without a binary variable, each with that mask."""
-        found = [(a, b, free, free & (np.minimum(a.at(x), b.at(x)) > _NOISE)) for a, b, free in self._pairs]
-        return [each for each in found if each[-1].any()]
+        return [(pair, where) for pair in self._pairs if (where := pair.broken_in(x)).any()]
 
     def solve_relaxed(self, highs: highspy.Highs, seconds: float, *, grown: bool = False) -> Array:
         """The variables' values with no integers, from the basis of the solver's last programme if that fits.
@@ -215,9 +247,13 @@ class Programme:
     def _vector(self, role: Role) -> tuple[Array, float]:
         vector, constant = np.zeros(len(self._low)), 0.0
         for value in self._prices[role]:
-            vector += np.bincount(value.columns.ravel(), value.weights.ravel(), len(vector))
+            vector += self._coefficients(value)
             constant += float(value.offset.sum())
         return vector, constant
+
+    def _coefficients(self, value: Linear) -> Array:
+        """The weight of each variable in the sum of an expression's entries."""
+        return np.bincount(value.columns.ravel(), value.weights.ravel(), len(self._low))
 
     def _load(self, highs: highspy.Highs, cost: Array, integer: Array, constant: float) -> None:
         values, *bounds = zip(*self._rows, strict=True)
