@@ -84,7 +84,6 @@ nav:
       - cluster.md
   - Results:
       - results.md
-      - citylearn.md
       - speed.md
       - Experiments:
           - ../experiments/*/README.md
