@@ -15,6 +15,7 @@ from marl_grid.components.base import total
 from marl_grid.control.base import Controller
 from marl_grid.core import draws
 from marl_grid.core.base import Array, InputError
+from marl_grid.core.progress import Count, counting
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.adequacy import warn_if_loss_is_free
@@ -55,18 +56,21 @@ class Genetic(Controller):
         self._warned = self._warned or warn_if_loss_is_free(sim, "genetic", "Its plan may do so to save money.")
         self._agents = scenario.resolved_agents()
         self._plans, self._rewards = np.zeros((sim.n, sim.length.max() + 1, _width(scenario))), np.zeros(sim.n)
-        for world in range(sim.n):
-            problem = _Episode(scenario, sim.replicas(world, self._population))
-            best = self._search(problem, int(draws.derive(sim.seeds[world, 0], "genetic")))
-            self._plans[world, : problem.steps], self._rewards[world] = best.X.reshape(problem.steps, -1), -best.F[0]
+        with counting("Generations", sim.n * self._generations) as count:
+            for world in range(sim.n):
+                problem = _Episode(scenario, sim.replicas(world, self._population))
+                best = self._search(problem, int(draws.derive(sim.seeds[world, 0], "genetic")), count)
+                self._plans[world, : problem.steps] = best.X.reshape(problem.steps, -1)
+                self._rewards[world] = -best.F[0]
 
-    def _search(self, problem: _Episode, seed: int) -> Any:
+    def _search(self, problem: _Episode, seed: int, count: Count) -> Any:
         spread = np.linspace(0, 1, self._population)[:, None]  # from the neutral plan to wholly random ones
         first = spread * np.random.default_rng(seed).uniform(-1, 1, (self._population, problem.n_var))
         algorithm = GA(self._population, first, mating=_Breeding(), eliminate_duplicates=False)
         algorithm.setup(problem, termination=("n_gen", self._generations), seed=seed)
         while algorithm.has_next():
             algorithm.next()
+            count()
         return algorithm.opt[0]
 
     def command(self, sim: Simulator) -> Command:

@@ -7,6 +7,7 @@ import numpy as np
 from marl_grid.control.base import Controller
 from marl_grid.core import draws
 from marl_grid.core.base import Array, InputError
+from marl_grid.core.progress import waiting
 from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
@@ -41,7 +42,8 @@ class Tree(Controller):
 
     def _ready_for(self, scenario: Scenario) -> None:
         if scenario is not self._fitted_to:
-            self._fit(scenario)
+            with waiting("Fitting the tree"):
+                self._fit(scenario)
 
     def start(self, scenario: Scenario, sim: View) -> None:
         self._ready_for(scenario)

@@ -11,7 +11,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -71,14 +71,17 @@ def counting(
 
 
 @contextmanager
-def waiting(title: str, shown: bool | None = None) -> Iterator[None]:
-    """Show that work of unknown length goes on, such as `Starting Ray`, while no block inside it shows more."""
+def waiting(title: str, shown: bool | None = None) -> Iterator[Callable[[str], None]]:
+    """Show that work of unknown length goes on, such as `Starting Ray`, while no block inside it shows more.
+
+    It gives a function that sets a note beside the title.
+    """
     with showing(shown) as on:
         if on:
-            with _displayed(_Task(title, 0, QUICK_SECONDS)):
-                yield
+            with _displayed(task := _Task(title, 0, QUICK_SECONDS)):
+                yield lambda note: task(0, note=note)
         else:
-            yield
+            yield lambda note: None
 
 
 @contextmanager
@@ -208,7 +211,8 @@ class _Lines(_Display):
     @staticmethod
     def _told(task: _Task) -> str:
         if not task.total:
-            return f"{task.title}..." + f" {task.elapsed} so far" * (task.said is not None)
+            facts = ", ".join(filter(None, [f"{task.elapsed} so far" * (task.said is not None), task.note]))
+            return f"{task.title}... {facts}".rstrip()
         return f"{task.title}: " + ", ".join(filter(None, [task.amount, task.left, task.note]))
 
 

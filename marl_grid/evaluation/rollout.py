@@ -13,6 +13,7 @@ from marl_grid.components.thermal_store import ThermalStore
 from marl_grid.control.base import Controller
 from marl_grid.control.loop import ClosedLoop
 from marl_grid.core.base import Array
+from marl_grid.core.progress import counting
 from marl_grid.evaluation.elements import ElementRecorder
 from marl_grid.evaluation.trace import ADDITIVE, Trace
 from marl_grid.profiles.splits import Episodes
@@ -42,16 +43,18 @@ def rollout(
     failed = np.zeros(record.shape, dtype=bool)
     elements = ElementRecorder(own, layout, len(episodes)) if (layout := sim.network.layout) else None
     ended = np.zeros(len(episodes), dtype=bool)
-    for t in range(len(steps)):
-        clock = sim.signals["clock"]
-        outcome = loop.step()
-        failed[t] = outcome.failed[:, 0]
-        rewards = {f"{agent}.{name}": part for agent, parts in outcome.parts.items() for name, part in parts.items()}
-        guard = {"guard": loop.guard_signals} if loop.guard_signals else {}
-        record(t, sim.signals | guard | {"now": {}, "clock": clock, "ending": outcome.endings, "reward": rewards})
-        if elements:
-            elements(sim.signals, t < episodes.length, ended)
-            ended |= failed[t]
+    with counting("Steps", len(steps)) as count:
+        for t in range(len(steps)):
+            clock = sim.signals["clock"]
+            outcome = loop.step()
+            failed[t] = outcome.failed[:, 0]
+            rewards = {f"{agent}.{name}": x for agent, parts in outcome.parts.items() for name, x in parts.items()}
+            guard = {"guard": loop.guard_signals} if loop.guard_signals else {}
+            record(t, sim.signals | guard | {"now": {}, "clock": clock, "ending": outcome.endings, "reward": rewards})
+            if elements:
+                elements(sim.signals, t < episodes.length, ended)
+                ended |= failed[t]
+            count()
 
     valid, failures = steps < episodes.length, np.cumsum(failed, axis=0)
     signals, stress = record.signals, sim.stress

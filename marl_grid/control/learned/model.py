@@ -11,6 +11,7 @@ from marl_grid.control.learned.history import History, Seasons
 from marl_grid.control.learned.memory import Memory
 from marl_grid.core import draws
 from marl_grid.core.base import Array
+from marl_grid.core.progress import counting
 from marl_grid.scenario.schema import Scenario
 
 _RIDGE = 1e-3
@@ -123,7 +124,11 @@ class Forecasts:
         history = History(scenario, names, block * blocks)
         self.block, self.blocks, self.seasons = block, blocks, Seasons(history)
         origins = np.arange(0, history.steps, max(history.day // 24, block))
-        self.models = {name: SeriesModel(name, history, self.seasons, block, blocks, origins) for name in names}
+        self.models: dict[str, SeriesModel] = {}
+        with counting("Fitting forecasts", len(names)) as count:
+            for name in names:
+                self.models[name] = SeriesModel(name, history, self.seasons, block, blocks, origins)
+                count()
         whole = history.valid[origins + block * blocks - 1, :, 0]
         kept = whole if whole.sum() * 2 > history.valid[origins].sum() else history.valid[origins, :, 0]
         self._hours = history.clock["hour"][origins][kept][:, 0]

@@ -23,6 +23,7 @@ from marl_grid.control.rules import modes_of
 from marl_grid.core.base import Array, InputError
 from marl_grid.core.errors import SolverError
 from marl_grid.core.notes import warn_once
+from marl_grid.core.progress import Count, counting
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.adequacy import warn_if_loss_is_free
@@ -61,10 +62,11 @@ class Optimum(Controller):
         self._steps, self._rewards = 0, RewardFunction({}, scenario.endings, sim)
         outcome = "Its schedule may leave load unserved to save money." if self._modes else SERVES_ANYWAY
         self._warned = self._warned or warn_if_loss_is_free(sim, "optimum", outcome)
-        if self._modes:
-            self._plan_modes()
-        else:
-            self._plan_setpoints()
+        with counting("Planning episodes", sim.n) as count:
+            if self._modes:
+                self._plan_modes(count)
+            else:
+                self._plan_setpoints(count)
 
     def command(self, sim: Simulator) -> Command:
         t, self._steps = self._steps, self._steps + 1
@@ -85,11 +87,14 @@ class Optimum(Controller):
             results |= {"replay_gap": self._replayed - self._planned, "voltage_error_pu": self._voltage_error}
         return results
 
-    def _plan_setpoints(self) -> None:
+    def _plan_setpoints(self, count: Count) -> None:
         scenario, sim = self._scenario, self._sim
         outlook, parts = sim.outlook(int(sim.length.max()), stressed=True), scenario.ranked()
         windows = [Window.cut(scenario, parts, sim, sim.signals, outlook, world) for world in range(sim.n)]
-        plans = [self._plan(window, world) for world, window in enumerate(windows)]
+        plans = []
+        for world, window in enumerate(windows):
+            plans.append(self._plan(window, world))
+            count()
         if not scenario.network:
             with at("optimum"):
                 plans = around_silences(sim, windows, plans, self._seconds, self._relative_gap)
@@ -120,7 +125,7 @@ class Optimum(Controller):
                 return model.plan(x, score)
             return model.plan(x, score, max(gap, score - model.unsteered_bound(self._seconds)))
 
-    def _plan_modes(self) -> None:
+    def _plan_modes(self, count: Count) -> None:
         sim = self._sim
         self._mode = np.zeros((int(sim.length.max()), sim.n, 1), dtype=int)
         for world in range(sim.n):
@@ -132,6 +137,7 @@ class Optimum(Controller):
                 _log.warning("optimum, stressed %s: %s. It lasts until then.", episode_name(sim, world), cause)
             self._mode[: len(schedule.modes), world, 0] = schedule.modes
             self._planned[world], self._gap[world] = schedule.score, schedule.gap
+            count()
 
     def _audit(self, t: int) -> None:
         """Add up what step `t` really scored, so that a replay which falls short of its plan widens the gap."""

@@ -1,7 +1,8 @@
-"""Running HiGHS: so that Ctrl-C stops it, and so that every failure has a name."""
+"""Running HiGHS so that Ctrl-C stops it, a long solve shows its progress, and every failure has a name."""
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from marl_grid.core.base import Array
 from marl_grid.core.errors import SolverError, SolverTimeoutError
+from marl_grid.core.progress import waiting
 
 _Status = highspy.HighsModelStatus
 _OTHER_METHODS = ({"presolve": "on"}, {"presolve": "on", "solver": "ipm"})
@@ -75,7 +77,11 @@ def _run_interruptibly(highs: highspy.Highs) -> None:
 
     highspy's `HandleKeyboardInterrupt` prints on standard output, and swallows the interrupt.
     """
-    done = threading.Event()
+    done, gap = threading.Event(), math.inf
+
+    def note_gap(event: Any) -> None:
+        nonlocal gap
+        gap = event.data_out.mip_gap
 
     def solve() -> None:
         try:
@@ -84,12 +90,15 @@ def _run_interruptibly(highs: highspy.Highs) -> None:
             done.set()
 
     highs.HandleUserInterrupt = True
+    highs.cbMipInterrupt.subscribe(note_gap)
     try:
-        threading.Thread(target=solve, daemon=True).start()
-        while not done.wait(0.1):
-            pass
+        with waiting("Solving") as note:
+            threading.Thread(target=solve, daemon=True).start()
+            while not done.wait(0.1):
+                note(f"gap {gap:.2%}" if math.isfinite(gap) else "")
     except BaseException:
         highs.cancelSolve()
         done.wait(1.0)
         raise
+    highs.cbMipInterrupt.unsubscribe(note_gap)
     highs.HandleUserInterrupt = False

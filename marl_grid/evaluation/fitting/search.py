@@ -8,6 +8,7 @@ import numpy as np
 
 from marl_grid.control.tuned.numbers import Space
 from marl_grid.core.base import Array
+from marl_grid.core.progress import counting
 
 ELITE = 0.1
 """The share of a generation that the next one is drawn around."""
@@ -16,6 +17,7 @@ LEAST_GAIN = 0.002
 """The share of the plain numbers' score that fitting must gain."""
 PRUNING = 0.005
 """The share of that gain which may be given up for a rule with fewer numbers."""
+_PRUNING_ROUNDS = 2
 
 Scores = Callable[[Array], Array]
 """From sets of numbers, (candidates, names), to their scores. Lower is better."""
@@ -25,8 +27,17 @@ def best_values(scores: Scores, space: Space, population: int, generations: int)
     """The values of the space's numbers. Those that hardly matter stay plain."""
     if not space.names:
         return space.plain
-    best = np.vectorize(rounded)(_cross_entropy(scores, space, population, generations))
-    return _pruned(scores, best, space.plain, space.ceilings())
+    with counting("Fitting rule-tuned", generations + _PRUNING_ROUNDS, percent=True) as count:
+
+        def counted_scores(values: Array) -> Array:
+            found = scores(values)
+            count()
+            return found
+
+        best = np.vectorize(rounded)(_cross_entropy(counted_scores, space, population, generations))
+        best = _pruned(counted_scores, best, space.plain, space.ceilings())
+        count(_PRUNING_ROUNDS)  # Pruning may end early.
+    return best
 
 
 def _cross_entropy(scores: Scores, space: Space, population: int, generations: int) -> Array:

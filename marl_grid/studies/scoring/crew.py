@@ -14,7 +14,7 @@ from marl_grid.cluster import tasks
 from marl_grid.control.base import members
 from marl_grid.control.simulation import branch_of
 from marl_grid.core.base import InputError
-from marl_grid.core.progress import counting
+from marl_grid.core.progress import counting, showing
 from marl_grid.evaluation.pieces import Crew, Data, Job, Piece, run_piece
 from marl_grid.profiles.splits import SPLITS
 from marl_grid.studies.scoring.fingerprint import CHECKSUM, Fingerprints
@@ -45,6 +45,7 @@ class FullCrew(Crew, ExitStack):
 
     def start(self, job: Job, unit: str, total: int) -> None:
         if self._bar is None:
+            self.enter_context(showing(self._force.progress))  # Taking the job on may fit controllers.
             self._take_on(job)
             self._bar = self.enter_context(ExitStack())
         self._bar.close()
