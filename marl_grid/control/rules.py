@@ -2,73 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from marl_grid.components.base import TINY_KW, Component, total
-from marl_grid.components.battery import Battery
+from marl_grid.components.base import TINY_KW, total
 from marl_grid.components.generator import Generator
-from marl_grid.components.live import ChargeLimits
 from marl_grid.control.base import Controller, expected_step
 from marl_grid.control.charging import OffPeak, cars_of
 from marl_grid.control.perturb import PerturbAndObserve, settable
+from marl_grid.control.roles import (
+    backup_order,
+    batteries_of,
+    modes_of,
+    present_net_load_kw,
+    profile_sign,
+    reactive_shares,
+    role_of,
+)
 from marl_grid.control.safeguards import Safeguards
 from marl_grid.core.base import Array, InputError
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, component_of
 from marl_grid.task.view import View
-
-_NEARLY_FULL = 0.999
-
-
-def modes_of(scenario: Scenario) -> list[list[str]]:
-    """The balancing orders that an agent chooses from, if one does."""
-    return next((list(a.modes.values()) for agent in scenario.agents.values() for a in agent.act if a.modes), [])
-
-
-def batteries_of(scenario: Scenario) -> list[str]:
-    """The names of the storage components."""
-    return [name for name, component in scenario.ranked().items() if component.storage]
-
-
-def typical_charge(part: Component) -> ChargeLimits | None:
-    """A store's size at its typical losses, and above its reserve. Its `live_limits` give only outer bounds."""
-    charge = part.live_limits().charge
-    if charge and isinstance(part, Battery) and isinstance(plain := part.linearised(), Battery):
-        taken, given = plain.capacity_kwh / plain.charge_efficiency, plain.capacity_kwh * plain.discharge_efficiency
-        empty = max(charge.empty, min(part.store_limits().reserve_kwh / part.capacity_kwh, _NEARLY_FULL))
-        return replace(charge, charge_kwh=taken, discharge_kwh=given, empty=empty)
-    return charge
-
-
-def role_of(part: Component) -> str:
-    """Its `bus_role`, which means nothing for a passive component or storage."""
-    return "other" if part.passive or part.storage else part.bus_role
-
-
-def profile_sign(part: Component) -> float:
-    """The sign of the power of a component that follows a profile, or 0 if it follows none with its power."""
-    if part.tracking_signals is None or (rated := part.ranges().get("power_kw")) is None:
-        return 0.0
-    return 1.0 if rated[1] > 0 else -1.0
-
-
-def backup_order(scenario: Scenario) -> list[str]:
-    """Who balances when the batteries do not: the scenario's order, then any other generator, cheapest first."""
-    parts = scenario.ranked()
-    order = [entry for entry in scenario.bus.order if not parts[component_of(entry)].storage]
-    if not scenario.bus.order and not modes_of(scenario):
-        return order
-    named = {component_of(entry) for entry in order}
-    others = [name for name in parts if name not in named]
-    return order + [name for role in ("grid", "generator") for name in others if role_of(parts[name]) == role]
-
-
-def reactive_shares(scenario: Scenario) -> dict[str, Array]:
-    """Equal shares of the reactive load for the batteries' inverters."""
-    inverters = [name for name in batteries_of(scenario) if "reactive_kvar" in scenario.components[name].ranges()]
-    return {name: np.array(1 / len(inverters)) for name in inverters}
 
 
 class _Memoryless(Controller):
@@ -128,8 +82,11 @@ class BatteryFirst(_Memoryless):
 
 
 class LoadFollowing(_Memoryless):
-    """For a bus that nothing balances. Followers chase their last profile value. The batteries take the last gap,
-    and the generators and flexible loads what is left of it. Where an agent has discrete actions, it keeps to them."""
+    """The rule for a bus that nothing balances.
+
+    Each follower is set to its profile's last value. The batteries are set to cover the last measured net load, and the
+    generators and flexible loads cover the rest. Where an agent has discrete actions, the rule keeps to those.
+    """
 
     def start(self, scenario: Scenario, sim: View) -> None:
         actions = [action.resolved(scenario) for agent in scenario.agents.values() for action in agent.act]
@@ -200,10 +157,7 @@ class FirstMode(_Memoryless):
     def command(self, sim: View) -> Command:
         measured, parts = sim.measured, self._parts
         context = expected_step(sim, measured["now"])
-        zero = np.zeros((sim.n, 1))
-        need = -sum(
-            (total(p.request(measured[name], context, None) + zero) for name, p in parts.items() if p.passive), zero
-        )
+        need, zero = present_net_load_kw(parts, sim), np.zeros((sim.n, 1))
 
         def missed(order: list[str]) -> Array:
             left = need

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import copy
-import copyreg
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-import highspy
 import numpy as np
 
 from marl_grid.control.base import Controller
@@ -103,17 +101,3 @@ def _sharing(*shared: object) -> dict[int, Any]:
     for scenario in (each for each in shared if isinstance(each, Scenario)):
         memo |= {id(each): each for each in (*vars(scenario).values(), *(scenario.__pydantic_private__ or {}).values())}
     return memo
-
-
-def _solver_like(solver: highspy.Highs) -> highspy.Highs:
-    """A solver with the options, the programme and the basis of another, so that its next solve starts alike."""
-    made = highspy.Highs()
-    made.passOptions(solver.getOptions())
-    made.passModel(solver.getLp())
-    if (basis := solver.getBasis()).valid:
-        made.setBasis(basis)
-    return made
-
-
-# `Mpc` keeps a solver for each world, and HiGHS has no way of being copied.
-copyreg.pickle(highspy.Highs, lambda solver: (lambda: _solver_like(solver), ()))

@@ -7,7 +7,7 @@ from typing import Any
 from marl_grid.components.flexible_demand import FlexibleDemand
 from marl_grid.control.charging import cars_of
 from marl_grid.control.perturb import settable
-from marl_grid.control.rules import reactive_shares
+from marl_grid.control.roles import reactive_shares
 from marl_grid.control.safeguards import Safeguards
 from marl_grid.control.tuned.logic import Rule
 from marl_grid.control.tuned.rule import adapted

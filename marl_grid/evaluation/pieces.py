@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from marl_grid.control.base import Controller, members
-from marl_grid.control.rules import modes_of
+from marl_grid.control.roles import modes_of
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 

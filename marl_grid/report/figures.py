@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from marl_grid.components.grid import Grid
-from marl_grid.control.rules import profile_sign
+from marl_grid.control.roles import profile_sign
 from marl_grid.core.base import Array
 from marl_grid.evaluation.elements import HIGHEST, LOADING, LOWEST
 from marl_grid.evaluation.resilience.sweep import Sweep

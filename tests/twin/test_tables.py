@@ -8,7 +8,8 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 
 import marl_grid as mg
-from marl_grid.components.pack import Pack, read_lookup
+from marl_grid.components.lookup import read_lookup
+from marl_grid.components.pack import Pack
 
 TABLE = pd.DataFrame(
     [(t, s, 330.125 + 60 * s**2 - t / 8) for t in (0, 10, 40) for s in (0, 0.25, 0.5, 1)],

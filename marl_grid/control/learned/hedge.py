@@ -16,9 +16,10 @@ from marl_grid.control.learned.margin import COVER, RISK, STRETCH_HOURS, stretch
 from marl_grid.control.learned.peaks import Beyond, deliverable_kwh, stores_of
 from marl_grid.control.optimise.distflow import ON_A_FORECAST, DistFlow, settle
 from marl_grid.control.optimise.network_site import NetworkProgramme
+from marl_grid.control.optimise.plan import Plan
 from marl_grid.control.optimise.programme import Programme
 from marl_grid.control.optimise.site import SiteProgramme
-from marl_grid.control.optimise.window import Plan, Window, planned_in_role
+from marl_grid.control.optimise.window import Window, planned_in_role
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 

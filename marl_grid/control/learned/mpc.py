@@ -23,10 +23,11 @@ from marl_grid.control.learned.peaks import LaterPeaks, deliverable_kwh
 from marl_grid.control.optimise import dynamic
 from marl_grid.control.optimise.methods import approximations
 from marl_grid.control.optimise.mpc import SECONDS, Mpc
+from marl_grid.control.optimise.plan import Plan, Setpoints, accepted_peaks_kw
 from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
 from marl_grid.control.optimise.recourse import Caution
-from marl_grid.control.optimise.window import Plan, Setpoints, Window, episode_name
-from marl_grid.control.rules import batteries_of
+from marl_grid.control.optimise.window import Window, episode_name
+from marl_grid.control.roles import batteries_of
 from marl_grid.core.base import Array, InputError
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
@@ -100,7 +101,7 @@ class LearnedMpc(Mpc):
                 plan = self._hedged_plan(window, world)
             if not window.network:
                 plan.reactive_kvar = reactive_setpoints(window, plan, beyond_load=True)
-            plan.held_kw = window.held_kw(plan)
+            plan.held_kw = accepted_peaks_kw(plan, window)
             self._plans[world] = plan.retimed(self._fine)
             uncovered_kw = self._fine(window.uncovered_kw())[: self._every]
             self._foreseen_kw[: len(uncovered_kw), world] = uncovered_kw

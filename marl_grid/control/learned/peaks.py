@@ -15,7 +15,7 @@ from marl_grid.control.learned.forecaster import LearnedForecaster, net_load_kw
 from marl_grid.control.learned.history import slots
 from marl_grid.control.learned.model import block_means
 from marl_grid.control.optimise.window import Window
-from marl_grid.control.rules import typical_charge
+from marl_grid.control.roles import typical_charge
 from marl_grid.core import draws
 from marl_grid.core.base import Array
 from marl_grid.sim.simulator import Simulator

@@ -11,8 +11,9 @@ import numpy as np
 
 from marl_grid.components.base import TINY_KW, Component
 from marl_grid.components.generator import Generator
+from marl_grid.control.optimise.plan import Plan
 from marl_grid.control.optimise.prices import UNPRICED_LOSS
-from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.control.optimise.window import Window
 from marl_grid.core.base import Array
 
 _FLATTEST = 1e-9

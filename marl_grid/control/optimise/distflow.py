@@ -31,9 +31,10 @@ from marl_grid.components.base import TINY_KW
 from marl_grid.components.linear import Linear
 from marl_grid.control.optimise.network_site import NetworkProgramme
 from marl_grid.control.optimise.operating_point import Readings
+from marl_grid.control.optimise.plan import Plan
 from marl_grid.control.optimise.programme import Programme
 from marl_grid.control.optimise.solver import new_solver
-from marl_grid.control.optimise.window import Plan, Window, planned_in_role
+from marl_grid.control.optimise.window import Window, planned_in_role
 from marl_grid.core.base import Array
 
 

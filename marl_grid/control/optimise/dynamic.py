@@ -9,8 +9,9 @@ import numpy as np
 
 from marl_grid.components.battery import Battery
 from marl_grid.control.optimise.dispatch import Dispatch
+from marl_grid.control.optimise.plan import Plan
 from marl_grid.control.optimise.prices import replacement_price
-from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.control.optimise.window import Window
 from marl_grid.core.base import Array
 from marl_grid.physics.battery import Losses, charge_kw, discharge_kw, storing_kw
 

@@ -15,7 +15,7 @@ from marl_grid.components.source import Source
 from marl_grid.control.optimise.dispatch import commitment_count, generators
 from marl_grid.control.optimise.prices import grid_must_serve
 from marl_grid.control.optimise.window import has_best_setting, has_formulation, planned_in_role
-from marl_grid.control.rules import modes_of
+from marl_grid.control.roles import modes_of
 from marl_grid.core.base import InputError
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.outage import main_supply

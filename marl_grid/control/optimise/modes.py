@@ -9,7 +9,7 @@ import numpy as np
 
 from marl_grid.components.battery import Battery
 from marl_grid.control.optimise.prices import step_score
-from marl_grid.control.rules import batteries_of, modes_of
+from marl_grid.control.roles import batteries_of, modes_of
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command

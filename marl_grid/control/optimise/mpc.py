@@ -13,21 +13,14 @@ from marl_grid.control.optimise import distflow, dynamic
 from marl_grid.control.optimise.forecast import Forecaster
 from marl_grid.control.optimise.methods import approximations, needs_dynamic, warn_of_borrowed_equations
 from marl_grid.control.optimise.network_site import NetworkProgramme
+from marl_grid.control.optimise.plan import Plan, Setpoints, accepted_peaks_kw
 from marl_grid.control.optimise.prices import SERVES_ANYWAY, UNPRICED_LOSS
 from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
 from marl_grid.control.optimise.recourse import Caution, Recourse
 from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.solver import new_solver
 from marl_grid.control.optimise.topology import with_faults
-from marl_grid.control.optimise.window import (
-    Plan,
-    Setpoints,
-    Window,
-    best_settings,
-    episode_name,
-    feeder_of,
-    has_best_setting,
-)
+from marl_grid.control.optimise.window import Window, best_settings, episode_name, feeder_of, has_best_setting
 from marl_grid.control.safeguards import Safeguards, has_sheddable_load
 from marl_grid.core.base import Array, InputError
 from marl_grid.network.restoration import faults_in
@@ -166,7 +159,7 @@ class Mpc(Controller):
             window = Window.cut(self._scenario, self._parts, sim, sim.measured, outlook, world)
             with at(f"mpc, {episode_name(sim, world)}, step {self._steps}"):
                 plan = self._plan(window, world)
-            plan.held_kw = window.held_kw(plan)
+            plan.held_kw = accepted_peaks_kw(plan, window)
             self._plans[world] = plan.retimed(lambda values: np.pad(values, ((t, 0), (0, 0)))) if t else plan
             self._foreseen_kw[t : t + window.steps, world] = window.uncovered_kw()[: self._every - t]
         self._setpoints = Setpoints(list(self._plans.values()), self._every)

@@ -9,9 +9,10 @@ import numpy as np
 
 from marl_grid.components.base import TINY_KW, UNLIMITED_KW
 from marl_grid.components.linear import Linear
+from marl_grid.control.optimise.plan import Plan
 from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.topology import Topology
-from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.control.optimise.window import Window
 from marl_grid.core.base import Array
 
 _MOST_LOST = 0.5

@@ -13,13 +13,14 @@ from marl_grid.control.optimise import distflow, dynamic
 from marl_grid.control.optimise.methods import check_exact, needs_dynamic
 from marl_grid.control.optimise.modes import best_schedule
 from marl_grid.control.optimise.network_site import NetworkProgramme
+from marl_grid.control.optimise.plan import Plan
 from marl_grid.control.optimise.prices import SERVES_ANYWAY, step_score
 from marl_grid.control.optimise.reactive import reactive_setpoints
 from marl_grid.control.optimise.replay import Replay
 from marl_grid.control.optimise.silences import around_silences, steer_silent
 from marl_grid.control.optimise.site import SiteProgramme
-from marl_grid.control.optimise.window import Plan, Window, episode_name
-from marl_grid.control.rules import modes_of
+from marl_grid.control.optimise.window import Window, episode_name
+from marl_grid.control.roles import modes_of
 from marl_grid.core.base import Array, InputError
 from marl_grid.core.errors import SolverError
 from marl_grid.core.notes import warn_once

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from marl_grid.components.base import Component
-from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.control.optimise.plan import Plan
+from marl_grid.control.optimise.window import Window
 from marl_grid.core.base import Array
 
 

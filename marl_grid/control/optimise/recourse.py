@@ -9,8 +9,9 @@ import numpy as np
 
 from marl_grid.components.base import TINY_KW, UNLIMITED_KW, Component, Context, total
 from marl_grid.control.base import expected_step
-from marl_grid.control.optimise.window import Setpoints, has_formulation, planned_in_role
-from marl_grid.control.rules import backup_order
+from marl_grid.control.optimise.plan import Setpoints
+from marl_grid.control.optimise.window import has_formulation, planned_in_role
+from marl_grid.control.roles import backup_order
 from marl_grid.core.base import Array
 from marl_grid.network.base import Injections
 from marl_grid.network.shedding import sheddable_kw

@@ -8,8 +8,9 @@ import numpy as np
 
 from marl_grid.components.base import TINY_KW, total
 from marl_grid.control.base import Controller, expected_step
-from marl_grid.control.optimise.window import Plan, Setpoints, best_settings
-from marl_grid.control.rules import backup_order, batteries_of
+from marl_grid.control.optimise.plan import Plan, Setpoints
+from marl_grid.control.optimise.window import best_settings
+from marl_grid.control.roles import backup_order, batteries_of
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command, component_of

@@ -13,10 +13,11 @@ import numpy as np
 
 from marl_grid.control.base import Controller
 from marl_grid.control.optimise.methods import needs_dynamic
+from marl_grid.control.optimise.plan import Plan
 from marl_grid.control.optimise.prices import step_score
 from marl_grid.control.optimise.replay import Replay
 from marl_grid.control.optimise.site import SiteProgramme
-from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.control.optimise.window import Window
 from marl_grid.control.rules import rule_for
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario

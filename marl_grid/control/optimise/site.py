@@ -10,9 +10,10 @@ from marl_grid.components.builder import Role
 from marl_grid.components.linear import Linear
 from marl_grid.control.optimise.builder import ComponentBuilder
 from marl_grid.control.optimise.couplings import couple
+from marl_grid.control.optimise.plan import Plan
 from marl_grid.control.optimise.prices import UNPRICED_LOSS
 from marl_grid.control.optimise.programme import Programme
-from marl_grid.control.optimise.window import Plan, Window
+from marl_grid.control.optimise.window import Window
 from marl_grid.core.base import Array, InputError
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Objective

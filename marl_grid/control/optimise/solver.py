@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copyreg
 import math
 import threading
 import time
@@ -102,3 +103,17 @@ def _run_interruptibly(highs: highspy.Highs) -> None:
         raise
     highs.cbMipInterrupt.unsubscribe(note_gap)
     highs.HandleUserInterrupt = False
+
+
+def _solver_like(solver: highspy.Highs) -> highspy.Highs:
+    """A solver with the options, the programme and the basis of another, so that its next solve starts alike."""
+    made = highspy.Highs()
+    made.passOptions(solver.getOptions())
+    made.passModel(solver.getLp())
+    if (basis := solver.getBasis()).valid:
+        made.setBasis(basis)
+    return made
+
+
+# A branch of a simulation copies the solver that `Mpc` keeps for each world, and HiGHS has no way of being copied.
+copyreg.pickle(highspy.Highs, lambda solver: (lambda: _solver_like(solver), ()))

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid.components.base import total
-from marl_grid.control.base import Controller, expected_step
-from marl_grid.control.rules import reactive_shares, with_timers
+from marl_grid.control.base import Controller
+from marl_grid.control.roles import present_net_load_kw, reactive_shares
+from marl_grid.control.rules import with_timers
 from marl_grid.control.safeguards import Safeguards
 from marl_grid.control.tuned.logic import Rule, State
 from marl_grid.control.tuned.site import Site
@@ -38,7 +38,7 @@ class _Driver(Controller):
         self._safeguards = Safeguards(scenario)
         self._reactive = {} if self._kind == "floating" else reactive_shares(scenario)
         self._fleets = [store.name for store in self._site.stores if store.count > 1 and store.group == "main"]
-        self._passive = {name: part for name, part in scenario.components.items() if part.passive}
+        self._parts = scenario.components
 
     def command(self, sim: View) -> Command:
         readings = {name: self._read(sim, *path) for name, path in self._inputs.items()}
@@ -58,8 +58,4 @@ class _Driver(Controller):
     def _read(self, sim: View, owner: str, name: str) -> Array:
         if owner == "forecast":
             return sim.feed.ahead(name, sim.t + self._ahead)[..., 0].T
-        measured = sim.measured
-        if owner != "present":
-            return measured[owner][name]
-        context, zero = expected_step(sim, measured["now"]), np.zeros((sim.n, 1))
-        return -sum((total(p.request(measured[key], context, None) + zero) for key, p in self._passive.items()), zero)
+        return present_net_load_kw(self._parts, sim) if owner == "present" else sim.measured[owner][name]

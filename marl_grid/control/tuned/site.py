@@ -9,7 +9,7 @@ from pydantic import Field
 from marl_grid.components.base import Component
 from marl_grid.components.grid import Grid
 from marl_grid.components.market import Market
-from marl_grid.control.rules import backup_order, batteries_of, modes_of, profile_sign, role_of, typical_charge
+from marl_grid.control.roles import backup_order, batteries_of, modes_of, profile_sign, role_of, typical_charge
 from marl_grid.core.base import InputError
 from marl_grid.core.records import Record
 from marl_grid.scenario.schema import Scenario

@@ -12,7 +12,7 @@ import numpy as np
 from marl_grid.components.base import Component
 from marl_grid.control.base import Controller, members
 from marl_grid.control.registry import controller_for
-from marl_grid.control.rules import modes_of
+from marl_grid.control.roles import modes_of
 from marl_grid.core.base import InputError
 from marl_grid.core.times import to_hours
 from marl_grid.evaluation.pieces import Crew, Job, solves, together
