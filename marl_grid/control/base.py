@@ -16,7 +16,7 @@ from marl_grid.task.agent import AgentSpec
 from marl_grid.task.filters import Filter, merged_results
 from marl_grid.task.view import Foresight, View
 
-__all__ = ["Controller", "Filter", "Foresight", "View", "expected_step", "members"]
+__all__ = ["Controller", "Filter", "Foresight", "Overlay", "View", "expected_step", "members"]
 
 
 class Controller:
@@ -71,6 +71,23 @@ class Controller:
     def _wrapped(self) -> list[Controller]:
         """The controllers that a mix or a filter passes the work to."""
         return []
+
+
+class Overlay(Controller):
+    """Commands some components itself, on top of the command of `others`, which runs the rest of the site."""
+
+    def __init__(self, others: Controller) -> None:
+        self._others, self.foresight = others, others.foresight
+
+    def check(self, scenario: Scenario) -> None:
+        self._others.check(scenario)
+        self.foresight = self._others.foresight
+
+    def results(self) -> dict[str, Array]:
+        return self._others.results()
+
+    def _ready_for(self, scenario: Scenario) -> None:
+        self._others._ready_for(scenario)
 
 
 def members(controller: Controller) -> Iterator[Controller]:

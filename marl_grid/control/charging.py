@@ -6,7 +6,7 @@ import numpy as np
 
 from marl_grid.components.base import UNLIMITED_KW, Component, total
 from marl_grid.components.grid import Grid
-from marl_grid.control.base import Controller, expected_step
+from marl_grid.control.base import Overlay, expected_step
 from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
@@ -36,16 +36,13 @@ def _usual_peak_kw(scenario: Scenario) -> float:
     return sum(peak for peak in peaks if np.isfinite(peak))
 
 
-class OffPeak(Controller):
+class OffPeak(Overlay):
     """Spreads each car's energy over the cheap steps of its stay, and what does not fit over the other steps.
 
     A step is cheap if its published price is at most the mean of the coming day. Where an import limit cannot carry all
     chargers at once, each car counts only on its share of the cheap steps, and charges as early as it can. The cars
     with the least slack then come first. `others` runs the rest of the site.
     """
-
-    def __init__(self, others: Controller) -> None:
-        self._others, self.foresight = others, others.foresight
 
     def start(self, scenario: Scenario, sim: View) -> None:
         self._others.start(scenario, sim)

@@ -43,6 +43,8 @@ class Genetic(Controller):
     _warned = False
 
     def __init__(self, population: int = 96, generations: int = 550) -> None:
+        if min(population, generations) < 1:
+            raise InputError(f"population and generations must be at least 1, not {population} and {generations}")
         self._population, self._generations = population, generations
 
     def check(self, scenario: Scenario) -> None:

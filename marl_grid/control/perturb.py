@@ -6,7 +6,7 @@ import numpy as np
 
 from marl_grid.components.base import TINY_KW
 from marl_grid.components.thermal_store import ThermalStore
-from marl_grid.control.base import Controller
+from marl_grid.control.base import Controller, Overlay
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.command import Command
 from marl_grid.task.view import View
@@ -21,7 +21,7 @@ def settable(scenario: Scenario) -> list[str]:
     return [name for name, part in parts if "setting" in part.ranges() and not isinstance(part, ThermalStore)]
 
 
-class PerturbAndObserve(Controller):
+class PerturbAndObserve(Overlay):
     """Moves each setting by a `step`, and turns back unless the power rose. `others` runs the rest of the site.
 
     In the dark it therefore stays in place. An array that shows a voltage but gives no power is at open circuit, and
@@ -29,7 +29,8 @@ class PerturbAndObserve(Controller):
     """
 
     def __init__(self, others: Controller, step: float = STEP) -> None:
-        self._others, self._step, self.foresight = others, step, others.foresight
+        super().__init__(others)
+        self._step = step
 
     def start(self, scenario: Scenario, sim: View) -> None:
         self._others.start(scenario, sim)

@@ -89,3 +89,8 @@ def test_episodes_may_differ_in_length():
 def test_it_refuses_what_it_does_not_suit(changes, message):
     with pytest.raises(mg.InputError, match=message):
         mg.evaluate(shop(**changes), "genetic")
+
+
+def test_it_needs_a_population():
+    with pytest.raises(mg.InputError, match="must be at least 1, not 0 and 5"):
+        Genetic(0, 5)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
-from marl_grid.control import BatteryFirst, Mix, Optimum
+from marl_grid.control import BatteryFirst, Mix, OffPeak, Optimum, PerturbAndObserve, Share
 from tests.control.test_view import Probe
 from tests.sites import Script, Steady, everything, random_policy, site, trace
 
@@ -102,6 +102,14 @@ def test_a_rule_can_be_subclassed():
             return command
 
     assert trace(site(), NoExport())[1]["export_kwh"] == 0 < trace(site(), "rule")[1]["export_kwh"]
+
+
+@pytest.mark.parametrize("overlay", [OffPeak, PerturbAndObserve])
+def test_the_controller_under_an_overlay_is_checked_and_reports_its_figures(overlay):
+    with pytest.raises(mg.InputError, match="a fixed share needs a battery"):
+        mg.evaluate(site({"components.battery": None, "agents": None}), overlay(Share(0.5)))
+    record = mg.evaluate(site(), overlay(Optimum())).records()[0]
+    assert record["planned_cost"] == pytest.approx(4 * 0.3 - 5 * 0.1)
 
 
 def test_the_public_names_are_documented():

@@ -126,3 +126,8 @@ def test_many_like_batteries_act_as_one():
 def test_it_refuses_a_choice_of_modes():
     with pytest.raises(mg.InputError, match="picks a balancing mode"):
         mg.evaluate("village", "mpc")
+
+
+def test_it_says_that_it_cannot_keep_to_a_plan_for_over_a_day(caplog):
+    costs(home(), Mpc(36))
+    assert "plans again after 24 steps, and not 36" in caplog.text

@@ -333,3 +333,17 @@ def test_a_solver_that_is_out_of_time_says_so():
     load = np.random.default_rng(0).uniform(0, 5, 200).round(2)
     with pytest.raises(mg.InputError, match=r"episode from 2024-01-01.*out of time"):
         mg.evaluate(site(load, battery=LOSSY, diesel=DIESEL | {"ramp_kw": 3}), Optimum(seconds=0))
+
+
+@pytest.mark.parametrize("settings", [{"seconds": -1}, {"relative_gap": -0.01}, {"relative_gap": float("nan")}])
+def test_a_setting_that_the_solver_would_ignore_is_refused(settings):
+    with pytest.raises(mg.InputError, match=f"{next(iter(settings))} must be at least 0"):
+        Optimum(**settings)
+
+
+def test_asking_for_the_results_along_the_way_does_not_widen_the_gap():
+    simulation = mg.control.Simulation(site([1, 2, 3], grid=grid(buy_price=1)), "optimum")
+    while simulation.running.any():
+        simulation.step()
+        results = simulation.controller.results()
+    assert (results["planned_cost"][0], results["optimality_gap"][0]) == pytest.approx((6, 0))

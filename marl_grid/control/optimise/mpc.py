@@ -23,6 +23,7 @@ from marl_grid.control.optimise.topology import with_faults
 from marl_grid.control.optimise.window import Window, best_settings, episode_name, feeder_of, has_best_setting
 from marl_grid.control.safeguards import Safeguards, has_sheddable_load
 from marl_grid.core.base import Array, InputError
+from marl_grid.core.notes import warn_once
 from marl_grid.network.restoration import faults_in
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
@@ -38,8 +39,9 @@ _SURPRISE_K = 3.0
 class Mpc(Controller):
     """Plans a day ahead on yesterday's values and on the series that are published in advance.
 
-    It plans again every `replan_steps`: by default every two hours. With `balancing=False` the storage keeps to its
-    plan, and leaves the forecast's error to `bus.order`. That is for a site whose storage takes only set-points.
+    It plans again every `replan_steps`: by default every two hours, and at least once a day. With `balancing=False`
+    the storage keeps to its plan, and leaves the forecast's error to `bus.order`. That is for a site whose storage
+    takes only set-points.
 
     On a network it also plans again when a line or a grid-forming unit has failed or come back. With heat pumps it
     does so when the outside air is more than 3 K from what the plan expected.
@@ -57,6 +59,8 @@ class Mpc(Controller):
         approximations(scenario)
         if not (self._balancing or scenario.bus.order):
             raise InputError("balancing=False leaves the forecast's error to bus.order, and this site has none")
+        if (self._replan_steps or 0) > (every := self._replan_every(scenario)):
+            warn_once(f"mpc plans a day ahead, so it plans again after {every} steps, and not {self._replan_steps}.")
 
     def _ready_for(self, scenario: Scenario) -> None:
         self._solvers: list[Highs] = []  # Those of earlier episodes could not be sent to a worker.

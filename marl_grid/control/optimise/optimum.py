@@ -46,6 +46,9 @@ class Optimum(Controller):
     _warned = False
 
     def __init__(self, seconds: float = 300.0, relative_gap: float = 1e-3) -> None:
+        for name, value in ("seconds", seconds), ("relative_gap", relative_gap):
+            if not value >= 0:
+                raise InputError(f"{name} must be at least 0, not {value}")
         self._seconds, self._relative_gap = seconds, relative_gap
 
     def check(self, scenario: Scenario) -> None:
@@ -60,7 +63,8 @@ class Optimum(Controller):
                     )
         self._scenario, self._sim, self._modes = scenario, sim, modes_of(scenario)
         self._planned, self._gap, self._replayed, self._voltage_error = np.zeros((4, sim.n))
-        self._steps, self._rewards = 0, RewardFunction({}, scenario.endings, sim)
+        self._steps = self._audited = 0
+        self._rewards = RewardFunction({}, scenario.endings, sim)
         outcome = "Its schedule may leave load unserved to save money." if self._modes else SERVES_ANYWAY
         self._warned = self._warned or warn_if_loss_is_free(sim, "optimum", outcome)
         with counting("Planning episodes", sim.n) as count:
@@ -70,18 +74,15 @@ class Optimum(Controller):
                 self._plan_setpoints(count)
 
     def command(self, sim: Simulator) -> Command:
+        self._audit()
         t, self._steps = self._steps, self._steps + 1
         if self._modes:
             return Command(modes=self._modes, mode=self._mode[t])
-        if t:
-            self._audit(t - 1)
         return self._replay.command(sim)
 
     def results(self) -> dict[str, Array]:
-        gap = self._gap
-        if not self._modes:
-            self._audit(self._steps - 1)
-            gap = gap + np.maximum(self._replayed - self._planned, 0.0)
+        self._audit()
+        gap = self._gap if self._modes else self._gap + np.maximum(self._replayed - self._planned, 0.0)
         name = "planned_objective" if self._scenario.objective else "planned_cost"
         results = {name: self._planned, "optimality_gap": gap}
         if self._scenario.network:
@@ -140,8 +141,11 @@ class Optimum(Controller):
             self._planned[world], self._gap[world] = schedule.score, schedule.gap
             count()
 
-    def _audit(self, t: int) -> None:
-        """Add up what step `t` really scored, so that a replay which falls short of its plan widens the gap."""
+    def _audit(self) -> None:
+        """Add what the last step really scored, once, so that a replay which falls short of its plan widens the gap."""
+        if self._modes or self._audited == self._steps:
+            return
+        t, self._audited = self._steps - 1, self._steps
         running = t < self._sim.length[:, 0]
         self._replayed += step_score(self._scenario, self._sim.signals) * running
         if self._scenario.network:
