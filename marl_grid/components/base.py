@@ -75,19 +75,19 @@ class Component(Spec):
     network_fields: ClassVar[tuple[str, ...]] = ("bus", "grid_forming")
     """The settings that only a network acts on."""
     passive: ClassVar[bool] = False
-    """Whether it is part of the net load that the other components balance."""
+    """Whether the component is part of the net load that the other components balance."""
     can_be_curtailed: ClassVar[bool] = False
-    """Whether it is a passive producer whose power a plan may lower."""
+    """Whether the component is a passive producer whose power a plan may lower."""
     storage: ClassVar[bool] = False
-    """Whether it stores energy. Rules then let it take the net load first."""
+    """Whether the component stores energy. Rules then let it take the net load first."""
     bus_role: ClassVar[Literal["grid", "generator", "flexible", "other"]] = "other"
-    """Decides when the bus calls on it and cuts it back, unless it is passive or storage."""
+    """Decides when the bus calls on the component and cuts it back. Passive components and stores ignore it."""
     objective_signals: ClassVar[Mapping[Literal["tracking", "control"], str]] = {}
     """The signal whose magnitude each weight of a scenario's `objective` applies to."""
     tracking_signals: ClassVar[tuple[str, str] | None] = None
     """A signal, and the one that it should follow. Their distance gives the `NAME_tracking_*` metrics."""
     limit_words: ClassVar[tuple[str, str] | None] = None
-    """What a report says that it was, such as `full`, when its `limits` held it at their lower and their upper end."""
+    """A report's words for the component when it is held at its lower and at its upper limit, such as `full`."""
     runs_on_tensors: ClassVar[bool] = False
     """Whether its step also takes torch tensors. A subclass that changes the step must declare this again."""
 
@@ -114,7 +114,7 @@ class Component(Spec):
         return xp.minimum(xp.maximum(low, floor), ceiling), xp.minimum(xp.maximum(high, floor), ceiling)
 
     def request(self, own: Signals, context: Context, setting: Array | None) -> Any:
-        """The power it goes for when none is commanded. `setting` is a command that is not a power, if it takes one."""
+        """The power that the component aims for when none is commanded. `setting` is its commanded setting, if any."""
         return 0.0
 
     def project(self, power_kw: Any, low: Any, high: Any, *, balancing: bool = False) -> Array:
@@ -123,7 +123,7 @@ class Component(Spec):
         return xp.minimum(xp.maximum(power_kw, low), high)
 
     def take_up(self, power_kw: Array, change_kw: Array, low: Any, high: Any) -> Array:
-        """Its power after taking up a change in its total. The units share that by the room that each has."""
+        """Each unit's power after a change in their total. The units share the change by the room that each has."""
         if power_kw.shape[1] > 1:
             xp = self.array_namespace(power_kw)
             room = xp.where(change_kw > 0, high - power_kw, power_kw - low)
@@ -131,20 +131,20 @@ class Component(Spec):
         return self.project(power_kw + change_kw, low, high, balancing=True)
 
     def cut_back(self, power_kw: Array, low: Any, high: Any) -> Any:
-        """The power nearest to zero that the bus can cut it to, when supply is short or there is a surplus."""
+        """The power nearest to zero that the bus can enforce, when supply is short or there is a surplus."""
         xp = self.array_namespace(power_kw)
         return xp.minimum(xp.maximum(low, 0.0), high)
 
     def reactive(self, power_kw: Array, asked_kvar: Array | None) -> Array | None:
-        """The reactive power in kvar that it feeds into the bus, if any."""
+        """The reactive power in kvar that each unit feeds into the bus, or None if the component has none."""
         return None
 
     def advance(self, own: Signals, context: Context, power_kw: Array) -> Signals:
-        """Its signals after a step at a power. `own` already holds this step's `setpoint_kw` and `setting`."""
+        """The signals after a step at a power. `own` already holds this step's `setpoint_kw` and `setting`."""
         return {}
 
     def demand(self, power_kw: Array) -> tuple[Array, Array] | None:
-        """The power it needs, and the critical part of that. Whatever a passive component draws is demand."""
+        """Each unit's demand and its critical part, or None. Whatever a passive component draws is demand."""
         if not self.passive:
             return None
         drawn = self.array_namespace(power_kw).maximum(-power_kw, 0.0)
@@ -164,7 +164,7 @@ class Component(Spec):
     # Planning.
 
     def formulate(self, builder: Builder) -> Linear | Array:
-        """Add its variables, constraints and costs to a plan, and return its power, (steps, units).
+        """Add the component's variables, constraints and costs to a plan, and return its power, (steps, units).
 
         The default expects the power that it takes uncommanded in its present state, or at its `best_setting`.
         `optimum` refuses a class that has neither a `formulate` nor a `best_setting`.
@@ -173,7 +173,7 @@ class Component(Spec):
         return self.project(self.request(own, context, self.best_setting(own, context)), *builder.limits())
 
     def best_setting(self, own: Signals, context: Context) -> Array | None:
-        """The `setting` that is best in this step, if it takes one and that does not depend on other steps."""
+        """The best `setting` in this step, or None if there is no setting or the best one depends on other steps."""
         return None
 
     def linearised(self) -> Component:
@@ -181,7 +181,7 @@ class Component(Spec):
         return self
 
     def approximated(self) -> str | None:
-        """The part of it that `formulate` states only approximately, in words. `optimum` then refuses it."""
+        """What `formulate` states only approximately, in words, or None. `optimum` refuses an approximation."""
         return None
 
     def share_plan(self, planned_kw: Array, own: Signals, context: Context) -> Array:
@@ -189,7 +189,7 @@ class Component(Spec):
         return planned_kw
 
     def adjust_plan(self, planned_kw: Array, own: Signals, assumed: Context, context: Context) -> Any:
-        """Its power in a step whose inputs were `assumed` by the plan, and are now expected as in `context`."""
+        """The planned power, corrected for inputs that the plan `assumed` and that are now expected as in `context`."""
         return self.request(own, context, self.best_setting(own, context)) if self.passive else planned_kw
 
     # As a supplier: a grid, a generator or a store.
@@ -259,20 +259,20 @@ class Component(Spec):
         return not isinstance(bus := self._built_in("bus"), list) or len(set(bus)) == 1
 
     def can_form_grid(self) -> bool:
-        """Whether it is of a kind that can hold a voltage and balance the part of the network that it is in."""
+        """Whether the component is of a kind that can hold the voltage of its part of the network, and balance it."""
         supplies = self.storage or self.bus_role in ("grid", "generator")
         return supplies and not self.passive and "power_kw" in self.ranges()
 
     def forms_grid(self) -> bool:
-        """Whether it does so."""
+        """Whether the component can hold a voltage, and `grid_forming` allows that."""
         return self.can_form_grid() and self._built_in("grid_forming") is not False
 
     def held_voltage_pu(self) -> complex:
-        """The voltage at which it holds its bus."""
+        """The voltage at which a grid-forming component holds its bus."""
         return 1 + 0j
 
     def network_settings(self) -> list[str]:
-        """Those of its settings that are given, and that only a network acts on."""
+        """The names of the settings that are given although only a network acts on them."""
         fields = type(self).model_fields
         given = (field for field in self.network_fields if getattr(self, field) != fields[field].default)
         return [field for field in given if not redeclared(type(self), field)]
@@ -311,7 +311,10 @@ class Component(Spec):
         """Raise `InputError` if the values of a series that it reads cannot be right."""
 
     def metrics(self, name: str) -> dict[str, tuple[str, str]]:
-        """Its metrics, each an expression and how that is reduced over an episode. Components' shares are added."""
+        """The component's metrics by name, each an expression and the way it is reduced over an episode.
+
+        If several components have a metric of the same name, their values are added.
+        """
         return {}
 
     def live_limits(self) -> LiveLimits:
@@ -329,7 +332,7 @@ class Component(Spec):
     # What follows from the declarations above.
 
     def series(self) -> dict[str, str]:
-        """The series it reads, by setting."""
+        """The series that the component reads, by setting."""
         return {key: value for key in self.series_fields if isinstance(value := getattr(self, key), str)}
 
     def has_sheddable_demand(self) -> bool:
@@ -338,12 +341,12 @@ class Component(Spec):
         return needs is not None and bool(np.any(needs[1] < needs[0]))
 
     def steps_like(self, parent: Any) -> bool:
-        """Whether it is of a class, or of a subclass that leaves that class's step as it is."""
+        """Whether the component is of the class `parent`, or of a subclass that does not change the step."""
         return isinstance(self, parent) and not overrides(self.__class__, parent)
 
     @classmethod
     def takes_tensors(cls) -> bool:
-        """Whether it `runs_on_tensors`, and that was declared for the step that it has."""
+        """Whether the class declares `runs_on_tensors`, or inherits that without changing the step."""
         return cls.runs_on_tensors and not overrides(cls, definer(cls, "runs_on_tensors"))
 
     @classmethod

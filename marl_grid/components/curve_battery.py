@@ -122,6 +122,7 @@ class CurveBattery(Battery):
         return Battery.formulate(plain, builder)
 
     def _limit_by_charge(self, builder: Builder, charge_kw: Linear, discharge_kw: Linear, held_kwh: Linear) -> None:
+        """c[t] / max_charge_kw <= a[k] + b[k] * soc[t-1],  and likewise d[t] / max_kw,  for each piece k"""
         for intercept, slope in self._pieces() or ():
             share = held_kwh * (slope / self.capacity_kwh) + intercept
             builder.require(share * (self.max_charge_kw or self.max_kw) - charge_kw, low=0.0)

@@ -131,7 +131,10 @@ def _per_kw(amount: Array, power_kw: Array) -> Array:
 
 
 def _excess(builder: Builder, power: Linear, rating_kw: Array) -> Linear:
-    """By how much a power exceeds a rating either way, provided that this is then paid for."""
+    """By how much a power exceeds a rating either way, provided that the result gets a positive price.
+
+    -rating - excess <= power <= rating + excess,  excess >= 0
+    """
     low, high = builder.bounds(power)
     excess = builder.variables(0.0, np.maximum(np.maximum(high, -low) - rating_kw, 0.0))
     builder.require(power - excess, high=rating_kw)

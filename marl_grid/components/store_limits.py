@@ -20,7 +20,7 @@ class SharedInverter(Spec):
 
 @dataclass(frozen=True)
 class StoreLimits:
-    """Each has the name of the battery's setting, and by default limits nothing."""
+    """A store's limits. Each field has the name of the battery's setting, and by default limits nothing."""
 
     reserve_kwh: float = 0.0
     charges_from_grid: bool = True
@@ -28,5 +28,5 @@ class StoreLimits:
     shared_inverter: SharedInverter | None = None
 
     def in_use(self) -> list[str]:
-        """The names of those that limit something."""
+        """The names of the fields that limit something."""
         return [each.name for each in fields(self) if getattr(self, each.name) != each.default]

@@ -30,7 +30,7 @@ class Controller:
     but no stressor. `full`: everything, stressors included."""
 
     def check(self, scenario: Scenario) -> None:
-        """Raise `InputError` if it does not suit the scenario. This is called before anything runs."""
+        """Raise `InputError` if the controller does not suit the scenario. This is called before anything runs."""
 
     def start(self, scenario: Scenario, sim: Any) -> None:
         """Prepare for the episodes that have just begun in all worlds, and forget any earlier ones."""
@@ -40,16 +40,16 @@ class Controller:
         raise NotImplementedError
 
     def results(self) -> dict[str, Array]:
-        """Its own figures for the episodes just run, each (worlds,), such as a solver's gap. They join the metrics."""
+        """The controller's own metrics for the episodes just run, such as a solver's gap. Each is (worlds,)."""
         return {}
 
     def _ready_for(self, scenario: Scenario) -> None:
-        """Fit and read all that `start` would, so that copies of it in other processes need not."""
+        """Do the fitting and reading that `start` would, so that copies in other processes need not repeat it."""
         for inner in self._wrapped():
             inner._ready_for(scenario)
 
     def _label(self) -> str:
-        """Its name in results, unless it is given one."""
+        """The controller's name in results, unless the caller gives it one."""
         return type(self).__name__.lower()
 
     def _trained_agents(self) -> Mapping[str, AgentSpec] | None:

@@ -89,7 +89,7 @@ class Mix(Controller):
             for channel in (*CHANNELS, "curves"):
                 getattr(mixed, channel).update(item for item in getattr(command, channel).items() if item[0] in held)
         choices = [self._orders(command) for command in commands]
-        orders = [_woven(chosen, self._held) for chosen in itertools.product(*choices)]
+        orders = [_merged_order(chosen, self._held) for chosen in itertools.product(*choices)]
         if any(command.mode is not None for command in commands):
             picked = np.broadcast_arrays(*(0 if each.mode is None else each.mode for each in commands))
             mixed.modes = orders
@@ -118,20 +118,20 @@ def _moves(policy: Trained, name: str, scenario: Scenario) -> bool:
 
 
 @functools.lru_cache(maxsize=1024)
-def _woven(orders: Orders, held: tuple[frozenset[str], ...]) -> tuple[str, ...]:
+def _merged_order(orders: Orders, held: tuple[frozenset[str], ...]) -> tuple[str, ...]:
     """One balancing order, with each controller's entries for its own components.
 
     An entry goes before the first component that follows it in its own controller's order, or else at the end.
     """
     if len(set(orders)) == 1:
         return orders[0]
-    woven: list[str] = []
+    merged: list[str] = []
     for order, own in zip(orders, held, strict=True):
         earliest = 0
         for at, entry in enumerate(order):
             if component_of(entry) in own:
                 later = {component_of(each) for each in order[at + 1 :]}
-                places = (place for place in range(earliest, len(woven)) if component_of(woven[place]) in later)
-                woven.insert(place := next(places, len(woven)), entry)
+                places = (place for place in range(earliest, len(merged)) if component_of(merged[place]) in later)
+                merged.insert(place := next(places, len(merged)), entry)
                 earliest = place + 1
-    return tuple(woven)
+    return tuple(merged)

@@ -21,7 +21,7 @@ from marl_grid.task.view import View
 OUTAGE_HOURS = 72
 """How long the storage should carry the critical load that the grids and generators cannot."""
 PEAK_HOURS = 6
-"""The same while the main supply still carries most of that load."""
+"""How long the storage should carry that load while the main supply still carries most of it."""
 REFILL_HOURS = 4
 """An empty reserve is refilled in this time. Any faster would make a peak of its own."""
 SUNRISE_HOUR = 10
@@ -67,11 +67,11 @@ class Safeguards:
 
     @property
     def acts_in_outages(self) -> bool:
-        """Whether they can change what the storage does while a supply is out."""
+        """Whether the safeguards can change what the storage does while a supply is out."""
         return self._conserves and (self._protects or self._rations or self._stands_by)
 
     def apply(self, command: Command, sim: View | Simulator, foreseen_kw: Any = 0.0) -> Command:
-        """Add them to a command. `foreseen_kw` is the part of an outage that its plan already provides for."""
+        """Add the safeguards to a command. `foreseen_kw` is the part of an outage that the plan already covers."""
         if not self._conserves:
             return command
         command.relays = self._relays(sim, foreseen_kw) if self._protects else Relays()

@@ -33,7 +33,7 @@ class Balancer:
         self._fleet = {n: parts[n] for n in self._generators if parts[n].hourly_cost_at(np.zeros((1, 1))) is not None}
         self._firm = [f"{name}+" for name in (*self._grids, *self._generators)]
         self.island_order = [*(f"{name}+" for name in self._flexible), *self._stores, *self._generators]
-        """Who takes the imbalance that is left while the grid is out."""
+        """The balancing order for the imbalance that is left while the grid is out."""
         limits = {name: parts[name].store_limits() for name in self._stores}
         self._inverters = {name: own.shared_inverter for name, own in limits.items() if own.shared_inverter}
         self._off_grid = {

@@ -73,7 +73,7 @@ class Network(ABC):
     """
 
     layout: Layout | None = None
-    """Its buses and branches, if it has more than one bus."""
+    """The buses and branches, or None for a single bus."""
 
     def settle(
         self,
@@ -98,7 +98,7 @@ class Network(ABC):
 
     @abstractmethod
     def inject(self, power_kw: dict[str, Array], reach: Limits, limits: Limits) -> Injections:
-        """The powers that the components go for, with the imbalance that those leave."""
+        """The powers that the components aim for, with the imbalance that those leave."""
 
     @abstractmethod
     def balance(

@@ -109,13 +109,15 @@ class Feeder(SingleBus):
         dead = collapsed = np.zeros((worlds, parts.most), dtype=bool)
         rounds = 0
         while True:
-            tried = self._try(injections, command, shares, reactive, parts, slacks, expected_kw, dead)
+            tried = self._balance_parts(injections, command, shares, reactive, parts, slacks, expected_kw, dead)
             if (falling := (tried.flows.failed | self._exhausted(tried)) & ~dead).any():
                 dead, collapsed = dead | falling, collapsed | tried.flows.failed
                 continue
             rounds += 1
             missing_kw = [total(tried.flows.added_kw * slack) for slack in slacks]
-            checks = [self._check(tried, at, slacks[at], missing_kw[at], expected_kw[at]) for at in range(parts.most)]
+            checks = [
+                self._convergence(tried, at, slacks[at], missing_kw[at], expected_kw[at]) for at in range(parts.most)
+            ]
             if rounds == _ROUNDS or all(settled.all() for settled, _ in checks):
                 break
             expected_kw = [kw + missing_kw[at] * ~checks[at][0] for at, kw in enumerate(expected_kw)]
@@ -126,7 +128,7 @@ class Feeder(SingleBus):
             flows.imbalance_kw = flows.imbalance_kw - missing * ~takes
         if not all(takes.all() for _, takes in checks):
             tried.shortfalls = self._allocation.share_out(tried.power_kw, injections.limits, tried.parts, tried.dark)
-        flow = self._conclude(injections, tried, parts, taken, _at(collapsed, parts.of_bus))
+        flow = self._conclude(injections, tried, parts, taken, _by_bus(collapsed, parts.of_bus))
         flow.readings |= self._faults(injections.switching, able, worlds)
         return flow, tried.reactive_kvar
 
@@ -165,7 +167,7 @@ class Feeder(SingleBus):
         off = (parts.of_bus == DARK)[:, self._units.bus] * 1.0
         return {name: off[:, columns] for name, columns in self._units.columns.items()}
 
-    def _try(
+    def _balance_parts(
         self,
         asked: Injections,
         command: BalancingCommand,
@@ -177,7 +179,7 @@ class Feeder(SingleBus):
         dead: Array,
     ) -> _Round:
         units, worlds = self._units, len(dead)
-        of_unit = np.where(_at(dead, parts.of_bus), DARK, parts.of_bus)[:, units.bus]
+        of_unit = np.where(_by_bus(dead, parts.of_bus), DARK, parts.of_bus)[:, units.bus]
         power, balanced, dark = dict(asked.power_kw), [], of_unit == DARK
         for name, columns in units.columns.items() if dark.any() else ():
             if dark[:, columns].any():
@@ -185,7 +187,7 @@ class Feeder(SingleBus):
                 power[name] = np.where(dark[:, columns], without, power[name])
         for at, slack in enumerate(slacks):
             inside, islanded = of_unit == at, total(slack * 1 * units.sources.is_grid) == 0
-            flows, left = self._only(asked, shares, inside)
+            flows, left = self._within_part(asked, shares, inside)
             flows.imbalance_kw = flows.imbalance_kw - expected_kw[at] * ~dead[:, at, None]
             if flows.outage is not None and self._grid_order:
                 flows.outage = islanded
@@ -209,7 +211,7 @@ class Feeder(SingleBus):
         solved = self._islands.solve(parts, units.injected(kw, joined_kvar), dead)
         return _Round(power, kvar, balanced, dark, shortfalls, solved)
 
-    def _only(
+    def _within_part(
         self, asked: Injections, shares: Mapping[str, Array], inside: Array
     ) -> tuple[Injections, Mapping[str, Array]]:
         """The injections and the shares of the ratings, with the units outside a part at rest and without any range."""
@@ -247,7 +249,9 @@ class Feeder(SingleBus):
                 found[:, at, None] = (short > 0) & (empty | (short > demand + TINY_KW))
         return found
 
-    def _check(self, tried: _Round, at: int, slack: Array, missing_kw: Any, expected_kw: Any) -> tuple[Array, Array]:
+    def _convergence(
+        self, tried: _Round, at: int, slack: Array, missing_kw: Any, expected_kw: Any
+    ) -> tuple[Array, Array]:
         """Where a part needs no further round, and where its slack takes the losses that were not expected."""
         flows, missing = tried.parts[at][1], np.abs(to_numpy(missing_kw))
         close, balanced = missing <= _CLOSE * (1 + np.abs(to_numpy(expected_kw))), to_numpy(flows.imbalance_kw) == 0
@@ -330,7 +334,7 @@ class Feeder(SingleBus):
         return flow.readings | self._meters.interruptions(flow.live, demand, unserved, before)
 
 
-def _at(by_part: Array, of_bus: Array) -> Array:
+def _by_bus(by_part: Array, of_bus: Array) -> Array:
     """A mask of parts (worlds, parts) as one of buses."""
     if not by_part.any():
         return np.zeros(of_bus.shape, dtype=bool)

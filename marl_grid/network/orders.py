@@ -30,7 +30,7 @@ class Relays:
     """The power that the storage could keep up through an outage, (worlds, 1). Where the critical load exceeds the
     grids' and generators' limits by as much, the storage serves that load alone, and stores all that it can."""
     peak_kw: Array | float = np.inf
-    """The same through a peak, in which the site's main supply still carries most of the critical load."""
+    """`outage_kw` for a peak, in which the site's main supply still carries most of the critical load."""
     lasting_kw: Callable[[], Array] | None = None
     """Gives the power that the storage and the generators' fuel could keep up through an outage, (worlds, 1). The
     sheddable load beyond that is switched off. It is called only in an outage, as `stand_by` is."""

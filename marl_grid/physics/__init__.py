@@ -1,5 +1,5 @@
 """Equations as pure array functions. Private: the public names are those of `marl_grid`.
 
-Array arguments broadcast against each other. `battery`, `diode`, `thermal` and `voltage` take NumPy arrays or torch
-tensors. `ageing`, `circuit` and `rainflow` serve only the battery twin, and take NumPy arrays.
+Array arguments broadcast against each other. `battery`, `diode`, `heat_pump`, `thermal` and `voltage` take NumPy arrays
+or torch tensors. The other modules take NumPy arrays.
 """

@@ -126,8 +126,5 @@ def discharge_kw(drained_kw: Array, losses: Losses) -> Array:
     Returns:
         The power that is delivered, in kW, at least 0.
     """
-    return (
-        2
-        * drained_kw
-        / (losses.drain + namespace(drained_kw).sqrt(losses.drain**2 + 4 * losses.discharge_curve * drained_kw))
-    )
+    xp, drain, curve = namespace(drained_kw), losses.drain, losses.discharge_curve
+    return 2 * drained_kw / (drain + xp.sqrt(drain**2 + 4 * curve * drained_kw))

@@ -25,6 +25,9 @@ def cop(useful_c: Any, lift_k: Any, carnot_share: float) -> Any:
         useful_c: The temperature at which it delivers heat, or takes heat when it cools, in °C.
         lift_k: How much warmer its hot side is than its cold side, in K.
         carnot_share: Above 0, and at most 1. About 0.4 is usual for a unit that draws on the outside air.
+
+    Returns:
+        The COP, in kW of heat per kW of electricity, at least 1.
     """
     xp = namespace(useful_c, lift_k)
     return xp.maximum(carnot_share * (useful_c + KELVIN) / xp.maximum(lift_k, MIN_LIFT_K), 1.0)

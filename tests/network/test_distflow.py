@@ -5,7 +5,7 @@ import pytest
 
 import marl_grid as mg
 from marl_grid.control import Mpc
-from marl_grid.control.optimise.operating_point import Readings
+from marl_grid.control.optimise.operating_point import FlowReader
 from marl_grid.control.optimise.topology import Topology
 from marl_grid.control.optimise.window import Window
 from marl_grid.evaluation.rollout import rollout
@@ -57,12 +57,12 @@ def test_at_no_load_the_slopes_are_the_impedances_of_the_shared_paths():
     sim = site.simulator("test", 1)
     sim.reset(sim.timeline.draw(np.arange(1)))
     window = Window.cut(site, site.ranked(), sim, sim.signals, sim.outlook(1, stressed=True), 0)
-    readings = Readings(window, Topology(window, window.network), 60.0)
-    point, values = readings.solvable(np.zeros((1, 8)))
+    reader = FlowReader(window, Topology(window, window.network), 60.0)
+    point, values = reader.solvable(np.zeros((1, 8)))
     wanted = np.zeros(values.shape, dtype=bool)
-    wanted[:, readings.at.voltage] = True
+    wanted[:, reader.at.voltage] = True
     shared = np.array([[0, 0, 0, 0], [0, 1, 1, 0], [0, 1, 2, 0], [0, 0, 0, 1]])
-    slopes = readings.slopes(point, values, np.arange(8), wanted)
+    slopes = reader.slopes(point, values, np.arange(8), wanted)
     np.testing.assert_allclose(slopes, np.hstack([shared * R, shared * R / 2]), atol=1e-7)
 
 

@@ -177,7 +177,12 @@ class _Bills:
         return [means[inside[firsts]]] if inside.any() else []
 
     def _due(self, energy: Linear, earned: Linear) -> Linear:
-        """What the month's bill shows for energy, after the credits that it may use."""
+        """What the month's bill shows for energy, after the credits that it may use.
+
+        due - left = energy - credit,  due * left = 0
+
+        What is `left` becomes the next month's credit. Netted earnings count at once, and others a month later.
+        """
         tariff = self._tariff
         if tariff.metering in ("net_billing", "net_metering"):
             return energy - earned
@@ -195,7 +200,7 @@ class _Bills:
             self._year_short = Linear.of(0.0)
 
     def _highest(self, floor: float, values: list[Linear]) -> Linear:
-        """A variable that is at least a floor and every entry of some values."""
+        """A variable for the largest of some values:  highest >= floor,  highest >= each entry of the values."""
         builder = self._builder
         most = max([floor, *(builder.bounds(value)[1].max() for value in values)])
         highest = builder.variables(floor, most, rows=1)
@@ -204,7 +209,7 @@ class _Bills:
         return highest
 
     def _split(self, value: Linear) -> tuple[Linear, Linear]:
-        """The positive and the negative part of each row."""
+        """The positive and the negative part of each row:  value = above - below,  above * below = 0."""
         builder, (low, high) = self._builder, self._builder.bounds(value)
         above, below = (builder.variables(0.0, np.maximum(most, 0.0), rows=len(low)) for most in (high, -low))
         builder.require(value - above + below, 0.0, 0.0)
@@ -213,7 +218,13 @@ class _Bills:
         return above, below
 
     def _tiers(self, amount: Linear, edges: Array, prices: Array) -> Linear:
-        """The part of an amount in each tier, (tiers, 1). Rising prices fill the tiers in order by themselves."""
+        """The part of an amount in each tier, (tiers, 1).
+
+            sum(part[k]) = amount,  0 <= part[k] <= width[k]
+
+        Rising prices fill the tiers in order by themselves. Otherwise, for each edge, the room that is left below it
+        times the amount above it must be 0.
+        """
         builder = self._builder
         widths = np.diff(np.minimum(np.r_[0.0, edges, np.inf], builder.bounds(amount)[1].item()))[:, None]
         parts = builder.variables(0.0, widths, rows=len(widths))

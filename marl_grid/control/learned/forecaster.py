@@ -24,7 +24,7 @@ HIGH = 0.9
 
 
 class Futures(NamedTuple):
-    """What one world's plan has to allow for."""
+    """The possible courses of the series that one world's plan has to allow for."""
 
     inputs: list[dict[str, Array]]
     """Each future's series, (steps, units)."""

@@ -13,8 +13,8 @@ from marl_grid.components.grid import Grid
 from marl_grid.components.linear import Linear
 from marl_grid.control.learned.forecaster import Futures
 from marl_grid.control.learned.margin import COVER, RISK, STRETCH_HOURS, stretches
-from marl_grid.control.learned.peaks import Beyond, deliverable_kwh, stores_of
-from marl_grid.control.optimise.distflow import ON_A_FORECAST, DistFlow, settle
+from marl_grid.control.learned.peaks import LaterCharges, deliverable_kwh, stores_of
+from marl_grid.control.optimise.distflow import ON_A_FORECAST, DistFlow, solve_in_rounds
 from marl_grid.control.optimise.network_site import NetworkProgramme
 from marl_grid.control.optimise.plan import Plan
 from marl_grid.control.optimise.programme import Programme
@@ -36,7 +36,7 @@ def charged_grid(scenario: Scenario, parts: Mapping[str, Component]) -> str | No
 class Hedge(Programme):
     """The programmes of some windows, weighted by their probabilities, with one plan for the first `shared` steps."""
 
-    def __init__(self, windows: Sequence[Window], futures: Futures, shared: int, peaks: Beyond | None) -> None:
+    def __init__(self, windows: Sequence[Window], futures: Futures, shared: int, peaks: LaterCharges | None) -> None:
         super().__init__(windows[0].steps)
         parts = dict(windows[0].components)
         if peaks:
@@ -54,8 +54,8 @@ class Hedge(Programme):
             decided = {name: moved(value[:shared]) for name, value in site.setpoints.items() if value.columns.size}
             if isinstance(site, NetworkProgramme):
                 decided |= {f"{name} kvar": moved(each.kvar[:shared]) for name, each in site.inverters.items()}
-                care = ON_A_FORECAST._replace(steps=shared)
-                self._networks.append(DistFlow(site, care, self, moved, weight * len(windows)))
+                tolerances = ON_A_FORECAST._replace(steps=shared)
+                self._networks.append(DistFlow(site, tolerances, self, moved, weight * len(windows)))
             if at == 0:
                 self._first, first = site, decided
                 continue
@@ -65,11 +65,11 @@ class Hedge(Programme):
     def plan(self, highs: highspy.Highs, seconds: float) -> Plan:
         """The plan for the first window, whose variables come first."""
         if self._networks:
-            return self._networks[0].plan(settle(self, self._networks, highs, seconds))
+            return self._networks[0].plan(solve_in_rounds(self, self._networks, highs, seconds))
         return self._first.plan(self.solve_relaxed(highs, seconds))
 
 
-def _charge_peaks(site: SiteProgramme, peaks: Beyond, high_kw: Array) -> None:
+def _charge_peaks(site: SiteProgramme, peaks: LaterCharges, high_kw: Array) -> None:
     """For each charge, pay for the peak of each billing period k, its rise after the plan, and too thin a margin.
 
     peak[k] >= import[t] for each step t of k in the charge's windows,  and peak[0] >= the peak so far

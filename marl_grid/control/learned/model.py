@@ -33,7 +33,7 @@ class Forecast(NamedTuple):
 
     expected: Array
     scale: Array
-    """What errors are taken to be proportional to."""
+    """The size to which the forecast's errors are taken to be proportional."""
 
 
 class SeriesModel:
@@ -101,7 +101,7 @@ class SeriesModel:
         return Forecast(expected, _scale(table[0, 1:], expected, self.size))
 
     def possible(self, values: Array) -> Array:
-        """Nothing is negative that never was."""
+        """The values, cut off at zero if the series was never negative in training."""
         return values if self.signed else np.maximum(values, 0.0)
 
     def _leads(self, stacked: Array) -> Array:

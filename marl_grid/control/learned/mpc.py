@@ -24,8 +24,8 @@ from marl_grid.control.optimise import dynamic
 from marl_grid.control.optimise.methods import approximations
 from marl_grid.control.optimise.mpc import SECONDS, Mpc
 from marl_grid.control.optimise.plan import Plan, Setpoints, accepted_peaks_kw
-from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
-from marl_grid.control.optimise.recourse import Caution
+from marl_grid.control.optimise.reactive import reactive_setpoints, shares_by_rating
+from marl_grid.control.optimise.recourse import PeakRisk
 from marl_grid.control.optimise.window import Window, episode_name
 from marl_grid.control.roles import batteries_of
 from marl_grid.core.base import Array, InputError
@@ -81,16 +81,16 @@ class LearnedMpc(Mpc):
     def _label(self) -> str:
         return "mpc-learned"
 
-    def _caution(self, sim: Simulator, t: int) -> Caution:
+    def _peak_risk(self, sim: Simulator, t: int) -> PeakRisk:
         if not (later := self._later):
-            return Caution()
+            return PeakRisk()
         measured, planned = sim.measured, self._setpoints.command(t).power_kw
         billed_kw = later.grid.billed_peak_kw(measured[later.name], expected_step(sim, measured["series"]))
         peak_kw = np.maximum(billed_kw, self._setpoints.highest_kw(later.name, t))
         stored_kwh = sum(deliverable_kwh(self._parts[name], measured[name]) for name in later.stores)
         charging_kw = -sum(planned[name].mean(axis=1, keepdims=True) * self._parts[name].count for name in later.stores)
         deficit = measured["bus"]["net_load_kw"] + np.maximum(charging_kw, 0.0) > 0
-        return Caution(deficit, stored_kwh < margin_kwh(self._high_kw, peak_kw))
+        return PeakRisk(deficit, stored_kwh < margin_kwh(self._high_kw, peak_kw))
 
     def _replan(self, sim: Simulator) -> None:
         expected = self._as_measured(self._learned.expected(), sim)
@@ -112,7 +112,7 @@ class LearnedMpc(Mpc):
         futures = self._learned.futures(window.context, world, STRATA, shared)
         windows = [replace(window, context=replace(window.context, inputs=inputs)) for inputs in futures.inputs]
         if self._dynamic:
-            steps = window.steps if reactive_shares(self._parts) else shared
+            steps = window.steps if shares_by_rating(self._parts) else shared
             return dynamic.hedged_plan(windows, futures.weights, steps)
         self._high_kw[:, world] = stretches(futures.high_kw, self._coarse.hours)[:, :shared].max(axis=1)
         peaks = self._later.beyond(world, window) if self._later else None

@@ -42,8 +42,8 @@ class Planes(NamedTuple):
     by_energy: Array
 
 
-class Beyond(NamedTuple):
-    """A grid with peak charges, and what follows a plan."""
+class LaterCharges(NamedTuple):
+    """A grid with peak charges, and the peaks that are expected after a plan's end."""
 
     name: str
     grid: Grid
@@ -94,10 +94,12 @@ class LaterPeaks:
         self._known: _Caps = {}
         self._next: _Caps = {}
 
-    def beyond(self, world: int, window: Window) -> Beyond:
-        """What follows the plan for a window."""
+    def beyond(self, world: int, window: Window) -> LaterCharges:
+        """The peaks that are expected after the plan for a window."""
         charged = [peak.name for peak in self.grid.peaks(window.state[self.name], window.context) if peak.price.any()]
-        return Beyond(self.name, self.grid, {charge: self._planes(world, charge, window.steps) for charge in charged})
+        return LaterCharges(
+            self.name, self.grid, {charge: self._planes(world, charge, window.steps) for charge in charged}
+        )
 
     def _planes(self, world: int, charge: str, steps: int) -> tuple[Planes | None, Planes | None]:
         sim, block = self._sim, self._block

@@ -91,7 +91,12 @@ class ComponentBuilder(Builder):
         return discharge_kw - charge_kw
 
     def grid_power(self, low_kw: Array, high_kw: Array) -> tuple[Linear, Linear]:
-        """The bounds are tightened to what the site can use or spare, plus what it pays to pass on to other grids."""
+        """The bounds are tightened to what the site can use or spare, plus what it pays to pass on to other grids.
+
+        0 <= import[t] <= min(high[t], the site's largest deficit + passed_on[t])
+        0 <= export[t] <= min(-low[t], the site's largest surplus + passed_in[t])
+        import[t] * export[t] = 0
+        """
         site, (buy, sell) = self.site, self._window.trade_prices(self.name)
         least, most = site.grid_reach_kw(self.name)
         passed_on, passed_in = self._transit_kw(buy, sell)

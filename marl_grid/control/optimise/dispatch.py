@@ -1,4 +1,4 @@
-"""The cheapest way in which the generators and the grid meet a demand, step by step. Nothing here has a memory."""
+"""The cheapest way in which the generators and the grid meet a demand, step by step. The steps are independent."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ class _Commitment:
         return {name: np.interp(total_kw, self.totals, kw) for name, kw in self._each.items()}
 
     def cost_per_hour(self, total_kw: Array) -> Array | float:
-        """Their fuel."""
+        """The fuel cost of all running units together."""
         outputs = self.outputs(total_kw).items()
         return sum((self._parts[name].cost_per_hour(kw) * self.units[name] for name, kw in outputs), 0.0)
 
@@ -75,7 +75,7 @@ class Dispatch:
 
     With `must_start`, no deficit is left while all generators are off, since a balancing order would start one.
     Unless it is `steered`, load is left unserved where that costs nothing.
-    Whatever a demand differs from the net load is a battery's power, which the bus must have no cause to cut back.
+    The net load minus a demand is the battery's power. A demand for which the bus would cut that back is infeasible.
     """
 
     def __init__(self, window: Window, *, must_start: bool = False, steered: bool = True) -> None:

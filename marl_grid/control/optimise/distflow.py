@@ -30,7 +30,7 @@ import numpy as np
 from marl_grid.components.base import TINY_KW
 from marl_grid.components.linear import Linear
 from marl_grid.control.optimise.network_site import NetworkProgramme
-from marl_grid.control.optimise.operating_point import Readings
+from marl_grid.control.optimise.operating_point import FlowReader
 from marl_grid.control.optimise.plan import Plan
 from marl_grid.control.optimise.programme import Programme
 from marl_grid.control.optimise.solver import new_solver
@@ -38,22 +38,22 @@ from marl_grid.control.optimise.window import Window, planned_in_role
 from marl_grid.core.base import Array
 
 
-class Care(NamedTuple):
+class Tolerances(NamedTuple):
     """How far a plan keeps clear of the limits, and how long it works on its linearisation."""
 
     margin_pu: float
     margin_loading: float
     loss_error: float
-    """The error in a step's losses that it accepts, as a share of the site's power."""
+    """The accepted error in a step's losses, as a share of the site's power."""
     rounds: int
-    """After these, it goes on only while the AC flow breaks a limit by more than the plan expects."""
+    """After this many rounds, more follow only while the AC flow breaks a limit by more than the plan expects."""
     steps: int | None = None
-    """How many of its first steps are carried out, and so count for that. None means all."""
+    """How many of the plan's first steps are carried out. Only those call for more rounds. None means all."""
 
 
-WITH_FORESIGHT = Care(1e-4, 1e-3, 2e-5, 20)
-ON_TRUE_SERIES = Care(5e-4, 5e-3, 1e-3, 8)
-ON_A_FORECAST = Care(5e-3, 5e-2, 2e-3, 6)
+WITH_FORESIGHT = Tolerances(1e-4, 1e-3, 2e-5, 20)
+ON_TRUE_SERIES = Tolerances(5e-4, 5e-3, 1e-3, 8)
+ON_A_FORECAST = Tolerances(5e-3, 5e-2, 2e-3, 6)
 _WITH_INTEGERS = WITH_FORESIGHT._replace(loss_error=2e-4, rounds=8)
 _MOST_ROUNDS = 40
 
@@ -98,10 +98,10 @@ class DistFlow:
 
     Args:
         site: The site.
-        care: Its margins and tolerances.
-        programme: Where its equations go. The default is the site.
-        moved: What makes one of the site's expressions the programme's.
-        weight: The factor on its costs.
+        tolerances: The margins to keep, and the errors to accept.
+        programme: The programme that gets the equations. The default is the site.
+        moved: Turns one of the site's expressions into the programme's.
+        weight: The factor on the costs that are added.
 
     Attributes:
         overruns: Whether the last solution's AC flow breaks a limit by more than the equations knew, in a step that
@@ -111,19 +111,19 @@ class DistFlow:
     def __init__(
         self,
         site: NetworkProgramme,
-        care: Care,
+        tolerances: Tolerances,
         programme: Programme | None = None,
         moved: Callable[[Linear], Linear] = lambda value: value,
         weight: float = 1.0,
     ) -> None:
-        self.site, self.care, self._programme, self._moved = site, care, programme or site, moved
+        self.site, self.tolerances, self._programme, self._moved = site, tolerances, programme or site, moved
         self._first = int(moved(site.loss).columns.flat[0] - site.loss.columns.flat[0])
         self._weight, (low, high) = weight * site.hours, site.span(site.injected)
         self._range_kw, self._injected = high - low, moved(site.injected)
         self._inputs = np.flatnonzero((self._range_kw > TINY_KW).any(axis=0))
         powers = np.maximum(-low, high)[:, : low.shape[1] // 2]
-        self._readings = Readings(site.window, site.topology, max(float(powers.sum(axis=1).max()), 1.0))
-        self._margin, self._price = self._terms(site.window)
+        self._reader = FlowReader(site.window, site.topology, max(float(powers.sum(axis=1).max()), 1.0))
+        self._margin, self._price = self._margins_and_prices(site.window)
         self._scale = np.ones((site.steps, len(self._price)))
         self._slack = np.full((*self._scale.shape, 2), -1, dtype=np.int32)
         """The variables `used` and `excess` of each limit that has a tangent."""
@@ -132,7 +132,7 @@ class DistFlow:
         self._bent = {name: np.zeros((4, *each.kw.shape), dtype=bool) for name, each in site.inverters.items()}
         self._rows: dict[str, int] = {}
         self._centre, self._unserved = site.uncontrolled, np.zeros(low.shape)
-        self._point, self._values = self._readings.solvable(site.uncontrolled)
+        self._point, self._values = self._reader.solvable(site.uncontrolled)
         self._error_kw, self._stiffness = np.full((site.steps, 1), np.inf), np.ones((site.steps, 1))
         self._damping: list[tuple[Linear, Array]] = []
         """The prices of moving, each with the step of its rows."""
@@ -141,9 +141,9 @@ class DistFlow:
 
     def refine(self, x: Array) -> bool:
         """Linearise about a solution. Returns whether its AC power flow calls for another round."""
-        readings, centre = self._readings, self._injected.at(x)
+        reader, centre = self._reader, self._injected.at(x)
         unserved = self.site.unserved_at_buses(x[self._first :])
-        point, values = readings.solvable(centre + unserved)
+        point, values = reader.solvable(centre + unserved)
         excess, tolerance = values[:, : len(self._price)] + self._margin, self._margin / 2
         modelled, held_back = np.zeros(excess.shape), False
         for cuts in self._cuts:
@@ -157,13 +157,13 @@ class DistFlow:
         self._solved_at = self._unserved, self._point, self._values
         self._centre, self._unserved, self._point, self._values = centre, unserved, point, values
         cut = self._linearise(excess - modelled > tolerance)
-        self.overruns = bool((cut & (excess > self._margin))[: self.care.steps, : readings.at.overload.stop].any())
+        self.overruns = bool((cut & (excess > self._margin))[: self.tolerances.steps, : reader.at.overload.stop].any())
         return bool(cut.any()) | self._keep_ratings(x) | held_back | wrong
 
     def plan(self, x: Array, score: float = np.nan, gap: float = np.nan) -> Plan:
         """The plan in the solution that `refine` has last seen, with the voltages that its linear equations expect."""
-        (unserved, point, values), at = self._solved_at, self._readings.at
-        expected = values + self._readings.along(point, values, self._injected.at(x) + unserved - point)
+        (unserved, point, values), at = self._solved_at, self._reader.at
+        expected = values + self._reader.along(point, values, self._injected.at(x) + unserved - point)
         excess, prices = np.maximum(expected, 0.0), self.site.window.scenario.network
         assert prices is not None
         violation = prices.voltage_price * excess[:, : at.undervoltage.stop].sum()
@@ -172,17 +172,18 @@ class DistFlow:
         plan.voltage_pu = expected[:, at.voltage]
         return plan
 
-    def _terms(self, window: Window) -> tuple[Array, Array]:
+    def _margins_and_prices(self, window: Window) -> tuple[Array, Array]:
         """The margin of each limit, and the price of its excess for an hour."""
-        readings, care, prices, dearest = self._readings, self.care, window.scenario.network, _dearest(window)
+        reader, tolerances = self._reader, self.tolerances
+        prices, highest_price = window.scenario.network, _highest_price(window)
         assert prices is not None
-        at, (margin, price) = readings.at, np.zeros((2, readings.limits))
+        at, (margin, price) = reader.at, np.zeros((2, reader.limits))
         voltages = slice(at.undervoltage.stop)
-        margin[voltages], margin[at.overload] = care.margin_pu, care.margin_loading
-        margin[at.power_factor] = care.margin_loading / 10
-        price[voltages] = prices.voltage_price or UNPRICED_LIMIT * dearest * readings.scale_kw / _BAND_PU
-        price[at.overload] = prices.overload_price or UNPRICED_LIMIT * dearest * readings.rated_kva
-        price[at.power_factor] = _POWER_FACTOR * dearest * readings.scale_kw
+        margin[voltages], margin[at.overload] = tolerances.margin_pu, tolerances.margin_loading
+        margin[at.power_factor] = tolerances.margin_loading / 10
+        price[voltages] = prices.voltage_price or UNPRICED_LIMIT * highest_price * reader.scale_kw / _BAND_PU
+        price[at.overload] = prices.overload_price or UNPRICED_LIMIT * highest_price * reader.rated_kva
+        price[at.power_factor] = _POWER_FACTOR * highest_price * reader.scale_kw
         return margin, price
 
     def _damp(self) -> Linear:
@@ -193,15 +194,15 @@ class DistFlow:
         with the shared resistances R, and the buses' ranges w. Without this, a plan would swing from one end of a
         range to the other for ever. The price only steers, and vanishes as the plan settles.
         """
-        site, readings, programme, window = self.site, self._readings, self._programme, self.site.window
+        site, reader, programme, window = self.site, self._reader, self._programme, self.site.window
         moving, attached = self._range_kw > TINY_KW, site.topology.units.attached
         rises = [
-            readings.along(self._point, self._values, np.hstack([kw, 0 * kw]))[:, readings.at.voltage][:, attached]
+            reader.along(self._point, self._values, np.hstack([kw, 0 * kw]))[:, reader.at.voltage][:, attached]
             for kw in np.hsplit(self._range_kw, 2)
         ]
-        dearest = _dearest(window)
+        highest_price = _highest_price(window)
         offers = [np.abs(window.trade_prices(name)[0]) for name in window.grids]
-        price = np.maximum(np.max(offers, axis=0), dearest / 10) if offers else dearest + window.zeros
+        price = np.maximum(np.max(offers, axis=0), highest_price / 10) if offers else highest_price + window.zeros
         slopes = np.abs(np.hstack(rises)) * price * self._weight
         widths = self._range_kw[moving][:, None] * np.diff(_MOVES)
         up, down = (programme.variables(0.0, widths, steps=len(widths)) for _ in range(2))
@@ -214,21 +215,23 @@ class DistFlow:
         return self._injected[moving] - (up - down).total() if len(widths) else Linear.of(widths[:, :1])
 
     def _stiffen(self, x: Array, values: Array) -> bool:
-        """Whether a solution's losses are too far from the true `values`. Where they stay so, moving gets dearer.
+        """Whether a solution's losses are too far from the true `values`. Where the error stays, moving gets dearer.
 
-        That is so where a kWh is worth more than `_damp` takes it to be, as at a charged peak or in an island.
+        The error stays where a kWh is worth more than `_damp` takes it to be, as at a charged peak or in an island.
         """
-        errors = [values[:, self._readings.at.loss] - self._moved(self.site.loss).at(x)]
-        errors += [(power.at(x) - values[:, column, None]) * steps[:, None] for power, steps, column in self._peers()]
+        errors = [values[:, self._reader.at.loss] - self._moved(self.site.loss).at(x)]
+        errors += [
+            (power.at(x) - values[:, column, None]) * steps[:, None] for power, steps, column in self._parallel_grids()
+        ]
         error_kw = np.abs(np.hstack(errors)).max(axis=1, keepdims=True)
-        wrong = error_kw > self.care.loss_error * self._readings.scale_kw
+        wrong = error_kw > self.tolerances.loss_error * self._reader.scale_kw
         factor = np.where(wrong & (error_kw > self._error_kw / 2) & (self._stiffness < _STIFFEST), _STIFFER, 1.0)
         for price, steps in self._damping:
             price.weights *= factor[steps, None]
         self._error_kw, self._stiffness = error_kw, self._stiffness * factor
         return bool(wrong.any())
 
-    def _peers(self) -> list[tuple[Linear, Array, int]]:
+    def _parallel_grids(self) -> list[tuple[Linear, Array, int]]:
         """Each grid that is a slack beside an earlier one: its power, the steps in which it is, and its output."""
         site, topology, found = self.site, self.site.topology, []
         part = topology.of_bus[:, topology.units.sources.bus]
@@ -236,19 +239,19 @@ class DistFlow:
             if at := topology.units.forming_columns.get(name, slice(0, 0)).start:
                 steps = topology.holds[:, at] & (topology.holds[:, :at] & (part[:, :at] == part[:, at, None])).any(1)
                 if steps.any():
-                    found.append((self._moved(site.setpoints[name]), steps, self._readings.at.supplied.start + at))
+                    found.append((self._moved(site.setpoints[name]), steps, self._reader.at.supplied.start + at))
         return found
 
     def _linearise(self, broken: Array) -> Array:
         """State the equations at the operating point, with tangents to some limits. Returns those that got one.
 
-        loss[t, part] = its tangent,  and likewise the power of each of the `_peers`
+        loss[t, part] = its tangent,  and likewise the power of each of the `_parallel_grids`
         """
-        at, wanted = self._readings.at, np.zeros(self._values.shape, dtype=bool)
+        at, wanted = self._reader.at, np.zeros(self._values.shape, dtype=bool)
         wanted[:, : broken.shape[1]], wanted[:, at.loss] = broken, True
-        for _, steps, column in (peers := self._peers()):
+        for _, steps, column in (grids := self._parallel_grids()):
             wanted[steps, column] = True
-        slopes = self._readings.slopes(self._point, self._values, self._inputs, wanted)
+        slopes = self._reader.slopes(self._point, self._values, self._inputs, wanted)
         steps, outputs = np.nonzero(wanted)
         slopes *= self._range_kw[steps[:, None], self._inputs] > TINY_KW
         factor = (outputs >= at.power_factor.start) & (outputs < at.power_factor.stop)
@@ -262,10 +265,10 @@ class DistFlow:
             return self._injected.sums(steps[rows, None], self._inputs, slopes[rows]) + constant[rows, None]
 
         loss = self._moved(self.site.loss)[np.ones(self.site.loss.shape, dtype=bool)]
-        self._state("loss", loss - tangent((outputs >= at.loss.start) & (outputs < at.loss.stop)), 0.0)
-        for power, together, column in peers:
-            self._state(f"grid {column}", power[together] - tangent(outputs == column), 0.0)
-        self._state("moves", self._moves, self._centre[self._range_kw > TINY_KW][:, None])
+        self._set_equality("loss", loss - tangent((outputs >= at.loss.start) & (outputs < at.loss.stop)), 0.0)
+        for power, together, column in grids:
+            self._set_equality(f"grid {column}", power[together] - tangent(outputs == column), 0.0)
+        self._set_equality("moves", self._moves, self._centre[self._range_kw > TINY_KW][:, None])
         for cuts in self._cuts:
             self._programme.restate(cuts.row, cuts.left_side, high=(-cuts.constant / cuts.scale)[:, None])
         reach = (np.abs(slopes) * self._range_kw[steps[:, None], self._inputs]).sum(axis=1)
@@ -277,7 +280,7 @@ class DistFlow:
         cut[steps[new], outputs[new]] = True
         return cut
 
-    def _state(self, key: str, value: Linear, equals: Array | float) -> None:
+    def _set_equality(self, key: str, value: Linear, equals: Array | float) -> None:
         if key in self._rows:
             self._programme.restate(self._rows[key], value, equals, equals)
         else:
@@ -322,14 +325,14 @@ class DistFlow:
         return added
 
 
-def settle(programme: Programme, networks: Sequence[DistFlow], highs: highspy.Highs, seconds: float) -> Array:
+def solve_in_rounds(programme: Programme, networks: Sequence[DistFlow], highs: highspy.Highs, seconds: float) -> Array:
     """Solve a programme without its integers, in rounds, until the AC power flows agree with it or none is left."""
     deadline = time.monotonic() + seconds
     for done in range(_MOST_ROUNDS):
         x = programme.solve_relaxed(highs, deadline - time.monotonic(), grown=done > 0)
         if not sum(network.refine(x) for network in networks):
             break
-        if done + 1 >= networks[0].care.rounds and not any(network.overruns for network in networks):
+        if done + 1 >= networks[0].tolerances.rounds and not any(network.overruns for network in networks):
             break
     return x
 
@@ -337,16 +340,16 @@ def settle(programme: Programme, networks: Sequence[DistFlow], highs: highspy.Hi
 def best_plan(site: NetworkProgramme, seconds: float, relative_gap: float) -> Plan:
     """The plan for a whole episode. Its gap is that of the last linear programme, and proves nothing of the network."""
     network, deadline = DistFlow(site, WITH_FORESIGHT), time.monotonic() + seconds
-    solution = site.as_solution(settle(site, [network], new_solver(), seconds))
-    network.care = _WITH_INTEGERS
-    for _ in range(network.care.rounds if solution is None else 0):
+    solution = site.as_solution(solve_in_rounds(site, [network], new_solver(), seconds))
+    network.tolerances = _WITH_INTEGERS
+    for _ in range(network.tolerances.rounds if solution is None else 0):
         if not network.refine((solution := site.solve(deadline - time.monotonic(), relative_gap)).x):
             break
     assert solution is not None
     return network.plan(*solution)
 
 
-def _dearest(window: Window) -> float:
+def _highest_price(window: Window) -> float:
     """The highest price of a kWh from a grid, a generator or a store. It is 1 where none has a price."""
     parts = window.components
     prices = [parts[name].supply_price_in(window.context) for name in planned_in_role(parts, "grid", "generator")]

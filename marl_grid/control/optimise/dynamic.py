@@ -36,7 +36,7 @@ def best_plan(window: Window) -> Plan:
 def _best_plan(window: Window, dispatch: Dispatch) -> Plan:
     if (name := _battery(window)) is None:
         return dispatch.plan(dispatch.net_load_kw)[0]
-    fine, coarse = _Values(window, dispatch, name, *FINE), _Values(window, dispatch, name, *COARSE)
+    fine, coarse = _ValueFunction(window, dispatch, name, *FINE), _ValueFunction(window, dispatch, name, *COARSE)
     plan, cost = fine.plan(window.steps)
     plan.gap = abs(cost - fine.value) + abs(fine.value - coarse.value) + fine.cell
     return plan
@@ -47,14 +47,14 @@ def quick_plan(window: Window, steps: int) -> Plan:
     dispatch = Dispatch(window, must_start=True)
     if (name := _battery(window)) is None:
         return dispatch.plan(dispatch.net_load_kw[:steps])[0]
-    return _Values(window, dispatch, name, *ROUGH).plan(min(steps, window.steps))[0]
+    return _ValueFunction(window, dispatch, name, *ROUGH).plan(min(steps, window.steps))[0]
 
 
 def hedged_plan(windows: Sequence[Window], weights: Array, steps: int) -> Plan:
     """`quick_plan` for the first of several windows, which values a charge at its weighted mean over all of them."""
     if (name := _battery(windows[0])) is None:
         return quick_plan(windows[0], steps)
-    each = [_Values(window, Dispatch(window, must_start=True), name, *ROUGH) for window in windows]
+    each = [_ValueFunction(window, Dispatch(window, must_start=True), name, *ROUGH) for window in windows]
     each[0].values = np.average([values.values for values in each], axis=0, weights=weights)
     return each[0].plan(min(steps, windows[0].steps))[0]
 
@@ -63,7 +63,7 @@ def _battery(window: Window) -> str | None:
     return next((name for name, part in window.components.items() if part.storage), None)
 
 
-class _Values:
+class _ValueFunction:
     """The least cost to come, from each level of charge in each step. Between levels it is interpolated."""
 
     def __init__(self, window: Window, dispatch: Dispatch, name: str, levels: int, powers: int) -> None:

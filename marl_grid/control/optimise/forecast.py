@@ -17,7 +17,7 @@ WEATHER_HALF_LIFE_HOURS = 24.0
 
 
 class Forecaster:
-    """It reads the `known` series ahead, without stressors, and of the others only the past."""
+    """Forecasts the series. It reads the `known` ones ahead, without stressors, and of the others only the past."""
 
     def __init__(self, sim: Simulator, known: Collection[str]) -> None:
         self._sim, self._known, self._day, self._t = sim, known, sim.timeline.day, 0

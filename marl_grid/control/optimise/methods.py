@@ -37,7 +37,7 @@ def needs_dynamic(scenario: Scenario, components: Mapping[str, Component]) -> bo
         curved
         and scenario.network is None
         and scenario.objective is None
-        and (_memory(components) or _coupling(components)) is None
+        and (_other_state(components) or _coupling(components)) is None
         and len(grids) <= 1
         and all(grid_must_serve(scenario, name) for name in grids)
         and commitment_count(components) <= _MAX_COMMITMENTS
@@ -52,7 +52,7 @@ def check_exact(scenario: Scenario) -> None:
             raise InputError("it plans the choice of a mode only on a single bus, and here is a network. Use rule")
         if sum(len(agent.act) for agent in scenario.agents.values()) > 1:
             raise InputError("it plans the choice of a mode only where that is the scenario's one action")
-        if (cause := _memory(parts)) is not None:
+        if (cause := _other_state(parts)) is not None:
             raise InputError(f"it plans modes only where one battery is all that links the steps, but here is {cause}")
         for name, part in parts.items():
             if (rates := part.reliability()) and rates.start_failure:
@@ -62,9 +62,9 @@ def check_exact(scenario: Scenario) -> None:
         refusal = f"it cannot state components.{name} ({part.type}) exactly"
         if not has_formulation(part) and not has_best_setting(part):
             raise InputError(f"{refusal}: its class has no formulate. Give it one, or use {_INSTEAD}")
-        if _stand_in(part) is not part and _changes(part, "formulate"):
+        if _stand_in(part) is not part and _changed_step(part, "formulate"):
             raise InputError(f"{refusal}. Use {_INSTEAD}")
-        if has_formulation(part) and (changes := _changes(part, "formulate")):
+        if has_formulation(part) and (changes := _changed_step(part, "formulate")):
             raise InputError(f"{refusal}: {changes}. Give it a formulate of its own, or use {_INSTEAD}")
         if part.store_limits().reserve_kwh and any(each.has_tank() for each in main_supply(parts).values()):
             raise InputError(f"{refusal}: without a grid, an empty tank releases its reserve_kwh. Use {_INSTEAD}")
@@ -72,7 +72,7 @@ def check_exact(scenario: Scenario) -> None:
             raise InputError(f"{refusal}: it plans a shared_inverter only for a count of 1. Use {_INSTEAD}")
         if (what := part.approximated()) and not (scenario.network or needs_dynamic(scenario, parts)):
             others = "an objective, several grids, a grid outside bus.order or a large fleet of generators"
-            cause = _memory(parts) or _coupling(parts) or others
+            cause = _other_state(parts) or _coupling(parts) or others
             raise InputError(f"it cannot state {what} of components.{name} beside {cause}. Use {_INSTEAD}")
 
 
@@ -88,20 +88,20 @@ def warn_of_borrowed_equations(scenario: Scenario) -> bool:
     warned = False
     for name, part in scenario.components.items():
         method = "formulate" if _stand_in(part) is part else "linearised"
-        if definer(type(part), method) is not Component and (changes := _changes(part, method)):
+        if definer(type(part), method) is not Component and (changes := _changed_step(part, method)):
             _log.warning("mpc: components.%s is planned as its parent: %s, and has no %s.", name, changes, method)
             warned = True
     return warned
 
 
 def _stand_in(part: Component) -> Component:
-    """What its `linearised` gives, unless a later subclass has a formulation of its own."""
+    """The component that `mpc` plans on: the result of `linearised`, unless a later subclass has a `formulate`."""
     simplifier, formulator = (definer(type(part), method) for method in ("linearised", "formulate"))
     return part if formulator is not simplifier and issubclass(formulator, simplifier) else part.linearised()
 
 
-def _changes(part: Component, method: str) -> str | None:
-    """How its class changes the step of the parent from which it has a method, in words."""
+def _changed_step(part: Component, method: str) -> str | None:
+    """How a component's class changes the step of the parent from which it inherits a method, in words."""
     kind = type(part)
     changed = overrides(kind, parent := definer(kind, method))
     return f"{kind.__name__} changes {', '.join(changed)} of {parent.__name__}" if changed else None
@@ -118,7 +118,7 @@ def _coupling(components: Mapping[str, Component]) -> str | None:
     return None
 
 
-def _memory(components: Mapping[str, Component]) -> str | None:
+def _other_state(components: Mapping[str, Component]) -> str | None:
     """What may carry over from step to step, besides the charge of one battery."""
     for name, part in components.items():
         if (kind := definer(type(part), "formulate")) not in _IN_DYNAMIC_PROGRAMME or not part.steps_like(kind):

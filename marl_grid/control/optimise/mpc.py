@@ -15,8 +15,8 @@ from marl_grid.control.optimise.methods import approximations, needs_dynamic, wa
 from marl_grid.control.optimise.network_site import NetworkProgramme
 from marl_grid.control.optimise.plan import Plan, Setpoints, accepted_peaks_kw
 from marl_grid.control.optimise.prices import SERVES_ANYWAY, UNPRICED_LOSS
-from marl_grid.control.optimise.reactive import reactive_setpoints, reactive_shares
-from marl_grid.control.optimise.recourse import Caution, Recourse
+from marl_grid.control.optimise.reactive import reactive_setpoints, shares_by_rating
+from marl_grid.control.optimise.recourse import PeakRisk, Recourse
 from marl_grid.control.optimise.site import SiteProgramme
 from marl_grid.control.optimise.solver import new_solver
 from marl_grid.control.optimise.topology import with_faults
@@ -82,8 +82,8 @@ class Mpc(Controller):
         self._plans: dict[int, Plan] = {}
         self._foreseen_kw = np.zeros((self._every, sim.n, 1))
         self._sim, self._voltage_error = sim, np.zeros(sim.n)
-        care = distflow.ON_TRUE_SERIES if len(known) == len(scenario.series) else distflow.ON_A_FORECAST
-        self._care = care._replace(steps=self._every)
+        tolerances = distflow.ON_TRUE_SERIES if len(known) == len(scenario.series) else distflow.ON_A_FORECAST
+        self._tolerances = tolerances._replace(steps=self._every)
 
     def command(self, sim: Simulator) -> Command:
         if self._steps:
@@ -98,12 +98,12 @@ class Mpc(Controller):
             self._follow_faults(sim, t)
         command = self._setpoints.command(t)
         if command.reactive_kvar and not self._scenario.network:
-            command.reactive_share = reactive_shares(self._parts)
+            command.reactive_share = shares_by_rating(self._parts)
         self._recourse.share_out(command, sim)
         if not self._balancing:
             self._recourse.keep_to_plan(command, sim)
         elif self._recourse.balances:
-            self._recourse.arrange(command, self._setpoints, t, self._outlook, sim, self._caution(sim, t))
+            self._recourse.arrange(command, self._setpoints, t, self._outlook, sim, self._peak_risk(sim, t))
         if self._settable or not self._recourse.balances:
             fresh = self._forecaster.outlook(1)
             command.setting = best_settings(sim, sim.measured, {name: x[0] for name, x in fresh.series.items()})
@@ -125,8 +125,8 @@ class Mpc(Controller):
             error_pu = self._setpoints.voltage_error_pu((self._steps - 1) % self._every, sim.signals["network"])
             self._voltage_error = np.maximum(self._voltage_error, error_pu * (self._steps <= sim.length[:, 0]))
 
-    def _caution(self, sim: Simulator, t: int) -> Caution:
-        return Caution()
+    def _peak_risk(self, sim: Simulator, t: int) -> PeakRisk:
+        return PeakRisk()
 
     def _replan(self, sim: Simulator) -> None:
         self._outlook = self._forecaster.outlook(sim.timeline.day)
@@ -170,10 +170,10 @@ class Mpc(Controller):
 
     def _plan(self, window: Window, world: int) -> Plan:
         if window.network:
-            flows = distflow.DistFlow(site := NetworkProgramme(window, exact=False), self._care)
-            return flows.plan(distflow.settle(site, [flows], self._solvers[world], SECONDS))
+            flows = distflow.DistFlow(site := NetworkProgramme(window, exact=False), self._tolerances)
+            return flows.plan(distflow.solve_in_rounds(site, [flows], self._solvers[world], SECONDS))
         if self._dynamic:
-            plan = dynamic.quick_plan(window, window.steps if reactive_shares(self._parts) else self._every)
+            plan = dynamic.quick_plan(window, window.steps if shares_by_rating(self._parts) else self._every)
         else:
             model = SiteProgramme(window, exact=False)
             plan = model.plan(model.solve_relaxed(self._solvers[world], SECONDS))

@@ -21,14 +21,14 @@ _BISECTIONS = 5
 
 
 class Outputs(NamedTuple):
-    """Where each kind of value stands in a row of `Readings.read`. All but the last three are excesses over limits."""
+    """The columns of each kind of value in `FlowReader.read`. All but the last three are excesses over limits."""
 
     overvoltage: slice
     undervoltage: slice
     overload: slice
     """Of each branch, and then of each slack's inverter, as a share of its rating."""
     power_factor: slice
-    """Each grid's reactive import and then export beyond its `min_power_factor`, as a share of `Readings.scale_kw`."""
+    """Each grid's reactive import and then export beyond its `min_power_factor`, as a share of `scale_kw`."""
     voltage: slice
     loss: slice
     """In each part, in kW."""
@@ -36,7 +36,7 @@ class Outputs(NamedTuple):
     """By each grid-forming unit while it is a slack, in kW."""
 
 
-class Readings:
+class FlowReader:
     """Reads the power flow at the powers of the buses. Arrays have a row for each of the `steps` that they are for."""
 
     def __init__(self, window: Window, topology: Topology, scale_kw: float) -> None:

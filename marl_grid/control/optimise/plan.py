@@ -22,12 +22,12 @@ class Plan:
     power_kw: dict[str, Array]
     """By component, (steps, units) before any stressor. A single column stands for every unit."""
     imbalance_kw: Array
-    """What is left on the bus on purpose, (steps, 1)."""
+    """The imbalance that the plan leaves on purpose, (steps, 1)."""
     score: float = np.nan
     gap: float = np.nan
     reactive_kvar: dict[str, Array] = field(default_factory=dict)
     held_kw: dict[str, Array] = field(default_factory=dict)
-    """As `accepted_peaks_kw` gives it, (steps, 1)."""
+    """For each grid with demand charges, the import that raises none of them, (steps, 1)."""
     shed: dict[str, Array] = field(default_factory=dict)
     """By load with a priority, the share of its sheddable part that is switched off."""
     closed: dict[str, Array] = field(default_factory=dict)
@@ -37,7 +37,7 @@ class Plan:
     ceiling_kw: dict[str, Array] = field(default_factory=dict)
     """On a network: each source's set-point where it is curtailed, and else no limit."""
     voltage_pu: Array | None = None
-    """On a network: the voltages that it expects, (steps, buses)."""
+    """On a network: the voltages that the plan expects, (steps, buses)."""
 
     def retimed(self, change: Callable[[Array], Array]) -> Plan:
         """The plan with a change to the steps of each of its arrays."""

@@ -12,7 +12,7 @@ from marl_grid.core.base import Array
 from marl_grid.scenario.schema import Scenario
 
 UNPRICED_LOSS = 1e3
-"""Steers a plan, for each kWh unserved, where the scenario puts no price on that."""
+"""The steering price of an unserved kWh, where the scenario has no `unserved_price`."""
 SERVES_ANYWAY = "Its plan still serves all the load it can, so a controller that does not may seem cheaper."
 
 

@@ -20,10 +20,10 @@ _TIE = 1e-4
 """The weight of the tie prices, as a share of a typical price."""
 _NOISE = 1e-6
 _TANGENTS = 17
-_CAREFUL_ROUNDS = 3
+_LAZY_ROUNDS = 3
 """In these first rounds, a broken pair gets binary variables only where it is broken. Later it gets them everywhere."""
 LONG_STEPS = 200
-"""A longer programme chooses its regimes by its relaxation."""
+"""A programme of more steps chooses its `regimes` by its linear relaxation, and not with binary variables."""
 
 
 class Solution(NamedTuple):
@@ -82,7 +82,12 @@ class Programme:
         self._prices[role].append(value)
 
     def pay_square(self, value: Linear, price: float, on: Any = 1.0) -> None:
-        """Pay `price * value**2`, by tangents from below. The value is zero where `on` is."""
+        """Pay `price * value**2`, by tangents from below at points v[k] of the value's range.
+
+        square >= 2 * v[k] * value - v[k]**2 * on
+
+        `on` is 1, or a binary variable that is 0 only where the value is.
+        """
         low, high = self.span(value)
         square = self.variables(np.zeros(value.shape), np.inf)
         for share in np.linspace(0, 1, _TANGENTS):
@@ -92,14 +97,17 @@ class Programme:
         self._squares.append((value, square, price))
 
     def magnitude(self, value: Linear) -> Linear:
-        """The absolute value of an expression, provided that it is then paid for."""
+        """The absolute value of an expression, provided that the result gets a positive price.
+
+        value = above - below,  above >= 0,  below >= 0,  |value| = above + below
+        """
         low, high = self.span(value)
         above, below = self.variables(0.0, np.maximum(high, 0.0)), self.variables(0.0, np.maximum(-low, 0.0))
         self.require(value - above + below, 0.0, 0.0)
         return above + below
 
     def exclusive(self, a: Linear, b: Linear, likely: Any = False) -> None:
-        """Let only one of two bounded, non-negative expressions be positive.
+        """Let only one of two bounded, non-negative expressions be positive:  a * b = 0.
 
         That takes a binary variable, so it is enforced only where a solution breaks it, and where it is `likely`.
         """
@@ -108,7 +116,7 @@ class Programme:
             self._enforce(pair, np.broadcast_to(likely, a.shape))
 
     def regimes(self, a: Linear, b: Linear) -> None:
-        """`exclusive` for two columns of sums over many steps."""
+        """`exclusive` for two columns of sums over many steps. A long programme enforces it by `_choose_regimes`."""
         if self.steps <= LONG_STEPS:
             self.exclusive(a, b)
         elif (both := np.minimum(self.span(a)[1], self.span(b)[1]) > _NOISE).any():
@@ -137,7 +145,7 @@ class Programme:
         return bound
 
     def include(self, other: Programme, weight: float) -> Callable[[Linear], Linear]:
-        """Add another programme, with a weight on its costs. Returns what makes one of its expressions this one's."""
+        """Add another programme, with a weight on its costs. The result turns its expressions into this one's."""
         first = len(self._low)
 
         def moved(value: Linear) -> Linear:
@@ -183,7 +191,7 @@ class Programme:
                 return Solution(x, score, max(score + float(steering @ x) - bound, score - any_regime, 0.0))
             rounds += 1
             for pair, where in broken:
-                self._enforce(pair, where if rounds <= _CAREFUL_ROUNDS else pair.relaxed)
+                self._enforce(pair, where if rounds <= _LAZY_ROUNDS else pair.relaxed)
 
     def _break_ties(self, highs: highspy.Highs, cost: Array, deadline: float) -> Array:
         """Choose among the equally good solutions of the solver's linear programme, by a `cost` with the tie prices.
@@ -237,7 +245,7 @@ class Programme:
         return run(highs, seconds)
 
     def unsteered_bound(self, seconds: float) -> float:
-        """A score that no plan is below, however much steering it ignores. It is infinite if nothing is steered."""
+        """A lower bound on the score when the steering prices are left out. It is infinite if there are none."""
         (cost, constant), (steering, _), _ = map(self._vector, self._prices)
         if not (steering != 0)[self._high > self._low].any():
             return np.inf

@@ -12,7 +12,7 @@ from marl_grid.control.optimise.window import Window
 from marl_grid.core.base import Array
 
 
-def reactive_shares(components: Mapping[str, Component]) -> dict[str, Array]:
+def shares_by_rating(components: Mapping[str, Component]) -> dict[str, Array]:
     """Each inverter's share of the reactive load, by its rating."""
     kva = {name: part.ranges().get("reactive_kvar", (0, 0))[1] * part.count for name, part in components.items()}
     return {name: np.array(size / sum(kva.values())) for name, size in kva.items() if size}
@@ -22,10 +22,10 @@ def reactive_setpoints(window: Window, plan: Plan, *, beyond_load: bool = False)
     """The inverters' reactive power, shared by the room that each has.
 
     They bring the reactive import to what the first grid with reactive limits asks for. With `beyond_load` the result
-    is what they add to their `reactive_shares`.
+    is what they add to their `shares_by_rating`.
     """
     parts = window.components
-    if not window.grids or not reactive_shares(parts):
+    if not window.grids or not shares_by_rating(parts):
         return {}
     rooms, drawn = {}, window.zeros
     for name, part in parts.items():

@@ -20,16 +20,16 @@ from marl_grid.sim.command import Command, component_of
 from marl_grid.sim.simulator import Outlook, Simulator
 
 _ANY, _SURPLUS, _DEFICIT, _NEITHER = range(4)
-"""The errors that the batteries take before the grid and the generators do."""
+"""Which forecast errors the batteries take before the grid and the generators do."""
 
 
-class Caution(NamedTuple):
+class PeakRisk(NamedTuple):
     """Further reasons to hold the import at a charged peak, for each world."""
 
     deficit: Any = False
     """Whether the site is short of power now. If the plan imports, the batteries then defend the peak."""
     low: Any = False
-    """Whether the batteries are down to their margin. They then discharge only to defend it."""
+    """Whether the batteries are down to their margin. They then discharge only to defend the peak."""
 
 
 class Recourse:
@@ -70,7 +70,7 @@ class Recourse:
                 command.power_kw[name] = part.share_plan(planned, sim.measured[name], context)
 
     def arrange(
-        self, command: Command, plan: Setpoints, t: int, outlook: Outlook, sim: Simulator, caution: Caution
+        self, command: Command, plan: Setpoints, t: int, outlook: Outlook, sim: Simulator, risk: PeakRisk
     ) -> None:
         """Where the bus balances itself, set the order. Generators start at their plan, and batteries take the error.
 
@@ -90,10 +90,10 @@ class Recourse:
             start = np.zeros((sim.n, 1))
             if (billed := grid.billed_peak_kw(sim.measured[name], context)) is not None:
                 peak = np.maximum(billed, plan.highest_kw(name, t))
-                near = (planned > peak / 2 + TINY_KW) | (caution.deficit & (caution.low | (planned > TINY_KW)))
+                near = (planned > peak / 2 + TINY_KW) | (risk.deficit & (risk.low | (planned > TINY_KW)))
                 near &= np.isfinite(peak)
                 first, start = np.where(near, _DEFICIT, first), np.where(near, peak, 0.0)
-                at_peak = leads & near & ((planned > peak - TINY_KW) | caution.low)
+                at_peak = leads & near & ((planned > peak - TINY_KW) | risk.low)
                 power |= {key: np.where(at_peak, np.minimum(power[key], 0), power[key]) for key in self._batteries}
             earns = (grid.supply_price_in(context) < 0) & (planned > TINY_KW)
             mode, curtails = np.where(leads, first, mode), curtails | earns

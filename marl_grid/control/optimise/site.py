@@ -22,7 +22,7 @@ from marl_grid.scenario.schema import Objective
 class SiteProgramme(Programme):
     """The programme for one window. Grid connections come last, since their bounds follow from the others' power.
 
-    One that is not `exact` is solved without integers, and its formulations may approximate.
+    A programme that is not `exact` is solved without integers, and its formulations may approximate.
     """
 
     def __init__(self, window: Window, *, exact: bool) -> None:
@@ -46,7 +46,7 @@ class SiteProgramme(Programme):
         self.cut_back: list[Linear] = []
         """What the bus takes from loads whose ramp would keep them running."""
         self.switched_off: dict[str, tuple[Linear, Linear, Array]] = {}
-        """By load with a priority, what `_switchable` gives."""
+        """For each load with a priority: the power that is switched off, its variables, and their upper bounds."""
         self.clipped_charge: dict[str, Linear] = {}
         """By store, what it takes from a source beyond the rating of their inverter. The bus never cuts that."""
         self._flexible: list[Linear] = []
@@ -60,7 +60,7 @@ class SiteProgramme(Programme):
         for name in window.grids:
             self._add(name)
         sources = self._sum([self.power[name] for name, part in window.components.items() if part.can_be_curtailed])
-        for price in self.curtailment_prices:  # all that is not the sources' grows as they are curtailed
+        for price in self.curtailment_prices:  # the others' power rises as the sources are curtailed
             self.pay((self.supply - sources) * price, "steering")
         self._balance()
 
@@ -96,25 +96,32 @@ class SiteProgramme(Programme):
         return True
 
     def must_serve(self, spare_kw: Linear, range_kw: Array) -> None:
-        """Leave no load unserved while a component, whose power spans `range_kw`, has some to spare."""
+        """Leave no load unserved while a component has power to spare:  unserved[t] * spare[t] = 0.
+
+        `range_kw` is the width of the component's range of power.
+        """
         self._spare.append(spare_kw)
         self._firm_kw = self._firm_kw + range_kw
 
     def silence(self, name: str, steps: Array, holds: bool) -> None:
-        """Steer a component, in some (steps, 1), to what it does with no command."""
+        """Steer a component to what it does with no command, in the steps of a mask (steps, 1)."""
         part, own, setpoint = self.window.components[name], self.window.state[name], self.setpoints[name]
         if holds or part.live_limits().ramp_kw:
             start = own["setpoint_kw"]
             error = setpoint - setpoint.before(start if setpoint.shape[1] > 1 else start.mean())
         else:
             error = setpoint - part.request(own, self.window.context, None)
-        self.pay(self.magnitude(error * steps) * (UNPRICED_LOSS * self.hours), "steering")
+        self._steer_to_zero(error * steps)
 
     def steer(self, name: str, steps: Array, power_kw: Array) -> None:
-        """Steer a component, in some (steps, 1), to given set-points."""
+        """Steer a component to given set-points, in the steps of a mask (steps, 1)."""
         setpoint = self.setpoints[name]
         error = setpoint - (power_kw if setpoint.shape[1] > 1 else power_kw.mean(axis=1, keepdims=True))
-        self.pay(self.magnitude(error * steps) * (UNPRICED_LOSS * self.hours), "steering")
+        self._steer_to_zero(error * steps)
+
+    def _steer_to_zero(self, error_kw: Linear) -> None:
+        """steering += UNPRICED_LOSS * |error[t]| * hours"""
+        self.pay(self.magnitude(error_kw) * (UNPRICED_LOSS * self.hours), "steering")
 
     def plan(self, x: Array, score: float = np.nan, gap: float = np.nan) -> Plan:
         """The set-points in a solution."""
@@ -160,7 +167,7 @@ class SiteProgramme(Programme):
         elif not (part.passive or part.storage) and part.bus_role != "grid":
             if setpoint.columns.size and (high <= 0).all():
                 self._flexible.append(-power)
-            else:  # it does as it would, and may draw more than there is
+            else:  # it takes no command, and may draw more than there is
                 self._demand_kw = self._demand_kw + self.by_part(name, np.maximum(-low, 0.0))
 
     def _sum(self, values: list[Linear]) -> Linear:

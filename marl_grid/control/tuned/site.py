@@ -57,7 +57,7 @@ class Unit(Rated):
     """A typical cost per kWh."""
 
 
-class Follower(Rated):
+class FollowerUnits(Rated):
     """Producers or consumers that follow a profile."""
 
     role: Literal["producer", "consumer"]
@@ -100,7 +100,7 @@ class Site(Record):
     stores: list[Store] = Field(min_length=1)
     grid: Connection | None
     units: list[Unit]
-    followers: list[Follower]
+    followers: list[FollowerUnits]
     others: list[str]
     """Components that the rule does not command and that are no part of the net load, such as cars."""
     orders: list[list[str]] = Field(min_length=1)
@@ -249,10 +249,10 @@ def _unit(name: str, part: Component) -> Unit:
     return Unit.model_validate(_rated(name, part) | own | {"price": part.merit_price()})
 
 
-def _follower(name: str, part: Component) -> Follower:
+def _follower(name: str, part: Component) -> FollowerUnits:
     output, profile = (f"{name}.{signal}" for signal in part.tracking_signals or ())
     own = {"role": "producer" if (sign := profile_sign(part)) > 0 else "consumer", "sign": sign}
-    return Follower.model_validate(_rated(name, part) | own | {"output": output, "profile": profile})
+    return FollowerUnits.model_validate(_rated(name, part) | own | {"output": output, "profile": profile})
 
 
 def _connection(scenario: Scenario, name: str, *, present: bool, sells: bool) -> Connection:
