@@ -24,7 +24,7 @@ DOCS, CUSTOM = ROOT / "docs", ROOT / "examples" / "custom"
 ONLY_CHECKED = re.compile(
     r"--address|s3://"  # needs a cluster or a store
     r"|data fetch|experiments/"  # needs a download
-    r"|^marl-grid (tune|compare|bench|demo)\b|searches/"  # starts Ray or takes minutes, and has tests of its own
+    r"|^marl-grid (tune|bench|demo|compare .* --workers)\b|searches/"  # takes minutes, and has tests of its own
 )
 SHORT_TEST = {"splits.test.episode": "4d", "splits.test.max_episodes": 1}
 SHORT_SIZING = {"splits.test.periods": "[2016-08-01, 2016-08-01]", "splits.train.periods": "[2016-07-04, 2016-07-05]"}
@@ -42,6 +42,8 @@ def flags(overrides):
 
 def shortened(words):
     """A command with a tiny budget. Later flags override earlier ones."""
+    if words[1] == "compare":
+        return [*words, "--steps", "1024", "--seeds", "2", *flags(SHORT_TRAINING | SHORT_TEST)]
     if words[1] == "train":
         budget = [] if "--resume" in words and "--minutes" not in words else ["--steps", "1024"]
         budget += flags({"training.imitation_steps": 300, "training.hardening.searches": 1}) * ("--harden" in words)
@@ -90,7 +92,11 @@ class Reader:
                 target.write_text(self.printed[words[1]])
 
     def python(self, text):
-        exec(text, self.names)
+        """A block whose first line is a comment with a file's name is saved as that file. Any other is run."""
+        if named := re.match(r"# (\w+\.py)\n", text):
+            Path(named[1]).write_text(text)
+        else:
+            exec(text, self.names)
 
     def yaml(self, text):
         data = json.loads(json.dumps(parse_yaml(text)))
@@ -116,7 +122,7 @@ def reader(cli, tmp_path, monkeypatch):
     for name, value in {"POPULATION": (8, 8), "GENERATIONS": (1, 1), "_fits": {}}.items():
         monkeypatch.setattr(fit, name, value)
     yield Reader(cli)
-    for module in ("parts", "nets", "losses", "marl_grid_runtime"):
+    for module in ("parts", "nets", "kl_ppo", "marl_grid_runtime"):
         sys.modules.pop(module, None)
 
 
@@ -172,9 +178,31 @@ def components(reader, page, monkeypatch):
     row = mg.evaluate(site, "optimum").records()[0]
     assert row["wear_cost"] == pytest.approx(0.5 * (15 + 10 + 5)) and row["gas_cost"] == pytest.approx(0)
     assert [row["cost"], row["planned_cost"]] == pytest.approx([6 * 0.05 + 18 * 0.3 + (12 + 30) * 0.05 + 15] * 2)
-    assert names["asked_kw"].grad.item() == pytest.approx(-1.25)
-    tank, heat = names["TensorTank"](**names["tank"]), {"heat_kwh": names["asked_kw"] * 5}
-    assert tank.advance(heat, names["context"], tank.limits(heat, names["context"])[0])["heat_kwh"].item() == 12
+
+
+def components_reference(reader, page, monkeypatch):
+    """A built-in step runs on tensors, and so does a user's own that is written as the page says."""
+    reader.follow(page)
+    asked_kw, context = reader.names["asked_kw"], reader.names["context"]
+    assert asked_kw.grad.item() == pytest.approx(-1 / 0.8)
+
+    class Heater(mg.Component):
+        runs_on_tensors = True
+
+        def limits(self, own, context):
+            return -self.array_namespace(own["room_kw"]).minimum(3.0, own["room_kw"]), 0.0
+
+    asked_kw.grad = None
+    Heater(type="heater").limits({"room_kw": asked_kw}, context)[0].sum().backward()
+    assert asked_kw.grad.item() == -1
+
+
+def research(reader, page, monkeypatch):
+    """The reader's own method goes through the comparison and the stress test."""
+    reader.follow(page)
+    table = json.loads(Path("runs/table/summary.json").read_text())
+    assert all(name in json.dumps(table) for name in ("kl_ppo:KlPpo", "mappo", "mpc-learned"))
+    assert "kl_ppo-KlPpo" in Path("report/report.html").read_text()
 
 
 def sizing(reader, page, monkeypatch):
@@ -199,6 +227,8 @@ WITH_MORE_TO_CHECK = {
     DOCS / "scenarios.md": scenarios,
     DOCS / "deployment.md": deployment,
     DOCS / "components.md": components,
+    DOCS / "reference" / "components.md": components_reference,
+    DOCS / "research.md": research,
 }
 
 
