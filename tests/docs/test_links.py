@@ -6,6 +6,9 @@ import pytest
 
 from tests.docs.pages import PAGES, ROOT, anchors, links, name_of
 
+GENERATED = ("api.md", "commands.md")
+"""Pages whose headings exist only in the built site. Its strict build checks the links to them."""
+
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_to_a_file_and_its_heading(page):
@@ -13,7 +16,7 @@ def test_links_lead_to_a_file_and_its_heading(page):
     for link in links(page):
         name, _, anchor = link.partition("#")
         target = page.parent / name if name else page
-        if not target.exists() or (anchor and anchor not in anchors(target)):
+        if not target.exists() or (anchor and target.name not in GENERATED and anchor not in anchors(target)):
             broken.append(link)
     assert broken == []
 

@@ -1,7 +1,7 @@
 """How often the intervals over seeds and days hold the truth, by simulation.
 
-`python -m tests.seeds.coverage 300` prints the figures in docs/seeds.md. A score is the sum of a seed's effect, a day's
-effect that all controllers share, a day's effect for the method, and noise.
+`python -m tests.seeds.coverage 300` prints the figures in docs/reference/seeds.md. A score is the sum of a seed's
+effect, a day's effect that all controllers share, a day's effect for the method, and noise.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Reliability and resilience scores of each episode. `docs/stress-testing.md` defines them."""
+"""Reliability and resilience scores of each episode. `docs/reference/metrics.md` defines them."""
 
 from __future__ import annotations
 
