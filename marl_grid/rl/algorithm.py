@@ -207,6 +207,10 @@ class BatchedAlgorithm(compat.AlgorithmInternals, Algorithm):
         """Its `tables`, and the cases that hardening has added."""
         return self.tables() | ({"cases": self._hardening.table()} if self._hardening else {})
 
+    def closing_warnings(self) -> list[str]:
+        """For a training that has ended: a sentence for each thing that it was asked for and could not do."""
+        return self._hardening.warnings() if self._hardening else []
+
     def advance(self) -> None:
         """One `training_step`, here or on every worker, after any search for worst cases that is due."""
         hardening = self._hardening

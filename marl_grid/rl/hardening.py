@@ -106,6 +106,14 @@ class Hardening:
             harm = (round(float(found[name][row]), 6) for name in ("dip_area_kwh", self._rise))
             self._rows.append((steps, str(timeline.stamps[start]), int(synthetic), line(bounds.pin(point)), *harm))
 
+    def warnings(self) -> list[str]:
+        """For a training that has ended: a sentence if it was to replay worst cases, and had none."""
+        if self._rows or not (self._spec.worst_cases and self._spec.searches):
+            return []
+        if self._searches:
+            return ["Hardening replayed no worst cases: its searches found none that harms the policy."]
+        return ["Hardening replayed no worst cases: the budget ended before its first search. Train for longer."]
+
     def table(self) -> dict[str, Array]:
         """A row for each case that was added."""
         names = (*_COLUMNS, self._rise)

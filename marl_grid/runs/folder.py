@@ -211,7 +211,7 @@ def record_of(algo: BatchedAlgorithm, cpu_seconds: float, ended_by: str | None) 
 def best_policy(algo: BatchedAlgorithm, record: RunRecord) -> Policy:
     """The best policy of a run, with its learning curve and its warnings."""
     policy = algo.best_policy()
-    policy.warnings = record.warnings()
+    policy.warnings = record.warnings() + (algo.closing_warnings() if record.finished else [])
     return policy
 
 

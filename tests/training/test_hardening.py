@@ -16,6 +16,7 @@ from marl_grid.rl.hardening import Hardening
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import build
 from marl_grid.studies.search.space import space_of
+from tests.sites import site as small_site
 from tests.training.toys import finish, small_factory, through_a_checkpoint, weights
 
 SHORT = {"step_minutes": 60, "splits.validation.max_episodes": 3}
@@ -142,6 +143,22 @@ def test_the_flag_lists_the_cases_and_need_not_be_repeated_on_resuming(cli, tmp_
     assert cli("train", site, "--steps", 192, "--out", run, "--resume")[0] == 0
     status, _, errors = cli("train", site, "--no-harden", "--out", run, "--resume")
     assert status == 2 and "its training.harden is True" in errors
+
+
+@pytest.mark.parametrize(
+    ("steps", "changes", "cause"),
+    [
+        (48, {}, "the budget ended before its first search"),
+        (96, {}, "its searches found none"),
+        (48, {"training.hardening.worst_cases": 0}, None),
+    ],
+)
+def test_a_run_that_finds_no_worst_case_says_why(steps, changes, cause, tmp_path, caplog):
+    training = {"harden": True, "ppo": {"worlds": 8, "horizon": 6}, "hardening": {"search_steps": 1, "stressors": []}}
+    harmless = small_site({"training": training, "stressors": {"sunny": "scale pv 1.2"}} | changes)
+    policy = mg.train(harmless, steps=steps, out=tmp_path, progress=False)
+    for told in caplog.text, str(policy.warnings), str(mg.load_policy(tmp_path).warnings):
+        assert f"no worst cases: {cause}" in told if cause else "no worst cases" not in told
 
 
 def test_tune_may_vary_the_shares_but_not_what_ranks_its_trials():
