@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -58,23 +57,7 @@ def sitting(
         yield Session(algorithm, folder, cpu_offset)
 
 
-class Stop:
-    """Notes Ctrl-C or SIGTERM, so that the training step can finish. A second Ctrl-C stops at once."""
-
-    def __init__(self) -> None:
-        self.signal: int | None = None
-        """The signal that stopped the work, if one did."""
-        self._signalled_at = 0.0
-
-    def stop(self, number: int) -> None:
-        now = time.monotonic()
-        if self.signal is None:
-            self.signal, self._signalled_at = number, now
-        elif number == signal.SIGINT and now - self._signalled_at > 1:  # A wrapper may pass one Ctrl-C on twice.
-            raise KeyboardInterrupt
-
-
-class Session(Stop):
+class Session(interrupts.Stop):
     """`cpu_offset` plus this process's CPU time is the CPU time of the whole run."""
 
     def __init__(self, algo: BatchedAlgorithm, folder: RunFolder | None, cpu_offset: float) -> None:

@@ -19,7 +19,6 @@ from marl_grid.core.base import InputError
 from marl_grid.rl.problem import Diverged
 from marl_grid.runs import interrupts
 from marl_grid.runs.folder import Checkpoint, RunFolder
-from marl_grid.runs.session import Stop
 from marl_grid.studies.seeds.job import Job
 from marl_grid.studies.seeds.overview import Overview
 from marl_grid.studies.seeds.worker import News, SeedWorker, Start
@@ -60,7 +59,7 @@ class SideBySide:
         self._busy: dict[Any, tuple[Any, Job]] = {}
         """The others with their jobs, likewise."""
         self._begun: dict[Job, _Seed] = {}
-        self._stop, self._failed_starts = Stop(), 0
+        self._stop, self._failed_starts = interrupts.Stop(), 0
         self._error: InputError | None = None
 
     def run(self) -> None:

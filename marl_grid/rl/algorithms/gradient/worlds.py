@@ -47,7 +47,6 @@ class TensorVectorEnv(ScenarioVectorEnv):
         super().__init__(scenario, n, split)
         self.device = device
         self._observer = TensorObserver(self._agents, self._seen, device)
-        self._units = sum(group.count for group in self.groups)
         parts = self.sim.plant.components
         spans = {name: part.ranges().get("power_kw") for name, part in parts.items() if part.storage and softness}
         self._widths = {name: softness * (span[1] - span[0]) for name, span in spans.items() if span}
