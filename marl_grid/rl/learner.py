@@ -20,8 +20,9 @@ from torch import Tensor
 
 from marl_grid.core.base import Array, InputError
 from marl_grid.rl.adam import BETAS, Adam, Betas
-from marl_grid.rl.compat import LearnerInternals, learning_on
+from marl_grid.rl.compat import LearnerInternals, can_record, learning_on
 from marl_grid.rl.interface import use_interface_of
+from marl_grid.rl.models.stacked import StackedMLP
 from marl_grid.rl.rounds import GradientStep
 
 
@@ -99,6 +100,12 @@ class BatchedLearner(LearnerInternals, TorchLearner):
     def net(self) -> Any:
         """The `BatchedModule`."""
         return self.module[DEFAULT_MODULE_ID]
+
+    @property
+    def may_tape(self) -> bool:
+        """Whether updates may be repeated from a tape, which would freeze any Python in a user's code."""
+        simple = self.is_stock and all(isinstance(net, StackedMLP) for net in self.net.acting_networks())
+        return simple and self.device.type == "cpu" and "tape" not in self.spec.plain_paths and can_record()
 
     def become_worker(self, index: int) -> None:
         """Learn as one of several workers from now on."""

@@ -104,9 +104,9 @@ class TrainingSpec(Spec):
     learners: int = Field(0, ge=0, le=1000)
     """The number of Ray processes that update the networks, each on a share of every batch. With 0, the main process
     does so."""
-    plain_paths: list[Literal["adam", "tape", "tracer"]] = []
-    """The speed-ups to replace with plain code: `adam` is the fused Adam optimiser, `tape` is the replay of recorded
-    updates, and `tracer` is the generated code that steps a single world."""
+    plain_paths: list[Literal["adam", "tanh", "tape", "tracer"]] = []
+    """The speed-ups to replace with plain code: `adam` is the fused Adam optimiser, `tanh` is PPO's quick form of that
+    function, `tape` is the replay of recorded updates, and `tracer` is the generated code that steps a single world."""
     start_from: str | None = Field(None, min_length=1)
     """A controller that the agents imitate before they train: a name such as `rule` or `mpc`, or an earlier run."""
     imitation_steps: int = Field(30_000, ge=100, le=10_000_000)

@@ -12,6 +12,7 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 import marl_grid as mg
 from marl_grid.envs.scenario_env import ScenarioVectorEnv
 from marl_grid.envs.unroll import Unrolled
+from marl_grid.rl.compat import local_learner
 from tests.sites import site
 from tests.training.toys import CONTINUOUS, finish, toy, weights
 
@@ -53,20 +54,23 @@ def td3(**training):
 
 
 @pytest.mark.parametrize("how", ["adam", "tape", "_fused_adam_", "_foreach_lerp_", "TorchDispatchMode"])
-def test_a_plain_path_learns_the_same_by_a_setting_or_when_a_name_is_gone(how, monkeypatch):
+def test_a_plain_path_learns_the_same_by_a_setting_or_when_a_name_is_gone(how, monkeypatch, tapes_played):
     fast = td3()
+    assert tapes_played
+    tapes_played.clear()
     if how not in ("adam", "tape"):
         monkeypatch.delattr(torch.utils._python_dispatch if how[0] == "T" else torch, how)
     plain = td3(plain_paths=[how] if how in ("adam", "tape") else [])
-    learner = plain.learner_group._learner
-    assert fast.learner_group._learner._tapes and bool(learner._tapes) == (how == "_foreach_lerp_")
-    assert (learner.adams[0].kernels is None) == ("adam" in how)
+    assert bool(tapes_played) == (how == "_foreach_lerp_")
+    assert (local_learner(plain.learner_group).adams[0].kernels is None) == ("adam" in how)
     for name, array in weights(fast).items():
         np.testing.assert_allclose(weights(plain)[name], array, atol=1e-5)
 
 
-def test_the_plain_adam_clips_as_the_fused_one_does():
-    fast, plain = (weights(finish(toy(CONTINUOUS, steps=512, plain_paths=paths))) for paths in ([], ["adam"]))
+@pytest.mark.parametrize("path", ["adam", "tanh"])
+def test_ppo_learns_the_same_to_rounding_on_a_plain_path(path):
+    fast, plain = (weights(finish(toy(CONTINUOUS, steps=512, plain_paths=paths))) for paths in ([], [path]))
+    assert path == "adam" or any((plain[name] != array).any() for name, array in fast.items())
     for name, array in fast.items():
         np.testing.assert_allclose(plain[name], array, atol=1e-4)
 

@@ -4,6 +4,7 @@ import torch
 
 from marl_grid.rl.adam import Adam
 from marl_grid.rl.models.stacked import StackedMLP, stacks
+from marl_grid.rl.models.tanh import array_tanh_, tanh_
 from tests.training.toys import MIXED
 
 
@@ -16,11 +17,18 @@ def test_policies_of_one_shape_share_a_stack_and_come_back_apart():
     np.testing.assert_equal(back, obs)
 
 
-@pytest.mark.parametrize("activation", ["tanh", "relu"])
-def test_a_stack_equals_separate_networks_in_values_gradients_and_actors(activation):
+def test_the_quick_tanh_is_right_to_rounding_at_any_size():
+    x = np.float32([*np.linspace(-12, 12, 5000), 0, 1e-9, 100, -100, 3e38, -3e38, np.inf, -np.inf, np.nan])
+    for found in tanh_(torch.tensor(x), quick=True).numpy(), array_tanh_(x.copy(), quick=True):
+        np.testing.assert_allclose(found, np.tanh(x.astype(float)), rtol=0, atol=2e-7)
+
+
+@pytest.mark.parametrize(("activation", "quick"), [("tanh", False), ("tanh", True), ("relu", False)])
+def test_a_stack_equals_separate_networks_in_values_gradients_and_actors(activation, quick):
     torch.manual_seed(0)
     stack = stacks(MIXED)[1]
     net = StackedMLP(2, [3, 8, 5], activation, stack.features)
+    net.quick_tanh = quick
     for bias in net.biases:
         bias.data.normal_()
     x, (w0, w1), (b0, b1) = torch.randn(2, 50, 3), net.weights, net.biases

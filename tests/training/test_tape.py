@@ -1,13 +1,15 @@
 """A taped update must give the very numbers of a plain one."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
-from marl_grid.rl.algorithms.offpolicy import base
-from marl_grid.rl.algorithms.offpolicy.tape import Tape
-from marl_grid.rl.registry import build
-from tests.training.test_offpolicy import ALGOS, crowd, finish, problem
+from marl_grid.rl.algorithms.ppo import learner
+from marl_grid.rl.tape import Tape, Taped
+from tests.training.test_offpolicy import ALGOS, crowd, problem
+from tests.training.toys import finish, toy, weights
 
 
 def test_a_tape_follows_its_inputs_through_views_and_gradients_without_calling_again():
@@ -29,18 +31,33 @@ def test_what_a_tape_would_get_wrong_is_refused(function):
         Tape(lambda: function(torch.ones(1)))()
 
 
+def test_each_shape_and_constant_has_its_own_tape_and_old_ones_are_dropped():
+    taped = Taped(lambda tensors, power: (2.5 - tensors[0]) ** power / 2)
+    for size, power in [(1, 2), (2, 2), (1, 3), (1, 2), (3, 2), (4, 2), (5, 2), (1, 2)]:
+        for _ in range(3):
+            x = torch.rand(size)
+            assert torch.equal(taped([x], power), (2.5 - x) ** power / 2)
+    assert len(taped.tapes) == 4
+
+
+def assert_taped_equals_plain(make, tapes_played, capfd):
+    plain = finish(make(plain_paths=["tape"]))
+    assert not tapes_played
+    taped = finish(make())
+    assert len(tapes_played) > 2 * len(set(tapes_played)) and "Warning" not in capfd.readouterr().err
+    np.testing.assert_equal((weights(taped), taped.curves), (weights(plain), plain.curves))
+
+
 @pytest.mark.parametrize("several", [False, True])
 @pytest.mark.parametrize("algo", ALGOS)
-def test_taped_training_equals_plain_training(algo, several, monkeypatch, capfd):
-    def train():
-        run = build(problem(algo, crowd(algo) if several else None, steps=1024))
-        finish(run)
-        taped, actors, curves = bool(run.learner_group._learner._tapes), run.actors(), run.curves
-        run.stop()
-        return taped, [array for actor in actors.values() for layer in actor.layers for array in layer], curves
+def test_taped_training_equals_plain_training(algo, several, tapes_played, capfd):
+    make = partial(problem, algo, crowd(algo) if several else None, steps=512)
+    assert_taped_equals_plain(make, tapes_played, capfd)
 
-    was_taped, *taped = train()
-    monkeypatch.setattr(base, "TAPED_STEPS", 0)
-    still_taped, *plain = train()
-    assert was_taped and not still_taped and "Warning" not in capfd.readouterr().err
-    np.testing.assert_equal(taped, plain)
+
+@pytest.mark.parametrize(("critic", "chunk"), [("shared", 300), ("paper", 6144), ("independent", 6144)])
+def test_taped_ppo_equals_plain_ppo(critic, chunk, monkeypatch, tapes_played, capfd):
+    """The minibatches differ in size, and the entropy's weight changes between the updates."""
+    monkeypatch.setattr(learner, "_CHUNK", chunk)
+    make = partial(toy, steps=1024, ppo={"critic": critic, "minibatch": 170})
+    assert_taped_equals_plain(make, tapes_played, capfd)

@@ -16,6 +16,7 @@ from marl_grid.control.actors import MlpActor
 from marl_grid.core.base import Array
 from marl_grid.envs.vector import Group
 from marl_grid.rl.compat import listed
+from marl_grid.rl.models.tanh import array_tanh_, tanh_
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,27 +82,6 @@ def stacks(groups: Sequence[Group]) -> tuple[Stack, ...]:
     return tuple(Stack(tuple(members), *shape) for shape, members in shapes.items())
 
 
-class _Tanh(torch.autograd.Function):
-    """tanh in place through NumPy, whose CPU kernel is several times faster than torch's."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        array = x.detach().numpy()
-        np.tanh(array, out=array)
-        ctx.mark_dirty(x)
-        ctx.save_for_backward(x)
-        return x
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return torch.ops.aten.tanh_backward(grad, *ctx.saved_tensors)
-
-
-def tanh_(x: Tensor) -> Tensor:
-    """tanh, in place."""
-    return _Tanh.apply(x) if x.is_cpu else x.tanh_()
-
-
 class StackedMLP(nn.Module):
     """`k` independent perceptrons: (k, rows, sizes[0]) to (k, rows, sizes[-1]).
 
@@ -113,6 +93,8 @@ class StackedMLP(nn.Module):
     features: Tensor | None
     basis: Tensor | None
     state_size = 0
+    quick_tanh = False
+    """Whether it takes the quick form of `tanh_`."""
 
     def __init__(
         self,
@@ -160,7 +142,7 @@ class StackedMLP(nn.Module):
             x = x.mT
             for weight, bias in hidden:
                 x = torch.baddbmm(bias, weight, x)
-                x = tanh_(x) if self.activation == "tanh" else x.relu_()
+                x = tanh_(x, self.quick_tanh) if self.activation == "tanh" else x.relu_()
             return torch.baddbmm(last[1], last[0], x).mT
 
         return forward
@@ -178,7 +160,7 @@ class StackedMLP(nn.Module):
             for weight, bias in hidden:
                 x = weight @ x
                 x += bias
-                x = np.tanh(x, out=x) if self.activation == "tanh" else np.maximum(x, 0, out=x)
+                x = array_tanh_(x, self.quick_tanh) if self.activation == "tanh" else np.maximum(x, 0, out=x)
             return (last[0] @ x + last[1]).mT
 
         return forward

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,11 @@ from marl_grid.rl import compat
 from marl_grid.rl.algorithm import BatchedAlgorithm
 from marl_grid.rl.algorithms.offpolicy.networks import Policies
 from marl_grid.rl.algorithms.offpolicy.replay import ReplayBuffer, ValueScale
-from marl_grid.rl.algorithms.offpolicy.tape import Tape
 from marl_grid.rl.algorithms.offpolicy.transitions import Layout, Transitions
 from marl_grid.rl.learner import BatchedLearner
-from marl_grid.rl.models.stacked import StackedMLP
 from marl_grid.rl.module import BatchedModule, Explorer
 from marl_grid.rl.runner import Rollout
+from marl_grid.rl.tape import Taped
 
 BYTES_PER_CALL = 32e6
 """A round's batches go to the learners in pieces of about this size at most."""
@@ -72,11 +71,9 @@ class OffPolicyLearner(BatchedLearner):
     def build(self) -> None:
         super().build()
         self._layout = Layout(self.net.groups)
-        self._rows: Tensor | None = None
-        self._tapes: dict[bool, Tape[dict[str, Tensor]]] = {}
-        # A tape would freeze any Python in a user's code, and the plain Adam reads numbers out of tensors.
-        simple = self.is_stock and isinstance(self.net.acting_networks()[0], StackedMLP) and self.adams[0].kernels
-        self._may_tape = simple and "tape" not in self.spec.plain_paths and compat.can_record() and not self.distributed
+        # The tape holds the optimisers' steps too, and the plain Adam reads numbers out of tensors.
+        possible = self.may_tape and self.adams[0].kernels and not self.distributed
+        self._taped = Taped(self._update_on_rows) if possible else None
 
     def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
         """Make one update, move the targets, and return what to log.
@@ -95,19 +92,16 @@ class OffPolicyLearner(BatchedLearner):
         for optimizer in self.adams:
             optimizer.lr.fill_(lr)
         rows = columns["rows"]
-        taped = self._may_tape and rows.is_cpu and rows.shape[1] * self._layout.agents <= TAPED_STEPS
+        small = rows.shape[1] * self._layout.agents <= TAPED_STEPS
+        update = self._taped if self._taped and small else self._update_on_rows
         logged: dict[str, Tensor] = {}
         for number, batch in enumerate(rows, first):
-            whole = (number + 1) % self.delay == 0
-            logged |= self._play(batch, whole) if taped else self.update_once(self._layout.batch(batch), whole)
+            logged |= update([batch], (number + 1) % self.delay == 0)
             self.after_update(number)
         return {name: value.detach().mean().item() for name, value in logged.items()}
 
-    def _play(self, rows: Tensor, whole: bool) -> dict[str, Tensor]:
-        self._rows = rows.clone() if self._rows is None else self._rows.copy_(rows)
-        if whole not in self._tapes:
-            self._tapes[whole] = Tape(partial(self.update_once, self._layout.batch(self._rows), whole))
-        return self._tapes[whole]()
+    def _update_on_rows(self, rows: Sequence[Tensor], whole: bool) -> dict[str, Tensor]:
+        return self.update_once(self._layout.batch(*rows), whole)
 
     def noise_like(self, x: Tensor) -> Tensor:
         return torch.randn(x.shape, generator=self.generator, device=x.device)

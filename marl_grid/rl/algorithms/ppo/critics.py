@@ -6,13 +6,15 @@ Agents that share a policy are pooled by a mean, so the cost of a critic is line
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from marl_grid.core.base import Array
-from marl_grid.rl.models.stacked import Stack, StackedMLP, tanh_
+from marl_grid.rl.models.stacked import Stack, StackedMLP
+from marl_grid.rl.models.tanh import tanh_
 from marl_grid.scenario.training import PpoSpec
 
 _POOLED = 16
@@ -67,7 +69,8 @@ class _Overview(nn.Module):
         for i, x in enumerate(obs):
             pieces.append(_by_row(x.mean(2) if x.shape[2] > 1 else x[:, :, 0]))
             if str(i) in self.encoders:
-                learned = tanh_(self.encoders[str(i)](x.flatten(1, 2)).mT.clone())
+                encoder: Any = self.encoders[str(i)]
+                learned = tanh_(encoder(x.flatten(1, 2)).mT.clone(), encoder.quick_tanh)
                 pieces.append(_by_row(learned.unflatten(2, x.shape[1:3]).mean(3).mT))
         return torch.cat(pieces, 1) if len(pieces) > 1 else pieces[0]
 

@@ -12,9 +12,12 @@ from torch import Tensor
 from marl_grid.core.base import Array, InputError
 from marl_grid.rl.algorithms.ppo.critics import ActionCritic
 from marl_grid.rl.learner import BatchedLearner
+from marl_grid.rl.tape import Taped
 
 _CHUNK = 6144
 """The most agent steps in one pass through the networks. Larger minibatches add up gradients, and stay in cache."""
+_TAPED_UNITS = 2**20
+"""The most agent steps times hidden units in a pass that is taped. A tape keeps every intermediate."""
 _RETURNS_RATE = 0.1
 """How fast the critic's units follow the returns."""
 
@@ -29,6 +32,15 @@ class Minibatch(NamedTuple):
     """Of the actions, when they were drawn."""
     advantage: Tensor
     value_target: Tensor
+
+
+class _Pass(NamedTuple):
+    """What one pass through the networks gives. The critic's loss and the entropy are sums."""
+
+    grads: Sequence[Tensor]
+    value_loss: Tensor
+    entropy: Tensor
+    ratios: list[Tensor]
 
 
 def advantages(rewards: Array, values: Array, following: Array, ended: Array, gamma: float, lam: float) -> Array:
@@ -49,12 +61,16 @@ class PpoLearner(BatchedLearner):
     Returns and advantages are normalised for each policy, so the scale of the rewards does not matter.
     """
 
+    def build(self) -> None:
+        super().build()
+        self._agents = sum(group.count for group in self.net.groups)
+        self._chunk = max(1, _CHUNK // self._agents) if self.device.type == "cpu" else 2**31
+        self._taped = Taped(self._pass) if self.may_tape and "tanh" not in self.spec.plain_paths else None
+
     def configure_optimizers(self) -> None:
         net, lr = self.net, self.settings.lr
         self.adam("actor", [*net.actor_nets.parameters(), *net.log_stds], lr)
         self.adam("critic", net.critic.parameters(), lr)
-        self._agents = sum(group.count for group in net.groups)
-        self._chunk = max(1, _CHUNK // self._agents) if self.device.type == "cpu" else 2**31
 
     def policy_loss(self, batch: Minibatch, ratio: Tensor, outputs: Tensor) -> Tensor:
         """Minus the clipped objective, for each step of each agent.
@@ -87,22 +103,15 @@ class PpoLearner(BatchedLearner):
         for _ in range(settings.epochs):
             order = torch.randperm(len(sequences), generator=self.generator, device=self.device)
             for minibatch in sequences[order].tensor_split(minibatches):
-                grads: Sequence[Tensor] = ()
-                for chunk in minibatch.tensor_split(min(-(-minibatch.numel() // self._chunk), len(minibatch))):
-                    rows = chunk.flatten()
-                    sample = [Minibatch(*(column.index_select(1, rows) for column in stack)) for stack in data]
-                    policy_loss, value_loss, entropy, ratios = self._losses(sample)
-                    loss = (policy_loss - entropy_weight * entropy + value_loss) / (minibatch.numel() * self._agents)
-                    more = self.gradients(loss, *self.adams)
-                    grads = [a + b for a, b in zip(grads, more, strict=True)] if grads else more
-                self.take_step(grads, *self.adams, max_norm=settings.max_grad_norm, lr=lr)
+                last = self._gradients_of(minibatch, data, entropy_weight)
+                self.take_step(last.grads, *self.adams, max_norm=settings.max_grad_norm, lr=lr)
 
         with torch.no_grad():  # The curves come from the last chunk alone.
-            ratio = torch.cat([r.flatten() for r in ratios])
+            ratio = torch.cat([r.flatten() for r in last.ratios])
             return {
                 "lr": lr,
-                "value_loss": float(value_loss) / len(ratio),
-                "entropy": float(entropy) / len(ratio),
+                "value_loss": float(last.value_loss) / len(ratio),
+                "entropy": float(last.entropy) / len(ratio),
                 "kl": float((ratio - 1 - ratio.log()).mean()),
                 "clipped_share": float(((ratio - 1).abs() > settings.clip).float().mean()),
             }
@@ -114,8 +123,25 @@ class PpoLearner(BatchedLearner):
         rows = (starts[:, None, None] + torch.arange(length)) * worlds + torch.arange(worlds)[:, None]
         return rows.flatten(0, 1).to(self.device)
 
-    def _losses(self, sample: Sequence[Minibatch]) -> tuple[Any, Any, Any, list[Tensor]]:
-        """The policy's loss, the critic's and the entropy, as sums, and the probability ratios."""
+    def _gradients_of(self, minibatch: Tensor, data: Sequence[Minibatch], entropy_weight: float) -> _Pass:
+        """The pass over the last chunk of a minibatch's rows, with the gradients of all its chunks."""
+        chunks = minibatch.tensor_split(min(-(-minibatch.numel() // self._chunk), len(minibatch)))
+        units = chunks[0].numel() * self._agents * max(sum(self.settings.hidden), sum(self.settings.critic_hidden))
+        run = self._taped if self._taped and units <= _TAPED_UNITS else self._pass
+        factors = torch.tensor([entropy_weight, minibatch.numel() * self._agents], device=self.device)
+        grads: list[Tensor] = []
+        for rows in (chunk.flatten() for chunk in chunks):
+            last = run([factors, *(column.index_select(1, rows) for stack in data for column in stack)])
+            if len(chunks) == 1:
+                return last
+            # A tape writes each chunk's gradients into the same tensors.
+            grads = list(map(torch.add, grads, last.grads) if grads else map(torch.clone, last.grads))
+        return last._replace(grads=grads)
+
+    def _pass(self, tensors: Sequence[Tensor]) -> _Pass:
+        """`tensors` are the entropy's weight with the minibatch's agent steps, and then each stack's columns."""
+        (entropy_weight, agent_steps), width = tensors[0], len(Minibatch._fields)
+        sample = [Minibatch(*tensors[at : at + width]) for at in range(1, len(tensors), width)]
         values = self.net.critic([batch.obs for batch in sample], [batch.actions for batch in sample])
         terms, ratios = [], []
         for i, (batch, value) in enumerate(zip(sample, values, strict=True)):
@@ -127,7 +153,8 @@ class PpoLearner(BatchedLearner):
             terms.append((losses[0].sum(), losses[1].sum(), entropy))
             ratios.append(ratio)
         policy_loss, value_loss, entropy = (sum(term[1:], term[0]) for term in zip(*terms, strict=True))
-        return policy_loss, value_loss, entropy, ratios
+        loss = (policy_loss - entropy_weight * entropy + value_loss) / agent_steps
+        return _Pass(self.gradients(loss, *self.adams), value_loss, entropy, ratios)
 
     def _prepare(self, columns: dict[str, Tensor]) -> list[Minibatch]:
         net, s = self.net, self.settings
