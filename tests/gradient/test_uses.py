@@ -3,6 +3,7 @@
 import os
 
 import numpy as np
+import pytest
 
 import marl_grid as mg
 from marl_grid.deploy.folder import export_run
@@ -12,6 +13,7 @@ from tests.guard.test_guard_export import OnSite
 from tests.training.test_imitation import ByPrice
 
 
+@pytest.mark.slow
 def test_two_learners_step_their_own_worlds_and_stay_in_step():
     algo = build(problem(night_tariff(), 256, {"learners": 2, "validations": 1}))
     try:
@@ -29,6 +31,7 @@ def test_two_learners_step_their_own_worlds_and_stay_in_step():
     assert algo.steps == 256 and not np.intersect1d(seeds, other_seeds).size
 
 
+@pytest.mark.slow
 def test_runners_become_learners(tmp_path, caplog):
     mg.train(problem(night_tariff(), 64, {"validations": 1}).scenario, out=tmp_path, runners=1)
     trained = mg.load(tmp_path / "scenario.yaml").training

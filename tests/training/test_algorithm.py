@@ -13,7 +13,17 @@ from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import ALGORITHMS, build, configure
 from marl_grid.rl.runner import Rollout
 from marl_grid.scenario.training import ALGOS
-from tests.training.toys import CONTINUOUS, DISCRETE, MIXED, finish, small_factory, through_a_checkpoint, toy, weights
+from tests.training.toys import (
+    CONTINUOUS,
+    DISCRETE,
+    MIXED,
+    finish,
+    small_factory,
+    through_a_checkpoint,
+    to_the_end,
+    toy,
+    weights,
+)
 
 
 def short(algo):
@@ -95,8 +105,7 @@ def test_a_time_budget_is_used_and_kept_and_goes_mostly_to_training(monkeypatch,
     monkeypatch.setattr(budget.time, "monotonic", lambda: clock[0])
     algo = build(replace(problem, validate=lambda actors: wait(validation_seconds, {"score": 1.0})))
     algo.training_step = lambda: wait(0.5, algo.sample(1))
-    while not algo.train()["done"]:
-        pass
+    to_the_end(algo)
     assert 54 < clock[0] < 59
     assert algo.steps / 2 * 0.5 > 45 and algo.budget.history[-1]["steps"] == algo.steps
 
@@ -107,9 +116,7 @@ def test_a_run_that_the_clock_cut_short_resumes_to_the_unbroken_one():
     assert [steps for steps, _ in scores(cut)] == [0, 512]
     resumed = build(problem)
     resumed.set_state(cut.get_state())
-    while not resumed.train()["done"]:
-        pass
-    assert scores(resumed) == scores(finish(problem))
+    assert scores(to_the_end(resumed)) == scores(finish(problem))
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from marl_grid.cli import main
 from tests.training.toys import small_factory
 
 
+@pytest.mark.slow
 def test_bench_prints_only_json_with_both_sides_their_spread_and_memory(capfd):
     with pytest.raises(SystemExit, match="0"):
         main(["bench", "--json", "--quick", "--only", "ppo_vs_plain_torch"])

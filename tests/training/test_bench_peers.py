@@ -40,6 +40,7 @@ def test_absent_peers_are_skipped_with_a_word(cli, tmp_path, monkeypatch):
     assert (status, json.loads(printed)) == (0, []) and "Skipped one_world_vs_peers: no venv of citylearn" in errors
 
 
+@pytest.mark.slow
 def test_the_baseline_is_the_faster_peer(cli, fake_peers, bill):
     fake_peers("citylearn", rate=100, bill=bill)
     fake_peers("python-microgrid", rate=300, bill=bill)
@@ -64,6 +65,7 @@ def test_a_broken_peer_is_named_with_its_error(fake_peers):
         next(simulators.peers(quick=True))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path(os.environ.get(PEERS) or "absent").is_dir(), reason=f"{PEERS} does not name the peers")
 def test_the_real_peers_give_our_bill():
     figures = simulators.peers(quick=True)

@@ -90,7 +90,9 @@ def test_attention_reaches_exactly_the_neighbours():
     assert np.flatnonzero(actor(obs) != actor(changed)).tolist() == [0, 1, 4, 5, 6]
 
 
-@pytest.mark.parametrize("model", ["gru", "attention", f"{OWN}:Linear", f"{OWN}:Transformer"])
+@pytest.mark.parametrize(
+    "model", ["gru", "attention", f"{OWN}:Linear", pytest.param(f"{OWN}:Transformer", marks=pytest.mark.slow)]
+)
 def test_scoring_predict_and_the_export_act_alike(model, tmp_path):
     scenario = site(CROWD | {"training.model": model})
     mg.train(scenario, steps=96, out=tmp_path / "run", progress=False)

@@ -12,7 +12,7 @@ from marl_grid.envs.vector import Group, Step
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import build
 from marl_grid.scenario.training import TrainingSpec
-from tests.training.toys import CONTINUOUS, DISCRETE, MIXED, toy
+from tests.training.toys import CONTINUOUS, DISCRETE, toy, weights
 
 ALGOS = ["td3", "sac", "dqn"]
 SMALL = {"hidden": (32,), "batch_size": 64, "worlds": 16, "rollout_steps": 8, "warmup_steps": 256, "lr": 0.01}
@@ -49,10 +49,6 @@ def finish(algo):
     return result
 
 
-def weights(algo):
-    return algo.get_module().get_state()
-
-
 @pytest.mark.parametrize(("algo", "scale"), [("td3", 1e-4), ("sac", 1e-4), ("sac", 1e5), ("dqn", 1e5)])
 def test_one_agent_learns_at_any_reward_scale(make, algo, scale):
     assert finish(make(problem(algo, scale=scale, steps=3072)))["score"] < (0.16 if algo == "dqn" else 0.1)
@@ -86,6 +82,7 @@ def test_a_resumed_run_equals_the_unbroken_one(make, algo, tmp_path):
         np.testing.assert_equal(resumed.get_state()[key], unbroken.get_state()[key])
 
 
+@pytest.mark.slow
 def test_two_learners_stay_in_step_and_a_remote_runner_acts_on_their_weights(make):
     algo = make(problem("sac", settings={"updates_per_step": 0.06}, steps=3072, runners=1, learners=2))
     start = algo.get_state()
@@ -230,15 +227,6 @@ def test_combined_replay_is_a_switch(make, on):
     for _ in range(8):
         algo.advance()
     assert (algo.draw(20, newest=np.array([5])) == 5).any(axis=1).all() == on
-
-
-@pytest.mark.parametrize(
-    ("algo", "groups", "fitting"),
-    [("td3", DISCRETE, "ppo, dqn"), ("dqn", CONTINUOUS, "ppo, td3, sac"), ("sac", MIXED, r"mappo, ppo\.")],
-)
-def test_actions_that_do_not_fit_are_refused(algo, groups, fitting):
-    with pytest.raises(InputError, match=fitting):
-        build(problem(algo, groups))
 
 
 @pytest.mark.parametrize("mb", [0.001, 1e12])

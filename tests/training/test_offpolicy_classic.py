@@ -8,6 +8,7 @@ import pytest
 from marl_grid.bench import Absent, offpolicy
 
 
+@pytest.mark.slow
 def test_the_quick_experiment_scores_both_libraries(tmp_path):
     pytest.importorskip("stable_baselines3")
     from experiments.classic import run

@@ -16,6 +16,8 @@ from marl_grid.bench.stock_ppo import stock_config
 from marl_grid.cluster.local import local_ray
 from tests.training.toys import small_factory
 
+pytestmark = pytest.mark.slow
+
 
 def traced(tmp_path, *arguments):
     """Run Python under strace, which waits for every process that it starts. Gives its output and network calls."""

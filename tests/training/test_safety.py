@@ -71,6 +71,7 @@ def test_ctrl_c_and_sigterm_save_and_the_resumed_run_equals_the_unbroken_one(tmp
     assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == handlers
 
 
+@pytest.mark.slow
 def test_twenty_kills_lose_nothing(tmp_path, unbroken):
     context = multiprocessing.get_context("forkserver")  # Imports are paid for once.
     context.set_forkserver_preload(["marl_grid.runs.train", "marl_grid.rl.algorithms.ppo.algorithm", "tensorboardX"])
@@ -101,10 +102,15 @@ def test_twenty_kills_lose_nothing(tmp_path, unbroken):
     assert outcome(tmp_path) == unbroken
 
 
+@pytest.fixture(scope="module")
+def short_run(tmp_path_factory):
+    train(small_factory(checkpoint_seconds=0), out=(out := tmp_path_factory.mktemp("run")), steps=192)
+    return out
+
+
 @pytest.fixture
-def run(tmp_path):
-    train(small_factory(checkpoint_seconds=0), out=tmp_path, steps=192)
-    return tmp_path
+def run(short_run, tmp_path):
+    return shutil.copytree(short_run, tmp_path / "run")
 
 
 def test_a_checkpoint_that_does_not_fit_keeps_the_last_one(run, monkeypatch):

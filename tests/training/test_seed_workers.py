@@ -13,7 +13,7 @@ import marl_grid as mg
 from tests.training.toys import small_factory
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(scope="module")
 def private_ray():
     with mg.local_ray(2):
         yield
@@ -30,7 +30,8 @@ class CtrlC(tune.Callback):
             signal.raise_signal(signal.SIGINT)
 
 
-def test_workers_stop_in_good_order_and_their_seeds_end_as_in_one_process(tmp_path):
+@pytest.mark.slow
+def test_workers_stop_in_good_order_and_their_seeds_end_as_in_one_process(private_ray, tmp_path):
     site, out = small_factory(steps=64 * 24, validations=3), tmp_path / "runs"
     with pytest.raises(KeyboardInterrupt):
         mg.train_seeds(site, seeds=3, workers=2, out=out, track=CtrlC())
@@ -49,8 +50,9 @@ def test_workers_stop_in_good_order_and_their_seeds_end_as_in_one_process(tmp_pa
         assert (out / name).read_bytes() == (tmp_path / "u" / name).read_bytes()
 
 
+@pytest.mark.slow
 @patch.dict(os.environ)
-def test_mlflow_and_wandb_get_each_validation_on_this_machine(tmp_path, monkeypatch):
+def test_mlflow_and_wandb_get_each_validation_on_this_machine(private_ray, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     policy = mg.train(small_factory(steps=128), out="run", track=["mlflow", "wandb"])
     from mlflow import MlflowClient

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import subprocess
 import sys
 
@@ -25,10 +26,15 @@ def learned(tmp_path_factory):
     return out, train(scenario, out=out, steps=40_960, seed=3)
 
 
+@pytest.fixture(scope="module")
+def short_run(tmp_path_factory):
+    train(small_factory(checkpoint_seconds=0), out=(out := tmp_path_factory.mktemp("run")), steps=192, seed=1)
+    return out
+
+
 @pytest.fixture
-def run(tmp_path):
-    train(small_factory(checkpoint_seconds=0), out=tmp_path / "run", steps=192, seed=1)
-    return tmp_path / "run"
+def run(short_run, tmp_path):
+    return shutil.copytree(short_run, tmp_path / "run")
 
 
 def contents(folder):

@@ -221,6 +221,7 @@ def test_a_wrong_number_of_workers_in_python(workers):
         mg.train("factory", workers=workers)
 
 
+@pytest.mark.slow
 def test_the_command_trains_on_a_private_ray_as_on_the_mock(cli, tmp_path):
     (tmp_path / "site.yaml").write_text(small_factory().to_yaml())
     arguments = ["train", tmp_path / "site.yaml", "--steps", 512, "--workers", 2, "--out"]
