@@ -23,7 +23,7 @@ _opened: dict[str, Any] = {}
 
 @dataclass(frozen=True)
 class Answer:
-    """What a call gave or the bad input that it met, with its notes and its wall-clock time."""
+    """The value of a call or the `InputError` that it raised, with the warnings it logged and its wall-clock time."""
 
     value: Any
     error: InputError | None
@@ -56,7 +56,7 @@ class Parcel:
 
 
 def answer(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Answer:
-    """One call, on one thread, with its notes held back."""
+    """One call, on one thread, whose warnings are returned and not logged."""
     notes: list[str] = []
     handler = logging.Handler(logging.WARNING)
     handler.emit = lambda record: notes.append(record.getMessage())  # type: ignore[method-assign]
@@ -72,7 +72,7 @@ def answer(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Answe
 
 
 def answer_in_worker(function: Callable[[Any, Any], Any], parcel: Parcel, item: Any) -> Answer:
-    """The same as a Ray task. A module or a file that only the main process has counts as bad input."""
+    """`answer`, in a Ray worker. A module or a file that only the main process has counts as bad input."""
     try:
         if parcel.name not in _opened:
             _opened.clear()

@@ -1,4 +1,4 @@
-"""Keeping a Ray busy with calls, and making those again that it loses."""
+"""Running calls as Ray tasks, and repeating those that are lost with a worker or a host."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ import ray
 from ray import exceptions
 
 from marl_grid.cluster.answers import Answer, Parcel, answer, answer_in_worker
-from marl_grid.cluster.connect import last_line
+from marl_grid.cluster.errors import last_line
 from marl_grid.core.base import InputError
 
 MOST_CRASHES = 8
@@ -26,7 +26,7 @@ PATIENCE_SECONDS = 10.0
 """A call is overdue after this time, plus four times that of the slowest call so far."""
 _BACKLOG = 64
 """The tasks that may wait beyond two for each CPU. They are the demand that an autoscaler sees."""
-_LOOK_SECONDS = 2.0
+_CHECK_SECONDS = 2.0
 _CRASHES = (exceptions.WorkerCrashedError, exceptions.OutOfMemoryError)
 _LOSSES = (exceptions.NodeDiedError, exceptions.LocalRayletDiedError, exceptions.ObjectLostError)
 _HOST_LOST = "A host was lost. Its work is done again."
@@ -44,7 +44,7 @@ class _Task:
         """Where it runs, or None if it is not known to have started."""
         if self._node is None and self.stream.next_ready():
             with suppress(StopIteration, exceptions.RayError):
-                self._node = ray.get(next(self.stream), timeout=_LOOK_SECONDS)
+                self._node = ray.get(next(self.stream), timeout=_CHECK_SECONDS)
         return self._node
 
 
@@ -72,8 +72,8 @@ class Dispatcher:
         self._private = start is not None
         self._stored: Any = None
         self._task = ray.remote(num_cpus=1, max_retries=0)(_run)
-        self._cpus, self._looked_at, self._slowest = count or 1, -_LOOK_SECONDS, 0.0
-        self._said: set[str] = set()
+        self._cpus, self._checked_at, self._slowest = count or 1, -_CHECK_SECONDS, 0.0
+        self._warned: set[str] = set()
         self._nodes: set[str] = set()
         if start and not pure:
             self._connect()
@@ -107,7 +107,7 @@ class Dispatcher:
         self._stored = ray.put(self._parcel)
 
     def _connect_while_working(self) -> None:
-        """Starting a Ray is mostly waiting, so a thread makes the first calls meanwhile. It leaves the workers some."""
+        """Starting a Ray is mostly waiting, so a thread makes the first calls meanwhile, but never the last ones."""
         function, items, ended, lock, starting = self._function, self._items, self._ended, threading.Lock(), True
 
         def work() -> None:
@@ -135,8 +135,8 @@ class Dispatcher:
 
     def _fill(self, wanted: int) -> None:
         """Submit what there is room for. A private Ray limits the calls at once itself, so tasks can queue there."""
-        if not self._private and time.monotonic() - self._looked_at >= _LOOK_SECONDS:
-            self._look()
+        if not self._private and time.monotonic() - self._checked_at >= _CHECK_SECONDS:
+            self._check_nodes()
         room = self._count if self._count and not self._private else 2 * self._cpus + _BACKLOG * (not self._private)
         while self._waiting and len(self._running) < room and self._waiting[0] < wanted + 2 * room + _BACKLOG:
             self._running[at := self._waiting.popleft()] = _Call()
@@ -155,7 +155,7 @@ class Dispatcher:
     def _receive(self) -> tuple[int, Answer] | None:
         """Wait a moment for an item's answer. A task that was lost is sent again."""
         try:
-            at, task, outcome = self._ended.get(timeout=_LOOK_SECONDS)
+            at, task, outcome = self._ended.get(timeout=_CHECK_SECONDS)
         except Empty:
             return None
         if (call := self._running.get(at)) is None or (task and task not in call.tasks):  # It was given up.
@@ -168,9 +168,9 @@ class Dispatcher:
             call.crashes += 1
             if call.crashes >= MOST_CRASHES:
                 raise InputError(f"a worker keeps dying. If memory is short, use fewer: {last_line(error)}") from None
-            self._say("A worker died. Its work is done again.")
+            self._warn_once("A worker died. Its work is done again.")
         except _LOSSES:
-            self._say(_HOST_LOST)
+            self._warn_once(_HOST_LOST)
         else:
             if task and not isinstance(found, Answer):  # It has ended, and its answer is still to be fetched.
                 self._await(at, task, list(task.stream)[-1])
@@ -187,13 +187,13 @@ class Dispatcher:
         if not call.tasks:
             self._send(at)
 
-    def _look(self) -> None:
-        """Follow the cluster's nodes."""
-        self._looked_at = time.monotonic()
+    def _check_nodes(self) -> None:
+        """Count the cluster's CPUs, and repeat the calls of nodes that are lost or silent."""
+        self._checked_at = time.monotonic()
         alive = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]}
         lost, self._nodes, self._cpus = self._nodes - alive.keys(), set(alive), int(sum(alive.values()))
         if not self._cpus:
-            self._say("The cluster has no CPUs now. The work waits for some.")
+            self._warn_once("The cluster has no CPUs now. The work waits for some.")
         if lost:
             self._leave_lost_nodes()
         if self._pure and self._slowest:
@@ -208,7 +208,7 @@ class Dispatcher:
         for at, call in self._running.items():
             if doubtful := [task for task in call.tasks if task.node() not in self._nodes]:
                 if any(task.node() for task in doubtful):
-                    self._say(_HOST_LOST)
+                    self._warn_once(_HOST_LOST)
                 _cancel(doubtful)
                 self._give_up(at, doubtful)
 
@@ -216,9 +216,9 @@ class Dispatcher:
         """Give overdue calls to idle CPUs too, which is sooner than Ray gives up on a silent host."""
         idle = min(self._count or self._cpus, self._cpus) - sum(len(call.tasks) for call in self._running.values())
         patience, running = PATIENCE_SECONDS + 4 * self._slowest, self._running.items()
-        overdue = [at for at, call in running if self._looked_at - call.sent_at > patience * len(call.tasks) ** 2]
+        overdue = [at for at, call in running if self._checked_at - call.sent_at > patience * len(call.tasks) ** 2]
         if overdue and idle > 0:
-            self._say("Some work is overdue, as when a host falls silent. It is given to another worker too.")
+            self._warn_once("Some work is overdue, as when a host falls silent. It is given to another worker too.")
             self._renew()
             for at in overdue[:idle]:
                 self._send(at)
@@ -227,9 +227,9 @@ class Dispatcher:
         """Tasks with the same stored argument share a queue, which a silent host can block. Start another queue."""
         self._stored = ray.put(self._parcel)
 
-    def _say(self, sentence: str) -> None:
-        if sentence not in self._said:
-            self._said.add(sentence)
+    def _warn_once(self, sentence: str) -> None:
+        if sentence not in self._warned:
+            self._warned.add(sentence)
             _log.warning("%s", sentence)
 
 

@@ -28,6 +28,7 @@ from marl_grid.rl import compat
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    # Otherwise the learners listen on the address that this machine's name resolves to.
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
 _FOLDER = "MARL_GRID_RAY_FOLDER"

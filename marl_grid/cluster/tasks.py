@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import logging
 import numbers
-import os
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from marl_grid.cluster.answers import Answer, Parcel, answer
-from marl_grid.cluster.connect import JOB, cluster
+from marl_grid.cluster.connect import cluster, starts_private_ray, within_own_cpus
 from marl_grid.core.base import InputError
 
 if TYPE_CHECKING:
@@ -99,10 +98,8 @@ def workers(
     if not is_remote(count, address):
         yield Workers(shared)
         return
-    private = address is None and JOB not in os.environ and not ("ray" in sys.modules and _ray().is_initialized())
-    if private and count and count > (cores := os.cpu_count() or 1):
-        _log.warning("This machine has %d CPUs, so it gets that many workers and not %d.", cores, count)
-        count = cores
+    if private := starts_private_ray(address):
+        count = within_own_cpus(count)
     from marl_grid.cluster.dispatch import Dispatcher
 
     parcel = Parcel.of(shared)
@@ -114,9 +111,3 @@ def workers(
         if not private:
             connect()
         yield Workers(shared, Dispatcher(parcel, count, connect if private else None, pure))
-
-
-def _ray() -> Any:
-    import ray
-
-    return ray

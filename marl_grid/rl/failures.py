@@ -7,7 +7,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from marl_grid.cluster.connect import last_line
+from marl_grid.cluster.errors import last_line
 from marl_grid.core.base import InputError
 
 START_SECONDS = 300

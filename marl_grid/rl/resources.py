@@ -9,8 +9,7 @@ from collections.abc import Mapping
 import ray
 import torch
 
-from marl_grid.cluster.autoscaler import wait_for_room
-from marl_grid.cluster.connect import require_cpus
+from marl_grid.cluster.capacity import require_cpus, wait_for_room
 from marl_grid.core.base import InputError
 from marl_grid.rl import compat
 from marl_grid.rl.config import BatchedConfig

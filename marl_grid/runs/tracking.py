@@ -15,7 +15,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from marl_grid.cluster.connect import cluster, last_line
+from marl_grid.cluster.connect import cluster
+from marl_grid.cluster.errors import last_line
 from marl_grid.core.base import InputError, unknown
 from marl_grid.rl import compat
 from marl_grid.rl.problem import Problem

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from marl_grid.cluster.connect import JOB, cluster, require_cpus
+from marl_grid.cluster.capacity import require_cpus
+from marl_grid.cluster.connect import cluster, starts_private_ray
 from marl_grid.cluster.tasks import is_remote
 from marl_grid.core.base import InputError
 from marl_grid.core.notes import warn_once
@@ -48,11 +49,9 @@ def started_workers(problem: Problem, count: int, address: str | None) -> Iterat
 
     Call it before torch is imported, so that the workers import it at the same time as this process.
     """
-    import ray
-
     from marl_grid.rl.worker_group import WorkerGroup
 
-    private, threads = address is None and JOB not in os.environ and not ray.is_initialized(), problem.spec.threads or 1
+    private, threads = starts_private_ray(address), problem.spec.threads or 1
     if private:
         check_memory(problem, count)
         if count * threads > (cores := os.cpu_count() or 1):

@@ -44,17 +44,17 @@ with caught_by(signals.append):
     pathlib.Path.home().joinpath("slow-save.saved").touch()
 """
 GROWING = """
-import ray
+import time, ray
 from marl_grid import InputError
-from marl_grid.cluster import autoscaler, compat, connect
+from marl_grid.cluster import capacity, compat, connect
 with connect.cluster("auto"):
     while not compat.may_grow():
-        pass
-    connect.require_cpus(2, [2])
+        time.sleep(0.1)
+    capacity.require_cpus(2, [2])
     print(ray.cluster_resources()["CPU"])
-    autoscaler._WAIT_SECONDS, autoscaler._BUSY_SECONDS = {wait}, 0
+    capacity._WAIT_SECONDS, capacity._BUSY_SECONDS = {wait}, 0
     try:
-        connect.require_cpus(3)
+        capacity.require_cpus(3)
     except InputError as error:
         print(error)
     print(*{{group["state"] for group in ray.util.placement_group_table().values()}})
@@ -101,7 +101,7 @@ def test_an_autoscaler_is_asked_and_waited_for(version, wait, refusal):
         "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
         "two": {"resources": {"CPU": 2, "object_store_memory": 10**8}, "node_config": {}, "max_workers": 1},
     }
-    module = "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
+    module = "ray.capacity._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
     provider = {"type": "external", "module": module, "use_node_id_as_ip": True, "head_node_id": head_id}
     provider |= {"disable_node_updaters": True, "disable_launch_config_check": True, "launch_multiple": True}
     config = {"cluster_name": "test", "max_workers": 1, "provider": provider, "available_node_types": kinds}

@@ -9,7 +9,6 @@ import pytest
 
 import marl_grid as mg
 from marl_grid.studies.search.ledger import Ledger, Trial
-from marl_grid.studies.search.search import _trial_scenario
 from marl_grid.studies.search.space import space_of
 from tests.search.small import SMALL
 from tests.sites import site
@@ -69,7 +68,10 @@ def test_a_search_in_which_nothing_trains_says_why_and_does_not_go_on(tmp_path):
         mg.tune(site(faulty | {"training.algo_options.fault": "diverge"}), out=tmp_path / "b", trials=2)
 
 
-@pytest.mark.parametrize(("name", "value"), [("workers", 0), ("workers", 1.5), ("trials", 0), ("seed", -1)])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("workers", 0), ("workers", 1.5), ("trials", 0), ("trials", 2.5), ("minutes", 0), ("seed", -1), ("seed", 0.5)],
+)
 def test_a_bad_argument_is_refused_by_name(tmp_path, name, value):
     with pytest.raises(mg.InputError, match=name):
         mg.tune(site(SMALL), out=tmp_path / "search", **{name: value})
@@ -175,7 +177,8 @@ def test_nulls_and_the_trials_at_once_do_not_count_when_a_search_resumes(tmp_pat
         Ledger(tmp_path).open({"scenario": "a: {b: 1, c: 2}"}, resume=True, overwrite=False)
 
 
-def test_a_search_says_which_training_settings_its_trials_do_not_use(caplog):
-    scenario = site(SMALL | {"training.validations": 7})
-    assert _trial_scenario(scenario, scenario.search.space).training.validations == 4
+def test_a_search_says_which_training_settings_its_trials_do_not_use(tmp_path, caplog):
+    best = mg.tune(site(SMALL | {"training.validations": 7, "search.steps": 1024}), out=tmp_path, trials=1)
+    assert [row["steps"] for row in best.progress] == [0, 256, 512, 768, 1024]
+    assert mg.load(tmp_path / "best.yaml").training.validations == 7
     assert "do not use training.validations (7)" in caplog.text

@@ -85,7 +85,7 @@ def test_perfect_foresight_would_buy_what_the_rule_cannot_use():
 
 
 def test_of_many_designs_optimum_climbs_to_its_best(monkeypatch):
-    monkeypatch.setattr(stages, "ALL_FORESEEN", 2)
+    monkeypatch.setattr(stages, "OPTIMUM_ON_ALL", 2)
     monkeypatch.setattr(stages, "NEIGHBOURS", 2)
     record = size("20..40:4", NIGHT_RATE, optimum=None).record()
     assert record["optimum_choice"] == 3  # The dear hours take 28 kWh.

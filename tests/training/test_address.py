@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from marl_grid.cluster import connect
+from marl_grid.cluster.own_modules import own_files
 from tests.cluster.tiny import write_site
 
 
@@ -44,7 +44,7 @@ def test_a_closed_port(refusal, port):
 
 
 def test_a_port_that_never_answers(refusal, port, monkeypatch):
-    monkeypatch.setattr(connect, "_PROBE_SECONDS", 3)
+    monkeypatch.setattr("marl_grid.cluster.address._PROBE_SECONDS", 3)
     monkeypatch.setenv("RAY_AUTH_TOKEN", "0" * 64)
     port.listen()
     assert "no Ray head answered in 3 s" in refusal("--address", f"127.0.0.1:{port.getsockname()[1]}")
@@ -64,7 +64,7 @@ def test_own_modules_are_sent_with_those_they_import_and_no_others(tmp_path, mon
     (folder / "unrelated.py").touch()
     monkeypatch.syspath_prepend(folder)
     try:
-        files = connect.own_files(["own_terms", "numpy.linalg", "json", "marl_grid.sim"])
+        files = own_files(["own_terms", "numpy.linalg", "json", "marl_grid.sim"])
     finally:
         del sys.modules["own_terms"], sys.modules["own_helpers"]
     assert files == [str(folder / "own_helpers.py"), str(folder / "own_terms.py")]

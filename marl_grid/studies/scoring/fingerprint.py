@@ -8,9 +8,7 @@ import functools
 import hashlib
 import inspect
 import os
-import site
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping, Set
 from contextlib import suppress
 from importlib import import_module
@@ -21,6 +19,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from marl_grid.cluster.own_modules import is_installed
 from marl_grid.control.base import Controller, Filter
 from marl_grid.scenario.schema import Scenario
 
@@ -116,7 +115,7 @@ def _is_ours(kind: type) -> bool:
 
 
 def _definition(built_in: Controller | Filter) -> Iterator[object]:
-    """It leaves out what the object has kept from earlier episodes."""
+    """What defines a built-in controller or filter, without the state that it has kept from earlier episodes."""
     own = vars(built_in)
     if isinstance(built_in, Controller) and (inner := built_in._wrapped()):
         yield inner
@@ -151,9 +150,8 @@ def _names(code: CodeType) -> Iterator[str]:
 def _is_own(module: ModuleType) -> bool:
     """Whether a module is the user's, and not installed."""
     file = Path(getattr(module, "__file__", None) or "")
-    installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
     ours = module.__name__.partition(".")[0] in ("marl_grid", "__main__")
-    return not ours and file.suffix == ".py" and not any(map(file.is_relative_to, installed))
+    return not ours and file.suffix == ".py" and not is_installed(file)
 
 
 def _source(module: ModuleType) -> str | None:

@@ -34,7 +34,7 @@ from marl_grid.studies.scoring.fingerprint import CHECKSUM, Fingerprints
 FORMAT = 1
 FOLDER, FILE = "stress-pieces", "study.json"
 PUBLISH_SECONDS = 5.0
-"""So often, the file of the newest pieces is closed, and uploaded if the folder is in S3."""
+"""At this interval, the file of the newest pieces is closed, and uploaded if the folder is in S3."""
 _WORTH_KEEPING_SECONDS = 30.0
 """A study that meets bad input sooner than this leaves no pieces behind."""
 _HEADER = struct.Struct("<16sQI")
@@ -73,8 +73,8 @@ def kept_pieces(folder: Folder | None, resume: bool) -> Iterator[Store | None]:
     try:
         yield store
     except BaseException as error:
-        trifle = isinstance(error, InputError) and time.monotonic() - started < _WORTH_KEEPING_SECONDS
-        store.close(keep=store.inherited or not trifle)
+        early_refusal = isinstance(error, InputError) and time.monotonic() - started < _WORTH_KEEPING_SECONDS
+        store.close(keep=store.inherited or not early_refusal)
         if store.holds_pieces:
             _log.warning("The finished pieces are kept in %s. Add --resume to continue.", store.name)
         raise
@@ -192,7 +192,7 @@ class Store:
         _log.warning("Resuming with %s.%s", counted(len(self._entries), "finished piece"), again)
 
     def _new_file(self) -> io.FileIO:
-        """Its name keeps it from being uploaded until it is sealed."""
+        """Open the next file of pieces. Its hidden name keeps it from being uploaded until it is sealed."""
         assert self._path is not None
         if self._number is None:
             write_atomically(self._path / FILE, self._record.model_dump_json(indent=1) + "\n")

@@ -39,7 +39,7 @@ class Trial:
     finished: bool = False
     """Whether it has used its whole budget."""
     ended_early: Literal["stopped", "diverged", "failed"] | None = None
-    """Why it will not. A failure is not stored, so a resumed search tries again."""
+    """Why it will not use its whole budget. A failure is not stored, so a resumed search tries again."""
     cleared: int = 0
     """The last validation after which the search's method has let it go on."""
 

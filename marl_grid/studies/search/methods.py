@@ -44,10 +44,10 @@ class Method(ABC):
 
     def settle(self) -> set[int]:
         """Make every decision that has become possible. Returns the trials whose run was replaced by another's."""
-        replaced = self._judge()
+        replaced = self._decide()
         unused = (number for number in itertools.count() if number not in self.trials)
         while self.limit is None or len(self.trials) < self.limit:
-            if (known := self._informants(number := next(unused))) is None:
+            if (known := self._predecessors(number := next(unused))) is None:
                 break
             own = self._own if number == 0 else None
             point = point_of(self.space, own) if own else self._propose(known, "trial", number)
@@ -59,11 +59,11 @@ class Method(ABC):
         return sorted((trial for trial in self.trials.values() if not trial.ended), key=lambda trial: trial.number)
 
     @abstractmethod
-    def _judge(self) -> set[int]:
+    def _decide(self) -> set[int]:
         """Clear, stop or replace the trials that wait, as far as the scores allow."""
 
     @abstractmethod
-    def _informants(self, number: int) -> list[Trial] | None:
+    def _predecessors(self, number: int) -> list[Trial] | None:
         """The trials from whose scores this one is proposed. None while some of those have not ended."""
 
     def _propose(self, known: Sequence[Trial], stream: str, counter: int) -> dict[str, Any]:
@@ -92,13 +92,13 @@ class Asha(Method):
 
     def __init__(self, scenario: Scenario, space: Space, ledger: Ledger, seed: int, limit: int | None) -> None:
         super().__init__(scenario, space, ledger, seed, limit)
-        self._judge()  # The first release did not store which trials it had stopped.
+        self._decide()  # The first release did not store which trials it had stopped.
 
     @property
     def at_once(self) -> int:
         return self.plan.parallel
 
-    def _judge(self) -> set[int]:
+    def _decide(self) -> set[int]:
         first = max(self.plan.validations // 4, 1)
         rungs = {first << doublings for doublings in range(self.plan.validations.bit_length())}
         for trial in self.unended():
@@ -114,7 +114,7 @@ class Asha(Method):
             trial.cleared = rung
         return set()
 
-    def _informants(self, number: int) -> list[Trial] | None:
+    def _predecessors(self, number: int) -> list[Trial] | None:
         known = [self.trials[earlier] for earlier in range(number - self.plan.parallel + 1)]
         if len(known) < RANDOM_TRIALS:
             return []
@@ -132,7 +132,7 @@ class Pbt(Method):
     def at_once(self) -> int:
         return max(self.limit or 0, len(self.trials))
 
-    def _judge(self) -> set[int]:
+    def _decide(self) -> set[int]:
         members = self.unended()
         if not members or any(member.may_run for member in members) or len(self.trials) < self.at_once:
             return set()
@@ -164,7 +164,7 @@ class Pbt(Method):
                 changed[path] = float(np.clip(point[path] * _FACTORS[up], choice.low, choice.high))
         return changed
 
-    def _informants(self, number: int) -> list[Trial]:
+    def _predecessors(self, number: int) -> list[Trial]:
         return []
 
 

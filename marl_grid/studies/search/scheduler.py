@@ -16,7 +16,7 @@ from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from marl_grid.cluster.connect import last_line
+from marl_grid.cluster.errors import last_line
 from marl_grid.studies.search.ledger import Trial
 from marl_grid.studies.search.sitting import Sitting
 from marl_grid.studies.search.trainable import REPORT
@@ -35,13 +35,13 @@ class Scheduler(FIFOScheduler):
         super().__init__()
         self._sitting, self._workers = sitting, workers
         self._live: dict[int, TuneTrial] = {}
-        """Tune's trial for each of ours that has one."""
+        """Tune's trials, by the numbers that the search gives them."""
         self._idle: set[int] = set()
         """The trials that hold a worker and do not use it."""
         self._asking: set[int] = set()
         """The trials that wait for a new worker to start."""
 
-    def _ours(self, trial: TuneTrial) -> Trial:
+    def _trial_of(self, trial: TuneTrial) -> Trial:
         return self._sitting.method.trials[int(trial.config["trial"])]
 
     def _busy(self) -> set[int]:
@@ -63,7 +63,7 @@ class Scheduler(FIFOScheduler):
         return {"trial": trial.name, **self._sitting.settings(trial)}
 
     def on_trial_add(self, tune_controller: TuneController, trial: TuneTrial) -> None:
-        self._live[number := self._ours(trial).number] = trial
+        self._live[number := self._trial_of(trial).number] = trial
         self._asking.add(number)
 
     def choose_trial_to_run(self, tune_controller: TuneController) -> TuneTrial | None:
@@ -97,7 +97,7 @@ class Scheduler(FIFOScheduler):
         """Stop the paused trials that have ended, and all when the sitting is over."""
         over = self._sitting.halted or not self._sitting.method.unended()
         for number, trial in list(self._live.items()):
-            if over or (trial.status == TuneTrial.PAUSED and self._ours(trial).ended):
+            if over or (trial.status == TuneTrial.PAUSED and self._trial_of(trial).ended):
                 if worker := trial.temporary_state.ray_actor:
                     ray.kill(worker)  # Or Tune would wait for its next validation.
                 self._forget(number)
@@ -110,18 +110,18 @@ class Scheduler(FIFOScheduler):
 
     def started(self, trial: TuneTrial) -> None:
         """Give a trial's worker its job. Ray delivers it before Tune's first call of `train`."""
-        self._asking.discard((ours := self._ours(trial)).number)
+        self._asking.discard((ours := self._trial_of(trial)).number)
         trial.temporary_state.ray_actor.assign.remote(self._sitting.job(ours))
 
     def on_trial_result(self, tune_controller: TuneController, trial: TuneTrial, result: dict[str, Any]) -> str:
-        if self._sitting.take(ours := self._ours(trial), result[REPORT]):
+        if self._sitting.take(ours := self._trial_of(trial), result[REPORT]):
             return self.CONTINUE
         self._idle.add(ours.number)
         return self.NOOP
 
     def lost(self, trial: TuneTrial) -> None:
         """Tune has given up a trial whose worker died. `suggestion` then offers it again."""
-        self._forget((ours := self._ours(trial)).number)
+        self._forget((ours := self._trial_of(trial)).number)
         cause = last_line(Path(str(trial.error_file)).read_text(errors="replace"))
         self._sitting.lose(ours, cause, self._workers + _CRASHES)
 

@@ -13,6 +13,7 @@ from marl_grid.control.policy import Policy
 from marl_grid.core.base import InputError
 from marl_grid.core.s3 import Bucket, is_url
 from marl_grid.core.storage import ALL, held_folder
+from marl_grid.evaluation.resilience.plan import check_whole
 from marl_grid.rl.memory import check_memory
 from marl_grid.rl.problem import Problem
 from marl_grid.rl.registry import check_fit
@@ -26,7 +27,9 @@ from marl_grid.studies.search.results import conclude
 from marl_grid.studies.search.space import Space, space_of
 
 _TRIALS = {"asha": 20, "pbt": 4}
+_MOST_TRIALS = 10**9
 _CLOSING_SECONDS = 10
+"""The part of `minutes` that is kept for writing the results."""
 _log = logging.getLogger("marl_grid")
 
 
@@ -68,10 +71,11 @@ def tune(
         InputError: The space or an argument is wrong, or a trial failed.
     """
     started, site = time.monotonic(), load(scenario)
-    if (trials is not None and trials < 1) or (minutes is not None and not 0 < minutes < math.inf):
-        raise InputError("trials and minutes must be above 0")
-    if not 0 <= seed < 2**63:
-        raise InputError(f"seed must be from 0 to 2^63 - 1, not {seed}")
+    if trials is not None:
+        check_whole("trials", trials, 1, _MOST_TRIALS)
+    if minutes is not None and not 0 < minutes < math.inf:
+        raise InputError(f"minutes must be above 0, not {minutes}")
+    check_whole("seed", seed, 0, 2**63 - 1)
     if resume and overwrite:
         raise InputError("--resume cannot go with --overwrite")
     is_remote(workers, address)

@@ -1,20 +1,19 @@
-"""One sitting of a search: the main process hands out jobs, and keeps what comes back. Nothing here drives Tune."""
+"""A sitting: the part of a search that one command runs, until it ends or is stopped.
+
+The main process hands out the trials' jobs, and stores their reports. Nothing here drives Tune.
+"""
 
 from __future__ import annotations
 
 import logging
-import math
-import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from marl_grid.cluster.answers import Parcel
 from marl_grid.core.base import InputError
 from marl_grid.core.errors import WriteError
-from marl_grid.core.progress import Count, counting
 from marl_grid.core.text import counted
 from marl_grid.rl.problem import Diverged, Problem
 from marl_grid.runs.folder import Checkpoint
@@ -22,7 +21,7 @@ from marl_grid.scenario.schema import Scenario
 from marl_grid.studies.search.ledger import Trial
 from marl_grid.studies.search.methods import Method
 from marl_grid.studies.search.space import settings
-from marl_grid.studies.search.trainable import Job, Report
+from marl_grid.studies.search.trainable import Report, TrialJob
 
 _HOPELESS = 8
 """A search ends when this many trials have failed and none has a score."""
@@ -32,44 +31,42 @@ _log = logging.getLogger("marl_grid")
 
 
 class Sitting:
-    """It ends with its trials, at the deadline, after a signal, or when it cannot write."""
+    """It ends when all trials have ended, at the deadline, after a signal, or when it cannot write the folder."""
 
     def __init__(self, scenario: Scenario, method: Method, deadline: float, publish: Callable[[], None]) -> None:
         """`scenario` has a trial's budget. `deadline` is a time of `time.monotonic`."""
-        self.scenario, self.method, self._deadline, self._publish = scenario, method, deadline, publish
+        self.scenario, self.method, self.deadline, self._publish = scenario, method, deadline, publish
         self.signal: int | None = None
+        self.on_report: Callable[[], None] = lambda: None
         self._failures: dict[int, InputError] = {}
         self._fatal: InputError | None = None
         self._losses: Counter[int] = Counter()
         self._next_upload = 0.0
-        self._count: Count | None = None
-        self._unsaid: set[int] = set()
-        self._started, self._counted = time.monotonic(), 0
 
     @property
     def halted(self) -> bool:
-        """Whether it ends before its trials do."""
-        return bool(self._fatal or self.signal or time.monotonic() >= self._deadline)
+        """Whether the sitting has to end although some trials have not."""
+        return bool(self._fatal or self.signal or time.monotonic() >= self.deadline)
 
     def settings(self, trial: Trial) -> dict[str, Any]:
         return settings(self.method.space, trial.point)
 
-    def job(self, trial: Trial) -> Job | InputError:
-        """What a worker needs to take a trial on from where it is, or why it cannot. This process has the data."""
+    def job(self, trial: Trial) -> TrialJob | InputError:
+        """What a worker needs to start or continue a trial, with the data. Or else the error that prevents that."""
         values, run = self.settings(trial), self.method.ledger.run(trial)
         try:
             problem = Parcel.of(Problem.of(self.scenario.override(values)))
             if not trial.curve:
                 self.method.ledger.discard(trial)
             if not (last := run.last_checkpoint()):
-                return Job(problem, self.method.seed, values)
+                return TrialJob(problem, self.method.seed, values)
             checkpoint = Checkpoint.read(last)
-            return Job(problem, self.method.seed, values, checkpoint, len(trial.curve), run.record().cpu_seconds)
+            return TrialJob(problem, self.method.seed, values, checkpoint, len(trial.curve), run.record().cpu_seconds)
         except InputError as error:
             return InputError(str(error))
 
     def take(self, trial: Trial, report: Report | InputError) -> bool:
-        """Keep a trial's news, and make the decisions that follow. Returns whether its worker can simply go on."""
+        """Store a trial's report, and make the decisions that follow. Returns whether its worker can go on with it."""
         ledger = self.method.ledger
         del self._losses[trial.number]
         try:
@@ -89,11 +86,11 @@ class Sitting:
         except InputError as error:
             self._fatal = error
             return False
-        self.show()
+        self.on_report()
         return trial.may_run and trial.number not in replaced
 
     def lose(self, trial: Trial, cause: str, patience: int) -> None:
-        """A trial's worker has died. It goes on from its last validation, unless that keeps happening."""
+        """Count the death of a trial's worker. The trial fails after more than `patience` of those in a row."""
         if trial.ended or self.halted:
             return
         self._losses[trial.number] += 1
@@ -118,32 +115,3 @@ class Sitting:
         if (started := time.monotonic()) >= self._next_upload:
             self._publish()
             self._next_upload = started + max(_PUBLISH_SECONDS, (time.monotonic() - started) / _PUBLISH_SHARE)
-
-    @contextmanager
-    def shown(self) -> Iterator[None]:
-        """Show one bar for the block, and a line for each trial that ends."""
-        limit, each = self.method.limit, self.scenario.search.validations
-        if limit is None:
-            title, total = "Seconds", math.ceil(max(self._deadline - self._started, 0))
-        else:
-            title, total = "Searching", each * max(limit, len(self.method.trials))
-        self._unsaid, self._counted = {trial.number for trial in self.method.unended()}, self._done()
-        with counting(title, total, True, done=self._counted, percent=limit is not None) as self._count:
-            yield
-
-    def show(self) -> None:
-        if not self._count:
-            return
-        for trial in (self.method.trials[number] for number in sorted(self._unsaid)):
-            if trial.ended:
-                outcome = f"score {trial.score:.5g}" if trial.state in ("finished", "stopped") else trial.state
-                print(f"trial {trial.name}: {outcome} after {counted(len(trial.curve), 'validation')}", file=sys.stderr)
-        self._unsaid = {trial.number for trial in self.method.unended()}
-        before, self._counted = self._counted, self._done()
-        self._count(self._counted - before)
-
-    def _done(self) -> int:
-        if self.method.limit is None:
-            return int(time.monotonic() - self._started)
-        each = self.scenario.search.validations
-        return sum(each if trial.ended else len(trial.curve) for trial in self.method.trials.values())

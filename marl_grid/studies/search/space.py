@@ -61,7 +61,7 @@ def space_of(scenario: Scenario) -> Space:
     space = scenario.search.space or {f"training.{block}.{key}": choice for key, choice in _DEFAULTS[block].items()}
     score = ranking(scenario)[1]
     ranked_by_reward = any(name.removeprefix(STRESSED).startswith("reward") for name in parse(score).names)
-    before = _yardstick(scenario, ranked_by_reward)
+    before = _fields_of_the_score(scenario, ranked_by_reward)
     for path, choice in space.items():
         with at(f"search.space.{path}"):
             keys = path.split(".")
@@ -72,13 +72,14 @@ def space_of(scenario: Scenario) -> Space:
             if scenario.search.method == "pbt" and set(keys) & set(_SHAPES):
                 raise InputError("pbt copies networks between trials, so it cannot vary their shapes. Use asha")
             for value in choice.one_of or (choice.low, choice.high):
-                after = _yardstick(scenario.override({path: value}), ranked_by_reward)
+                after = _fields_of_the_score(scenario.override({path: value}), ranked_by_reward)
                 if changed := [field for field in before if before[field] != after[field]]:
                     raise InputError(f"it changes {changed[0]}, and so the score that ranks the trials ({score})")
     return space
 
 
-def _yardstick(scenario: Scenario, with_rewards: bool) -> dict[str, Any]:
+def _fields_of_the_score(scenario: Scenario, with_rewards: bool) -> dict[str, Any]:
+    """The settings that decide what a validation score measures."""
     fields = scenario.model_dump(exclude={"training", "parameters", "search", "agents", "reward_sharing"})
     del fields["splits"]["train"]
     spec = scenario.training

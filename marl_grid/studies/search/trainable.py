@@ -16,7 +16,7 @@ from ray import tune
 from threadpoolctl import threadpool_limits
 
 from marl_grid.cluster.answers import Parcel
-from marl_grid.cluster.connect import last_line
+from marl_grid.cluster.errors import last_line
 from marl_grid.core.base import InputError
 from marl_grid.core.errors import WriteError
 from marl_grid.core.files import write_atomically, writing
@@ -33,7 +33,7 @@ REPORT = "report"
 
 
 @dataclass(frozen=True)
-class Job:
+class TrialJob:
     """A trial, to begin or to continue."""
 
     problem: Parcel
@@ -42,7 +42,7 @@ class Job:
     settings: Mapping[str, Any]
     checkpoint: Checkpoint | None = None
     validations: int = 0
-    """How many the main process knows of. After a kill, the checkpoint may hold one more or one fewer."""
+    """The validations that the main process has stored. After a kill, the checkpoint may hold one more or one fewer."""
     cpu_seconds: float = 0.0
 
 
@@ -62,9 +62,9 @@ class Report:
 
 
 class Training:
-    """A job in progress. In place of a job it takes the reason why there is none, and reports that."""
+    """A trial's training in progress. If it is given an error in place of a job, it reports that error."""
 
-    def __init__(self, job: Job | InputError) -> None:
+    def __init__(self, job: TrialJob | InputError) -> None:
         self._job = job
         self._algo: BatchedAlgorithm | None = None
         self._validations, self._cpu_offset = 0, 0.0
@@ -85,7 +85,7 @@ class Training:
         except Exception as error:
             return {REPORT: InputError(f"{type(error).__name__}: {last_line(error)}")}
 
-    def _train(self, job: Job, scratch: Path) -> dict[str, Any]:
+    def _train(self, job: TrialJob, scratch: Path) -> dict[str, Any]:
         algo = self._algo or self._start(job, scratch / "restored")
         while len(curve := _curve(algo)) <= self._validations and not algo.budget.ending:
             algo.train()
@@ -98,7 +98,7 @@ class Training:
         figures = algo.budget.history[-1] | {"best_score": algo.best.score, "training_iteration": len(curve)}
         return figures | {"learner": dict(algo.curves), "settings": dict(job.settings), REPORT: report}
 
-    def _start(self, job: Job, scratch: Path) -> BatchedAlgorithm:
+    def _start(self, job: TrialJob, scratch: Path) -> BatchedAlgorithm:
         problem, self._validations = job.problem.open(), job.validations
         self._cpu_offset = job.cpu_seconds - time.process_time()
         check_memory(problem)
@@ -127,7 +127,7 @@ class TrialWorker(tune.Trainable):
         os.chdir(os.environ["TUNE_ORIG_WORKING_DIR"])  # Tune has left it, and users' paths and modules may need it.
         return True
 
-    def assign(self, job: Job | InputError) -> None:
+    def assign(self, job: TrialJob | InputError) -> None:
         self._training = Training(job)
 
     def step(self) -> dict[str, Any]:

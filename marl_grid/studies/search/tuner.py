@@ -14,10 +14,12 @@ from unittest.mock import patch
 import ray
 from ray import tune
 
-from marl_grid.cluster.connect import JOB, cluster, last_line
+from marl_grid.cluster.connect import cluster, starts_private_ray, within_own_cpus
+from marl_grid.cluster.errors import last_line
 from marl_grid.core.base import InputError
 from marl_grid.core.files import writing
 from marl_grid.runs import interrupts
+from marl_grid.studies.search.display import shown
 from marl_grid.studies.search.scheduler import Events, Scheduler, Suggestions
 from marl_grid.studies.search.sitting import Sitting
 from marl_grid.studies.search.trainable import TrialWorker
@@ -50,16 +52,14 @@ def run_trials(
             holds a validation's metrics.
         progress: Show a bar, and a line for each trial.
     """
-    private = address is None and JOB not in os.environ and not ray.is_initialized()
-    if private and (workers or 0) > (cores := os.cpu_count() or 1):
-        _log.warning("This machine has %d CPUs, so it gets that many workers and not %d.", cores, workers)
-        workers = cores
+    if starts_private_ray(address):
+        workers = within_own_cpus(workers)
     with ExitStack() as held:
         held.enter_context(cluster(address, modules, workers))
         count = _usable(sitting, workers or max(int(ray.cluster_resources().get("CPU", 0)), 1), workers is not None)
         held.enter_context(interrupts.caught_by(lambda number: setattr(sitting, "signal", number)))
         if progress:
-            held.enter_context(sitting.shown())
+            sitting.on_report = held.enter_context(shown(sitting.method, sitting.deadline))
         _run(Scheduler(sitting, count), count, callbacks)
     if sitting.signal is not None:
         raise interrupts.exception_for(sitting.signal)

@@ -109,7 +109,7 @@ def _stored_seeds(out: str) -> dict[tuple[str, str], list[int]]:
 
 
 def _count_and_first(before: Sequence[int]) -> tuple[int, int]:
-    """The number of seeds and the first one that add none to some earlier seeds, or the defaults without any."""
+    """The default count and first seed: those that continue the earlier seeds without adding one, if there are any."""
     if not before:
         return _SEEDS, 0
     first = min(before)

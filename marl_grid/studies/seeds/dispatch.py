@@ -13,13 +13,13 @@ import ray
 from ray import exceptions
 
 from marl_grid.cluster.answers import Parcel
-from marl_grid.cluster.connect import last_line
 from marl_grid.cluster.dispatch import MOST_CRASHES
+from marl_grid.cluster.errors import last_line
 from marl_grid.core.base import InputError
 from marl_grid.rl.problem import Diverged
 from marl_grid.runs import interrupts
 from marl_grid.runs.folder import Checkpoint, RunFolder
-from marl_grid.studies.seeds.job import Job
+from marl_grid.studies.seeds.job import SeedJob
 from marl_grid.studies.seeds.overview import Overview
 from marl_grid.studies.seeds.worker import News, SeedWorker, Start
 
@@ -36,7 +36,7 @@ class _Seed:
     resumes: bool
     """Whether the folder's checkpoints are this run's, and not those of one that it replaces."""
     losses: int = 0
-    """Since its last checkpoint."""
+    """The workers that it has lost since its last checkpoint."""
 
 
 class SideBySide:
@@ -45,20 +45,20 @@ class SideBySide:
     Args:
         jobs: In the order in which they begin.
         count: The most workers, or None for as many as the cluster has room for, now or later.
-        cpus: Of each worker, or as many as the largest node has.
-        shown: It is told what happens.
+        cpus: The CPUs of each worker. It gets no more than the largest node has.
+        shown: The overview that gets the seeds' progress and warnings.
     """
 
-    def __init__(self, jobs: Sequence[Job], count: int | None, cpus: int, shown: Overview) -> None:
+    def __init__(self, jobs: Sequence[SeedJob], count: int | None, cpus: int, shown: Overview) -> None:
         self._waiting, self._count, self._shown = deque(jobs), count or len(jobs), shown
         largest = max(node["Resources"].get("CPU", 0) for node in ray.nodes())
         self._kind = ray.remote(num_cpus=min(cpus, largest or cpus))(SeedWorker)
         self._problems = {problem: ray.put(Parcel.of(problem)) for problem in {job.problem for job in jobs}}
         self._starting: dict[Any, Any] = {}
         """The workers that have no place yet, by the call that they will answer."""
-        self._busy: dict[Any, tuple[Any, Job]] = {}
-        """The others with their jobs, likewise."""
-        self._begun: dict[Job, _Seed] = {}
+        self._busy: dict[Any, tuple[Any, SeedJob]] = {}
+        """The workers that train, with their jobs, by the call that they will answer."""
+        self._begun: dict[SeedJob, _Seed] = {}
         self._stop, self._failed_starts = interrupts.Stop(), 0
         self._error: InputError | None = None
 
@@ -66,7 +66,7 @@ class SideBySide:
         """After a signal or an error, each seed that is running saves a checkpoint first."""
         with ExitStack() as self._cleanup, interrupts.caught_by(self._stop.stop):
             self._cleanup.callback(self._end_workers)
-            self._staff()
+            self._match_workers_to_jobs()
             heard = time.monotonic()
             while self._starting or self._busy:
                 for call in ray.wait([*self._starting, *self._busy], timeout=1)[0]:
@@ -74,7 +74,7 @@ class SideBySide:
                     heard = time.monotonic()
                 if not self._busy and time.monotonic() - heard > _QUIET_SECONDS:
                     self._shown.note("No worker has started for a while. The seeds wait for free CPUs.")
-                self._staff()
+                self._match_workers_to_jobs()
         if self._stop.signal:
             raise interrupts.exception_for(self._stop.signal)
         if self._error:
@@ -84,7 +84,7 @@ class SideBySide:
     def _stopping(self) -> bool:
         return bool(self._stop.signal or self._error)
 
-    def _staff(self) -> None:
+    def _match_workers_to_jobs(self) -> None:
         """Ask for a worker for each job that waits, within the count. An autoscaler sees those that have no place."""
         wanted = 0 if self._stopping else min(len(self._waiting), self._count - len(self._busy))
         while len(self._starting) > wanted:
@@ -153,7 +153,7 @@ class SideBySide:
         self._begun.pop(job).holding.close()
         self._give_job(worker)
 
-    def _requeue(self, job: Job, error: Exception) -> None:
+    def _requeue(self, job: SeedJob, error: Exception) -> None:
         seed = self._begun[job]
         seed.losses += 1
         self._waiting.appendleft(job)

@@ -27,14 +27,14 @@ from marl_grid.rl.registry import check_fit
 from marl_grid.runs.folder import RunFolder
 from marl_grid.runs.resuming import check_same_run, differences, earlier_run, kept_on_resume
 from marl_grid.runs.train import problem_of
-from marl_grid.studies.seeds.job import Job
+from marl_grid.studies.seeds.job import SeedJob
 from marl_grid.studies.seeds.summary import summary_of
 
 MOST_SEEDS = 1000
 _CURVE = "progress.csv"
 _READ = (FILE, f"*/{run_record.FILE}", "*.yaml", f"*/{_CURVE}")
 _WAYS_TO_RUN = [f"training.{key}" for key in ("checkpoint_seconds", "threads", "runners", "learners", "plain_paths")]
-"""The settings that give a finished run nothing more to do."""
+"""The settings that may change without giving a finished run more to do."""
 
 
 @contextmanager
@@ -49,7 +49,7 @@ def held_seeds(out: Place) -> Iterator[Folder]:
 
 
 class SeedFolder:
-    """Making one checks every seed, and changes nothing. It needs neither ray nor torch.
+    """A folder of seeds to train. The constructor checks every seed, writes nothing, and needs neither Ray nor torch.
 
     A resumed folder keeps its earlier seeds, and they give new seeds the algorithm and the budget that are not given.
 
@@ -100,7 +100,7 @@ class SeedFolder:
         check_memory(problem)
         problem.warn_if_loss_is_free()
         self.jobs = [
-            Job(problem, seed, folders[seed].name, self._label(seed), seed in records)
+            SeedJob(problem, seed, folders[seed].name, self._label(seed), seed in records)
             for seed in self.seeds
             if not (seed in records and self._is_finished(folders[seed], records[seed]))
         ]

@@ -12,8 +12,8 @@ from marl_grid.runs.folder import RunFolder
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
-    """Its run folder has been checked: it is new, it may be replaced, or it holds a run that can be resumed."""
+class SeedJob:
+    """A seed whose run folder has been checked: it is new, may be replaced, or holds a run that can be resumed."""
 
     problem: Problem
     seed: int

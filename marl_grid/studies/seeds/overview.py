@@ -12,30 +12,30 @@ from marl_grid.core.progress import Count, counting
 from marl_grid.core.text import counted
 from marl_grid.runs.monitor import Update
 from marl_grid.runs.tracking import Trackers
-from marl_grid.studies.seeds.job import Job
+from marl_grid.studies.seeds.job import SeedJob
 
 
 class Overview:
     """One bar for all jobs, and a line for each that ends."""
 
-    def __init__(self, jobs: Sequence[Job], trackers: Trackers, count: Count, shown: bool) -> None:
+    def __init__(self, jobs: Sequence[SeedJob], trackers: Trackers, count: Count, shown: bool) -> None:
         self._trackers, self._count, self._shown = trackers, count, shown
         self._shares, self._percent, self._noted = dict.fromkeys(jobs, 0.0), 0, set[str]()
         self.failures: list[str] = []
 
-    def update(self, job: Job, update: Update) -> None:
+    def update(self, job: SeedJob, update: Update) -> None:
         """Work that is done again after a loss does not move the bar."""
         self._trackers.run(job.problem, job.seed, job.place).log(update)
         self._advance(job, update.progress)
 
-    def finish(self, job: Job, record: RunRecord) -> None:
+    def finish(self, job: SeedJob, record: RunRecord) -> None:
         self._trackers.run(job.problem, job.seed, job.place).end()
         if self._shown:
             score = "undefined" if record.best.score is None else f"{record.best.score:.5g}"
             print(f"{job.label}: {record.steps:,} steps, best score {score}", file=sys.stderr)
         self._advance(job, 1.0)
 
-    def fail(self, job: Job, error: Exception) -> None:
+    def fail(self, job: SeedJob, error: Exception) -> None:
         self._trackers.run(job.problem, job.seed, job.place).end(failed=True)
         self.failures.append(f"{job.label}: {error}")
         self.note(f"{job.label} has failed. The other seeds go on.")
@@ -47,14 +47,14 @@ class Overview:
             self._noted.add(sentence)
             logging.getLogger("marl_grid").warning("%s", sentence)
 
-    def _advance(self, job: Job, share: float) -> None:
+    def _advance(self, job: SeedJob, share: float) -> None:
         self._shares[job] = max(self._shares[job], share)
         before, self._percent = self._percent, int(100 * sum(self._shares.values()) / len(self._shares))
         self._count(self._percent - before)
 
 
 @contextmanager
-def overview(jobs: Sequence[Job], trackers: Trackers, shown: bool) -> Iterator[Overview]:
+def overview(jobs: Sequence[SeedJob], trackers: Trackers, shown: bool) -> Iterator[Overview]:
     """Show the jobs' progress for the length of the block."""
     with counting(f"Training {counted(len(jobs), 'seed')}", 100, shown, percent=True) as count:
         yield Overview(jobs, trackers, count, shown)

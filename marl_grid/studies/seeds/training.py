@@ -23,7 +23,7 @@ from marl_grid.runs.session import sitting
 from marl_grid.runs.tracking import Track, check_trackers, tracking
 from marl_grid.scenario.loader import ScenarioLike
 from marl_grid.studies.seeds.folder import SeedFolder, held_seeds
-from marl_grid.studies.seeds.job import Job
+from marl_grid.studies.seeds.job import SeedJob
 from marl_grid.studies.seeds.overview import Overview, overview
 
 
@@ -137,7 +137,7 @@ def train_folders(
         raise Diverged(f"{len(shown.failures)} of the {total} seeds failed. {shown.failures[0]}")
 
 
-def _train_here(job: Job, shown: Overview, started: float) -> None:
+def _train_here(job: SeedJob, shown: Overview, started: float) -> None:
     with job.held() as folder:
         checkpoint = folder.last_checkpoint() if job.resume else None
         cpu_offset = (folder.record().cpu_seconds if checkpoint else 0) - time.process_time()

@@ -28,7 +28,7 @@ Learned = Mapping[str, Controller]
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ControllerRecipe:
     """How a design gets its controller. It holds all that is read from files, so it works on any machine."""
 
     given: ControllerLike
@@ -41,7 +41,7 @@ class Recipe:
     seed: int
 
     @classmethod
-    def of(cls, given: ControllerLike, steps: int | None, seed: int) -> Recipe:
+    def of(cls, given: ControllerLike, steps: int | None, seed: int) -> ControllerRecipe:
         """From anything that `evaluate` takes as a controller, or `train`."""
         if type(given) is TunedRule and not given._fixed:
             given = TUNED
@@ -98,7 +98,7 @@ def _refitted(scenario: Scenario, others: Sequence[tuple[Learned, float]]) -> Tu
     return TunedRule._of(_with_scenario(refitted(scenario, rules, weights), scenario))
 
 
-def check_options(recipe: Recipe, fit: str | None) -> None:
+def check_options(recipe: ControllerRecipe, fit: str | None) -> None:
     """Refuse an option that this controller would ignore."""
     if fit not in (None, "each", "once"):
         raise InputError(f"--fit is each or once, not {fit!r}")

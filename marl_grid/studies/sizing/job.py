@@ -25,7 +25,7 @@ from marl_grid.evaluation.survival import run_survival
 from marl_grid.evaluation.yearly import Coverage, Year, gifted_kwh, year_of
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
-from marl_grid.studies.sizing.controllers import Learned, Recipe
+from marl_grid.studies.sizing.controllers import ControllerRecipe, Learned
 from marl_grid.task.view import declared, greatest
 
 OPTIMUM_SECONDS = 60.0
@@ -33,20 +33,20 @@ OPTIMUM_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
-class Job:
-    """What is the same for all designs."""
+class SizingJob:
+    """What the work on all designs shares."""
 
     scenario: Scenario
-    """As it was given. It carries the data of all the designs."""
+    """The scenario as it was given. It carries the data of all the designs."""
     split: str
     seed: int
-    recipe: Recipe
+    recipe: ControllerRecipe
     survival: str | float | None
     samples: int | None
 
 
 @dataclass(frozen=True)
-class Task:
+class DesignTask:
     """One design, and where its controller comes from."""
 
     name: str
@@ -54,19 +54,19 @@ class Task:
     optional: bool
     """Whether `rule` may stand in for a controller that does not suit it."""
     by_rule: bool
-    """Whether that is known to be so."""
+    """Whether the plan has already found that the controller does not suit it."""
     learns: bool = False
     others: Sequence[tuple[Learned, float]] = ()
     shared: Learned = field(default_factory=dict)
 
-    def scenario(self, job: Job) -> Scenario:
+    def scenario(self, job: SizingJob) -> Scenario:
         """The design, with the job's data."""
         built = Scenario.build(self.source)
         built._timelines = job.scenario._timelines
         return built
 
 
-def assess(job: Job, task: Task) -> Outcome:
+def assess(job: SizingJob, task: DesignTask) -> Outcome:
     """Give a design its controller, and score it without an outage and then in outages."""
     with at(task.name):
         scenario = task.scenario(job)
@@ -83,7 +83,7 @@ def assess(job: Job, task: Task) -> Outcome:
         return replace(found, survival=replace(survival, outages=survival.outages[:0].copy()))
 
 
-def foresee(job: Job, task: Task) -> Year | str:
+def year_under_optimum(job: SizingJob, task: DesignTask) -> Year | str:
     """A design's year under `optimum`, or why it has none."""
     scenario = task.scenario(job)
     try:
@@ -93,7 +93,7 @@ def foresee(job: Job, task: Task) -> Year | str:
         return f"{task.name}: {error}"
 
 
-def _controller(job: Job, task: Task, own: Scenario, learned: Learned) -> tuple[str, Controller]:
+def _controller(job: SizingJob, task: DesignTask, own: Scenario, learned: Learned) -> tuple[str, Controller]:
     if not task.by_rule:
         try:
             return job.recipe.label, job.recipe.controller(own, learned)
@@ -103,8 +103,8 @@ def _controller(job: Job, task: Task, own: Scenario, learned: Learned) -> tuple[
     return "rule", controller_for("rule", own)
 
 
-def _run(job: Job, scenario: Scenario, label: str, controller: Controller) -> Outcome:
-    """The episodes of `evaluate`."""
+def _run(job: SizingJob, scenario: Scenario, label: str, controller: Controller) -> Outcome:
+    """Score a controller on the same episodes as `evaluate` would."""
     own, episodes = scenario.for_split(job.split), scenario.timeline(job.split).episodes(job.seed)
     tally, bills, gifted = Tally(np.arange(len(episodes))), [], np.zeros(2)
     for trace in rollouts(scenario, controller, episodes, job.split):

@@ -18,17 +18,17 @@ from marl_grid.evaluation.yearly import Coverage
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.studies.sizing import designs
-from marl_grid.studies.sizing.controllers import Recipe, check_options
+from marl_grid.studies.sizing.controllers import ControllerRecipe, check_options
 from marl_grid.studies.sizing.designs import Changes
-from marl_grid.studies.sizing.job import Job, Task
+from marl_grid.studies.sizing.job import DesignTask, SizingJob
 from marl_grid.studies.sizing.values import Vary, fields_of
 
 
 @dataclass(frozen=True)
-class Plan:
+class SizingPlan:
     """The designs by their numbers, which start at 1. Number 0, if there is one, is the baseline."""
 
-    job: Job
+    job: SizingJob
     fields: Mapping[str, Sequence[Any]]
     changes: Mapping[int, Changes]
     scenarios: Mapping[int, Scenario]
@@ -58,10 +58,10 @@ class Plan:
         counts = {number: len(self.scenarios[number].components) for number in self.suited if number}
         return [number for number, count in counts.items() if count == max(counts.values())]
 
-    def task(self, number: int) -> Task:
+    def task(self, number: int) -> DesignTask:
         """The work on a design, before it is known where its controller comes from."""
         own, optional = self.scenarios[number], _is_optional(self.job.scenario, self.scenarios[number], number)
-        return Task(_name(number, self.changes[number]), own._source, optional, number not in self.suited)
+        return DesignTask(_name(number, self.changes[number]), own._source, optional, number not in self.suited)
 
 
 def make_plan(
@@ -76,9 +76,9 @@ def make_plan(
     split: str,
     seed: int,
     remote: bool,
-) -> Plan:
+) -> SizingPlan:
     """Refuse what cannot work. For `remote` workers, all the data are read."""
-    own, fields, recipe = scenario.for_split(split), fields_of(vary), Recipe.of(controller, steps, seed)
+    own, fields, recipe = scenario.for_split(split), fields_of(vary), ControllerRecipe.of(controller, steps, seed)
     designs.check_fields(scenario, fields, split)
     check_options(recipe, fit)
     check_whole("seed", seed, 0, 2**32 - 1)
@@ -112,8 +112,8 @@ def make_plan(
     if not any(suited):
         raise refusals[0]
     coverage = Coverage.of(fullest, split, fullest.timeline(split).episodes(seed))
-    job, apart = Job(scenario, split, seed, recipe, survival, samples), designs.distances(fields)
-    plan = Plan(job, fields, changes, scenarios, suited, fit == "once", apart, requirements, coverage)
+    job, apart = SizingJob(scenario, split, seed, recipe, survival, samples), designs.distances(fields)
+    plan = SizingPlan(job, fields, changes, scenarios, suited, fit == "once", apart, requirements, coverage)
     if plan.once:
         _check_one_for_all(plan)
     for number, design in scenarios.items() if remote else ():
@@ -149,7 +149,7 @@ def _requirements(
     return needs
 
 
-def _check_one_for_all(plan: Plan) -> None:
+def _check_one_for_all(plan: SizingPlan) -> None:
     (middle,), recipe = designs.spread(plan.apart, [number - 1 for number in plan.whole()], 1), plan.job.recipe
     stand_ins = recipe.stand_ins(plan.scenarios[middle + 1])
     for task, design in ((plan.task(number), plan.scenarios[number]) for number in plan.suited):

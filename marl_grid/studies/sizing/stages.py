@@ -13,19 +13,19 @@ from marl_grid.core.progress import counting
 from marl_grid.evaluation.comparison import Comparison, Design, Outcome
 from marl_grid.studies.sizing.controllers import TUNED
 from marl_grid.studies.sizing.designs import spread
-from marl_grid.studies.sizing.job import Job, Task, assess, foresee
-from marl_grid.studies.sizing.plan import Plan
+from marl_grid.studies.sizing.job import DesignTask, SizingJob, assess, year_under_optimum
+from marl_grid.studies.sizing.plan import SizingPlan
 
 FULL_FITS = 5
 """The designs for which `rule-tuned` is fitted in full. The others start from those."""
-ALL_FORESEEN, NEIGHBOURS = 12, 6
+OPTIMUM_ON_ALL, NEIGHBOURS = 12, 6
 """`optimum` runs on every acceptable design if there are so few, and otherwise on this many around its best so far."""
 
 
-def compare(plan: Plan, pool: Workers[Job], optimum: bool | None, progress: bool) -> Comparison:
+def compare(plan: SizingPlan, pool: Workers[SizingJob], optimum: bool | None, progress: bool) -> Comparison:
     """Assess every design. Number 0 is the baseline."""
     recipe = plan.job.recipe
-    first: dict[int, Task] = {}
+    first: dict[int, DesignTask] = {}
     if plan.once or TUNED in recipe.learns:
         among = [number - 1 for number in (plan.whole() if plan.once else plan.learners) if number]
         full = spread(plan.apart, among, 1 if plan.once else FULL_FITS)
@@ -57,7 +57,7 @@ def compare(plan: Plan, pool: Workers[Job], optimum: bool | None, progress: bool
     return _with_optimum(found, plan, pool, bool(optimum), progress)
 
 
-def _task(plan: Plan, number: int, first: Mapping[int, Outcome]) -> Task:
+def _task(plan: SizingPlan, number: int, first: Mapping[int, Outcome]) -> DesignTask:
     task = plan.task(number)
     if number not in plan.learners:
         return task
@@ -69,12 +69,16 @@ def _task(plan: Plan, number: int, first: Mapping[int, Outcome]) -> Task:
     return replace(task, learns=True, others=others)
 
 
-def _with_optimum(found: Comparison, plan: Plan, pool: Workers[Job], on_all: bool, progress: bool) -> Comparison:
-    """It starts on the featured design. If it fails there, it is not tried on the others."""
+def _with_optimum(
+    found: Comparison, plan: SizingPlan, pool: Workers[SizingJob], on_all: bool, progress: bool
+) -> Comparison:
+    """Run `optimum` on the featured design, and then on those around its best so far. A failure ends that."""
     wanted = [found.featured]
     while wanted:
         with counting("Designs under optimum", len(wanted), progress, after=0) as count:
-            years = _map(pool, foresee, {design.number: plan.task(design.number) for design in wanted}, count)
+            years = _map(
+                pool, year_under_optimum, {design.number: plan.task(design.number) for design in wanted}, count
+            )
         solved = {number: year for number, year in years.items() if not isinstance(year, str)}
         found = replace(found, optimum={**found.optimum, **solved})
         if failures := [year for year in years.values() if isinstance(year, str)]:
@@ -84,14 +88,17 @@ def _with_optimum(found: Comparison, plan: Plan, pool: Workers[Job], on_all: boo
     return found
 
 
-def _around(centre: Design | None, among: Sequence[Design], plan: Plan) -> list[Design]:
-    if centre is None or len(among) <= ALL_FORESEEN:
+def _around(centre: Design | None, among: Sequence[Design], plan: SizingPlan) -> list[Design]:
+    if centre is None or len(among) <= OPTIMUM_ON_ALL:
         return list(among)
     distances = plan.apart[centre.number - 1, [design.number - 1 for design in among]]
     return [among[at] for at in np.argsort(distances.round(9), kind="stable")[: NEIGHBOURS + 1]]
 
 
 def _map(
-    pool: Workers[Job], function: Callable[[Job, Task], Any], tasks: Mapping[int, Task], count: Callable[[], None]
+    pool: Workers[SizingJob],
+    function: Callable[[SizingJob, DesignTask], Any],
+    tasks: Mapping[int, DesignTask],
+    count: Callable[[], None],
 ) -> dict[int, Any]:
     return dict(zip(tasks, pool.map(function, list(tasks.values()), count), strict=True))
