@@ -14,8 +14,10 @@ from marl_grid.sim.command import component_of
 def balancing(
     scenario: Scenario, outputs: Collection[str], modes: Mapping[str, Sequence[str]], foreign: Collection[str]
 ) -> dict[str, Any]:
-    """The bus's `order` and that of each of the `modes`, their `stores`, and `limits`. Or else why it is `refused`.
+    """The manifest's entry `balancing`.
 
+    It has the `order` of the bus and of each of the `modes`, the `stores` in those orders, and the `limits` of the
+    components. If the set-points cannot be known on site, it has only the reason, under `refused`.
     `outputs` are the controller's own, and `foreign` names the components that other agents command.
     """
     orders = [scenario.bus.order, *modes.values()]

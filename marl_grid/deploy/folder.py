@@ -33,8 +33,8 @@ def export_run(
 ) -> list[Path | str]:
     """Export the best policy of a run folder, a rule's file or `rule-tuned`, and return the files.
 
-    `+guard` adds the guard, as for a controller. Without one it needs no data, unless it has to fit the rule. A rule is
-    exported for `scenario`, by default the one that it was fitted on.
+    `+guard` adds the guard, as for a controller. Only the guard and the fit of `rule-tuned` need the site's data. A
+    rule is exported for `scenario`, by default the one that it was fitted on.
     """
     first, _, last = str(run).rpartition("+")
     guard = guard_of(last) if first and not exists(run) else None

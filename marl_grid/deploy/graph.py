@@ -43,17 +43,17 @@ def to_onnx(name: str, agents: Mapping[str, AgentSpec], actor: Actor, team: bool
     In a team's graph the rows are the units of one site, and each of the four names ends in `/AGENT`.
     """
     op, inputs, outputs, scaled = _Graph(), [], [], []
-    tails = {key: f"/{key}" if team else "" for key in agents}
+    suffixes = {key: f"/{key}" if team else "" for key in agents}
     for key, agent in agents.items():
-        terms, tail = agent.observe.values(), tails[key]
+        terms, suffix = agent.observe.values(), suffixes[key]
         offset, scale = (
             np.concatenate([np.full(t.window, float(getattr(t, field))) for t in terms])
             for field in ("offset", "scale")
         )
-        scaled.append(op("Cast", op("Div", op("Sub", f"observation{tail}", offset), scale), to=TensorProto.FLOAT))
-        inputs += [_value(f"observation{tail}", agent.obs_size, tail)]
-        inputs += [_value(f"current{tail}", len(agent.act), tail)] * any(action.step for action in agent.act)
-        outputs += [_value(f"{output}{tail}", len(agent.act), tail) for output in ("action", "command")]
+        scaled.append(op("Cast", op("Div", op("Sub", f"observation{suffix}", offset), scale), to=TensorProto.FLOAT))
+        inputs += [_value(f"observation{suffix}", agent.obs_size, suffix)]
+        inputs += [_value(f"current{suffix}", len(agent.act), suffix)] * any(action.step for action in agent.act)
+        outputs += [_value(f"{output}{suffix}", len(agent.act), suffix) for output in ("action", "command")]
     x = scaled[0]
     if team:  # A unit without measurements counts as a typical one.
         x = op("Concat", *scaled, axis=0)
@@ -70,7 +70,7 @@ def to_onnx(name: str, agents: Mapping[str, AgentSpec], actor: Actor, team: bool
     first: Any = [0]
     for (key, agent), own in zip(agents.items(), scaled, strict=True):
         last = op("Add", first, op("Shape", own, end=1)) if team else None
-        _act(op, agent, op("Slice", x, first, last, [0]) if team else x, actor.squash, tails[key])
+        _act(op, agent, op("Slice", x, first, last, [0]) if team else x, actor.squash, suffixes[key])
         first = last
     graph = helper.make_graph(op.nodes, name, inputs, outputs, op.constants)
     model = helper.make_model(graph, producer_name="marl-grid", producer_version=__version__, **versions)
@@ -78,8 +78,8 @@ def to_onnx(name: str, agents: Mapping[str, AgentSpec], actor: Actor, team: bool
     return bytes(model.SerializeToString())
 
 
-def _value(name: str, columns: int, tail: str = "", kind: int = TensorProto.DOUBLE) -> Any:
-    return helper.make_tensor_value_info(name, kind, [f"rows{tail}", columns])
+def _value(name: str, columns: int, suffix: str = "", kind: int = TensorProto.DOUBLE) -> Any:
+    return helper.make_tensor_value_info(name, kind, [f"rows{suffix}", columns])
 
 
 def _embed(op: _Graph, actor: OnnxActor, obs: str, absent_axis: list[int]) -> tuple[str, dict[str, Any]]:
@@ -97,7 +97,7 @@ def _embed(op: _Graph, actor: OnnxActor, obs: str, absent_axis: list[int]) -> tu
     return op("Squeeze", "model/scores", absent_axis), versions
 
 
-def _act(op: _Graph, agent: AgentSpec, x: str, squash: str, tail: str) -> None:
+def _act(op: _Graph, agent: AgentSpec, x: str, squash: str, suffix: str) -> None:
     """Add the nodes from an agent's scores to its `action` and `command`."""
     actions, commands, first = [], [], 0
     for part, action in enumerate(agent.act):
@@ -108,9 +108,9 @@ def _act(op: _Graph, agent: AgentSpec, x: str, squash: str, tail: str) -> None:
         else:
             chosen = op("Clip", op("Tanh", scores) if squash == "tanh" else scores, np.float32(-1), np.float32(1))
         actions.append(op("Cast", chosen, to=TensorProto.DOUBLE))
-        commands.append(_decode(op, action, actions[-1], part, f"current{tail}"))
-    op("Concat", *actions, axis=1, output=f"action{tail}")
-    op("Concat", *commands, axis=1, output=f"command{tail}")
+        commands.append(_decode(op, action, actions[-1], part, f"current{suffix}"))
+    op("Concat", *actions, axis=1, output=f"action{suffix}")
+    op("Concat", *commands, axis=1, output=f"command{suffix}")
 
 
 def _decode(op: _Graph, action: Action, chosen: str, part: int, current: str) -> str:

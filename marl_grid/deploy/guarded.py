@@ -57,7 +57,7 @@ def with_guard(
 
 
 def _order(scenario: Scenario, agents: Mapping[str, Any]) -> list[str]:
-    """Who balances, as the guard is told in the simulator: a rule's only order, all of several, or else the bus's."""
+    """The balancing order that the guard assumes: a rule's only order, the union of several modes, or the bus's."""
     parts = (part for entry in agents.values() for part in entry.get("parts", ()))
     modes = [order for part in parts for order in part.get("modes", {}).values()]
     for site in (entry["rule"]["site"] for entry in agents.values() if "rule" in entry):

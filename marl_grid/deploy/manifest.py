@@ -46,7 +46,7 @@ def header(version: int, scenario: Scenario, foresight: str) -> dict[str, Any]:
 
 
 def with_usual(described: dict[str, Any], scenario: Scenario) -> dict[str, Any]:
-    """The manifest in which the runtime computes usual values, and takes the series that they are made of instead."""
+    """The manifest without usual values among its inputs. The runtime computes them from their measured series."""
     agents = dict(described["agents"])
     for name, entry in agents.items():
         if usual := _usual(scenario, entry):

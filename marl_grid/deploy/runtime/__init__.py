@@ -11,7 +11,7 @@ Agents that read each other's observations, as with attention, run together in a
 from marl_grid.deploy.runtime.agent import Agent, Team
 from marl_grid.deploy.runtime.decision import Decision
 from marl_grid.deploy.runtime.description import FORMAT, FORMATS
-from marl_grid.deploy.runtime.network import onnxruntime
+from marl_grid.deploy.runtime.inference import onnxruntime
 from marl_grid.deploy.runtime.readings import LARGEST
 
 __all__ = ["FORMAT", "FORMATS", "LARGEST", "Agent", "Decision", "Team", "onnxruntime"]

@@ -13,8 +13,8 @@ from typing import Any
 from marl_grid.deploy.runtime.decision import LOG, Decision, Log
 from marl_grid.deploy.runtime.description import read_manifest
 from marl_grid.deploy.runtime.guard import SiteGuard
+from marl_grid.deploy.runtime.inference import OnnxModel
 from marl_grid.deploy.runtime.limits import NET_LOAD
-from marl_grid.deploy.runtime.network import Network
 from marl_grid.deploy.runtime.readings import SKEW_SECONDS, Readings, Stamps
 from marl_grid.deploy.runtime.rule import RuleUnit
 from marl_grid.deploy.runtime.state_file import digest, read_state, write_state
@@ -57,8 +57,8 @@ class _Controller:
         for file in dict.fromkeys(specs[name]["file"] for name in members.values() if "rule" not in specs[name]):
             own = {unit: name for unit, name in members.items() if specs[name]["file"] == file}
             graphs.update(graph := (folder / file).read_bytes())
-            tails = [f"/{name}" if "team" in specs[name] else "" for name in own.values()]
-            self._networks.append((list(own), Network(graph, tails)))
+            suffixes = [f"/{name}" if "team" in specs[name] else "" for name in own.values()]
+            self._networks.append((list(own), OnnxModel(graph, suffixes)))
         described = [self._step_seconds, {name: specs[name] | {"plausible": None} for name in members.values()}]
         described += [manifest["guard"]] if self._guard else []
         self._export, self._log = digest([described, graphs.hexdigest()]), log
@@ -74,6 +74,7 @@ class _Controller:
         self._before: Any = None
         """What the units remembered before the last step, if that had stamps."""
         self._doubted: float | None = None
+        """The last time that was not believed. If the next call comes one step after it, the clock was really set."""
         self._restored = False
 
     def save_state(self, path: PathLike) -> None:
@@ -148,7 +149,7 @@ class _Controller:
         return decisions
 
     def _move_to(self, seconds: float) -> str | None:
-        """Bring the memory up to the step that starts then, or say why that time is not believed."""
+        """Bring the memory up to the step that starts then, or say why that time cannot be right."""
         if self._time is None:
             return None
         passed, step = seconds - self._time, self._step_seconds
@@ -177,7 +178,7 @@ class _Controller:
 
 
 def _pooled(each: Iterable[Readings]) -> Readings:
-    """The readings of several units as one site's. Where they differ, the first unit's count."""
+    """The readings of several units as one site's. Where they differ, those of the first unit are taken."""
     values: dict[str, Any] = {}
     faults: dict[str, str] = {}
     for readings in reversed(list(each)):

@@ -19,7 +19,7 @@ _REASONS = {
 
 
 class SiteGuard:
-    """In each step, `screen` mends the readings and `steer` takes the agents' set-points."""
+    """In each step, `screen` replaces faulty readings and `steer` takes the agents' set-points."""
 
     def __init__(self, described: Mapping[str, Any], shadow: bool) -> None:
         self._described, self._shadow = described, shadow
@@ -65,7 +65,7 @@ class SiteGuard:
         return {name: value.item() for name, value in self._logic.signals(self._state).items()}
 
     def problems(self) -> list[str]:
-        """The same in phrases."""
+        """A phrase for each fault that it found in the last step, and for each fallback."""
         signals, found = self.signals(), [f"{name} is {fault}" for name, fault in self._faults.items()]
         names = {
             kind: ", ".join(name for name in self._described["parts"] if signals[f"{kind}.{name}"])

@@ -64,9 +64,9 @@ class History:
         return found
 
     def skip(self, steps: int, day: int) -> None:
-        """Pass over steps that nobody measured. Each repeats the value of a `day` of steps before, or else the last.
+        """Pass over steps that nobody measured. Each repeats the value of a day before, or else the last value.
 
-        A past that is no longer than the gap is forgotten.
+        `day` is the number of steps in a day. A past that is no longer than the gap is forgotten.
         """
         for past in self.pasts:
             if steps >= len(past):

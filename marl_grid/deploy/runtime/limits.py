@@ -59,12 +59,14 @@ def balanced(
 
 
 def _before(name: str, limits: Mapping[str, Any], readings: Readings, last: Mapping[str, float]) -> float:
+    """An output's present set-point: the measured one, or else the last that was given."""
     measured = readings.number(limits.get("measured", ""))
     before = measured if math.isfinite(measured) else last.get(name, limits.get("start", 0.0))
     return min(max(before, limits["min"]), limits["max"])
 
 
 def _room(name: str, limits: Mapping[str, Any], readings: Readings, last: Mapping[str, float]) -> tuple[float, float]:
+    """The lowest and the highest set-point that the rating, the ramp, the inverter and the charge allow now."""
     low, high = limits["min"], limits["max"]
     if "ramp" in limits:
         before = _before(name, limits, readings, last)
@@ -79,6 +81,7 @@ def _room(name: str, limits: Mapping[str, Any], readings: Readings, last: Mappin
 
 
 def _projected(wanted: float, low: float, high: float, limits: Mapping[str, Any], starts_above: float) -> float:
+    """`wanted` within its bounds. A generator below its minimum output runs at that above `starts_above`, or stops."""
     value, least = min(max(wanted, low), high), limits.get("least_when_on", 0.0)
     if 0 < value < least:
         return least if value > starts_above or low > 0 else 0.0

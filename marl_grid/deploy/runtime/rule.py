@@ -60,7 +60,7 @@ class RuleUnit(Unit):
         return given, problems
 
     def decide(self, inputs: Sequence[Mapping[str, Any]]) -> list[tuple[Any, Any]]:
-        """What a `Network` gives for its units: here the rule's decision, and no recurrent state."""
+        """What an `OnnxModel` gives for its units: here the rule's decision, and no recurrent state."""
         return [(self._rule.decide(readings, self._memory), self._state) for readings in inputs]
 
     def conclude(
