@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,11 +40,16 @@ class Experiment:
         results.mkdir(parents=True, exist_ok=True)
         return cls(options.quick, results, runs)
 
-    def train(self, name: str, scenario: mg.Scenario, steps: int, seed: int = 0, algo: str | None = None) -> mg.Policy:
+    def train(
+        self, name: str, scenario: mg.Scenario, steps: int | None = None, seed: int = 0, algo: str | None = None
+    ) -> mg.Policy:
         """Train, or continue, the run of this name. A finished one is only loaded, so experiments can restart.
 
-        A run that was made with another scenario, algorithm, budget, seed or version is refused.
+        The budget is the scenario's unless `steps` is given. A stored run that was made with another scenario,
+        algorithm, budget, seed or version is refused.
         """
+        if (steps := steps or scenario.training.steps) is None:
+            raise mg.InputError(f"the run {name} needs a budget of steps, and its scenario has no training.steps")
         folder, algo = RunFolder(self.runs / name), algo or scenario.training.algo
         earlier = folder.record() if folder.holds_run() else None
         if earlier and earlier.steps:
@@ -71,6 +76,15 @@ class Experiment:
     def record(self, name: str) -> Mapping[str, Any]:
         """A run's `run.json`, with its `steps` and `cpu_seconds`."""
         return json.loads((self.runs / name / "run.json").read_text())
+
+    def effort(self, name: str) -> dict[str, float]:
+        """The steps and the CPU seconds of a run."""
+        record = self.record(name)
+        return {"steps": record["steps"], "cpu_seconds": record["cpu_seconds"]}
+
+    def efforts(self, names: Iterable[str]) -> pd.DataFrame:
+        """A table of the steps and the CPU seconds of some runs."""
+        return pd.DataFrame([{"run": name} | self.effort(name) for name in names])
 
     def table(self, name: str, table: pd.DataFrame) -> None:
         """Print a table, and save it as CSV."""

@@ -37,13 +37,13 @@ class Budget(NamedTuple):
     seeds: int = 3
     training_steps: int | None = None
     generations: int = 20
-    """Of the search for the rule's settings."""
+    """The generations of the search for the rule's settings."""
     starts: int = 50
-    """Of the episodes in gym-anm."""
+    """The number of episodes in gym-anm."""
     steps: int = 3000
-    """Of an episode."""
+    """The length of an episode."""
     random_steps: int = 960
-    """Of the comparison of the two simulators."""
+    """The steps over which the two simulators are compared."""
     planned_starts: int = 8
     planned_steps: int = 3 * DAY
     """Our planners are slow, so they get fewer and shorter episodes."""
@@ -83,10 +83,10 @@ def tuned_rule(scenario: mg.Scenario, budget: Budget) -> LineRule:
     )
 
 
-def entrants(experiment: Experiment, scenario: mg.Scenario, budget: Budget) -> Iterator[Entrant]:
+def make_entrants(experiment: Experiment, scenario: mg.Scenario, budget: Budget) -> Iterator[Entrant]:
     for seed in range(budget.seeds):
         name = f"gradient-{seed}"
-        policy = experiment.train(name, scenario, budget.training_steps or scenario.training.steps, seed)
+        policy = experiment.train(name, scenario, budget.training_steps, seed)
         export_run(experiment.runs / name, export := experiment.runs / f"{name}-export", overwrite=True)
         yield Entrant(name, policy, ["export", str(export)])
     rule = tuned_rule(scenario, budget)
@@ -96,10 +96,10 @@ def entrants(experiment: Experiment, scenario: mg.Scenario, budget: Budget) -> I
     yield Entrant("gym-anm's MPC", None, ["mpc", json.dumps(THEIR_MPC)])
 
 
-def against_planners(scenario: mg.Scenario, field: Sequence[Entrant], budget: Budget) -> pd.DataFrame:
+def against_planners(scenario: mg.Scenario, entrants: Sequence[Entrant], budget: Budget) -> pd.DataFrame:
     """The mean returns of our planners and of the others on the same short episodes, in our simulator."""
     firsts, tight = np.arange(0, DAY, DAY // budget.planned_starts), scenario.override(FOR_PLANNERS)
-    pairs = {each.name: (scenario, each.ours) for each in field if each.ours}
+    pairs = {each.name: (scenario, each.ours) for each in entrants if each.ours}
     pairs |= {"mpc": (tight, Mpc()), "optimum": (tight, Optimum())}
     rows = [(name, returns(*pair, firsts, budget.planned_steps).mean()) for name, pair in pairs.items()]
     return pd.DataFrame(rows, columns=["controller", "return"])
@@ -110,11 +110,13 @@ def half_interval(values: pd.Series) -> float:
     return stats.t.ppf(0.975, len(values) - 1) * values.sem()
 
 
-def in_gym_anm(python: Path, field: Sequence[Entrant], ours: pd.DataFrame, budget: Budget) -> dict[str, pd.DataFrame]:
+def in_gym_anm(
+    python: Path, entrants: Sequence[Entrant], ours: pd.DataFrame, budget: Budget
+) -> dict[str, pd.DataFrame]:
     """The return from each of gym-anm's starts, their summary, and one episode again without the judge's shortcut."""
-    steps, field = f"--steps={budget.steps}", [each for each in field if each.theirs]
-    found = {each.name: judged(python, *each.theirs, steps, f"--starts={budget.starts}") for each in field}
-    starts = found[field[0].name][["start", "first_step", "start_kwh"]]
+    steps, entrants = f"--steps={budget.steps}", [each for each in entrants if each.theirs]
+    found = {each.name: judged(python, *each.theirs, steps, f"--starts={budget.starts}") for each in entrants}
+    starts = found[entrants[0].name][["start", "first_step", "start_kwh"]]
     theirs = pd.DataFrame({name: table["return"] for name, table in found.items()})
     lead = theirs.sub(theirs["tuned line rule"], axis=0)
     summary = {
@@ -125,11 +127,11 @@ def in_gym_anm(python: Path, field: Sequence[Entrant], ours: pd.DataFrame, budge
         "ours_at_those_times": ours.loc[starts["first_step"]].mean(),
         "steps_taken": pd.Series({name: table["steps_taken"].sum() for name, table in found.items()}),
     }
-    whole = judged(python, *field[0].theirs, steps, "--every-step")
+    whole = judged(python, *entrants[0].theirs, steps, "--every-step")
     return {
         "starts": starts.join(theirs),
         "in-gym-anm": pd.DataFrame(summary, index=theirs.columns).reset_index(names="controller"),
-        "shortcut": pd.concat([found[field[0].name][:1], whole]),
+        "shortcut": pd.concat([found[entrants[0].name][:1], whole]),
     }
 
 
@@ -137,22 +139,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment = Experiment.from_arguments(__file__, __doc__, arguments)
     budget = QUICK if experiment.quick else Budget()
     scenario = mg.load(HERE / "scenario.yaml", QUICK_SETTINGS if experiment.quick else {})
-    field = list(entrants(experiment, scenario, budget))
-    records = {each.name: experiment.record(each.name) for each in field[: budget.seeds]}
-    runs = [{"run": name, "steps": run["steps"], "cpu_seconds": run["cpu_seconds"]} for name, run in records.items()]
-    experiment.table("runs", pd.DataFrame(runs))
+    entrants = list(make_entrants(experiment, scenario, budget))
+    experiment.table("runs", experiment.efforts(each.name for each in entrants[: budget.seeds]))
 
     times = np.arange(DAY)
-    ours = pd.DataFrame({each.name: returns(scenario, each.ours, times, budget.steps) for each in field if each.ours})
+    ours = pd.DataFrame(
+        {each.name: returns(scenario, each.ours, times, budget.steps) for each in entrants if each.ours}
+    )
     means = {**ours.mean(), **{f"published: {name}": value for name, value in PUBLISHED.items()}}
     experiment.table("comparison", pd.DataFrame(means.items(), columns=["controller", "return"]))
-    experiment.table("planners", against_planners(scenario, field, budget))
+    experiment.table("planners", against_planners(scenario, entrants, budget))
 
     if not (python := Path(os.environ.get("MARL_GRID_PEERS", ".peers"), "gym-anm", "bin", "python")).exists():
         print(f"\nNothing was run inside gym-anm, because {python} is missing. Run `make gym-anm`.")
         return
     experiment.table("agreement", agreement(scenario, judged(python, "record", f"--steps={budget.random_steps}")))
-    for name, table in in_gym_anm(python, field, ours, budget).items():
+    for name, table in in_gym_anm(python, entrants, ours, budget).items():
         experiment.table(name, table)
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import pandas as pd
+
 import marl_grid as mg
 from experiments.common import Experiment
 
@@ -21,13 +23,12 @@ QUICK = {
 def main(arguments: Sequence[str] | None = None) -> None:
     experiment = Experiment.from_arguments(__file__, __doc__, arguments)
     site = mg.load("campus-feeder", QUICK if experiment.quick else {})
-    agents = experiment.train("feeder", site, 96 if experiment.quick else site.training.steps)
+    agents = experiment.train("feeder", site, 96 if experiment.quick else None)
     controllers = {"agents": agents} | {name: name for name in BASELINES}
     runs = mg.stress(site, controllers, FAULTS[:1] if experiment.quick else FAULTS).summary().set_index("controller")
     faults = runs[runs.stressor.notna()].pivot(columns="stressor", values="unserved_kwh").add_prefix("unserved_kwh ")
     table = runs[runs.stressor.isna()][["foresight", *COLUMNS]].join(faults)
-    record = experiment.record("feeder")
-    table.loc["agents", ["steps", "cpu_seconds"]] = record["steps"], record["cpu_seconds"]
+    table = table.join(pd.DataFrame([experiment.effort("feeder")], index=["agents"]).rename_axis("controller"))
     experiment.table("feeder", table.reset_index())
 
 

@@ -156,11 +156,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment.table("genetic_gap", campus.by_day(reward_gaps.join(bill_gaps)))
     shown = {day: name for day, name in enumerate(campus.days) if name in ("clear", "intermittent dips")}
     figures.schedules(traces | {"sac on the bill": on_the_bill}, shown, experiment.results / "schedules.png")
-    runs = [
-        {"run": name} | {key: experiment.record(name)[key] for key in ("steps", "cpu_seconds")}
-        for name in campus.trained
-    ]
-    experiment.table("trainings", pd.DataFrame(runs))
+    experiment.table("trainings", experiment.efforts(campus.trained))
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def scenario_of(experiment: Experiment, file: str = "scenario") -> mg.Scenario:
 def trained(experiment: Experiment, name: str, seed: int = 0) -> mg.Policy:
     learner = LEARNERS[name]
     scenario = scenario_of(experiment, learner.file)
-    steps = 512 if experiment.quick else learner.steps or scenario.training.steps
+    steps = 512 if experiment.quick else learner.steps
     return experiment.train(f"{name}-{seed}", scenario, steps, seed, learner.algo)
 
 

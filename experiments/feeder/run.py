@@ -29,9 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment = Experiment.from_arguments(__file__, __doc__, arguments)
     site = mg.load("feeder", QUICK if experiment.quick else {})
     names = [f"agents-{seed}" for seed in range(1 if experiment.quick else SEEDS)]
-    agents = {name: experiment.train(name, site, site.training.steps or 0, seed) for seed, name in enumerate(names)}
-    runs = [{"run": name} | {key: experiment.record(name)[key] for key in ("steps", "cpu_seconds")} for name in names]
-    experiment.table("runs", pd.DataFrame(runs))
+    agents = {name: experiment.train(name, site, seed=seed) for seed, name in enumerate(names)}
+    experiment.table("runs", experiment.efforts(names))
 
     controllers = {name: name for name in ("idle", "rule", "ieee1547")} | {"ieee1547-tightened": TIGHTENED} | agents
     result = mg.stress(site, controllers, STRESSOR)

@@ -36,20 +36,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     hard = {"training.harden": True}
     arms = {
-        "gradient": (free, free.training.steps),
-        "gradient-hardened": (free.override(hard), free.training.steps),
+        "gradient": (free, None),
+        "gradient-hardened": (free.override(hard), None),
         "mappo-hardened": (paper.override(hard), PPO_STEPS),
     }
     agents: dict[str, Any] = {}
-    costs = []
+    runs = []
     for arm, (site, steps) in arms.items():
         for seed in range(1 if experiment.quick else SEEDS):
-            budget = QUICK_STEPS if experiment.quick or not steps else steps
+            budget = QUICK_STEPS if experiment.quick else steps
             agents[f"{arm}/{seed}"] = policy = experiment.train(name := f"{arm}-{seed}", site, budget, seed)
             if arm == "gradient-hardened":
                 agents[f"{arm}+guard/{seed}"] = Filtered(policy, Guard())
-            costs.append({"run": name} | {key: experiment.record(name)[key] for key in ("steps", "cpu_seconds")})
-    experiment.table("runs", pd.DataFrame(costs))
+            runs.append(name)
+    experiment.table("runs", experiment.efforts(runs))
 
     rules: dict[str, Any] = {name: name for name in ("rule", "rule-continuous", "rule-continuous+guard")}
     opponents, stressors = experiment.opponents(paper), [*paper.stressors, *HELD_OUT["factory"]]

@@ -17,8 +17,7 @@ COLUMNS = ("controller", "foresight", "cost", "unserved_kwh", "battery_loss_kwh"
 def compare(experiment: Experiment, site: mg.Scenario, learners: dict[str, mg.Scenario]) -> pd.DataFrame:
     """Train each learner with its scenario's defaults, and score it beside the baselines on the site's test year."""
     policies = {
-        name: experiment.train(name, own, QUICK_STEPS if experiment.quick else own.training.steps)
-        for name, own in learners.items()
+        name: experiment.train(name, own, QUICK_STEPS if experiment.quick else None) for name, own in learners.items()
     }
     baselines = {name: name for name in ("idle", "rule", "mpc", "optimum")} | experiment.opponents(site)
     table = mg.evaluate(site, baselines | policies).summary()[list(COLUMNS)]

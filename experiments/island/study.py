@@ -70,22 +70,22 @@ def run(experiment: Experiment) -> None:
     """Write every trial's figures by year, their summary, and the plots of the first trial's test year."""
     quick, rows = experiment.quick, []
     for system, sites in systems(quick).items():
-        judge, plotted = all_years(sites["nonlinear"], quick), {}
+        test_site, plotted = all_years(sites["nonlinear"], quick), {}
         for model, site in sites.items():
             for trial in range(1 if quick else TRIALS):
                 policy = experiment.train(
                     name := f"{system}-{model}-{trial}", site, QUICK_STEPS if quick else STEPS, trial
                 )
-                result, record = mg.evaluate(judge, {model: policy}), experiment.record(name)
+                result = mg.evaluate(test_site, {model: policy})
                 for (year, trace), scores in zip(
                     result.trace(model).groupby("episode"), result.episodes().to_dict("records"), strict=True
                 ):
-                    hours = working_hours(trace, judge)
+                    hours = working_hours(trace, test_site)
                     rows.append(
                         {"system": system, "trained_on": model, "trial": trial, "year": year + 1}
                         | {key: scores[key] for key in ("cost", "battery_loss_kwh")}
                         | hours.groupby("direction")["efficiency"].mean().add_suffix("_efficiency").to_dict()
-                        | {key: record[key] for key in ("steps", "cpu_seconds")}
+                        | experiment.effort(name)
                     )
                 plotted.setdefault(model, hours)
         draw(plotted).savefig(experiment.results / f"efficiency-{system}.png", dpi=70)

@@ -107,8 +107,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment.table("search", search_against_sampling(factory, agents["plain-0"], *budget))
 
     names = [f"{case}-{name}" for case, runs in (("island", on_island), ("factory", agents)) for name in runs]
-    costs = [{"run": name} | {key: experiment.record(name)[key] for key in ("steps", "cpu_seconds")} for name in names]
-    experiment.table("runs", pd.DataFrame(costs))
+    experiment.table("runs", experiment.efforts(names))
 
 
 if __name__ == "__main__":

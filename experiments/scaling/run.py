@@ -56,9 +56,10 @@ def algorithms(experiment: Experiment, site: mg.Scenario) -> pd.DataFrame:
     for algo in ALGORITHMS[1 : 2 if experiment.quick else None]:
         name = f"{algo}-{households}"
         policy = experiment.train(name, site, 800 if experiment.quick else OTHER_STEPS, algo=algo)
-        found, record = mg.evaluate(site, {algo: policy}).records()[0], experiment.record(name)
+        found = mg.evaluate(site, {algo: policy}).records()[0]
         rows.append(
-            {"algo": algo, "steps": record["steps"], "cpu_seconds": record["cpu_seconds"]}
+            {"algo": algo}
+            | experiment.effort(name)
             | {key: found[key] / households for key in ("cost", "overload_kwh")}
             | {"car_energy_share": found["car_energy_share"]}
         )
@@ -71,8 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     steps = QUICK_STEPS if quick else STEPS
     sites = {n: mg.load("community", {"parameters.households": n} | (QUICK if quick else {})) for n in steps}
     policies = {n: experiment.train(f"mappo-{n}", sites[n], steps[n]) for n in steps}
-    records = [{"households": n} | dict(experiment.record(f"mappo-{n}")) for n in steps]
-    experiment.table("training", pd.DataFrame(records)[["households", "steps", "cpu_seconds"]])
+    experiment.table("training", pd.DataFrame([{"households": n} | experiment.effort(f"mappo-{n}") for n in steps]))
 
     _, middle, largest = steps
     tables, opponents = [], {n: experiment.opponents(site) for n, site in sites.items()}

@@ -52,7 +52,7 @@ def finals(experiment: Experiment, search: Path, trials: pd.DataFrame) -> pd.Dat
         site = mg.load(search / "trials" / trial / "scenario.yaml")
         row = {"trial": trial, "seed_0": trials.score[trial], "cpu_seconds": 0.0}
         for seed in FINALIST_SEEDS[: 1 if experiment.quick else None]:
-            experiment.train(name := f"trial-{trial}-seed-{seed}", site, site.training.steps, seed)
+            experiment.train(name := f"trial-{trial}-seed-{seed}", site, seed=seed)
             row[f"seed_{seed}"] = experiment.record(name)["best"]["score"]
             row["cpu_seconds"] += experiment.record(name)["cpu_seconds"]
         rows.append(row)
@@ -86,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         chosen = site.override([f"{path}={trials[path][trial]}" for path in site.search.space])
         for seed in FRESH_SEEDS[: 1 if experiment.quick else None]:
             name = f"{arm}-seed-{seed}"
-            policies[name] = experiment.train(name, chosen, site.training.steps, seed)
+            policies[name] = experiment.train(name, chosen, seed=seed)
             record = experiment.record(name)
             runs.append({"controller": name, "validation_score": record["best"]["score"], "steps": record["steps"]})
     scores, stressors = on_test(site, {**policies, "rule": "rule"})

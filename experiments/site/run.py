@@ -47,9 +47,7 @@ def score(experiment: Experiment, name: str, arguments: Sequence[object], seeds:
     cli.app(["init", *map(str, arguments), "--out", str(path), "--force"], standalone_mode=False)
     site = mg.load(path, QUICK if experiment.quick else {})
     site = site.override({"metrics.final_kwh": {"signal": "battery.stored_kwh", "reduce": "last"}})
-    steps = site.training.steps
-    assert steps is not None
-    agents = {f"agent-{seed}": experiment.train(f"{name}-{seed}", site, steps, seed) for seed in range(seeds)}
+    agents = {f"agent-{seed}": experiment.train(f"{name}-{seed}", site, seed=seed) for seed in range(seeds)}
     plain = {name: name for name in ("idle", "rule", "mpc", "optimum")}
     table = mg.evaluate(site, plain | experiment.opponents(site) | agents).summary().set_index("controller")
     saving = table.cost["idle"] - table.cost

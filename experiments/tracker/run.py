@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     rivals = {"rule": "rule", "sac": experiment.train("sac", site, 1024 if experiment.quick else STEPS)}
     experiment.table("test", captured(mg.evaluate(site, {"idle": "idle", **rivals, "optimum": "optimum"})))
     experiment.table("stress", captured(mg.stress(site, rivals)))
-    experiment.table("trainings", pd.DataFrame([experiment.record("sac")])[["steps", "cpu_seconds"]])
+    experiment.table("trainings", pd.DataFrame([experiment.effort("sac")]))
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ def action_sets(experiment: Experiment) -> pd.DataFrame:
     rows = []
     for name, built_in in ACTION_SETS.items():
         site = mg.load(built_in, QUICK if experiment.quick else {})
-        policy = experiment.train(name, site, 3000 if experiment.quick else site.training.steps)
+        policy = experiment.train(name, site, 3000 if experiment.quick else None)
         others = {key: key for key in ("tree", "rule", "optimum")}
         others["rule-tuned"] = experiment.opponents(site)["rule-tuned"]  # MPC refuses a site with modes.
         timed = {"dqn": Timed(policy)} | {key: Timed(controller_for(other, site)) for key, other in others.items()}
