@@ -10,12 +10,24 @@ from tests.cluster.hosts import ADDRESS, LIMIT, WARM
 
 pytestmark = pytest.mark.slow
 
-STEPS = 400 * 384
+# Each seed stands still after its first checkpoint until the test lets it go on.
+GATED = """
+import pathlib, time
+from marl_grid.rl import Ppo
+
+
+class Gated(Ppo):
+    def training_step(self):
+        while self.steps > 4 * 384 and not (pathlib.Path.home() / "seeds-go-on").exists():
+            time.sleep(0.05)
+        super().training_step()
+"""
 
 
 def test_a_seed_that_is_lost_with_its_host_goes_on_from_its_checkpoint(cluster):
     head, a, b = cluster
-    train = [*WARM, "-m", "marl_grid", "train", "site/site.yaml", "--steps", STEPS, "--set", "training.validations=20"]
+    (head.disk / "gated_seed.py").write_text(GATED)
+    train = [*WARM, "-m", "marl_grid", "train", "site/site.yaml", "--algo", "gated_seed:Gated", "--steps", 16 * 384]
     process = head.start(*train, "--seeds", 2, "--address", ADDRESS, "--out", "seeds", stderr=subprocess.PIPE)
 
     def seed_away():
@@ -31,6 +43,8 @@ def test_a_seed_that_is_lost_with_its_host_goes_on_from_its_checkpoint(cluster):
         time.sleep(0.05)
     seed, host = found
     host.kill()
+    for each in cluster:
+        (each.disk / "seeds-go-on").touch()
     notes = process.communicate(timeout=LIMIT)[1]
     assert process.returncode == 0 and f"Seed {seed} has lost its worker. It goes on from step" in notes, notes
     assert "from step 0." not in notes

@@ -19,8 +19,11 @@ def test_the_quick_study_writes_its_tables(public_data, tmp_path):
     tables = {path.stem: pd.read_csv(path) for path in tmp_path.glob("*.csv")}
     assert set(tables) == {"island", "factory", "june", "search", "runs"}
     for case in HELD_OUT:
-        assert set(tables[case].query("held_out").stressor) == set(HELD_OUT[case])
-        assert tables[case].notna().all(axis=None)
+        assert tables[case].notna().all(axis=None) and tables[case].held_out.sum() == 2 * 6  # metrics and stressors
+        runs = (mg.load(tmp_path / "runs" / f"{case}-{arm}-0").splits.train for arm in ("plain", "stressed"))
+        assert [bool(split.stressors) for split in runs] == [False, True]
+    lost_kwh = tables["island"].set_index(["metric", "stressor"]).rule["unserved_kwh"]
+    assert lost_kwh["scale pv 0.3 at random for 3d"] >= lost_kwh["none"]
     june, factory = tables["june"].set_index("controller"), tables["factory"].set_index(["metric", "stressor"])
     assert june.at["stressed-0", "pv-high"] == factory.at[("balance_mae_kw", "pv-high"), "stressed"]
     assert list(june.index) == ["plain-0", "stressed-0", "balance-0", "rule"]

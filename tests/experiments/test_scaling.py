@@ -3,6 +3,7 @@ import sys
 import pandas as pd
 import pytest
 
+import marl_grid as mg
 from experiments.scaling import run, workers
 from experiments.scaling.stress import project
 from tests.training.mock_ray import mock_ray
@@ -17,8 +18,10 @@ def test_the_quick_run_makes_every_table(tmp_path):
     assert list(training.households) == [2, 4, 8] and (training.steps >= 800).all()
 
     share = quality.pivot(index="households", columns="controller", values="saving_share")
-    assert list(share.idle) == [0] * 3 and list(share.optimum) == [1] * 3
-    assert share.max(axis=None) == 1 and (share.rule > 0).all()
+    assert (share.drop(columns="optimum").max(axis=1) < 1).all() and (share.rule > 0).all()
+    community = mg.load("community", run.QUICK | {"parameters.households": 8})
+    per_household = quality.set_index(["households", "controller"]).cost[8, "rule"]
+    assert 8 * per_household == pytest.approx(mg.evaluate(community, "rule").trace("rule")["bus.cost"].sum(), rel=1e-4)
     assert share["trained on 4"].notna().all() and list(share["trained on 8"].dropna().index) == [8]
 
     other = pd.read_csv(tmp_path / "algorithms.csv").iloc[0]

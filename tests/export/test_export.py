@@ -70,19 +70,16 @@ def measurements(sim, names, unit):
 
 
 @pytest.mark.parametrize("name", ["everything", *builtins()])
-def test_the_runtime_builds_the_simulators_observations_from_measurements(exported, name):
+def test_the_runtime_builds_the_simulators_observations_from_measurements(exported, name, monkeypatch):
     scenario = everything() if name == "everything" else mg.load(name)
     policy, folder = exported(scenario)
     sim = scenario.simulator("test", 1)
     sim.reset(sim.timeline.episodes()[:1])
     observer, agents = Observer(policy.agents, sim), {key: Agent(folder, key) for key in policy.agents}
-    seen = {}
-    for key, agent in agents.items():
-        history = agent._unit.history
-        history.observe = lambda *given, key=key, observe=history.observe: seen.setdefault(key, observe(*given))
+    fed, run = {}, onnxruntime.InferenceSession.run
+    monkeypatch.setattr(onnxruntime.InferenceSession, "run", lambda *given: fed.update(given[2]) or run(*given))
     obs = observer.reset()
     for t in range(min(30, sim.length.item())):
-        seen.clear()
         for key, agent in agents.items():
             time = sim.timeline.stamps[sim.episodes.start[0] + t].to_pydatetime()
             whole = {
@@ -100,7 +97,9 @@ def test_the_runtime_builds_the_simulators_observations_from_measurements(export
                 np.repeat([getattr(t, k) for t in terms], [t.window for t in terms]) for k in ("offset", "scale")
             )
             if all(term.method != "noisy" for term in terms):
-                np.testing.assert_allclose((seen[key] - offset) / scale, obs[key][0, 0], atol=1e-5, rtol=1e-5)
+                np.testing.assert_allclose(
+                    (fed.pop("observation")[0] - offset) / scale, obs[key][0, 0], atol=1e-5, rtol=1e-5
+                )
         sim.step(decode(policy.agents, {key: policy.actor(key)(x) for key, x in obs.items()}, sim.signals))
         obs = observer.step()
 
