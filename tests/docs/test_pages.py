@@ -26,7 +26,7 @@ ONLY_CHECKED = re.compile(
     r"|data fetch|experiments/"  # needs a download
     r"|^marl-grid (tune|bench|demo|compare .* --workers)\b|searches/"  # takes minutes, and has tests of its own
 )
-SHORT_TEST = {"splits.test.episode": "4d", "splits.test.max_episodes": 1}
+SHORT_TEST = {"splits.test.episode": "5d", "splits.test.max_episodes": 1}
 SHORT_SIZING = {"splits.test.periods": "[2016-08-01, 2016-08-01]", "splits.train.periods": "[2016-07-04, 2016-07-05]"}
 SHORT_TRAINING = {
     "splits.validation.episode": "1d",
