@@ -15,6 +15,8 @@ theme:
     - {media: "(prefers-color-scheme: light)", scheme: default, primary: teal}
     - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: teal}
 
+extra_css: [wide.css]
+
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -46,6 +48,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            show_labels: false
             separate_signature: true
             merge_init_into_class: true
             members_order: source
@@ -92,8 +95,20 @@ nav:
       - reference/commands.md
       - reference/api.md
       - reference/scenario.md
-      - reference/*.md
+      - reference/files.md
       - papers.md
+      - For a method or a cluster:
+          - reference/training.md
+          - reference/algorithms.md
+          - reference/seeds.md
+          - reference/searches.md
+          - reference/methods.md
+          - reference/environments.md
+          - reference/controllers.md
+          - reference/components.md
+          - reference/cluster.md
+      - For a site:
+          - reference/*.md
   - Contributing:
       - ../CONTRIBUTING.md
       - architecture.md

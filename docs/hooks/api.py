@@ -23,6 +23,8 @@ SOME_MEMBERS = {
     "BatchedAlgorithm": ["sample", "update"],
 }
 """The public members of other classes. A class that is in neither shows only its own docstring."""
+RETURNED = ("marl_grid.envs.batched.BatchedEnv",)
+"""Classes that a public function returns, and that no package exports."""
 
 
 def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
@@ -36,4 +38,6 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
         for name in sorted(names, key=lambda name: (name[0].isupper(), name)):
             options = {"filters": ["!^_"]} if name in ALL_MEMBERS else {"members": SOME_MEMBERS.get(name, False)}
             parts.append(f"::: {package}.{name}\n    options: {json.dumps(options)}")
+    parts.append("## Returned objects")
+    parts += [f"::: {path}\n    options: {json.dumps({'merge_init_into_class': False})}" for path in RETURNED]
     return "\n\n".join(parts)

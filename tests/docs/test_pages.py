@@ -28,6 +28,7 @@ ONLY_CHECKED = re.compile(
 )
 SHORT_TEST = {"splits.test.episode": "5d", "splits.test.max_episodes": 1}
 SHORT_SIZING = {"splits.test.periods": "[2016-08-01, 2016-08-01]", "splits.train.periods": "[2016-07-04, 2016-07-05]"}
+SHORT_HARDENING = {"training.hardening.searches": 1, "training.hardening.search_steps": 2000}
 SHORT_TRAINING = {
     "splits.validation.episode": "1d",
     "splits.validation.max_episodes": 2,
@@ -46,7 +47,8 @@ def shortened(words):
         return [*words, "--steps", "1024", "--seeds", "2", *flags(SHORT_TRAINING | SHORT_TEST)]
     if words[1] == "train":
         budget = [] if "--resume" in words and "--minutes" not in words else ["--steps", "1024"]
-        budget += flags({"training.imitation_steps": 300, "training.hardening.searches": 1}) * ("--harden" in words)
+        budget += flags(SHORT_HARDENING) * ("--harden" in words)
+        budget += flags({"training.imitation_steps": 300}) * bool(re.search("--harden|start_from", " ".join(words)))
         return [*words, *budget, *flags(SHORT_TRAINING), *(["--seeds", "2"] if "--seeds" in words else [])]
     if words[1] == "size":
         budget = ["--steps", "1024", *flags(SHORT_TRAINING)] if "train" in words else []
