@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 
 from marl_grid.control.policy import Policy
+from marl_grid.core.arguments import naming_arguments
 from marl_grid.core.files import staging
 from marl_grid.core.storage import held_folder
 from marl_grid.evaluation.resilience.plan import Controllers
@@ -17,6 +18,7 @@ from marl_grid.studies.scoring.store import kept_pieces, needed
 from marl_grid.studies.scoring.studies import StressStudy, run_evaluation
 
 
+@naming_arguments
 def evaluate(
     scenario: ScenarioLike,
     controllers: Controllers,
@@ -53,6 +55,7 @@ def evaluate(
     return run_evaluation(load(scenario), controllers, split, seed, require, Workforce(workers, address, progress))
 
 
+@naming_arguments
 def stress(
     scenario: ScenarioLike,
     controllers: Controllers,

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -22,6 +23,12 @@ def public_data():
     return folder
 
 
+@pytest.fixture(autouse=True)
+def _no_progress_by_the_clock(monkeypatch):
+    """What a test finds on standard error does not depend on how long it takes."""
+    monkeypatch.setattr("marl_grid.core.progress.QUICK_SECONDS", 3600)
+
+
 @pytest.fixture
 def cli(capsys):
     """Run the command line in this process, and return its exit status, standard output and standard error."""
@@ -31,7 +38,8 @@ def cli(capsys):
         capsys.readouterr()
         with pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
-        return stop.value.code or 0, *capsys.readouterr()
+        printed, errors = capsys.readouterr()
+        return stop.value.code or 0, printed, re.sub(r"\n  (?=\S)", " ", errors)  # A wrapped note is one line again.
 
     return run
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -25,7 +24,10 @@ from marl_grid.cli import (
     train,
     tune,
 )
+from marl_grid.cli.notes import printing_notes
+from marl_grid.cli.output import say
 from marl_grid.cli.streams import guarded_errors, guarded_output
+from marl_grid.core.arguments import keeping_flags
 from marl_grid.core.errors import InputError
 from marl_grid.core.progress import showing
 
@@ -69,35 +71,18 @@ def _root(
     """Train and stress-test reinforcement-learning controllers of microgrids."""
 
 
-class _DataNotesOnce(logging.Filter):
-    """Drops a repeated note on the data. A file is read anew for each changed copy of a scenario."""
-
-    def __init__(self) -> None:
-        super().__init__("marl_grid.profiles")
-        self._seen: set[str] = set()
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        repeated = super().filter(record) and record.getMessage() in self._seen
-        self._seen.add(record.getMessage())
-        return not repeated
-
-
 @guarded_errors()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input gives exit status 2 and a message on standard error."""
-    log, notes = logging.getLogger("marl_grid"), logging.Handler()
-    notes.emit = lambda record: typer.echo(notes.format(record), err=True)  # type: ignore[method-assign]
-    notes.setFormatter(logging.Formatter("Note: %(message)s"))
-    notes.addFilter(_DataNotesOnce())
-    log.addHandler(notes)
     try:
         if nul := [argument for argument in arguments or () if "\0" in argument]:
             raise InputError(f"the argument {nul[0]!r:.120} holds a NUL character")
-        with guarded_output(), showing():
+        with guarded_output(), printing_notes(), keeping_flags(), showing():
             app(arguments, prog_name="marl-grid")
     except (InputError, MemoryError) as error:
-        cause = f"out of memory. {error}" if isinstance(error, MemoryError) else error
-        typer.echo(f"Error: {cause}", err=True)
+        text = f"Error: out of memory. {error}" if isinstance(error, MemoryError) else f"Error: {error}"
+        if sys.stderr and sys.stderr.isatty():
+            say(text, err=True)
+        else:  # A script can match the message, since it stays on one line.
+            typer.echo(text, err=True)
         sys.exit(2)
-    finally:
-        log.removeHandler(notes)

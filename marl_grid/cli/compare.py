@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-import json
 import time
 from typing import Annotated
 
-import typer
 from typer import Argument, Option
 
-from marl_grid.cli.evaluate import SplitOption
-from marl_grid.cli.options import AddressOption, JsonOption, SetOption, TrackOption
+from marl_grid.cli.options import (
+    AddressOption,
+    HardenOption,
+    JsonOption,
+    SetOption,
+    SplitOption,
+    TrackOption,
+    VerboseOption,
+)
+from marl_grid.cli.output import say_report, say_result
 from marl_grid.cli.reports import report_folder, save_report
-from marl_grid.cli.train import HardenOption
+from marl_grid.core.progress import waiting
 
 
 def compare(
@@ -40,6 +46,7 @@ def compare(
     track: TrackOption = None,
     overrides: SetOption = None,
     as_json: JsonOption = False,
+    verbose: VerboseOption = False,
 ) -> None:
     """Train several algorithms on several scenarios, with several seeds each, and tabulate them."""
     started = time.monotonic()
@@ -48,27 +55,28 @@ def compare(
     from marl_grid.studies.seeds import compare as study
 
     with report_folder(out) as held:
-        found = study.compare(
-            scenarios,
-            algos,
-            baselines or (),
-            out=out,
-            seeds=seeds,
-            seed=seed,
-            split=split,
-            overrides=overrides or (),
-            settings={"harden": harden, "steps": steps, "minutes": minutes},
-            resume=resume,
-            overwrite=overwrite,
-            workers=workers,
-            address=address,
-            track=track or (),
-            started=started,
-        )
-        typer.echo(json.dumps(found.record(), indent=2) if as_json else str(found))
+        with waiting("Comparing"):
+            found = study.compare(
+                scenarios,
+                algos,
+                baselines or (),
+                out=out,
+                seeds=seeds,
+                seed=seed,
+                split=split,
+                overrides=overrides or (),
+                settings={"harden": harden, "steps": steps, "minutes": minutes},
+                resume=resume,
+                overwrite=overwrite,
+                workers=workers,
+                address=address,
+                track=track or (),
+                started=started,
+            )
+        say_result(found, found.record, as_json, verbose)
         for scenario, (title, result) in zip(scenarios, found.results.items(), strict=True):
             with report_folder(joined(out, title)) as folder:
                 save_report(result, folder, scenario)
         with staging(held.path) as stage:
             found.save(stage)
-    typer.echo(f"Report: {joined(out, 'report.html')}", err=True)
+    say_report(joined(out, "report.html"), as_json, verbose)

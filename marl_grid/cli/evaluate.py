@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
-import json
+import logging
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from marl_grid.cli.options import AddressOption, JsonOption, ScenarioArg, SeedOption, SetOption, WorkersOption
-from marl_grid.cli.reports import exit_if_unmet, report_folder, save_report
+from marl_grid.cli.options import (
+    AddressOption,
+    JsonOption,
+    ScenarioArg,
+    SeedOption,
+    SetOption,
+    SplitOption,
+    VerboseOption,
+    WorkersOption,
+)
+from marl_grid.cli.output import exit_if_unmet, say_report, say_result
+from marl_grid.cli.reports import report_folder, save_report
+from marl_grid.core.progress import waiting
 
 if TYPE_CHECKING:
     from marl_grid.core.storage import Folder
@@ -26,7 +37,6 @@ ControllerOption = Annotated[
         "battery=RUN+rule mixes controllers, and RUN+module:Class adds a filter.",
     ),
 ]
-SplitOption = Annotated[str, typer.Option("--split", help="train, validation or test.")]
 OutOption = Annotated[
     str | None,
     typer.Option("--out", metavar="DIR", help="A folder for the report and the tables, or s3://BUCKET/PREFIX."),
@@ -86,16 +96,19 @@ def evaluate(
     out: OutOption = None,
     workers: WorkersOption = None,
     address: AddressOption = None,
+    verbose: VerboseOption = False,
 ) -> None:
     """Score controllers on the same episodes."""
     import marl_grid
 
     with report_folder(out) if out is not None else nullcontext() as folder:
-        site = marl_grid.load(scenario, overrides)
-        result = marl_grid.evaluate(
-            site, controllers, split=split, seed=seed, require=require or (), workers=workers, address=address
-        )
-        present(result, as_json, folder, scenario)
+        with waiting("Scoring"):
+            site = marl_grid.load(scenario, overrides)
+            result = marl_grid.evaluate(
+                site, controllers, split=split, seed=seed, require=require or (), workers=workers, address=address
+            )
+        present(result, folder, scenario, as_json, verbose)
+    exit_if_unmet(result)
 
 
 def stress(
@@ -117,6 +130,7 @@ def stress(
     resume: ResumeOption = False,
     workers: WorkersOption = None,
     address: AddressOption = None,
+    verbose: VerboseOption = False,
 ) -> None:
     """Score controllers on the same episodes, unstressed and under each stressor."""
     from marl_grid.scenario.loader import load
@@ -129,20 +143,17 @@ def stress(
         report_folder(out, needed(resume)) if out is not None else nullcontext() as folder,
         kept_pieces(folder, resume) as store,
     ):
-        result = study.run(load(scenario, overrides), controllers, Workforce(workers, address), store)
+        with waiting("Scoring"):
+            result = study.run(load(scenario, overrides), controllers, Workforce(workers, address), store)
         if search and out is None:
-            typer.echo("Note: with --out, each worst case is saved as a scenario that replays it.", err=True)
-        _show(result, as_json, folder, scenario)
+            logging.getLogger("marl_grid").warning(
+                "With --out, each worst case is saved as a scenario that replays it."
+            )
+        present(result, folder, scenario, as_json, verbose)
     exit_if_unmet(result)
 
 
-def present(result: Result, as_json: bool, out: Folder | None, scenario: str) -> None:
-    """Print a scenario's result, save it if there is a folder, and exit with status 1 if it fails a requirement."""
-    _show(result, as_json, out, scenario)
-    exit_if_unmet(result)
-
-
-def _show(result: Result, as_json: bool, out: Folder | None, scenario: str) -> None:
-    typer.echo(json.dumps(result.records(), indent=2) if as_json else str(result))
-    if out is not None:
-        typer.echo(f"Report: {save_report(result, out, scenario)}", err=True)
+def present(result: Result, out: Folder | None, scenario: str, as_json: bool, verbose: bool) -> None:
+    """Print a scenario's result, and save its report if there is a folder."""
+    say_result(result, result.records, as_json, verbose)
+    say_report(None if out is None else save_report(result, out, scenario), as_json, verbose)

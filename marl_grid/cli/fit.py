@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import json
 from contextlib import nullcontext
 from typing import Annotated
 
 import typer
 
-from marl_grid.cli.options import JsonOption, ScenarioArg, SetOption
+from marl_grid.cli.options import JsonOption, ScenarioArg, SetOption, VerboseOption
+from marl_grid.cli.output import command, say, say_json, say_whole, set_flags
+from marl_grid.core.progress import waiting
 from marl_grid.core.storage import written_file
 
 
@@ -21,6 +22,7 @@ def fit(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier rule in that file.")] = False,
     overrides: SetOption = None,
     as_json: JsonOption = False,
+    verbose: VerboseOption = False,
 ) -> None:
     """Fit the numbers of rule-tuned on the train split, and print the rule in words."""
     import marl_grid
@@ -31,9 +33,15 @@ def fit(
     with nullcontext() if out is None else written_file(out) as file:
         if file:
             check_target(file, overwrite)
-        rule = marl_grid.control.TunedRule.fit(marl_grid.load(scenario, overrides))
-        typer.echo(json.dumps(rule._record(), indent=2) if as_json else str(rule))
+        with waiting("Fitting"):
+            rule = marl_grid.control.TunedRule.fit(marl_grid.load(scenario, overrides))
+        if as_json:
+            say_json(rule._record())
+        else:
+            say(str(rule))
         if file:
             rule.save(file)
     if out is not None:
-        typer.echo(f"Rule: {out}", err=True)
+        say_whole("Rule:", out, err=as_json)
+        if not as_json:
+            say_whole("Next:", command("evaluate", scenario, *set_flags(overrides), "-c", out, "-c", "rule"))

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from marl_grid.cli.options import VerboseOption
+from marl_grid.cli.output import command, say, say_whole
 from marl_grid.cli.questions import answering
 from marl_grid.cli.reading import Reading, read_options, role_flags, with_reading_flags
 from marl_grid.core.errors import FileError, InputError
 from marl_grid.core.files import checked_path, write_atomically
+from marl_grid.core.progress import waiting
 from marl_grid.core.storage import held_file, is_url
 from marl_grid.core.text import printable
 
@@ -56,7 +58,7 @@ def init(
     allow_implausible: Annotated[
         bool, typer.Option("--allow-implausible", help="Write a site whose sizes or days look wrong.")
     ] = False,
-    verbose: Annotated[bool, typer.Option("--verbose", help="Print every assumption.")] = False,
+    verbose: VerboseOption = False,
 ) -> None:
     """Write a scenario for your own site, from its meter exports.
 
@@ -85,10 +87,12 @@ def init(
         def attempt(given: Reading) -> Draft:
             flags = dict(given)
             own = replace(wishes, roles=role_flags(flags), allow_implausible=flags.pop("allow_implausible"))
-            return Draft(files, read_options(flags), own)
+            with waiting("Reading"):
+                return Draft(files, read_options(flags), own)
 
         draft = answering(attempt, reading | {"allow_implausible": allow_implausible})
-        write_atomically(target, draft.text(target, absolute_paths=is_url(out)))
+        with waiting("Checking the scenario"):
+            write_atomically(target, draft.text(target, absolute_paths=is_url(out)))
     _print(draft, out if is_url(out) else str(target), verbose)
 
 
@@ -111,14 +115,15 @@ def _print(draft: Draft, out: str, verbose: bool) -> None:
 
     lines = []
     for title, notes in draft.found.items():
-        lines += [f"{title}:", *(f"- {note}" for note in notes if verbose or isinstance(note, Check))]
+        if shown := [f"- {note}" for note in notes if verbose or isinstance(note, Check)]:
+            lines += [f"{title}:", *shown]
     lines += ["The scenario:", *(f"- {note}" for note in draft.summary())]
     lines += [] if verbose else ["--verbose lists every assumption."]
-    scenario, run = shlex.quote(out), shlex.quote(f"runs/{Path(out).stem}")
-    lines += [
-        "",
-        f"Wrote {out}. Edit each GUESS in it. Then:",
-        f"  marl-grid train {scenario} --out {run}",
-        f"  marl-grid stress {scenario} -c {run} -c rule -c rule-tuned -c mpc-learned -c optimum --out report",
-    ]
-    typer.echo("\n".join(map(printable, lines)))
+    say("\n".join(map(printable, lines)) + "\n")
+    say_whole("Wrote", out)
+    run, others = f"runs/{Path(out).stem}", ("rule", "rule-tuned", "mpc-learned", "optimum")
+    say("Edit each GUESS in it. Then:")
+    say_whole("", command("train", out, "--out", run))
+    say_whole(
+        "", command("stress", out, *(word for name in (run, *others) for word in ("-c", name)), "--out", "report")
+    )

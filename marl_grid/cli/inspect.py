@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
@@ -11,11 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from marl_grid.cli.options import JsonOption
+from marl_grid.cli.options import JsonOption, VerboseOption
+from marl_grid.cli.output import say, say_json, say_whole
 from marl_grid.cli.reading import Reading, read_with_roles, with_reading_flags
+from marl_grid.core.columns import TextColumn, aligned
 from marl_grid.core.errors import InputError, WriteError
 from marl_grid.core.files import checked_path, write_atomically
 from marl_grid.core.locks import locked_file, locked_folder
+from marl_grid.core.progress import waiting
 from marl_grid.core.storage import is_url, joined, written_file
 from marl_grid.core.text import printable
 
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 _KEYS = ("name", "kind", "unit", "energy_kwh", "missing_steps", "filled_steps", "running_total")
 _PAGES = (".html", ".htm")
+_BRIEF_SERIES = 20
 
 
 @with_reading_flags
@@ -35,7 +38,7 @@ def inspect(
         str | None,
         typer.Option(metavar="PATH", help="Write a page to browse and export days: an .html file, or a folder for it."),
     ] = None,
-    verbose: Annotated[bool, typer.Option("--verbose", help="Print every assumption.")] = False,
+    verbose: VerboseOption = False,
 ) -> None:
     """Say what a meter export holds, what it leaves open, and what to check."""
     file = checked_path(file)
@@ -47,13 +50,14 @@ def inspect(
         if page:
             from marl_grid.report.days import days_page
 
-            write_atomically(page, days_page(table, roles, file.name))
+            with waiting("Writing the page"):
+                write_atomically(page, days_page(table, roles, file.name))
     if as_json:
-        typer.echo(json.dumps(_summary(table, roles), indent=2))
+        say_json(_summary(table, roles))
     else:
         _print(table, roles, file, verbose)
     if page:
-        typer.echo(f"Wrote {url or page}", err=as_json)
+        say_whole("Wrote", url or page, err=as_json)
 
 
 def _summary(table: Table, roles: Roles) -> dict[str, Any]:
@@ -89,44 +93,31 @@ def _locked_page(out: Path, source: Path) -> Iterator[Path]:
 
 
 def _print(table: Table, roles: Roles, file: Path, verbose: bool) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Column
-    from rich.table import Table as Grid
-
     from marl_grid.meters import Check
-
-    console = Console(markup=False, highlight=False, emoji=False)
-
-    def shown(text: str) -> str:
-        """Text from the file, without what a terminal would obey or cannot show."""
-        return printable(text).encode(console.encoding, "replace").decode(console.encoding)
 
     def section(title: str, sentences: Sequence[object]) -> None:
         if sentences:
-            console.print("\n".join([title, *(shown(f"- {each}") for each in sentences), ""]), soft_wrap=True)
+            say("\n".join([title, *(printable(f"- {each}") for each in sentences), ""]))
 
     assumptions = [*table.assumptions, *roles.assumptions]
     section("Questions:", [*table.questions, *roles.questions])
     section("Check:", [text for text in assumptions if isinstance(text, Check)])
-    index = table.frame.index
+    index, shown = table.frame.index, table.series if verbose else table.series[:_BRIEF_SERIES]
     span = f"{index[0]:%Y-%m-%d %H:%M} to {index[-1]:%Y-%m-%d %H:%M}"
-    console.print(shown(f"{file}: {len(index):,} steps of {table.step_minutes:g} minutes, {span}"), soft_wrap=True)
-    figures = (Column(title, justify="right", no_wrap=True) for title in ("kWh", "Missing", "Filled"))
-    grid = Grid(Column("Series", overflow="fold"), "Kind", "Unit", *figures, box=box.SIMPLE_HEAD)
-    for info in table.series:
-        grid.add_row(
-            shown(info.name),
-            info.kind,
-            shown(info.unit or "?") + " total" * info.running_total,
-            "" if info.energy_kwh is None else f"{info.energy_kwh:,.3f}",
-            f"{info.missing_steps:,}",
-            f"{info.filled_steps:,}",
-        )
-    console.print(grid)
+    say(printable(f"{file}: {len(index):,} steps of {table.step_minutes:g} minutes, {span}"))
+    columns = [
+        TextColumn("Series", [info.name for info in shown], is_text=True),
+        TextColumn("Kind", [info.kind for info in shown], is_text=True),
+        TextColumn("Unit", [(info.unit or "?") + " total" * info.running_total for info in shown], is_text=True),
+        TextColumn("kWh", ["" if info.energy_kwh is None else f"{info.energy_kwh:,.3f}" for info in shown]),
+        TextColumn("Missing", [f"{info.missing_steps:,}" for info in shown]),
+        TextColumn("Filled", [f"{info.filled_steps:,}" for info in shown]),
+    ]
+    say(f"\n{aligned(columns, compact=True)}\n")
     if not verbose:
-        console.print("--verbose lists every assumption.")
+        more = len(table.series) - len(shown)
+        say(f"--verbose lists {f'{more:,} more series and ' * bool(more)}every assumption.")
         return
     section("Also found and assumed:", [text for text in assumptions if not isinstance(text, Check)])
     if len(table.left_out_days) > 8:
-        console.print("Days left out: " + ", ".join(map(str, table.left_out_days)))
+        say("Days left out: " + ", ".join(map(str, table.left_out_days)))

@@ -6,6 +6,19 @@ from typing import Annotated
 
 import typer
 
+from marl_grid.cli import notes
+
+
+def _with_json(given: bool) -> bool:
+    notes.current().as_json = given
+    return given
+
+
+def _with_verbose(given: bool) -> bool:
+    notes.current().verbose = given
+    return given
+
+
 ScenarioArg = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A built-in name or a YAML file.", show_default=False)
 ]
@@ -13,7 +26,15 @@ SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="A.B=VALUE", help="Override a field of the scenario.")
 ]
 SeedOption = Annotated[int, typer.Option("--seed", min=0, max=2**32 - 1, help="The seed of everything random.")]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+JsonOption = Annotated[bool, typer.Option("--json", callback=_with_json, help="Print only JSON on standard output.")]
+VerboseOption = Annotated[
+    bool, typer.Option("--verbose", callback=_with_verbose, help="Print every table, finding and note.")
+]
+SplitOption = Annotated[str, typer.Option("--split", help="train, validation or test.")]
+HardenOption = Annotated[
+    bool | None,
+    typer.Option("--harden/--no-harden", help="Train under stressors, sensor faults and the worst cases found so far."),
+]
 AlgoOption = Annotated[
     str | None,
     typer.Option("--algo", help="mappo, ppo, gradient, td3, sac, dqn or module:Class. By default the scenario's."),

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import calendar
 import datetime as dt
 import functools
 import gc
-import json
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,12 +14,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from marl_grid.cli.options import JsonOption, VerboseOption
+from marl_grid.cli.output import say, say_json, say_whole
 from marl_grid.cli.questions import answering
 from marl_grid.cli.reading import Reading, read_with_roles, with_reading_flags
+from marl_grid.core.columns import TextColumn, aligned
 from marl_grid.core.errors import InputError
 from marl_grid.core.files import checked_path, replacing, write_atomically
+from marl_grid.core.progress import waiting
 from marl_grid.core.storage import held_file
-from marl_grid.core.text import printable
+from marl_grid.core.text import counted, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,8 +39,10 @@ def fetch(
     """Download a public data set into the user's cache, and check its hashes."""
     from marl_grid.profiles import datasets
 
-    folder = datasets.fetch(name)
-    typer.echo(f"{name} is in {folder}, with every hash checked.\nBy {datasets.DATASETS[name]['credit']}.")
+    with waiting(f"Fetching {name}"):
+        folder = datasets.fetch(name)
+    say(f"{name} is here, with every hash checked.\nBy {datasets.DATASETS[name]['credit']}.")
+    say_whole("Folder:", folder)
 
 
 @with_reading_flags
@@ -57,7 +63,8 @@ def generate(
         str | None, typer.Option(metavar="FILE", help="Also plot the days and their figures on an .html page.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print only JSON, with the parameters.")] = False,
+    as_json: JsonOption = False,
+    verbose: VerboseOption = False,
 ) -> None:
     """Write synthetic days of PV and consumption: the paper's, or fitted to a meter export."""
     import pandas as pd
@@ -76,7 +83,8 @@ def generate(
         notes: list[str] = []
         if like:
             series, notes = answering(functools.partial(_read, like), reading)
-            samples = [fitted_sample(kind, values, seed) for kind, values in series.items()]
+            with waiting("Fitting"):
+                samples = [fitted_sample(kind, values, seed) for kind, values in series.items()]
             dates = pd.date_range(first_day or min(sample.dates[0] for sample in samples), periods=days)
             notes += _guessed_months(samples, dates)
         elif reading:
@@ -91,24 +99,27 @@ def generate(
                 f"{days * steps:,} rows do not fit in a worksheet. Write .csv or .parquet, or fewer --days."
             )
         index = pd.date_range(dates[0], periods=days * steps, freq=pd.Timedelta(days=1) / steps, name="time")
-        table = pd.DataFrame(
-            {f"{s.kind}_kw": draw(s.model, dates, steps, seed).ravel().round(4) for s in samples}, index
-        )
-        _write_table(table, file)
-        if page:
-            write_atomically(page, synthetic_page(samples, like.name if like else None, notes))
+        with waiting("Writing the days"):
+            table = pd.DataFrame(
+                {f"{s.kind}_kw": draw(s.model, dates, steps, seed).ravel().round(4) for s in samples}, index
+            )
+            _write_table(table, file)
+            if page:
+                write_atomically(page, synthetic_page(samples, like.name if like else None, notes))
 
     if as_json:
         found = {s.kind: {"figures": s.figures().to_dict(), "model": s.model.model_dump()} for s in samples}
-        typer.echo(json.dumps({"days": days, "step_minutes": 1440 / steps, "assumptions": notes, **found}, indent=2))
+        say_json({"days": days, "step_minutes": 1440 / steps, "assumptions": notes, **found})
     else:
-        _print(samples, notes)
-    typer.echo(f"Wrote {days:,} days to {out}" + (f", and {report}" if report else ""), err=as_json)
+        _print(samples, notes, verbose)
+    say_whole(f"Wrote {counted(days, 'day')} to", out, err=as_json)
+    if report:
+        say_whole("Report:", report, err=as_json)
 
 
 def _read(file: Path, reading: Reading) -> tuple[dict[Any, pd.Series], list[str]]:
     """The export's PV and consumption, as far as it has them, and what was assumed."""
-    from marl_grid.meters import Unanswered
+    from marl_grid.meters import Check, Unanswered
 
     table, roles = read_with_roles(file, reading)
     if asked := [q for q in (*table.questions, *roles.questions) if q.about not in ("timezone", "buy", "sell")]:
@@ -120,16 +131,17 @@ def _read(file: Path, reading: Reading) -> tuple[dict[Any, pd.Series], list[str]
     if not series:
         names = ", ".join(repr(info.name) for info in table.series[:12])
         raise InputError(f"found no PV or consumption in {file}. Name one with --pv or --load. It has {names}.")
-    skipped = [f"The {kind} is zero throughout, and is left out." for kind in idle]
+    skipped = [Check(f"The {kind} is zero throughout, and is left out.") for kind in idle]
     return series, [*table.assumptions, *roles.assumptions, *skipped]
 
 
 def _guessed_months(samples: list[Sample], dates: pd.DatetimeIndex) -> list[str]:
-    import calendar
+    from marl_grid.meters import Check
 
     months = sorted({month for sample in samples for month in set(dates.month) - set(sample.model.months)})
     names = ", ".join(calendar.month_name[month] for month in months)
-    return [f"The export has under a week of {names}: days there follow the nearest months it has."] if months else []
+    text = f"The export has under a week of {names}: days there follow the nearest months it has."
+    return [Check(text)] if months else []
 
 
 @contextmanager
@@ -159,11 +171,17 @@ def _write_table(table: pd.DataFrame, path: Path) -> None:
         raise failure
 
 
-def _print(samples: list[Sample], notes: list[str]) -> None:
-    for note in notes:
-        typer.echo(f"- {printable(note)}")
+def _print(samples: list[Sample], notes: list[str], verbose: bool) -> None:
+    from marl_grid.meters import Check
+
+    shown = [note for note in notes if verbose or isinstance(note, Check)]
+    if shown:
+        say("\n".join(printable(f"- {note}") for note in shown) + "\n")
+    rows = []
     for sample in samples:
-        columns, rows = sample.table()
-        for label, *cells in [[f"\n{sample.title:<36}", *columns], *rows]:
-            typer.echo(f"{label:<36}" + "".join(f"{cell:>11}" for cell in cells))
-    typer.echo()
+        titles, own = sample.table()
+        rows += [[sample.title, *[""] * len(titles)], *([f"  {label}", *cells] for label, *cells in own)]
+    cells = zip(["", *titles], zip(*rows, strict=True), strict=True)
+    say(aligned([TextColumn(title, column, is_text=not title) for title, column in cells]) + "\n")
+    if len(shown) < len(notes):
+        say("--verbose lists every assumption.")

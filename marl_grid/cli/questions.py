@@ -7,8 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
-import typer
-
+from marl_grid.cli.output import say, say_whole
 from marl_grid.cli.reading import Reading
 from marl_grid.core.errors import InputError
 from marl_grid.core.text import printable
@@ -45,7 +44,7 @@ def answering(attempt: Callable[[Reading], _Result], reading: Reading) -> _Resul
         except InputError as error:
             if before is None:
                 raise
-            typer.echo(printable(f"That did not work: {error}"))
+            say(printable(f"That did not work: {error}"))
             reading, before = before, None
             continue
         before = reading
@@ -54,9 +53,9 @@ def answering(attempt: Callable[[Reading], _Result], reading: Reading) -> _Resul
 
 
 def _ask(question: Question) -> Reading:
-    typer.echo(printable(question.question))
+    say(printable(question.question))
     for number, candidate in enumerate(question.candidates, 1):
-        typer.echo(printable(f"  {number}. {candidate}"))
+        say(printable(f"  {number}. {candidate}"))
     numbered = {str(number): candidate for number, candidate in enumerate(question.candidates, 1)}
     if question.about == "plausibility":
         sure = input("Write the scenario all the same? [y/N] ").strip().lower() in ("y", "yes")
@@ -88,5 +87,5 @@ def _echoed(flag: str, name: str, values: list[str]) -> Reading:
     """An answer, shown as the flags that give it next time."""
     if not values:
         return {}
-    typer.echo(printable("As flags: " + " ".join(f"--{flag.replace('_', '-')} {shlex.quote(v)}" for v in values)))
+    say_whole("As flags:", " ".join(f"--{flag.replace('_', '-')} {shlex.quote(value)}" for value in values))
     return {name: values}

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from marl_grid.core.errors import InputError
+from marl_grid.core.progress import waiting
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -88,8 +89,9 @@ def read_with_roles(file: Path, reading: Reading) -> tuple[Table, Roles]:
     from marl_grid.meters import find_roles, read_table
     from marl_grid.meters.choices import chosen_names
 
-    table = read_table(file, read_options(reading))
-    return table, find_roles(table, chosen_names(role_flags(reading), list(table.frame.columns)))
+    with waiting("Reading"):
+        table = read_table(file, read_options(reading))
+        return table, find_roles(table, chosen_names(role_flags(reading), list(table.frame.columns)))
 
 
 def read_options(reading: Reading) -> ReadOptions:

@@ -1,4 +1,4 @@
-"""The folder that a command writes its report in, and the status that it ends with."""
+"""The folder that a command writes its report in."""
 
 from __future__ import annotations
 
@@ -9,10 +9,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import typer
-
 from marl_grid.core.errors import WriteError
 from marl_grid.core.files import staging, write_atomically, writing
+from marl_grid.core.progress import waiting
 from marl_grid.core.storage import Folder, Place, held_folder, is_url, joined
 
 if TYPE_CHECKING:
@@ -23,7 +22,6 @@ _CASES = "worst-*.yaml"
 _TABLES = ["episodes.csv", "bills.csv", "survival-*.csv", "seeds-*.csv", "designs.csv"]
 _TABLES += ["buses.csv", "contingencies.csv", "reliability.csv"]
 """Those that only some reports have."""
-_MOST_FAILED = 20
 _log = logging.getLogger("marl_grid")
 
 
@@ -54,7 +52,7 @@ def save_report(result: Result, held: Folder, scenario: str) -> str:
     """
     from marl_grid.scenario.loader import files_of
 
-    with staging(folder := held.path) as stage:
+    with waiting("Writing the report"), staging(folder := held.path) as stage:
         result.save(stage)
         new, others = list(stage.glob(_CASES)), _other_tables(folder, stage)
         for case in new:
@@ -90,7 +88,7 @@ def save_sizing(result: Sizing, held: Folder) -> str:
     """Replace the report in a held folder, and return its page."""
     from marl_grid.report.sizing.result import CHOSEN
 
-    with staging(folder := held.path) as stage:
+    with waiting("Writing the report"), staging(folder := held.path) as stage:
         result.save(stage)
         stale = [folder / name for name in CHOSEN if not (stage / name).exists()]
         others = _other_tables(folder, stage)
@@ -100,22 +98,14 @@ def save_sizing(result: Sizing, held: Folder) -> str:
     return _finish(held, others)
 
 
-def exit_if_unmet(result: Result | Sizing) -> None:
-    """Name the requirements that a result fails, and exit with status 1 if there are any."""
-    if unmet := result.unmet():
-        typer.echo("\n".join(f"Failed: {sentence}" for sentence in unmet[:_MOST_FAILED]), err=True)
-        if more := unmet[_MOST_FAILED:]:
-            typer.echo(f"Failed: {len(more):,} more. The JSON lists them all.", err=True)
-        raise typer.Exit(1)
-
-
 def _other_tables(folder: Path, stage: Path) -> list[Path]:
     return sorted(path for pattern in _TABLES for path in folder.glob(pattern) if not (stage / path.name).exists())
 
 
 def _finish(held: Folder, others: list[Path]) -> str:
     """Publish a report, name the files beside it that are not part of it, and return its page."""
-    held.publish(must=True)
+    with waiting("Uploading the report"):
+        held.publish(must=True)
     if kept := [path.name for path in others if path.exists()]:
         _log.warning("These files in %s are kept, but are not part of this report: %s.", held.name, ", ".join(kept))
     return joined(held.name, "report.html")

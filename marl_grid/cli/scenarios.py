@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import json
-
 import typer
 
 from marl_grid.cli.options import JsonOption, ScenarioArg, SetOption
+from marl_grid.cli.output import command, say, say_json, say_whole
+from marl_grid.core.text import wrapped
 from marl_grid.scenario.builtins import builtins
 
 
@@ -16,10 +16,13 @@ def scenarios(as_json: JsonOption = False) -> None:
 
     found = {name: parse_yaml(read_text(path)).get("description", "") for name, path in builtins().items()}
     if as_json:
-        typer.echo(json.dumps([{"name": name, "description": text} for name, text in found.items()], indent=2))
+        say_json([{"name": name, "description": text} for name, text in found.items()])
         return
+    indent = " " * (max(map(len, found)) + 2)
     for name, text in found.items():
-        typer.echo(f"{name:<{max(map(len, found))}}  {text}")
+        typer.echo(wrapped(name.ljust(len(indent)) + text, indent))
+    say()
+    say_whole("To edit one:", command("show", "NAME") + " > site.yaml")
 
 
 def show(scenario: ScenarioArg, overrides: SetOption = None) -> None:

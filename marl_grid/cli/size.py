@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
-import json
 from contextlib import nullcontext
 from typing import Annotated
 
-import typer
 from typer import Option
 
-from marl_grid.cli.options import AddressOption, JsonOption, ScenarioArg, SeedOption, SetOption, WorkersOption
-from marl_grid.cli.reports import exit_if_unmet, save_sizing, sizing_folder
+from marl_grid.cli.options import (
+    AddressOption,
+    JsonOption,
+    ScenarioArg,
+    SeedOption,
+    SetOption,
+    SplitOption,
+    VerboseOption,
+    WorkersOption,
+)
+from marl_grid.cli.output import exit_if_unmet, say_report, say_result, say_whole
+from marl_grid.cli.reports import save_sizing, sizing_folder
+from marl_grid.core.progress import waiting
+from marl_grid.core.storage import joined
 
 
 def size(
@@ -54,7 +64,7 @@ def size(
     ] = None,
     workers: WorkersOption = None,
     address: AddressOption = None,
-    split: Annotated[str, Option(help="train, validation or test.")] = "test",
+    split: SplitOption = "test",
     seed: SeedOption = 0,
     overrides: SetOption = None,
     as_json: JsonOption = False,
@@ -62,6 +72,7 @@ def size(
         str | None,
         Option(metavar="DIR", help="A folder or s3://BUCKET/PREFIX for the report, the tables and the chosen design."),
     ] = None,
+    verbose: VerboseOption = False,
 ) -> None:
     """Compare designs of a site by cost and outage survival, and find the cheapest that meets the requirements."""
     import marl_grid
@@ -69,22 +80,24 @@ def size(
     if len(controllers) > 1:
         raise marl_grid.InputError("give one controller: the one that will run. size adds optimum by itself")
     with sizing_folder(out, scenario, controllers[0]) if out is not None else nullcontext() as folder:
-        result = marl_grid.size(
-            marl_grid.load(scenario, overrides),
-            vary,
-            controllers[0],
-            require=require or (),
-            survival=None if survival.lower() == "none" else survival,
-            samples=samples,
-            fit=fit,
-            steps=steps,
-            optimum=optimum,
-            workers=workers,
-            address=address,
-            split=split,
-            seed=seed,
-        )
-        typer.echo(json.dumps(result.record(), indent=2) if as_json else str(result))
-        if folder is not None:
-            typer.echo(f"Report: {save_sizing(result, folder)}", err=True)
+        with waiting("Sizing"):
+            result = marl_grid.size(
+                marl_grid.load(scenario, overrides),
+                vary,
+                controllers[0],
+                require=require or (),
+                survival=None if survival.lower() == "none" else survival,
+                samples=samples,
+                fit=fit,
+                steps=steps,
+                optimum=optimum,
+                workers=workers,
+                address=address,
+                split=split,
+                seed=seed,
+            )
+        say_result(result, result.record, as_json, verbose)
+        say_report(None if folder is None else save_sizing(result, folder), as_json, verbose)
+        if folder is not None and result.cheapest and not as_json:
+            say_whole("The best design as a scenario:", joined(folder.name, "chosen.yaml"))
     exit_if_unmet(result)

@@ -7,15 +7,20 @@ import gc
 import time
 from typing import Annotated, Any
 
-import typer
 from typer import Option
 
-from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SetOption, TrackOption
+from marl_grid.cli.options import (
+    AddressOption,
+    AlgoOption,
+    HardenOption,
+    ScenarioArg,
+    SetOption,
+    TrackOption,
+    VerboseOption,
+)
+from marl_grid.cli.output import command, say, say_whole, set_flags
+from marl_grid.core.progress import waiting
 
-HardenOption = Annotated[
-    bool | None,
-    Option("--harden/--no-harden", help="Train under stressors, sensor faults and the worst cases found so far."),
-]
 WorkersOption = Annotated[
     int | None,
     Option(min=1, help="Processes that each sample and learn, or with --seeds the seeds that train side by side."),
@@ -42,9 +47,11 @@ def train(
     learners: Annotated[int | None, Option(help="Ray processes that learn. By default the scenario's.")] = None,
     track: TrackOption = None,
     overrides: SetOption = None,
+    verbose: VerboseOption = False,
 ) -> None:
     """Train a scenario's agents, and keep the policy that scores best on validation."""
     started = time.monotonic() - min(time.process_time(), 1.0)  # Python's own start counts too.
+    from marl_grid.report import training
     from marl_grid.runs.train import train_with_record
     from marl_grid.scenario.loader import load
     from marl_grid.studies.seeds.training import train_seeds
@@ -58,17 +65,16 @@ def train(
     options: dict[str, Any] = {"algo": algo, "harden": harden, "steps": steps, "minutes": minutes, "started": started}
     options |= {"resume": resume, "overwrite": overwrite, "address": address, "runners": runners, "learners": learners}
     options["track"] = track or ()
-    if seeds:
-        summary = train_seeds(site, out=out, seeds=seeds, seed=seed, workers=workers, **options).summary
-        seeds = len(summary["seeds"])  # A resumed folder keeps its earlier ones.
-        typer.echo(f"Trained {seeds} seeds into {out}. Their best policies on validation, as mean (95% interval):")
-        for name, metric in summary["metrics"].items():
-            if metric["interval"]:
-                typer.echo("  {:<24}{:.5g} ({:.5g} to {:.5g})".format(name, metric["mean"], *metric["interval"]))
-    else:
-        _, run = train_with_record(site, out=out, seed=seed, workers=workers, **options)
-        typer.echo(
-            f"Trained {run.algo} for {run.steps:,} steps in {run.wall_seconds:.0f} s. "
-            f"The best policy, from step {run.best.steps:,}, is in {out}."
-        )
+    with waiting("Training"):
+        if seeds:
+            trained = train_seeds(site, out=out, seeds=seeds, seed=seed, workers=workers, **options)
+            text = training.of_seeds(trained.summary, site, verbose)
+        else:
+            policy, record = train_with_record(site, out=out, seed=seed, workers=workers, **options)
+            text = training.of_run(record, policy.progress, site, verbose)
+    say(f"{text}\n")
+    say_whole("Seeds:" if seeds else "Run:", out)
+    changes = [change for change in overrides or [] if not change.startswith("training.")]
+    test = "stress" if site.stressors else "evaluate"
+    say_whole("Next:", command(test, scenario, *set_flags(changes), "-c", out, "-c", "rule", "--out", "report"))
     atexit.register(gc.freeze)  # Spares the exit a slow collection of all that ray and torch have loaded.

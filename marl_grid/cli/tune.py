@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+import csv
 from typing import Annotated
 
-import typer
 from typer import Option
 
-from marl_grid.cli.options import AddressOption, AlgoOption, ScenarioArg, SeedOption, SetOption, TrackOption
-from marl_grid.cli.train import HardenOption
+from marl_grid.cli.options import (
+    AddressOption,
+    AlgoOption,
+    HardenOption,
+    ScenarioArg,
+    SeedOption,
+    SetOption,
+    TrackOption,
+    VerboseOption,
+)
+from marl_grid.cli.output import command, say, say_whole
+from marl_grid.core.progress import waiting
 
 
 def tune(
@@ -32,9 +42,11 @@ def tune(
     address: AddressOption = None,
     track: TrackOption = None,
     overrides: SetOption = None,
+    verbose: VerboseOption = False,
 ) -> None:
     """Search hyperparameters and reward weights, ranking the trials on validation."""
-    from marl_grid.core.storage import joined
+    from marl_grid.core.storage import fetched, joined
+    from marl_grid.report.training import of_search
     from marl_grid.scenario.loader import load
     from marl_grid.studies.search.search import tune as search
 
@@ -42,19 +54,22 @@ def tune(
     site = load(scenario, overrides).override({path: value for path, value in given.items() if value is not None})
     if score is not None:
         site = site.override({"training.hardening.score" if site.training.harden else "score": score})
-    best = search(
-        site,
-        out=out,
-        trials=trials,
-        minutes=minutes,
-        seed=seed,
-        resume=resume,
-        overwrite=overwrite,
-        workers=workers,
-        address=address,
-        track=track or (),
-    )
-    typer.echo(f"The best score is {min(row['score'] for row in best.progress):.5g}.")
+    with waiting("Searching"):
+        search(
+            site,
+            out=out,
+            trials=trials,
+            minutes=minutes,
+            seed=seed,
+            resume=resume,
+            overwrite=overwrite,
+            workers=workers,
+            address=address,
+            track=track or (),
+        )
+    with fetched(joined(out, "trials.csv"), only=()) as file, file.open(encoding="utf-8", newline="") as lines:
+        say(of_search(list(csv.DictReader(lines)), verbose) + "\n")
     places = {"Its run": "best", "Its scenario": "best.yaml", "All trials": "trials.csv", "Report": "report.html"}
     for what, name in places.items():
-        typer.echo(f"{what}: {joined(out, name)}")
+        say_whole(f"{what}:", joined(out, name))
+    say_whole("Next:", command("evaluate", joined(out, "best.yaml"), "-c", joined(out, "best"), "-c", "rule"))

@@ -23,6 +23,7 @@ from typing import Any
 from unittest.mock import patch
 
 from marl_grid.cluster.compat import only_needed_processes, stop_abruptly
+from marl_grid.core.progress import waiting
 from marl_grid.rl import compat
 
 _QUIET = {
@@ -106,6 +107,7 @@ def local_ray(cpus: int | None = None, **options: Any) -> Iterator[None]:
         try:
             options = {"logging_level": logging.ERROR, "log_to_driver": False} | options
             with (
+                waiting("Starting Ray"),
                 patch.dict(os.environ, HOME=home, USERPROFILE=home, **imports, **usual_priority()),
                 only_needed_processes(forward_logs=options["log_to_driver"]),
             ):

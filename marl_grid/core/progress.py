@@ -264,8 +264,9 @@ class _Bars(_Display):
             row = Text.assemble(f"{printable(task.title)} ", bar, no_wrap=True)
             room = min(console.width - 1, WIDTH)
             for part in filter(None, [task.total and task.amount, task.elapsed, task.left, *task.note.split(", ")]):
-                if row.cell_len + len(text := f"  {printable(str(part))}") <= room:  # A figure is whole, or left out.
-                    row.append(text)
+                if row.cell_len + len(text := f"  {printable(str(part))}") > room:  # A figure is whole, or left out.
+                    break
+                row.append(text)
             row.truncate(room)
             rows.append(row)
         return Group(*rows)

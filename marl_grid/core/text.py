@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import unicodedata
+from collections.abc import Sequence
 
 WIDTH = 100
 """The columns that printed text may take."""
@@ -20,6 +21,11 @@ def printable(text: str) -> str:
 def counted(count: int, thing: str) -> str:
     """`1 row`, `1,200 rows`."""
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
+def listed(words: Sequence[str]) -> str:
+    """`a, b and c`."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def columns_of(text: str) -> int:

@@ -122,6 +122,14 @@ class Study(StudyPlan):
         return (episode, short) if short or (dearer and affordable) else None
 
     @functools.cached_property
+    def ranking_metric(self) -> str:
+        """What ranks the controllers: the scenario's `score` if that is one of its `metrics`, or else the main one."""
+        own = self.scenario.for_split(self.split)
+        name = own.score.strip()
+        defined = all(math.isfinite(self.run(each).means.get(name, math.nan)) for each in self.controllers)
+        return name if name in own.metrics and defined else main_metric(self.scenario)
+
+    @functools.cached_property
     def layout(self) -> Layout | None:
         """The network's buses and branches, if there is one."""
         return self.scenario.for_split(self.split).build_network().layout
@@ -253,7 +261,7 @@ def no_effects(study: Study) -> Iterator[str]:
     if study.contingencies:
         if idle := len(study.stressors) - len({run.stressor for run in study.runs if run.stressor and _affected(run)}):
             yield f"{counted(idle, 'failure')} of {len(study.stressors):,} had no effect on any controller."
-            if any(study.run(name).tally.mean(VIOLATED) for name in study.controllers):
+            if study.layout and any(study.run(name).tally.mean(VIOLATED) for name in study.controllers):
                 yield "The network is beyond its limits even with no failure, so those episodes can still fail."
         return
     for stressor in study.stressors:

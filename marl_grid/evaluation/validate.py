@@ -56,6 +56,13 @@ def validate(scenario: Scenario, controller: Controller) -> dict[str, float]:
     return {"score": value if value > -np.inf else np.nan} | found
 
 
+def score_of(scenario: Scenario, text: str, values: Mapping[str, float]) -> float:
+    """A score of some unstressed means, or NaN if it needs others too."""
+    if _of_stress(scenario, text) - scores.ABSOLUTE or parse(text).names - values.keys():
+        return math.nan
+    return _sign(scenario, text) * _value(text, values)
+
+
 def ranking(scenario: Scenario) -> tuple[str, str]:
     """The field that ranks the policies of a training, and its expression."""
     if scenario.training.harden and (text := scenario.training.hardening.score):

@@ -66,7 +66,7 @@ def section(own: pd.DataFrame, name: str, other: pd.DataFrame | None, other_name
     columns += [column(Label(key, title(key), currency), own[key]) for key in items if len(items) > 1]
     columns += [column(label, own[label.key], "max" if label.unit == "kW" else "sum") for label in _QUANTITIES[1:]]
     bars = [
-        {"type": "bar", "name": html.escape(label), "x": months, "y": figures.listed(total.to_numpy())}
+        {"type": "bar", "name": html.escape(label), "x": months, "y": figures.plotted(total.to_numpy())}
         | {"marker": {"color": figures.colour(1) if label == name else "#aab4c0"}, "showlegend": True}
         for label, total in totals.items()
     ]

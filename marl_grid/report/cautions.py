@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,11 @@ def cautions(study: Study) -> list[str]:
         *_infinities(study),
     )
     return [printable(sentence) for sentence in found]
+
+
+def warning_lines(sentences: Iterable[str]) -> str:
+    """Some cautions as a terminal shows them."""
+    return "\n".join(f"Warning: {sentence}" for sentence in sentences)
 
 
 def network_slips(study: Study, runs: list[Run]) -> Iterator[str]:

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from marl_grid.core.files import write_atomically
-from marl_grid.evaluation.resilience.scores import main_metric
+from marl_grid.core.text import counted
 from marl_grid.evaluation.seeds.scenarios import SAVING, chance_table, iqm_table
 from marl_grid.evaluation.seeds.statistics import Figure
+from marl_grid.report.cautions import cautions, warning_lines
 from marl_grid.report.labels import Label, metric_label
 from marl_grid.report.page import render
 from marl_grid.report.records import strict
 from marl_grid.report.result import Result
 from marl_grid.report.seeds import chance_text, with_interval
-from marl_grid.report.tables import Column, Table, spreadsheet, text_column
+from marl_grid.report.standing import runs_on_site
+from marl_grid.report.tables import Column, Table, paragraphs, spreadsheet, text_column
 
 
 def left_out_note(folders: Sequence[str]) -> str:
@@ -52,7 +54,41 @@ class AlgorithmComparison:
             write_atomically(folder / name, text)
 
     def __str__(self) -> str:
-        return "\n\n".join(f"{title}. {note}\n{table}" for title, note, table in self._sections())
+        return paragraphs(*(f"{title}. {note}\n{table}" for title, note, table in self._sections()), self._warnings())
+
+    def _brief(self) -> str:
+        """What the command prints by default: each controller against the rule, over all scenarios."""
+        (title, note, scores), _ = self._sections()
+        names, rule = list(self.iqm["controller"].unique()), next(iter(self._studies.values())).rule
+        overall = self._chances()
+        chances = [chance_text(overall.get((name, rule))) for name in names]
+        columns = [*scores.given[:1], *scores.given[1:-1] * (len(self._studies) == 1), scores.given[-1]]
+        table = Table([*columns, Column(Label("chance", f"Chance that a new seed beats {rule}"), chances)])
+        heading = f"{title} of {counted(len(self._studies), 'scenario')}. {note}"
+        return paragraphs(heading, " ".join(self._verdict(rule)), table.text(in_words=True), self._warnings())
+
+    def _verdict(self, rule: str | None) -> Iterator[str]:
+        """The algorithm that saves most over the rule, and any baseline that saves more."""
+        rows, overall = self.iqm[self.iqm["metric"] == SAVING].dropna(subset="iqm"), self._chances()
+        savings = dict(zip(rows["controller"], _figures(rows), strict=True))
+        ranked = sorted(savings, key=lambda name: -savings[name].value)
+        if not (algorithms := [name for name in ranked if (name, rule) in overall]):
+            yield f"There is no saving to rank by, since {rule} scores zero on a scenario."
+            return
+        best, study = algorithms[0], next(iter(self._studies.values()))
+        yield f"Of the algorithms, {best} does best. Its saving over {rule} is {_percents(savings[best])}."
+        if algorithms[1:] and (chance := chance_text(overall.get((best, algorithms[1])))):
+            yield f"A new seed of it beats {algorithms[1]} with a chance of {chance}."
+        if (first := next(name for name in ranked if name == best or runs_on_site(study, name))) != best:
+            yield f"But {first} does better than every algorithm."
+
+    def _warnings(self) -> str:
+        return warning_lines(f"{title}: {each}" for title, study in self._studies.items() for each in cautions(study))
+
+    def _chances(self) -> dict[tuple[str, str | None], Figure]:
+        """The chance that one controller beats another, as the mean over the scenarios."""
+        rows = self.chances[self.chances["scenario"].isna()]
+        return dict(zip(zip(rows["controller"], rows["other"], strict=True), _figures(rows), strict=True))
 
     def _sections(self) -> list[tuple[str, str, Table]]:
         alone = [title for title, result in self.results.items() if result.seeds and result.seeds.over == "seeds"]
@@ -69,7 +105,7 @@ class AlgorithmComparison:
         names = list(self.iqm["controller"].unique())
         columns = [text_column("Controller", names)]
         for title, study in self._studies.items():
-            own = metric_label(main_metric(study.scenario), study.scenario)
+            own = metric_label(study.ranking_metric, study.scenario)
             label = Label(f"{title} {own.key}", f"{title}: {own.name}", own.unit)
             cells = [with_interval(figure, label) for figure in _figures(self.iqm[self.iqm["scenario"] == title])]
             columns.append(Column(label, cells))
@@ -77,9 +113,8 @@ class AlgorithmComparison:
         return Table([*columns, Column(Label(SAVING, "Saving over rule, all scenarios"), savings)])
 
     def _overall(self) -> Table:
-        rows = self.chances[self.chances["scenario"].isna()]
-        found = dict(zip(zip(rows["controller"], rows["other"], strict=True), _figures(rows), strict=True))
-        names = list(rows["controller"].unique())
+        found = self._chances()
+        names = list(dict.fromkeys(name for name, _ in found))
         columns = [
             Column(Label(f"beats {other}", f"Beats {other}"), [chance_text(found.get((it, other))) for it in names])
             for other in self.iqm["controller"].unique()

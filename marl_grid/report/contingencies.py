@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from marl_grid.core.base import Array
-from marl_grid.core.text import counted
+from marl_grid.core.text import counted, listed
 from marl_grid.evaluation.elements import RELIABILITY
 from marl_grid.evaluation.resilience.scores import main_metric
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.report import buses
 from marl_grid.report.labels import Label, metric_label
 from marl_grid.report.page import number
-from marl_grid.report.site import listed
 from marl_grid.report.tables import Column, Table, text_column
 
 ORDER = "They are ranked by the energy not served, then by any collapses and violations, and then by cost."
@@ -120,6 +119,14 @@ def table(study: Study, runs: list[Run], *, in_words: bool) -> Table:
         columns.append(Column(label, [(label.show if in_words else number)(run.means[label.key]) for run in runs]))
     rates = ["" if each.failures_per_year is None else number(each.failures_per_year) for each in failures]
     return Table([*columns, Column(Label("failures_per_year", "Failures a year"), rates)])
+
+
+def brief_table(study: Study, controller: str, most: int) -> str:
+    """A controller's worst failures, with the few figures that rank them."""
+    whole = table(study, ranked(study, controller)[:most], in_words=True)
+    keys = ("failure", "kind", "unserved_kwh", "loss_of_load_hours", "violation_hours", metrics(study)[-1])
+    shown = Table([column for column in whole.columns if column.label.key in keys])
+    return f"The worst failures with {controller}, each {window(study)}:\n{shown.text(in_words=True)}"
 
 
 def bus_table(study: Study, controller: str, most: int | None = None) -> Table:

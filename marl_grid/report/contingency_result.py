@@ -68,7 +68,7 @@ class ContingencyResult(Result):
         yield f"{count}, each {window}. {contingencies.ORDER}"
         for name in study.controllers:
             worst = contingencies.table(study, contingencies.ranked(study, name)[:_PRINTED], in_words=False)
-            yield f"{' '.join(contingencies.sentences(study, name))} The worst:\n{worst}"
+            yield f"{' '.join(contingencies.sentences(study, name))} The worst:\n{worst.text(keys=2)}"
             if study.layout and (hit := contingencies.bus_table(study, name, _PRINTED)):
                 yield f"What the average failure adds at the buses that suffer most with {name}:\n{hit}"
         notes = [contingencies.basis(study), *[buses.DEFINITIONS] * bool(study.layout)]

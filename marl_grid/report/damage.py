@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,13 @@ def worst(study: Study, controller: str) -> tuple[Run, int]:
     return runs[at], episodes[at]
 
 
+def failures(study: Study, controller: str) -> tuple[int, int]:
+    """The number of a controller's stressed episodes that fail, and of all that were tried, with all its seeds."""
+    runs = study.runs_of(controller)[1:]
+    failed = sum(int(study.criterion.fails(run.tried.kept).sum()) for run in runs)
+    return failed, sum(run.tried.episodes for run in runs)
+
+
 def unmet(study: Study) -> list[str]:
     """A sentence for each run that fails a requirement."""
     sentences = []
@@ -44,8 +51,11 @@ def unmet(study: Study) -> list[str]:
     return sentences
 
 
-def damage(study: Study) -> list[Finding]:
-    """The requirements, and then each controller's worst, those under test first."""
+def damage(study: Study, about: Sequence[str] | None = None) -> list[Finding]:
+    """The requirements, and then each controller's failures.
+
+    Those that it is `about`, by default the controllers under test, come first and with their worst episode.
+    """
     failed = unmet(study)
     findings = [Finding(text, "bad") for text in failed[:2]]
     if len(failed) > 2:
@@ -53,9 +63,9 @@ def damage(study: Study) -> list[Finding]:
     if study.requirements and not failed:
         hidden = any(hidden_failures(study))
         text = f"Every run meets {study.criterion}{' on average, but not in every episode' * hidden}."
-        findings.append(Finding(text, "plain" if hidden else "good"))
+        findings.append(Finding.key(text, "plain" if hidden else "good"))
     if study.stressors:
-        first = subjects(study)
+        first = about or subjects(study)
         findings += [_in_full(study, name) for name in first]
         if others := [_in_short(study, name) for name in study.controllers if name not in first]:
             findings.append(Finding(" ".join(text for text, _ in others)))
@@ -66,10 +76,9 @@ def _in_short(study: Study, name: str) -> tuple[str, bool]:
     """How often a controller fails and what breaks it, and whether anything does either."""
     (calm, *runs), criterion = study.runs_of(name), study.criterion
     label = f"{name} (forewarned)" if study.foresight(name) == "full" else name
-    total = sum(run.tried.episodes for run in runs)
+    (failed, total), anyway = failures(study, name), int(criterion.fails(calm.tried.kept).sum())
     episodes = counted(total, "stressed episode") + " tried" * (study.mode == "search")
     episodes += f" of its {len(calm.seeds)} seeds" if isinstance(calm, SeedRun) else ""
-    failed, anyway = (sum(int(criterion.fails(run.tried.kept).sum()) for run in some) for some in (runs, [calm]))
     if failed:
         text = f"{label} fails in {failed:,} of {episodes}" + f" ({failed / total:.1%})" * (total > 1)
     else:
@@ -92,13 +101,31 @@ def _in_short(study: Study, name: str) -> tuple[str, bool]:
 
 
 def _in_full(study: Study, name: str) -> Finding:
-    (text, harmed), (run, episode) = _in_short(study, name), worst(study, name)
-    found, main = {key: float(values[episode]) for key, values in run.metrics.items()}, main_metric(study.scenario)
+    """How often a controller fails, its worst episode with the cause, and what a sweep or a search found."""
+    (count, harmed), (run, episode) = _in_short(study, name), worst(study, name)
+    found = {key: float(values[episode]) for key, values in run.metrics.items()}
     hours = found["_worst_step"] * study.scenario.hours
     moment = study.starts(run.episodes[[episode]])[0] + pd.Timedelta(hours=hours)
     placed = study.placed(run, episode) or "no stressor"
-    cause = f"{run.stressor} ({placed})" if run.stressor in study.scenario.stressors else placed
-    how = f"{number(found[BEYOND])} kWh {_short(study)}"
+    stressor = f"{run.stressor} ({placed})" if run.stressor in study.scenario.stressors else placed
+    opening = f"{'The worst found' if run.case else 'Its worst'} is {stressor}{seed_of(run)}"
+    story = [f"{opening}, on {moment:%d %b %Y at %H:%M}: {_harm(study, found)}."]
+    story += [why.text] if (why := cause_of(study, run)) else []
+    threshold = list(_threshold(run))
+    most = max(each.tried.extremes[BEYOND][1] for each in study.runs_of(name)[1:])
+    another = [f"Another episode that was tried has {number(most)} kWh {_short(study)}."]
+    needs = [] if harmed else list(_unmet_needs(study, name))
+    text = [count, *story, *threshold, *another * bool(run.case and most > found[BEYOND] * 1.001), *needs]
+    amount = f", with {number(found[BEYOND])} kWh {_short(study)}" * (found[BEYOND] > 0)
+    gist = [] if study.contingencies else [count, *[f"{opening}{amount}."] * harmed, *threshold]
+    if gist and study.rule not in (None, name) and study.mode != "search":
+        gist.append(_in_short(study, str(study.rule))[0])
+    return Finding(" ".join(text), "bad" if harmed else "plain" if needs else "good", " ".join([*gist, *needs]))
+
+
+def _harm(study: Study, found: Mapping[str, float]) -> str:
+    """What one episode suffered, from its metrics."""
+    how, main = f"{number(found[BEYOND])} kWh {_short(study)}", main_metric(study.scenario)
     if found["dip_area_kwh"] > 0:
         how += f", of which the stressor adds {number(found['dip_area_kwh'])} kWh"
         how += f", up to {number(found['dip_depth_kw'])} kW, and {duration_text(found['recovery_hours'])} to recover"
@@ -112,21 +139,17 @@ def _in_full(study: Study, name: str) -> Finding:
         how = f"{how}; {limits}" if found[BEYOND] else f"{limits}; {how}"
     if study.requirements and not math.isnan(value := found[metric := study.criterion.metrics[0]]):
         how = f"{metric} {number(value)}; {how}"
-    text += f" {'The worst found' if run.case else 'Its worst'} is {cause}"
-    text += f"{seed_of(run)}, on {moment:%d %b %Y at %H:%M}: {how}."
-    if why := cause_of(study, run):
-        text += f" {why.text}"
+    return how
+
+
+def _threshold(run: Run) -> Iterator[str]:
+    """The least stress that breaks a controller, if a sweep or a search found it."""
     if run.case and run.case.mildest:
-        text += f" The mildest that still breaks it there: {line(run.case.mildest)}."
+        yield f"The mildest that still breaks it there: {line(run.case.mildest)}."
     elif run.case and run.case.fails_unstressed:
-        text += " That episode breaks with no stressor too."
+        yield "That episode breaks with no stressor too."
     elif run.sweep and run.sweep.breaking_point:
-        text += f" Its breaking point: {run.sweep.breaking_point}."
-    most = max(each.tried.extremes[BEYOND][1] for each in study.runs_of(name)[1:])
-    if run.case and most > found[BEYOND] * 1.001:
-        text += f" Another episode that was tried has {number(most)} kWh {_short(study)}."
-    unmet_needs = [] if harmed else list(_unmet_needs(study, name))
-    return Finding(" ".join([text, *unmet_needs]), "bad" if harmed else "plain" if unmet_needs else "good")
+        yield f"Its breaking point: {run.sweep.breaking_point}."
 
 
 def _unmet_needs(study: Study, name: str) -> Iterator[str]:
@@ -160,16 +183,21 @@ def found_by(run: Run, study: Study) -> str:
     return text + ("breaks unstressed too" if case.fails_unstressed and case.fails else "does not break")
 
 
-def meaning(study: Study) -> str:
-    """What failing and breaking mean."""
-    criterion, limit = study.criterion, breaking_kwh(study.scenario)
+def failing(study: Study) -> str:
+    """What it means for an episode to fail."""
+    criterion = study.criterion
     amount = f"more than {criterion.allowed_kwh:g} kWh" if criterion.allowed_kwh else "any energy"
     critical = ", or loses critical load" * bool(criterion.allowed_kwh and criterion.guards_critical)
     text = f"An episode fails if it has {amount} {_short(study)}{critical}"
     if study.layout:
         text += ", or if a voltage or a loading is beyond its limit"
         text += f" for more than {criterion.allowed_hours:g} hours" * bool(criterion.allowed_hours)
-    text += "."
+    return f"{text}."
+
+
+def meaning(study: Study) -> str:
+    """What failing and breaking mean."""
+    text, criterion, limit = failing(study), study.criterion, breaking_kwh(study.scenario)
     if study.requirements and study.mode in ("sweep", "search"):
         return f"{text} To break is to miss {criterion}."
     added = f"more than {limit:g} kWh" if limit else "any"

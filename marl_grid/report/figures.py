@@ -40,8 +40,8 @@ def colour(at: int) -> str:
     return COLOURS[at % len(COLOURS)]
 
 
-def listed(values: Array) -> list[float | None]:
-    """Five significant digits are all that a plot needs, and keep the page small."""
+def plotted(values: Array) -> list[float | None]:
+    """Values for a figure. Five significant digits are all that it needs, and keep the page small."""
     return [float(f"{value:.5g}") if math.isfinite(value) else None for value in np.asarray(values, dtype=float)]
 
 
@@ -84,7 +84,7 @@ def episode(trace: Trace, steps: slice, network: Layout | None = None) -> Figure
         curve(signals[owner][key] * factor, name, ink, legend, **style)
 
     def curve(whole: Array, name: str, ink: str, legend: bool = False, **style: Any) -> None:
-        values = listed(whole[steps, 0])
+        values = plotted(whole[steps, 0])
         values += values[-1:]  # so that the last step has its width too
         where = {"x0": start.isoformat(), "dx": step_ms, "y": values, "yaxis": f"y{len(panels)}"}
         pen = {"color": ink, "width": 1.6, "shape": "hv"} | style
@@ -196,7 +196,7 @@ def _shading(fill: str) -> dict[str, Any]:
 def heat_map(sweep: Sweep, title: str, scale: Array, scale_title: str) -> Figure:
     """A sweep, with a dot in each cell that fails and a ring on the breaking point. Colours span `scale`."""
     span = np.nan_to_num(scale, posinf=0.0, neginf=0.0)
-    cells: Figure = {"type": "heatmap", "x": sweep.starts, "y": sweep.severities, "z": list(map(listed, sweep.values))}
+    cells: Figure = {"type": "heatmap", "x": sweep.starts, "y": sweep.severities, "z": list(map(plotted, sweep.values))}
     cells |= {"zmin": span.min(), "zmax": max(span.max(), span.min() + 1e-9), "xgap": 1, "ygap": 1, "name": ""}
     cells |= {"colorscale": [[0, "#f4f6f9"], [0.5, "#f2b36b"], [1, "#c9392f"]]}
     cells |= {"colorbar": {"title": {"text": html.escape(scale_title), "side": "right"}, "thickness": 12}}
@@ -222,7 +222,7 @@ def learning(curves: Mapping[str, pd.DataFrame]) -> Figure:
     A curve with the columns `low` and `high` gets a band between them.
     """
     data: list[Figure] = [
-        {"x": listed(curve["steps"].to_numpy()), "y": listed(curve["score"].to_numpy()), "name": html.escape(name)}
+        {"x": plotted(curve["steps"].to_numpy()), "y": plotted(curve["score"].to_numpy()), "name": html.escape(name)}
         | {"mode": "lines+markers", "showlegend": True, "line": {"color": colour(at + 1)}, "marker": {"size": 4}}
         for at, (name, curve) in enumerate(curves.items())
     ]
@@ -231,7 +231,7 @@ def learning(curves: Mapping[str, pd.DataFrame]) -> Figure:
         if "low" in curve:
             known = curve.dropna()
             edges = [np.concatenate([known[first], known[second][::-1]]) for first, second in _BAND]
-            band = {"x": listed(edges[0]), "y": listed(edges[1]), "fill": "toself", "fillcolor": colour(at + 1)}
+            band = {"x": plotted(edges[0]), "y": plotted(edges[1]), "fill": "toself", "fillcolor": colour(at + 1)}
             data.append(band | {"mode": "none", "opacity": 0.18, "showlegend": False, "hoverinfo": "skip"})
             later = np.append(later, known[["low", "high"]][1:].median().dropna())
     limits = (
@@ -243,7 +243,7 @@ def learning(curves: Mapping[str, pd.DataFrame]) -> Figure:
 def rewards(parts: Mapping[str, Mapping[str, float]]) -> Figure:
     """Each controller's mean reward per episode, term by term."""
     data = [
-        {"type": "bar", "name": html.escape(name), "x": list(terms), "y": listed(np.array(list(terms.values())))}
+        {"type": "bar", "name": html.escape(name), "x": list(terms), "y": plotted(np.array(list(terms.values())))}
         | {"marker": {"color": colour(at + 1)}, "showlegend": True}
         for at, (name, terms) in enumerate(parts.items())
     ]

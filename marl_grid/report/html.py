@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,10 +20,10 @@ from marl_grid.evaluation.seeds.tables import tables_of
 from marl_grid.evaluation.study import Run, Study, no_effects
 from marl_grid.evaluation.survival import Survival
 from marl_grid.evaluation.survival.result import PROBABILITY
-from marl_grid.report import bills, buses, contingencies, damage, figures, seeds, site, survival
+from marl_grid.report import bills, buses, contingencies, damage, figures, seeds, site, survival, tariffs
 from marl_grid.report.causes import cause_of
 from marl_grid.report.cautions import cautions
-from marl_grid.report.labels import lower, metric_label
+from marl_grid.report.labels import in_plain_words, metric_label
 from marl_grid.report.network import Drawing
 from marl_grid.report.opening import Advice
 from marl_grid.report.page import render
@@ -37,16 +36,10 @@ from marl_grid.report.records import (
     shown_seeds,
     stress_metrics,
 )
-from marl_grid.report.standing import deserves_green, has_seeds, rival_of, subjects, tone
+from marl_grid.report.standing import FORESIGHT, deserves_green, has_seeds, rival_of, subjects, tone
 from marl_grid.report.tables import Column, Table, text_column
 from marl_grid.report.verdict import verdict
 
-FORESIGHT = {
-    "none": "",
-    "present": "sees the present step",
-    "forecast": "knows future inputs",
-    "full": "knows the future",
-}
 _FEW_METRICS, _METRICS_A_TABLE = 3, 7
 
 
@@ -72,7 +65,7 @@ def report(study: Study, outages: Survival | None = None) -> str:
         summary=advice.summary(),
         cautions=[*cautions(study), *advice.doubts()],
         equipment=site.equipment(scenario, study.split),
-        tariffs=site.tariffs(scenario, study.split),
+        tariffs=tariffs.section(scenario, study.split),
         assumptions=site.assumptions(scenario, study.split, coverage),
         chosen=advice.chosen,
         bills=bills.section(
@@ -88,7 +81,7 @@ def report(study: Study, outages: Survival | None = None) -> str:
         notes=[*no_effects(study), *study.method()],
         rows={(run.controller, run.stressor): run.means for run in study.runs},
         tags=tags,
-        plainly=lambda text: _plainly(study, text),
+        plainly=lambda text: in_plain_words(study, text),
         label=lambda metric: metric_label(metric, own),
         headline=_table(study, [study.run(name) for name in study.controllers], headline_metrics(study), tags),
         scores=_scores(study, tags),
@@ -115,18 +108,6 @@ def _outage_seeds(outages: Survival | None) -> dict[str, Any] | None:
     if not isinstance(outages, SeedSurvival):
         return None
     return seeds.section(outages.seeds, [survival.label(outages, PROBABILITY)])
-
-
-def _plainly(study: Study, text: str) -> str:
-    """A verdict with words for the names of metrics. A requirement stays as it was typed."""
-
-    def in_words(found: re.Match[str]) -> str:
-        if found[0] in (*study.controllers, *study.stressors) or not any(found[0] in run.means for run in study.runs):
-            return found[0]
-        label = metric_label(found[0], study.scenario.for_split(study.split))
-        return lower(label.name) + {"": "", "%": " as a share"}.get(label.unit, f" in {label.unit}")
-
-    return re.sub(r"(?<![\w./:])[a-z0-9]+_\w+\b(?![<>=/])", in_words, text)
 
 
 def _compared(study: Study) -> list[str]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import NamedTuple
 
 from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.evaluation.resilience.scores import SHARES
 from marl_grid.evaluation.resilience.tally import TAILS
+from marl_grid.evaluation.study import Study
 from marl_grid.report.page import number
 from marl_grid.scenario.schema import Scenario
 
@@ -144,6 +146,18 @@ def metric_label(key: str, scenario: Scenario) -> Label:
     return Label(key, _NAMES.get(key, plain.name), unit)
 
 
+def in_plain_words(study: Study, text: str) -> str:
+    """A verdict with words for the names of metrics. A requirement stays as it was typed."""
+
+    def words(found: re.Match[str]) -> str:
+        if found[0] in (*study.controllers, *study.stressors) or not any(found[0] in run.means for run in study.runs):
+            return found[0]
+        label = metric_label(found[0], study.scenario.for_split(study.split))
+        return lower(label.name) + {"": "", "%": " as a share"}.get(label.unit, f" in {label.unit}")
+
+    return re.sub(r"(?<![\w./:])[a-z0-9]+_\w+\b(?![<>=/])", words, text)
+
+
 def field_label(path: str) -> Label:
     """The label of a scenario's field: `components.battery.capacity_kwh` is the battery capacity in kWh."""
     block, _, rest = path.partition(".")
@@ -154,6 +168,12 @@ def field_label(path: str) -> Label:
 def lower(name: str) -> str:
     """A name as it stands within a sentence."""
     return name[:1].lower() + name[1:] if name[1:2].islower() else name
+
+
+def trimmed(value: float) -> str:
+    """A `number` without the zeros that end its fraction."""
+    text = number(value)
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def percent(share: float) -> str:

@@ -12,7 +12,7 @@ from marl_grid.core.base import Array
 from marl_grid.evaluation.elements import LOADING
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.report import buses, figures
-from marl_grid.report.figures import Figure, listed
+from marl_grid.report.figures import Figure, plotted
 from marl_grid.report.placement import has_coordinates, positions
 
 _INK, _GREY, _RED = "#1c2733", "#7d8b99", "#b3261e"
@@ -131,7 +131,7 @@ class Drawing:
             [f"{each[0]:g} pu, limit" for each in limits] if limits.shape[1] == 1 else ["lower limit", "upper limit"]
         )
         bar = {"tickvals": [-1, 1], "ticktext": ticks, "thickness": 12, "len": 0.8, "outlinewidth": 0}
-        scale = {"color": listed(strain), "colorscale": _VOLTAGES, "cmin": -2, "cmax": 2}
+        scale = {"color": plotted(strain), "colorscale": _VOLTAGES, "cmin": -2, "cmax": 2}
         marker = scale | {"colorbar": bar | {"title": {"text": "Voltage"}}, "line": {"color": _INK, "width": 0.6}}
         drawn = self._points(self._xy, "", marker) | {"hovertext": texts, "hoverinfo": "text"}
         if len(texts) <= _MOST_NAMED:
@@ -172,4 +172,4 @@ class Drawing:
 
 
 def _trace(xy: Array, name: str) -> Figure:
-    return {"x": listed(xy[:, 0]), "y": listed(xy[:, 1]), "name": name, "showlegend": bool(name), "hoverinfo": "skip"}
+    return {"x": plotted(xy[:, 0]), "y": plotted(xy[:, 1]), "name": name, "showlegend": bool(name), "hoverinfo": "skip"}

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from marl_grid.core.text import counted
+from marl_grid.core.text import counted, listed
 from marl_grid.evaluation.bills import monthly_bills
-from marl_grid.evaluation.resilience.scores import BEYOND, VIOLATED, main_metric
+from marl_grid.evaluation.resilience.scores import BEYOND, VIOLATED
 from marl_grid.evaluation.study import Study, run_study
 from marl_grid.evaluation.survival import Survival
 from marl_grid.evaluation.yearly import HOURS, Coverage, Year, gifted_kwh, year_of
@@ -18,13 +18,14 @@ from marl_grid.report import contingencies, damage, survival
 from marl_grid.report.bills import by_month
 from marl_grid.report.labels import metric_label, money, percent, requirement_text
 from marl_grid.report.page import number
-from marl_grid.report.site import Facts, doubts, listed
+from marl_grid.report.site import Facts, doubts
 from marl_grid.report.standing import (
     has_seeds,
     is_one_run,
     limits_broken,
     limits_kept,
     recommended,
+    runs_on_site,
     serves_less,
     subjects,
     worse,
@@ -45,7 +46,7 @@ class Advice:
 
     def __init__(self, study: Study, outages: Survival | None = None) -> None:
         self.study, self._outages, self._own = study, outages, study.scenario.for_split(study.split)
-        metric = main_metric(study.scenario)
+        metric = study.ranking_metric
         self._lost_kwh = {
             name: round(contingencies.totals(study, name)["unserved_kwh"], 6) if study.contingencies else 0.0
             for name in study.controllers
@@ -54,7 +55,7 @@ class Advice:
         names = sorted(
             study.controllers, key=lambda it: (round(study.run(it).tally.mean(metric), 6), self._lost_kwh[it])
         )
-        on_site = [name for name in names if _runs_on_site(study, name)]
+        on_site = [name for name in names if runs_on_site(study, name)]
         names = [name for name in on_site if not self._misses(name)] or on_site or names
         if (chosen := recommended(study)) not in names:
             chosen = next((it for it in names if not any(serves_less(study, it, other) for other in names)), names[0])
@@ -112,14 +113,14 @@ class Advice:
     def _recommendation(self) -> Iterator[str]:
         study, name = self.study, self.chosen
         others = self._others
-        if not _runs_on_site(study, name):
+        if not runs_on_site(study, name):
             yield f"None. {name} knows the future, so it could not run the site. It shows what is possible at best."
         elif missed := self._misses(name):
             yield f"None. No controller that could run the site meets the requirements. {name} misses {listed(missed)}."
         elif not others:
             yield f"Run the site with {name}, the only controller tested that could run it."
         else:
-            metric = main_metric(study.scenario)
+            metric = study.ranking_metric
             best = "costs least" if metric == "cost" else "scores best"
             if not (cheaper := [other for other in others if worse(study, name, other, metric)]):
                 yield f"Run the site with {name}. It {best} of the {len(others) + 1} controllers that could run it."
@@ -215,15 +216,10 @@ class Advice:
     def _under_stress(self, fault: str) -> Iterator[str]:
         study, name = self.study, self.chosen
 
-        def failures(controller: str) -> int:
-            return sum(int(study.criterion.fails(run.tried.kept).sum()) for run in study.runs_of(controller)[1:])
-
-        def tried(controller: str) -> int:
-            """A folder of seeds has the trials of all its seeds."""
-            return sum(run.tried.episodes for run in study.runs_of(controller)[1:])
-
-        trials = counted(tried(name), "trial")
-        if not (failed := failures(name)):
+        counts = {each: damage.failures(study, each) for each in (name, *self._others)}
+        failed, tried = counts[name]
+        trials = counted(tried, "trial")
+        if not failed:
             yield f"It came through {trials} under disturbances without a failure."
             return
         run, episode = damage.worst(study, name)
@@ -233,14 +229,10 @@ class Advice:
         if study.layout and not run.metrics[BEYOND][episode]:
             energy = f"{number(run.metrics[VIOLATED][episode])} hours beyond a limit"
         yield f"Under disturbances it {fault} in {failed:,} of {trials}. The worst was “{run.stressor}”, with {energy}."
-        safest = min(self._others, key=lambda other: failures(other) / tried(other), default=name)
-        if study.mode != "search" and failures(safest) * tried(name) < failed * tried(safest):
-            among = f" of {tried(safest):,}" * (tried(safest) != tried(name))
-            yield f"With {safest}, that happens in {failures(safest):,}{among}."
+        safest = min(self._others, key=lambda other: counts[other][0] / counts[other][1], default=name)
+        fewest, among = counts[safest]
+        if study.mode != "search" and fewest * tried < failed * among:
+            yield f"With {safest}, that happens in {fewest:,}{f' of {among:,}' * (among != tried)}."
         if study.contingencies:
             amounts = [f"{number(self._lost_kwh[it])} kWh with {it}" for it in (name, *self._others)]
             yield f"The average single failure leaves this much load unserved: {listed(amounts)}."
-
-
-def _runs_on_site(study: Study, name: str) -> bool:
-    return study.foresight(name) in ("none", "present")

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from marl_grid.core.columns import TextColumn, aligned
+from marl_grid.core.text import counted
 from marl_grid.evaluation.bills import has_tariff
 from marl_grid.evaluation.resilience.bounds import line
-from marl_grid.evaluation.resilience.scores import main_metric, supply_metric
+from marl_grid.evaluation.resilience.scores import supply_metric
 from marl_grid.evaluation.resilience.tally import TAIL_PREFIX, Estimate
 from marl_grid.evaluation.seeds.study import SeedRun
 from marl_grid.evaluation.seeds.tables import SeedTables, compared_metrics, tables_of
@@ -124,14 +126,14 @@ def headline_metrics(study: Study) -> list[str]:
         names = ["cost", *(costs if len(costs) > 1 else []), "unserved_kwh", "overload_kwh", "car_energy_share"]
         names += ["discomfort_kelvin_hours"]
         names += list(scenario.metrics)[:2]
-    names += ABSOLUTE
+    names = [study.ranking_metric, *names, *ABSOLUTE]
     return [name for name in dict.fromkeys(names) if name in known] + ["completed"] * bool(scenario.endings)
 
 
 def seed_metrics(study: Study) -> list[str]:
     """The metrics whose figures over seeds are shown: the main one, and that of supply unless it is always zero."""
     supply = supply_metric(study.scenario)
-    return [main_metric(study.scenario), *[supply] * any(abs(run.means[supply]) > 1e-9 for run in study.runs)]
+    return [study.ranking_metric, *[supply] * any(abs(run.means[supply]) > 1e-9 for run in study.runs)]
 
 
 def shown_seeds(study: Study) -> SeedTables | None:
@@ -154,14 +156,15 @@ def stress_metrics(study: Study) -> list[str]:
     return [*names, f"{TAIL_PREFIX}unserved_kwh"]
 
 
+def heading(study: Study) -> str:
+    """What was run, and what the figures are."""
+    episodes = counted(len(study.runs[0].episodes), "episode")
+    return f"{study.scenario.name}, {study.split} split: means {per_episode(study)}, on {episodes}"
+
+
 def text_table(study: Study, runs: Sequence[Run], labels: Sequence[str], metrics: Sequence[str]) -> str:
     """Runs as aligned columns."""
-    cells = [[*labels, *metrics]] + [
-        [row[key] or "none" for key in labels] + [number(row.get(name)) for name in metrics]
-        for row in (flat(study, run) for run in runs)
-    ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join(cell.ljust(widths[at]) if at < len(labels) else cell.rjust(widths[at]) for at, cell in enumerate(row))
-        for row in cells
-    )
+    rows = [flat(study, run) for run in runs]
+    columns = [TextColumn(key, [row[key] or "none" for row in rows], is_text=True) for key in labels]
+    columns += [TextColumn(name, [number(row.get(name)) for row in rows]) for name in metrics]
+    return aligned(columns, keys=1 + ("stressor" in labels))

@@ -13,7 +13,6 @@ import pandas as pd
 from marl_grid.core.base import InputError
 from marl_grid.core.files import write_atomically
 from marl_grid.core.storage import as_given, written_file, written_folder
-from marl_grid.core.text import counted
 from marl_grid.evaluation.bills import has_tariff, monthly_bills
 from marl_grid.evaluation.resilience.scores import main_metric
 from marl_grid.evaluation.resilience.trial import pieces
@@ -21,9 +20,10 @@ from marl_grid.evaluation.seeds.study import SeedRun, SeedStudy
 from marl_grid.evaluation.seeds.tables import SeedTables, tables_of
 from marl_grid.evaluation.study import Run, Study
 from marl_grid.report import buses, damage, records, seeds
+from marl_grid.report.brief import brief
 from marl_grid.report.cases import case_files
-from marl_grid.report.cautions import cautions
-from marl_grid.report.tables import spreadsheet
+from marl_grid.report.cautions import cautions, warning_lines
+from marl_grid.report.tables import paragraphs, spreadsheet
 from marl_grid.report.verdict import verdict
 
 
@@ -109,10 +109,8 @@ class Result:
 
     def to_html(self, path: str | os.PathLike[str]) -> Path | str:
         """Write the report: one HTML file that needs no network."""
-        from marl_grid.report.html import report
-
         with written_file(path) as file:
-            write_atomically(file, report(self._study))
+            write_atomically(file, self._page())
         return as_given(path)
 
     def save(self, folder: str | os.PathLike[str]) -> Path | str:
@@ -124,6 +122,11 @@ class Result:
         with written_folder(folder) as path:
             self._write(path)
         return as_given(folder, "report.html")
+
+    def _page(self) -> str:
+        from marl_grid.report.html import report
+
+        return report(self._study)
 
     def _write(self, folder: Path) -> None:
         files = {
@@ -156,11 +159,8 @@ class Result:
     def __str__(self) -> str:
         study, runs = self._study, self._tabled()
         labels = ["controller", "stressor"] if any(run.stressor for run in runs) else ["controller"]
-        episodes = counted(len(study.runs[0].episodes), "episode")
-        blocks = [
-            f"{study.scenario.name}, {study.split} split: means {records.per_episode(study)}, on {episodes}",
-            records.text_table(study, runs, [*labels, "foresight"], records.headline_metrics(study)),
-        ]
+        main = records.text_table(study, runs, [*labels, "foresight"], records.headline_metrics(study))
+        blocks = [records.heading(study), main]
         if study.layout:
             blocks.append(records.text_table(study, runs, labels, buses.network_metrics(study)))
         blocks += self._under_stress()
@@ -170,5 +170,8 @@ class Result:
         broke = [finding.text for finding in damage.damage(study)]
         blocks.append("\n".join([*broke, damage.meaning(study)] if study.stressors else broke))
         blocks.append("\n".join(finding.text for finding in verdict(study)))
-        blocks.append("\n".join(f"Warning: {sentence}" for sentence in cautions(study)))
-        return "\n\n".join(filter(None, blocks))
+        return paragraphs(*blocks, warning_lines(cautions(study)))
+
+    def _brief(self) -> str:
+        """What a command prints by default."""
+        return brief(self._study)

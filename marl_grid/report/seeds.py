@@ -110,11 +110,15 @@ def as_text(tables: SeedTables | None, metrics: Sequence[str]) -> str:
     within = f"with 95% intervals over {tables.over}"
     means = iqm_table(tables, [Label(key, key) for key in metrics])
     heading = f"Interquartile mean of the seeds, with 95% intervals over {_over(tables)}"
-    blocks = [f"{heading}:\n{means}" + f"\n{_SEARCHED}" * tables.searched]
+    blocks = [f"{heading}:\n{_text(means)}" + f"\n{_SEARCHED}" * tables.searched]
     for metric in metrics:
         if table := chance_table(tables, metric):
-            blocks.append(f"Chance that a new seed beats another controller on {metric}, {within}:\n{table}")
+            blocks.append(f"Chance that a new seed beats another controller on {metric}, {within}:\n{_text(table)}")
     return "\n\n".join(blocks)
+
+
+def _text(table: Table) -> str:
+    return table.text(keys=sum(column.is_text for column in table.columns))
 
 
 def section(tables: SeedTables | None, labels: Sequence[Label]) -> dict[str, Any] | None:

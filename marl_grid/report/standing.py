@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from marl_grid.control.base import members
 from marl_grid.control.outside.policy import Trained
 from marl_grid.control.seeds import Seeds
+from marl_grid.core.text import listed
 from marl_grid.evaluation.elements import HIGHEST, LOADING, LOWEST
 from marl_grid.evaluation.resilience.scores import (
     BEYOND,
@@ -15,20 +16,27 @@ from marl_grid.evaluation.resilience.scores import (
     SURVIVED,
     VIOLATED,
     VIOLATION_AREA,
-    main_metric,
     supply_metric,
 )
 from marl_grid.evaluation.study import Study
 from marl_grid.network.doubts import unconnected
 from marl_grid.report.buses import breaches
 from marl_grid.report.page import number
-from marl_grid.report.site import limits, listed
+from marl_grid.report.site import limits
 
 Tone = Literal["good", "bad", "plain"]
 
 _HIGHER_IS_BETTER = (SURVIVED, "critical_served", "completed")
 _WORDS = {BEYOND: "kWh beyond the tolerance", SURVIVED: "share of episodes that keep all critical load"}
 _ROUNDING = 1e-5
+_MOST_FEATURED = 2
+FORESIGHT = {
+    "none": "",
+    "present": "sees the present step",
+    "forecast": "knows future inputs",
+    "full": "knows the future",
+}
+"""What a table says beside a controller."""
 
 
 class Finding(NamedTuple):
@@ -36,12 +44,26 @@ class Finding(NamedTuple):
 
     text: str
     tone: Tone = "plain"
+    gist: str = ""
+    """What a command's short output says of it, if anything."""
+    is_limit: bool = False
+    """Whether it limits what the figures can show."""
+
+    @classmethod
+    def key(cls, text: str, tone: Tone = "plain") -> Finding:
+        """One that the short output has in full."""
+        return cls(text, tone, text)
 
 
 def subjects(study: Study) -> list[str]:
     """The controllers under test: the trained ones, or else the first."""
     trained = [name for name in study.controllers if has_seeds(study, name) or is_one_run(study, name)]
     return trained or list(study.controllers)[:1]
+
+
+def featured(study: Study) -> list[str]:
+    """The best of the controllers under test, about which a short verdict speaks."""
+    return sorted(subjects(study), key=lambda name: study.run(name).means[study.ranking_metric])[:_MOST_FEATURED]
 
 
 def has_seeds(study: Study, name: str) -> bool:
@@ -59,19 +81,24 @@ def rival_of(study: Study, name: str) -> str | None:
     others = [other for other in study.controllers if other not in (name, "optimum")]
     if study.rule in others:
         return study.rule
-    metrics = (BEYOND, *study.criterion.limits, main_metric(study.scenario))
+    metrics = (BEYOND, *study.criterion.limits, study.ranking_metric)
     return min(others, key=lambda other: [round(study.run(other).tally.mean(key), 6) for key in metrics], default=None)
 
 
 def opponents(study: Study) -> list[str]:
-    """The controllers that are not under test and could run on site, since they know nothing of the future."""
+    """The controllers that are not under test and could run on site."""
     tested = subjects(study)
-    return [name for name in study.controllers if name not in tested and study.foresight(name) in ("none", "present")]
+    return [name for name in study.controllers if name not in tested and runs_on_site(study, name)]
+
+
+def runs_on_site(study: Study, name: str) -> bool:
+    """Whether a controller could run a real site, since it knows nothing of the future."""
+    return study.foresight(name) in ("none", "present")
 
 
 def wins(study: Study, name: str, rival: str) -> bool:
     """Whether a controller, unstressed, is better in cost or in supply and worse in neither, be that chance or not."""
-    metric = main_metric(study.scenario)
+    metric = study.ranking_metric
     if worse(study, name, rival, metric) or serves_less(study, name, rival):
         return False
     return worse(study, rival, name, metric) or serves_less(study, rival, name) is not None
@@ -91,7 +118,7 @@ def recommended(study: Study) -> str | None:
 
 def _cheapest(study: Study, names: Sequence[str]) -> str | None:
     """Among equals it is the rule, and then the first."""
-    metric = main_metric(study.scenario)
+    metric = study.ranking_metric
     return min(names, key=lambda name: (round(study.run(name).tally.mean(metric), 6), name != study.rule), default=None)
 
 
@@ -181,7 +208,7 @@ def deserves_green(study: Study, name: str) -> bool:
     if (rule := study.rule) is None or study.mode == "search":
         return name == rule and not (best and wins(study, best, name))
     return not any(
-        worse(study, name, rival, main_metric(study.scenario), stressor)
+        worse(study, name, rival, study.ranking_metric, stressor)
         or serves_less(study, name, rival, stressor, strict=True)
         for rival in (rule, best or rule)
         for stressor in (None, *study.stressors)

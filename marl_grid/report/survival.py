@@ -10,11 +10,11 @@ from typing import Any
 
 import pandas as pd
 
+from marl_grid.core.text import listed
 from marl_grid.evaluation.survival import Survival
 from marl_grid.evaluation.survival.result import PROBABILITY
 from marl_grid.report import figures
 from marl_grid.report.labels import Label, percent
-from marl_grid.report.site import listed
 from marl_grid.report.tables import Column, Table, text_column
 from marl_grid.scenario.schema import Scenario
 
@@ -63,27 +63,31 @@ def risk(found: Survival, controller: str, scenario: Scenario) -> Iterator[str]:
         yield f"When it is lost, the most common cause is that {listed(causes['cause'].iloc[0].split('; '))}."
 
 
+def chance_columns(shown: Mapping[str, tuple[Survival, str]], heading: str) -> list[Column]:
+    """For some controllers in their studies, by label: the chance to last, its interval, and the time survived."""
+    (first, _), *_ = shown.values()
+    rows, share = [_of(found.summary, name).iloc[0] for found, name in shown.values()], label(first, PROBABILITY)
+    ends = [(row[f"{PROBABILITY}_low"], row[f"{PROBABILITY}_high"]) for row in rows]
+    intervals = [" to ".join(map(share.show, pair)) if pair[0] < pair[1] else "" for pair in ends]
+    return [
+        text_column(heading, list(shown)),
+        Column(share, [share.show(row[PROBABILITY]) for row in rows]),
+        Column(Label("interval", "95% interval", "%"), intervals),
+        Column(label(first, "survival_hours"), [f"{row['survival_hours']:,.1f}" for row in rows]),
+    ]
+
+
 def section(shown: Mapping[str, tuple[Survival, str]], heading: str) -> dict[str, Any] | None:
     """The tables and figures of some controllers in their studies, by label. The first gets the map and the causes."""
     if not shown:
         return None
     (title, (first, controller)), *_ = shown.items()
     rows = [_of(found.summary, name).iloc[0] for found, name in shown.values()]
-    share = label(first, PROBABILITY)
-    ends = [(row[f"{PROBABILITY}_low"], row[f"{PROBABILITY}_high"]) for row in rows]
-    columns = [
-        text_column(heading, list(shown)),
-        Column(share, [share.show(row[PROBABILITY]) for row in rows]),
-        Column(
-            Label("interval", "95% interval", "%"),
-            [" to ".join(map(share.show, it)) * bool(it[0] < it[1]) for it in ends],
-        ),
-        Column(label(first, "survival_hours"), [f"{row['survival_hours']:,.1f}" for row in rows]),
-    ]
+    columns = chance_columns(shown, heading)
     adequacy = [each for each in _ADEQUACY if any(row.get(each.key, 0) > 0 for row in rows)]
     columns += [Column(each, [each.show(row.get(each.key, math.nan)) for row in rows]) for each in adequacy]
     losses = _of(first.causes, controller)["failures"].sum()
-    shows_a_pattern = ends[0][0] == ends[0][1] or losses >= _LOSSES_FOR_A_MAP
+    shows_a_pattern = rows[0][f"{PROBABILITY}_low"] == rows[0][f"{PROBABILITY}_high"] or losses >= _LOSSES_FOR_A_MAP
     return {
         "hours": first.hours,
         "samples": int(rows[0]["samples"]),
@@ -102,7 +106,7 @@ def _curve(shown: Mapping[str, tuple[Survival, str]]) -> figures.Figure:
     data = [
         {
             "x": curve["hours"].tolist(),
-            "y": figures.listed(100 * curve[PROBABILITY].to_numpy()),
+            "y": figures.plotted(100 * curve[PROBABILITY].to_numpy()),
             "name": html.escape(title),
         }
         | {"mode": "lines", "showlegend": True, "line": {"color": figures.colour(at + 1)}}
@@ -118,7 +122,7 @@ def _map(cells: pd.DataFrame) -> figures.Figure:
     heat: figures.Figure = {
         "type": "heatmap",
         "x": grid.columns.tolist(),
-        "z": list(map(figures.listed, grid.to_numpy())),
+        "z": list(map(figures.plotted, grid.to_numpy())),
     }
     heat |= {"y": [calendar.month_abbr[month] for month in grid.index], "xgap": 1, "ygap": 1, "name": ""}
     heat |= {"zmin": min(5 * math.floor(grid.min().min() / 5), 90), "zmax": 100}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,17 +10,15 @@ from typing import Any
 import pandas as pd
 
 from marl_grid.core.files import write_atomically
-from marl_grid.core.storage import as_given, written_file
 from marl_grid.evaluation.seeds.survival import SeedSurvival
 from marl_grid.evaluation.seeds.tables import SeedTables
 from marl_grid.evaluation.study import Study
 from marl_grid.evaluation.survival import Survival
 from marl_grid.evaluation.survival.result import PROBABILITY
-from marl_grid.evaluation.survival.text import as_text
-from marl_grid.report import seeds
+from marl_grid.report import seeds, survival_text
 from marl_grid.report.records import strict
 from marl_grid.report.result import Result
-from marl_grid.report.tables import spreadsheet
+from marl_grid.report.tables import paragraphs, spreadsheet
 
 
 class SurvivalResult(Result):
@@ -53,12 +50,10 @@ class SurvivalResult(Result):
     def unmet(self) -> list[str]:
         return self.survival.unmet()
 
-    def to_html(self, path: str | os.PathLike[str]) -> Path | str:
+    def _page(self) -> str:
         from marl_grid.report.html import report
 
-        with written_file(path) as file:
-            write_atomically(file, report(self._study, self.survival))
-        return as_given(path)
+        return report(self._study, self.survival)
 
     def _write(self, folder: Path) -> None:
         """Also write `survival-curve.csv`, `survival-map.csv`, `survival-causes.csv` and `survival-outages.csv`."""
@@ -67,4 +62,7 @@ class SurvivalResult(Result):
         super()._write(folder)
 
     def __str__(self) -> str:
-        return "\n\n".join(filter(None, [as_text(self.survival), seeds.as_text(self.seeds, [PROBABILITY])]))
+        return paragraphs(survival_text.as_text(self.survival), seeds.as_text(self.seeds, [PROBABILITY]))
+
+    def _brief(self) -> str:
+        return survival_text.brief(self.survival)

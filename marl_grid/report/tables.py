@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from marl_grid.core.text import printable
+from marl_grid.core.columns import TextColumn, aligned
 from marl_grid.report.labels import Label
 
 
@@ -42,25 +42,34 @@ class Table:
 
     def head(self, rows: int) -> Table:
         """Its first rows."""
-        return replace(self, given=[replace(column, cells=column.cells[:rows]) for column in self.given])
+        return self.only(range(min(rows, len(self.rows))))
+
+    def only(self, rows: Sequence[int]) -> Table:
+        """Some of its rows, by position."""
+        columns = [replace(column, cells=[column.cells[at] for at in rows]) for column in self.given]
+        return Table(columns, [self.tags[at] for at in rows] if self.tags else ())
 
     def __bool__(self) -> bool:
         return len(self.columns) > 1
 
+    def text(self, *, in_words: bool = False, keys: int = 1) -> str:
+        """Aligned columns that fit the terminal, under their keys or `in_words`. The first `keys` name the rows."""
+        columns = [TextColumn(str(it.label) if in_words else it.label.key, it.cells, it.is_text) for it in self.columns]
+        columns += [TextColumn("", self.tags, True)] * any(self.tags)
+        return aligned(columns, keys, compact=in_words)
+
     def __str__(self) -> str:
-        """Aligned columns under their keys."""
-        columns = [*self.columns, *[Column(Label("", ""), self.tags, True)] * any(self.tags)]
-        padded = []
-        for column in columns:
-            cells = [printable(cell) for cell in (column.label.key, *column.cells)]
-            width = max(map(len, cells))
-            padded.append([cell.ljust(width) if column.is_text else cell.rjust(width) for cell in cells])
-        return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
+        return self.text()
 
 
 def text_column(name: str, cells: Sequence[str]) -> Column:
     """A column of words."""
     return Column(Label(name.lower(), name), cells, is_text=True)
+
+
+def paragraphs(*blocks: str) -> str:
+    """The blocks of text that are not empty, with a blank line between them."""
+    return "\n\n".join(filter(None, blocks))
 
 
 def spreadsheet(table: pd.DataFrame) -> str:

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from marl_grid.core.text import counted
+from marl_grid.core.text import counted, listed
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
 from marl_grid.evaluation.resilience.scores import BEYOND, main_metric, supply_metric
 from marl_grid.evaluation.resilience.tally import Estimate
 from marl_grid.evaluation.seeds.tables import tables_of
 from marl_grid.evaluation.study import Study
+from marl_grid.evaluation.validate import score_of
 from marl_grid.report import seeds
 from marl_grid.report.page import number
-from marl_grid.report.site import listed
 from marl_grid.report.standing import (
     Finding,
     best_opponent,
@@ -24,12 +24,13 @@ from marl_grid.report.standing import (
     opponents,
     recommended,
     rival_of,
+    runs_on_site,
     serves_less,
     subjects,
     worse,
 )
 
-_MOST_LISTED = 8
+_MOST_LISTED, _MOST_NAMED = 8, 3
 
 
 def _interval(estimate: Estimate, signed: bool = False) -> str:
@@ -39,25 +40,42 @@ def _interval(estimate: Estimate, signed: bool = False) -> str:
     return f"95% interval {number(estimate.low, signed)} to {number(estimate.high, signed)}"
 
 
-def verdict(study: Study) -> list[Finding]:
-    """Any recommendation, and each controller under test against the rule, its best opponent and the optimum."""
-    findings = [*_recommendation(study), *(finding for name in subjects(study) for finding in _about(study, name))]
-    findings += [*_between_methods(study), *_single_runs(study)]
-    findings += _linearised_plans(study)
+def verdict(study: Study, about: Sequence[str] | None = None) -> list[Finding]:
+    """Any recommendation, and some controllers against the rule, their best opponent and the optimum.
+
+    By default it is `about` all the controllers under test.
+    """
+    findings = [*_recommendation(study), *(each for name in about or subjects(study) for each in _about(study, name))]
+    findings += [*_between_methods(study), *_by_score(study), *_single_runs(study), *_linearised_plans(study)]
     if study.scenario.splits.in_sample or study.split != "test":
-        findings.append(
-            Finding("These figures are in-sample: these days may have been used in training or validation.")
-        )
+        text = "These figures are in-sample: these days may have been used in training or validation."
+        findings.append(Finding(text, gist=text, is_limit=True))
     return list(dict.fromkeys(findings))
+
+
+def _by_score(study: Study) -> Iterator[Finding]:
+    """Where the scenario's `score` is a formula that puts another controller first than the verdict's metric does."""
+    text, metric = study.scenario.for_split(study.split).score, study.ranking_metric
+    calm = {name: study.run(name).means for name in study.controllers if runs_on_site(study, name)}
+    found = {name: score_of(study.scenario, text, means) for name, means in calm.items()}
+    if text == "cost" or len(found) < 2 or not all(map(math.isfinite, found.values())):
+        return
+    best, first = min(found, key=found.__getitem__), min(calm, key=lambda name: calm[name][metric])
+    if worse(study, best, first, metric) and not math.isclose(found[best], found[first], rel_tol=1e-6):
+        yield Finding.key(
+            f"By the scenario's score, {best} is ahead of {first}: {number(found[best])} against "
+            f"{number(found[first])}. That score ranks policies in training, and the comparisons here go by {metric}."
+        )
 
 
 def _between_methods(study: Study) -> Iterator[Finding]:
     """The best folder of seeds against each other one that it has not been compared with."""
-    metric, folders = main_metric(study.scenario), [name for name in study.controllers if has_seeds(study, name)]
+    metric, folders = study.ranking_metric, [name for name in study.controllers if has_seeds(study, name)]
     folders.sort(key=lambda name: study.run(name).tally.mean(metric))
     for other in folders[1:]:
         if rival_of(study, folders[0]) != other:
-            yield Finding(_duel(study, folders[0], other, metric).text)
+            text = _duel(study, folders[0], other, metric).text
+            yield Finding(text, gist=text if other == folders[1] else "")
 
 
 def _single_runs(study: Study) -> Iterator[Finding]:
@@ -67,7 +85,9 @@ def _single_runs(study: Study) -> Iterator[Finding]:
         what = f"{single[0]} is one training run, so this judges that policy and not its method."
         if single[1:]:
             what = f"{listed(single)} are one training run each, so this compares these policies and not their methods."
-        yield Finding(f"{what} Another seed may do better or worse. To judge a method, give a folder of train --seeds.")
+        text = f"{what} Another seed may do better or worse. To judge a method, give a folder of train --seeds."
+        who = "Each trained controller" if single[1:] else single[0]
+        yield Finding(text, gist=f"{who} is one training run: another seed may do better or worse.", is_limit=True)
 
 
 def _linearised_plans(study: Study) -> Iterator[Finding]:
@@ -91,21 +111,22 @@ def _linearised_plans(study: Study) -> Iterator[Finding]:
         if stressed := [run for run in study.runs_of(name) if run.stressor and "replay_gap" in run.means]:
             widest = max(stressed, key=lambda run: abs(run.means["replay_gap"]))
             text += f" Under stress the widest gap is {widest.means['replay_gap']:+.2g}, under {widest.stressor}."
-        yield Finding(f"{text} On a network its cost is no proven bound, and another controller may be lower.")
+        text += " On a network its cost is no proven bound, and another controller may be lower."
+        yield Finding(text, gist=f"On a network, the cost of {name} is no proven bound.", is_limit=True)
 
 
 def _recommendation(study: Study) -> Iterator[Finding]:
     """An opponent that wins, with what speaks against it."""
     if (best := recommended(study)) is None:
         return
-    tested, metric = subjects(study), main_metric(study.scenario)
+    tested, metric = subjects(study), study.ranking_metric
     cases = list(study.stressors) if study.mode != "search" else []
-    text = (
-        f"Recommended: {best}, which does better than {' and '.join(tested)}{', unstressed' * bool(study.stressors)}."
-    )
+    beaten = listed(tested) if len(tested) <= _MOST_NAMED else f"all {len(tested):,} controllers under test"
+    text = f"Recommended: {best}, which does better than {beaten}{', unstressed' * bool(study.stressors)}."
     ahead = [name for name in tested if worse(study, name, best, metric)]
     if doubted := [name for name in ahead if not study.difference(name, best, metric).differs]:
-        text += f" Its lead may be chance, but nothing here shows that {' or '.join(doubted)} is better."
+        rivals = " or ".join(doubted) if len(doubted) <= _MOST_NAMED else "any of them"
+        text += f" Its lead may be chance, but nothing here shows that {rivals} is better."
     less = (clause for name in tested for case in cases if (clause := serves_less(study, best, name, case)))
     if clause := next(less, None):
         text += f" But {clause}."
@@ -113,7 +134,7 @@ def _recommendation(study: Study) -> Iterator[Finding]:
         text += f" But its mean {metric} is higher under {_some_of(dearer)}."
     if broken := limits_broken(study, best):
         text += f" It still {broken}."
-    yield Finding(text)
+    yield Finding.key(text)
 
 
 def _some_of(stressors: list[str]) -> str:
@@ -122,24 +143,26 @@ def _some_of(stressors: list[str]) -> str:
 
 
 def _about(study: Study, name: str) -> Iterator[Finding]:
-    metric, tolerance, rival = main_metric(study.scenario), study.scenario.bus.tolerance_kw, rival_of(study, name)
+    metric, tolerance, rival = study.ranking_metric, study.scenario.bus.tolerance_kw, rival_of(study, name)
     calm = {other: study.run(other).means for other in study.controllers}
     own = calm[name][metric]
     if rival is None:
-        yield Finding(f"{name}: {metric} {number(own)} ({_interval(study.run(name).tally.estimate(metric))}).")
+        yield Finding.key(f"{name}: {metric} {number(own)} ({_interval(study.run(name).tally.estimate(metric))}).")
     else:
-        yield _duel(study, name, rival, metric)
+        yield Finding.key(*_duel(study, name, rival, metric)[:2])
     if has_seeds(study, name) and (tables := tables_of(study)):
         yield Finding(seeds.sentence(tables, name, metric))
     best = best_opponent(study, name)
     if best and (best != rival or len(opponents(study)) > 1):
         which = f"Of the baselines that could run on site, {best} is the one to beat."
         duel = Finding("") if best == rival else _duel(study, name, best, metric)
-        yield Finding(f"{which} {duel.text}".rstrip(), duel.tone)
+        yield Finding(f"{which} {duel.text}".rstrip(), duel.tone, duel.text)
     if "optimum" in calm and name != "optimum":
         least, future = calm["optimum"][metric], "the future" + ", stressors included" * bool(study.stressors)
         who = "The linearised plan of optimum" if study.scenario.network else "The optimum"
         text = f"{who}, which knows {future}, reaches {number(least)}."
+        if metric != (minimised := main_metric(study.scenario)):
+            text += f" It minimises {minimised}, so that is no bound."
         room = calm["idle"][metric] - least if metric == "cost" and name != "idle" and "idle" in calm else 0.0
         if room > 1e-9 and not all(serves_less(study, name, other) for other in ("idle", "optimum")):
             text += f" {name} captures {(calm['idle'][metric] - own) / room:.1%} of its saving over idle."
@@ -151,14 +174,15 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
         text += f" ({rival}: {number(calm[rival]['balance_mae_kw'])} kW)." if rival else "."
         text += f" Its shortfall beyond the tolerance is {number(study.run(name).tally.mean(BEYOND))} kWh an episode"
         text += f" ({rival}: {number(study.run(rival).tally.mean(BEYOND))} kWh)." if rival else "."
-        yield Finding(text, "good" if error <= tolerance else "bad")
+        gist = f"The mean imbalance of {name} is outside the tolerance of {tolerance:g} kW."
+        yield Finding(text, "good") if error <= tolerance else Finding(text, "bad", gist)
     if broken := limits_broken(study, name):
-        yield Finding(f"{name} {broken}.", "bad")
+        yield Finding.key(f"{name} {broken}.", "bad")
     elif study.layout:
         text = f"{name} keeps the network within its limits{', unstressed' * bool(study.stressors)}."
         yield Finding(f"{text} {limits_kept(study)}")
     if calm[name]["completed"] < 1:
-        yield Finding(f"{name} ends early: it completes {calm[name]['completed']:.1%} of the steps.", "bad")
+        yield Finding.key(f"{name} ends early: it completes {calm[name]['completed']:.1%} of the steps.", "bad")
     if study.stressors and study.mode != "search":
         for other in dict.fromkeys(filter(None, (rival, best))):
             yield from _under_stress(study, name, other)
@@ -219,7 +243,7 @@ def _at_a_price(study: Study, name: str, rival: str, figures: str, less: str) ->
 
 def _under_stress(study: Study, name: str, rival: str) -> Iterator[Finding]:
     """On each of two metrics, the stressors under which the two surely differ. Then any under which it is behind."""
-    main = main_metric(study.scenario)
+    main = study.ranking_metric
     if study.run(name).tally.groups >= FEWEST_FOR_A_VERDICT:
         parts, behind = [], 0
         for metric in (main, supply_metric(study.scenario)):
@@ -231,10 +255,10 @@ def _under_stress(study: Study, name: str, rival: str) -> Iterator[Finding]:
         text = f"Against {rival} under {counted(len(study.stressors), 'stressor')}, beyond chance: {'; '.join(parts)}."
         yield Finding(text, "bad" if behind else "plain")
     if less := [clause for case in study.stressors if (clause := serves_less(study, name, rival, case))]:
-        yield Finding(
+        yield Finding.key(
             less[0] + f", and does worse under {counted(len(less) - 1, 'other stressor')}" * (len(less) > 1) + "."
         )
     elif dearer := [case for case in study.stressors if worse(study, name, rival, main, case)]:
         text = f"The mean {main} of {name} is higher than that of {rival} under {_some_of(dearer)}"
         unsure = has_seeds(study, rival) and not all(study.difference(name, rival, main, it).differs for it in dearer)
-        yield Finding(f"{text}{', which may be chance' * unsure}.")
+        yield Finding.key(f"{text}{', which may be chance' * unsure}.")

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
+from marl_grid.core.progress import counting
 from marl_grid.rl.budget import Budget
+
+_PARTS = 1000
 
 
 class Update(NamedTuple):
@@ -27,22 +27,16 @@ class Update(NamedTuple):
 
 @contextmanager
 def progress_bar(budget: Budget, shown: bool) -> Iterator[Callable[[], None]]:
-    """Gives a function that redraws the bar. Where there is no terminal, it prints a line for each validation."""
-    console = Console(stderr=True, quiet=not shown, markup=False, highlight=False)
-    columns = TextColumn(budget.spec.algo), BarColumn(20), TaskProgressColumn(), TimeElapsedColumn()
-    bar = Progress(*columns, TextColumn("{task.description}"), console=console, disable=not console.is_terminal)
-    task, printed = bar.add_task("", total=1), 0
+    """Show the training's progress for the length of the block, and give the function that brings it up to date."""
+    done = int(_PARTS * budget.progress)
+    with counting(f"Training {budget.spec.algo}", _PARTS, shown, done=done, percent=True) as count:
 
-    def redraw() -> None:
-        nonlocal printed
-        history = budget.history
-        text = f"{budget.steps:,} steps, score {history[-1]['score']:.5g}, best {budget.best.score:.5g}"
-        bar.update(task, completed=1 if budget.ending else budget.progress, description=text)
-        if bar.disable and printed < len(history):
-            printed = len(history)
-            console.print(f"{budget.spec.algo} {budget.progress:4.0%} {budget.seconds:5.0f} s  {text}")
+        def redraw() -> None:
+            nonlocal done
+            before, done = done, max(done, _PARTS if budget.ending else int(_PARTS * budget.progress))
+            scores = f"score {budget.history[-1]['score']:.5g}, best {budget.best.score:.5g}"
+            count(done - before, note=f"{budget.steps:,} steps, {scores}")
 
-    with bar:
         yield redraw
 
 

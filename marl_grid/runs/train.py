@@ -14,8 +14,10 @@ from marl_grid.cluster.connect import cluster
 from marl_grid.cluster.tasks import is_remote
 from marl_grid.control.policy import Policy
 from marl_grid.control.run_record import RunRecord
+from marl_grid.core.arguments import naming_arguments
 from marl_grid.core.base import InputError
 from marl_grid.core.notes import warn_once
+from marl_grid.core.progress import waiting
 from marl_grid.envs.outside_env import EnvLike
 from marl_grid.rl.memory import check_memory
 from marl_grid.rl.outside_problem import OutsideProblem
@@ -35,6 +37,7 @@ from marl_grid.scenario.training import TrainingSpec
 _REMOTE = ("runners", "learners")
 
 
+@naming_arguments
 def train(
     scenario: ScenarioLike | EnvLike,
     algo: str | None = None,
@@ -138,7 +141,7 @@ def train_with_record(
         raise InputError("--resume needs a run folder, and cannot go with --overwrite")
     check_trackers(track)
 
-    with ExitStack() as held:
+    with waiting("Training", progress), ExitStack() as held:
         folder = held.enter_context(opened(out, whole=resume or overwrite))
         earlier = earlier_run(folder, resume, overwrite) if folder else None
         kept = kept_on_resume(folder) if folder and earlier else {}

@@ -3,6 +3,8 @@
 import json
 import signal
 import subprocess
+import time
+from contextlib import suppress
 
 import pytest
 
@@ -42,19 +44,23 @@ def test_training_survives_a_host_and_takes_it_back(cluster):
     training = head.start(*WARM, "-m", "marl_grid", *command, *budget, "--address", ADDRESS, stderr=subprocess.PIPE)
     said = []
 
-    def read_until(words, times=1):
-        for _ in range(times):
-            for line in training.stderr:
-                said.append(line)
-                if words in line:
-                    break
-            else:
-                raise AssertionError("".join(said))
+    def read_until(words):
+        for line in training.stderr:
+            said.append(line)
+            if words in line:
+                return
+        raise AssertionError("".join(said))
 
     def record():
-        """The record is saved after a validation's line, so after two more lines it is a new one."""
-        read_until("steps, score", 3)
-        return json.loads((head.disk / "workers/run.json").read_text())
+        """The run's record, once two more validations have been saved."""
+        seen, deadline = set(), time.monotonic() + LIMIT
+        while len(seen) < 3:
+            assert training.poll() is None and time.monotonic() < deadline, "".join(said)
+            time.sleep(0.1)
+            with suppress(FileNotFoundError):
+                found = json.loads((head.disk / "workers/run.json").read_text())
+                seen.add(found["steps"])
+        return found
 
     with other, training:
         try:

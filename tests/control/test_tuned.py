@@ -85,7 +85,7 @@ def test_on_odd_sites_it_does_no_worse_than_rule_on_the_train_split(seed):
 
 def test_it_warns_of_a_short_train_split(caplog):
     TunedRule.fit(mg.load("factory", {"splits.train.periods": ["2016-04-04", "2016-04-05"]}))
-    assert "It has only 2 days" in caplog.text
+    assert "has only 2 days" in caplog.text
 
 
 def test_the_test_split_changes_no_number():

@@ -128,9 +128,9 @@ def test_the_command_on_ieee_33(cli, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"sweep": True}, "does not go with --sweep"),
-        ({"samples": 5, "stressors": "trip ab"}, "--stressor or --samples"),
-        ({"survival": "2h"}, "--survival"),
+        ({"sweep": True}, "does not go with sweep=True"),
+        ({"samples": 5, "stressors": "trip ab"}, "`stressors` or `samples`"),
+        ({"survival": "2h"}, "`survival`"),
         ({"window": "2h"}, "at 17:00 for 4h"),
         ({"window": "at 09:00"}, "outside the episode"),
         ({"contingencies": False, "window": "for 1h"}, "needs that"),

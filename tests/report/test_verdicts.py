@@ -215,3 +215,22 @@ def test_on_a_floating_bus_a_worse_balance_is_named_only_beyond_chance(kw, named
     result = mg.evaluate(scenario, {"steady": Steady(battery=kw), "other": Steady(gas=0.01)})
     steady, other = result.summary().balance_mae_kw
     assert steady > other and ("keeps the balance less well" in str(result)) == named
+
+
+def test_a_score_that_is_one_of_the_scenarios_metrics_ranks_the_controllers(tones):
+    """Waiting for the dear hours saves money, but leaves the battery full for longer."""
+    scenario = site(TARIFF | {"metrics.stored": {"signal": "battery.soc"}, "score": "stored"})
+    result = mg.evaluate(scenario, {"mine": PATIENT, "rule": "rule"})
+    mine, rule = result.records()
+    assert mine["cost"] < rule["cost"] and mine["stored"] > rule["stored"]
+    for text in str(result), result._brief():
+        assert "Recommended: rule" in text and "mine loses to rule on stored" in text
+    assert mine["versus"]["rule"]["stored"]["difference"] == pytest.approx(mine["stored"] - rule["stored"])
+    assert tones(result) == ["bad"]
+
+
+@pytest.mark.parametrize(("weight", "named"), [(100, True), (0.001, False)])
+def test_a_formula_that_ranks_otherwise_is_pointed_out(weight, named):
+    scenario = site(TARIFF | {"metrics.stored": {"signal": "battery.soc"}, "score": f"cost + {weight} * stored"})
+    text = mg.evaluate(scenario, {"mine": PATIENT, "rule": "rule"})._brief()
+    assert "mine beats rule on cost" in text and ("By the scenario's score, rule is ahead of mine" in text) == named

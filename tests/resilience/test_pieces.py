@@ -76,8 +76,8 @@ def test_a_resumed_study_runs_only_what_is_missing_and_ends_the_same(mode, store
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"seed": 1}, "its --seed is 0, but here it is 1"),
-        ({"samples": 41}, "its --samples is 40, but here it is 41"),
+        ({"seed": 1}, "its `seed` is 0, but here it is 1"),
+        ({"samples": 41}, "its `samples` is 40, but here it is 41"),
         ({"scenario": site({"components.battery.max_kw": 3})}, "components.battery.max_kw is 2, but here it is 3"),
         ({"scenario": site({"series.sun.values": [2] * 192})}, "series.sun.values has changed"),
         ({"controllers": {"c": Reader("grid.power_kw")}}, "its controller c has changed"),
@@ -214,9 +214,14 @@ def test_many_outages_are_shared_out_without_changing_one(monkeypatch):
 def test_the_progress_ends_at_its_total(mode, capsys, monkeypatch):
     monkeypatch.setattr(progress, "QUICK_SECONDS", 0)
     counts, call = [], progress._Task.__call__
-    monkeypatch.setattr(progress._Task, "__call__", lambda self, n: counts.append(n) or call(self, n))
+
+    def noted(task, amount=1, **options):
+        counts.append(amount * (task.title in ("Episodes", "Outages")))
+        call(task, amount, **options)
+
+    monkeypatch.setattr(progress._Task, "__call__", noted)
     mg.stress(site(DAYS), "rule", **STUDIES[mode])
     printed, errors = capsys.readouterr()
-    assert errors.splitlines()[-1].endswith(f": {sum(counts)} of {sum(counts)}") and not printed
+    assert f": {sum(counts)} of {sum(counts)}" in errors and not printed
     mg.stress(site(DAYS), "rule", OUTAGE, progress=False)
     assert not capsys.readouterr().err

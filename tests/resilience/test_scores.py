@@ -83,7 +83,7 @@ def test_a_ratio_is_undefined_if_any_baseline_is_zero(cli, tmp_path):
     arguments = ("stress", tmp_path / "s.yaml", "-c", "idle", "--stressor", "add load 3 at 1 for 2h")
     row = json.loads(cli(*arguments, "--json")[1])[1]
     assert (row["inverse_reliability_kw"], row["inverse_resilience"], row["balance_rise_kw"]) == (0.5, None, 1)
-    assert "undefined            1.000" in cli(*arguments)[1]
+    assert "undefined            1.000" in cli(*arguments, "--verbose")[1]
 
 
 def test_the_mean_of_the_worst_twentieth():

@@ -118,7 +118,7 @@ def test_agents_are_trained_for_each_design_or_once(tmp_path):
     each.save(tmp_path)
     chosen = each.record()["designs"][each.record()["cheapest"] - 1]
     assert mg.evaluate(tmp_path / "chosen.yaml", tmp_path).records()[0]["cost"] == chosen["metrics"]["cost"]
-    with pytest.raises(mg.InputError, match=r"--fit once cannot serve design 2 .*max_kw was 5.0 there"):
+    with pytest.raises(mg.InputError, match=r"`fit` once cannot serve design 2 .*max_kw was 5.0 there"):
         mg.size(site(small), "components.battery.max_kw=5,10", "train", fit="once")
 
 

@@ -161,7 +161,7 @@ def test_the_command(cli, tmp_path):
         "not part of this report: survival-causes.csv"
         in cli("evaluate", path, "-c", "rule", "--out", tmp_path / "out")[2]
     )
-    text = cli(*words)[1]
+    text = cli(*words, "--verbose")[1]
     assert f"{rule['survival_probability']:.4f}" in text and rule["causes"][0]["cause"] in text and "\nFeb " in text
 
 

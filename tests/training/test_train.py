@@ -104,7 +104,7 @@ print(json.dumps([int(a) for x in (-1, 0, 1) for a in policy.act({name: [x] * 20
         ({"steps": -5}, "training.steps"),
         ({"minutes": float("nan")}, "training.minutes"),
         ({"seed": -1}, "seed"),
-        ({"resume": True, "overwrite": True}, "--overwrite"),
+        ({"resume": True, "overwrite": True}, "cannot go with overwrite=True"),
     ],
 )
 def test_bad_arguments_leave_no_folder(tmp_path, arguments, message):

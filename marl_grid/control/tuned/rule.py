@@ -15,14 +15,13 @@ from marl_grid.control.tuned.words import sentences
 from marl_grid.core.base import InputError
 from marl_grid.core.errors import FileError
 from marl_grid.core.files import write_atomically
+from marl_grid.core.notes import note_detail
 from marl_grid.core.storage import fetched, written_file
 from marl_grid.scenario.loader import ScenarioLike, load
 from marl_grid.scenario.schema import Scenario
 from marl_grid.scenario.yaml_file import parse_yaml
 from marl_grid.sim.command import Command
 from marl_grid.task.view import View
-
-_log = logging.getLogger("marl_grid")
 
 
 class TunedRule(Controller):
@@ -95,7 +94,11 @@ class TunedRule(Controller):
             fitted = self._known() if self._fixed else _fitted(scenario)
             if fitted is not self._fitted:
                 self._fitted = fitted
-                _log.warning("rule-tuned is:\n  %s", "\n  ".join(sentences(fitted)))
+                words = "\n  ".join(["rule-tuned is:", *sentences(fitted)])
+                if fitted.acts_as_rule:
+                    logging.getLogger("marl_grid").warning("%s", words)
+                else:
+                    note_detail(words)
             self._inner = rule_for(scenario) if fitted.acts_as_rule else driver(scenario, *adapted(fitted, scenario))
             self._scenario = scenario
 

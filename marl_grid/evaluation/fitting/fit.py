@@ -19,6 +19,7 @@ from marl_grid.control.tuned.numbers import OF_WINDOWS, PLAIN, SEASONS, Facts, S
 from marl_grid.control.tuned.site import Site, describe, training_site
 from marl_grid.control.tuned.stored import FORMAT, VERSION, Fitted, TrainScores
 from marl_grid.core.base import Array, InputError
+from marl_grid.core.notes import note_detail
 from marl_grid.core.text import counted
 from marl_grid.evaluation.fitting.search import best_values, rounded
 from marl_grid.evaluation.fitting.trials import Trials, goal_of, search_trials, size_of, split_trials
@@ -53,9 +54,10 @@ def fitted(scenario: Scenario) -> Fitted:
     if key not in _fits:
         if len(_fits) >= _KEPT_FITS:
             del _fits[next(iter(_fits))]
-        _log.warning("Fitting rule-tuned on the train split.")
+        note_detail("Fitting rule-tuned on the train split.")
         if (days := (line.run_end - line.run_start).sum() / line.day) < FEW_DAYS and not own.splits.in_sample:
-            _log.warning("It has only %s, so the rule may do worse than `rule` on others.", counted(round(days), "day"))
+            few = counted(round(days), "day")
+            _log.warning("The train split has only %s, so rule-tuned may do worse than `rule` on others.", few)
         _fits[key] = _fit(own)
     return _fits[key]
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from marl_grid.core.base import Array
-from marl_grid.evaluation.resilience.scores import main_metric
 from marl_grid.evaluation.resilience.tally import Tally
 from marl_grid.evaluation.seeds import statistics
 from marl_grid.evaluation.seeds.statistics import Figure
@@ -26,7 +25,7 @@ def iqm_table(studies: Mapping[str, Study]) -> pd.DataFrame:
     rows: list[tuple[Any, ...]] = []
     for name in next(iter(studies.values())).controllers:
         for title, study in studies.items():
-            tally, metric = study.run(name).tally, main_metric(study.scenario)
+            tally, metric = study.run(name).tally, study.ranking_metric
             figure = tally.interquartile_mean(metric) if isinstance(tally, SeedTally) else tally.estimate(metric)[:3]
             rows.append((name, title, metric, *figure))
         rows.append((name, None, SAVING, *saving(list(studies.values()), name)))
@@ -39,7 +38,7 @@ def chance_table(studies: Mapping[str, Study]) -> pd.DataFrame:
     for name in (name for name in first.controllers if isinstance(first.run(name).tally, SeedTally)):
         for other in (other for other in first.controllers if other != name):
             each = {
-                title: probability_of_improvement(it.run(name).tally, it.run(other).tally, main_metric(it.scenario))
+                title: probability_of_improvement(it.run(name).tally, it.run(other).tally, it.ranking_metric)
                 for title, it in studies.items()
             }
             mean = sum(chance.value for chance in each.values()) / len(each)
@@ -49,12 +48,12 @@ def chance_table(studies: Mapping[str, Study]) -> pd.DataFrame:
 
 
 def saving(studies: Sequence[Study], name: str) -> Figure:
-    """The interquartile mean, over all scenarios and seeds, of (rule - score) / |rule| in the main metric.
+    """The interquartile mean, over all scenarios and seeds, of (rule - score) / |rule| in the ranking metric.
 
     It is undefined if the rule scores zero anywhere. The days' margin of a scenario counts by its share of the middle.
     By the delta method, that of a ratio r = score / rule is the margin of (score - r rule) / |rule|.
     """
-    sides = [(it.run(name).tally, it.run(str(it.rule)).tally, main_metric(it.scenario)) for it in studies]
+    sides = [(it.run(name).tally, it.run(str(it.rule)).tally, it.ranking_metric) for it in studies]
     references = [rule.mean(metric) for _, rule, metric in sides]
     if not all(1e-9 < abs(reference) < math.inf for reference in references):
         return UNDEFINED

@@ -73,9 +73,10 @@ def frame(rows: Iterable[tuple[Any, ...]], columns: list[str]) -> pd.DataFrame:
     return pd.DataFrame(list(rows), columns=columns)
 
 
-def compared_metrics(study: Study) -> tuple[str, str, str]:
+def compared_metrics(study: Study) -> list[str]:
     """The metrics on which controllers are compared. In each, lower is better."""
-    return main_metric(study.scenario), supply_metric(study.scenario), "beyond_tolerance_kwh"
+    names = [main_metric(study.scenario), supply_metric(study.scenario), "beyond_tolerance_kwh", study.ranking_metric]
+    return list(dict.fromkeys(names))
 
 
 def _chances(study: Study) -> Iterator[tuple[Any, ...]]:

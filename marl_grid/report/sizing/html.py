@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from marl_grid.core.text import counted
+from marl_grid.core.text import counted, listed
 from marl_grid.evaluation.comparison import Comparison, Design
-from marl_grid.report import bills, figures, site, survival
+from marl_grid.report import bills, figures, site, survival, tariffs
 from marl_grid.report.labels import lower
 from marl_grid.report.page import render
 from marl_grid.report.sizing import tables, words
@@ -35,7 +35,7 @@ def report(found: Comparison) -> str:
         about=words.named(design),
         today=bool(today),
         equipment=site.equipment(design.scenario, split),
-        tariffs=site.tariffs(design.scenario, split),
+        tariffs=tariffs.section(design.scenario, split),
         assumptions=[*site.assumptions(design.scenario, split, found.coverage), *_assumptions(found)],
         prices=tables.prices(found),
         bills=bills.section(months(design), name, months(today) if today else None, "Bill today", currency),
@@ -71,7 +71,7 @@ def _assumptions(found: Comparison) -> Iterator[tuple[str, str]]:
     terms = found.featured.scenario.economics
     absent = [name for name in found.scenario.components if name not in today.scenario.components]
     settings = [f"{path} at {words.value_text(value)}" for path, value in today.changes.items() if value]
-    how = [f"without {site.listed(absent)}"] * bool(absent) + [f"with {site.listed(settings)}"] * bool(settings)
+    how = [f"without {listed(absent)}"] * bool(absent) + [f"with {listed(settings)}"] * bool(settings)
     yield "The site today", f"Savings are measured from the site {', '.join(how) or 'as it is'}."
     growth = f"change by {100 * terms.price_growth:+g}% a year" if terms.price_growth else "stay the same"
     yield (

@@ -16,10 +16,12 @@ from marl_grid.core.storage import as_given, written_file, written_folder
 from marl_grid.core.text import counted, printable
 from marl_grid.evaluation.comparison import Comparison, Design
 from marl_grid.report.bills import by_month
+from marl_grid.report.cautions import warning_lines
 from marl_grid.report.records import strict
+from marl_grid.report.site import Facts
 from marl_grid.report.sizing import tables, words
 from marl_grid.report.sizing.cautions import cautions
-from marl_grid.report.tables import spreadsheet
+from marl_grid.report.tables import paragraphs, spreadsheet
 from marl_grid.scenario.schema import Scenario
 
 TABLE, SCENARIO, RULE = "designs.csv", "chosen.yaml", "chosen-rule.json"
@@ -124,15 +126,24 @@ class Sizing:
 
     def __str__(self) -> str:
         found = self._found
-        blocks = [
+        facts = [*words.summary(found), ("Perfect foresight", words.foresight(found))]
+        return paragraphs(self._heading(), str(tables.designs(found)), _lines(facts), warning_lines(cautions(found)))
+
+    def _brief(self) -> str:
+        """What the command prints by default."""
+        found = self._found
+        return paragraphs(
+            self._heading(), _lines(words.summary(found)), tables.brief(found), warning_lines(cautions(found))
+        )
+
+    def _heading(self) -> str:
+        found = self._found
+        return printable(
             f"{found.scenario.name}: {counted(len(found.designs), 'design')} under {found.controller}, in "
             f"{found.scenario.currency}. A year is scaled from {counted(found.coverage.days, 'day')} of the "
-            f"{found.split} split.",
-            *str(tables.designs(found)).splitlines(),
-            "",
-            *(f"{name}: {text}" for name, text in words.summary(found)),
-            *(f"Perfect foresight: {text}" for text in [words.foresight(found)] if text),
-        ]
-        blocks.insert(1, "")
-        blocks += ["", *(f"Warning: {sentence}" for sentence in warnings)] if (warnings := cautions(found)) else []
-        return "\n".join(map(printable, blocks))
+            f"{found.split} split."
+        )
+
+
+def _lines(facts: Facts) -> str:
+    return "\n".join(printable(f"{name}: {text}") for name, text in facts if text)

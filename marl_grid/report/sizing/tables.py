@@ -10,7 +10,7 @@ from marl_grid.report.labels import Label, field_label, lower, money
 from marl_grid.report.sizing.words import label, value_text
 from marl_grid.report.tables import Column, Table, text_column
 
-_OWN_METRICS = 2
+_OWN_METRICS, _BRIEF_DESIGNS = 2, 8
 
 
 def designs(found: Comparison) -> Table:
@@ -39,6 +39,24 @@ def designs(found: Comparison) -> Table:
         columns.append(_column(own._replace(name=f"{own.name}, per episode"), values, found))
     marked = [at for at, design in enumerate(rows) if design is found.cheapest]
     return Table(columns, [_tag(found, design) for design in rows], marked)
+
+
+def brief(found: Comparison) -> str:
+    """Today's site and the best designs, with the figures that decide among them."""
+    whole, first = designs(found), int(bool(found.baseline))
+    keys = {"design", *found.fields, "survival_probability", *(need.label for need in found.requirements)}
+    keys |= {"investment", "npv", "payback_years"} if found.baseline else {"yearly_bill", "yearly_running_cost"}
+    table = Table([column for column in whole.columns if column.label.key in keys], whole.tags)
+
+    def rank(at: int) -> tuple[bool, bool, float]:
+        design = found.designs[at]
+        return design is not found.featured, bool(found.unmet(design)), found.figures(design)["yearly_total_cost"]
+
+    best = sorted(sorted(range(len(found.designs)), key=rank)[:_BRIEF_DESIGNS])
+    text = table.only([*range(first), *(first + at for at in best)]).text(in_words=True)
+    if len(best) < len(found.designs):
+        text += f"\nThese are the best {len(best)} of the {len(found.designs):,} designs."
+    return text
 
 
 def foresight(found: Comparison) -> Table:

@@ -7,12 +7,12 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from marl_grid.core.text import counted
+from marl_grid.core.text import counted, listed
 from marl_grid.evaluation.comparison import FIGURES, SURVIVAL, Comparison, Design
 from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.report import survival
 from marl_grid.report.labels import Label, field_label, lower, metric_label, money, percent, requirement_text
-from marl_grid.report.site import Facts, listed
+from marl_grid.report.site import Facts
 
 _LABELS = {
     "investment": "Investment",

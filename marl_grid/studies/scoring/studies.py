@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from marl_grid.core.base import InputError
+from marl_grid.core.notes import warn_of_result
 from marl_grid.evaluation.resilience.bounds import Mode
 from marl_grid.evaluation.resilience.contingencies import contingencies_of
 from marl_grid.evaluation.resilience.plan import Controllers
@@ -114,7 +114,7 @@ def _replay_ahead(study: Study, crew: FullCrew) -> None:
 def _result(study: Study) -> Result:
     """The warnings are logged too, so that they reach whoever reads only the figures."""
     for sentence in cautions(study):
-        logging.getLogger("marl_grid").warning("%s", sentence)
+        warn_of_result(sentence)
     return ContingencyResult(study) if study.contingencies else Result(study)
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from marl_grid.cluster.tasks import is_remote
 from marl_grid.control.policy import Policy
+from marl_grid.core.arguments import naming_arguments
 from marl_grid.core.base import InputError
 from marl_grid.core.s3 import Bucket, is_url
 from marl_grid.core.storage import ALL, held_folder
@@ -33,6 +34,7 @@ _CLOSING_SECONDS = 10
 _log = logging.getLogger("marl_grid")
 
 
+@naming_arguments
 def tune(
     scenario: ScenarioLike,
     *,

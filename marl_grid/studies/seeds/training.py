@@ -15,6 +15,7 @@ from marl_grid.cluster.connect import cluster
 from marl_grid.cluster.tasks import is_remote
 from marl_grid.cluster.tasks import workers as ray_workers
 from marl_grid.control.seeds import Seeds
+from marl_grid.core.arguments import naming_arguments
 from marl_grid.core.base import InputError
 from marl_grid.envs.outside_env import EnvLike
 from marl_grid.rl.problem import Diverged
@@ -27,6 +28,7 @@ from marl_grid.studies.seeds.job import SeedJob
 from marl_grid.studies.seeds.overview import Overview, overview
 
 
+@naming_arguments
 def train_seeds(
     scenario: ScenarioLike | EnvLike,
     algo: str | None = None,

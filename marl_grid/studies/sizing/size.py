@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 from marl_grid.cluster import tasks
 from marl_grid.control.registry import ControllerLike
+from marl_grid.core.arguments import naming_arguments
+from marl_grid.core.notes import warn_of_result
 from marl_grid.report.sizing.cautions import cautions
 from marl_grid.report.sizing.result import Sizing
 from marl_grid.scenario.loader import ScenarioLike, load
@@ -15,6 +17,7 @@ from marl_grid.studies.sizing.stages import compare
 from marl_grid.studies.sizing.values import Vary
 
 
+@naming_arguments
 def size(
     scenario: ScenarioLike,
     vary: Vary,
@@ -63,6 +66,8 @@ def size(
     with tasks.workers(plan.job, workers, address, plan.modules) as pool:
         comparison = compare(plan, pool, optimum, progress)
     outages = comparison.featured.outcome.survival
-    for sentence in (*(outages.notes if outages else ()), *cautions(comparison)):
+    for sentence in outages.notes if outages else ():
         logging.getLogger("marl_grid").warning("%s", sentence)
+    for sentence in cautions(comparison):
+        warn_of_result(sentence)
     return Sizing(comparison)

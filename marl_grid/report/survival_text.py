@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import calendar
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
+from marl_grid.core.columns import TextColumn, aligned
+from marl_grid.core.text import line_width, listed
 from marl_grid.evaluation.survival.adequacy import FIGURES
 from marl_grid.evaluation.survival.result import PROBABILITY, Survival
+from marl_grid.report import survival
+from marl_grid.report.labels import percent
+from marl_grid.report.standing import FORESIGHT
+from marl_grid.report.tables import Table, paragraphs
 
-_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _MARKS = (1, 2, 4, 8, 12, 24, 48, 72, 96, 168, 336, 720)
 _MOST_MARKS, _MOST_CAUSES = 8, 5
 
@@ -21,10 +27,33 @@ def as_text(found: Survival) -> str:
     return "\n\n".join(_blocks(found))
 
 
+def brief(found: Survival) -> str:
+    """The safest controller that could run the site, why it fails if it does, and a row for each controller."""
+    summary = found.summary
+    on_site = summary[summary["foresight"].isin(["none", "present"])]
+    ranked = (on_site if len(on_site) else summary).sort_values([PROBABILITY, "survival_hours"], ascending=False)
+    name, chance = ranked.iloc[0][["controller", PROBABILITY]]
+    sentences = [f"With {name}, the critical load stays on throughout {percent(chance)} of these outages."]
+    if len(on_site) > 1:
+        sentences[0] += " No other controller that could run the site does better."
+    if len(causes := found.causes[found.causes["controller"] == name]):
+        sentences.append(
+            f"When it is lost, the most common cause is that {listed(causes['cause'].iloc[0].split('; '))}."
+        )
+    columns = survival.chance_columns({each: (found, each) for each in summary["controller"]}, "Controller")
+    table = Table(columns, [FORESIGHT[each] for each in summary["foresight"]])
+    return paragraphs(_heading(found), "\n".join(sentences), table.text(in_words=True))
+
+
+def _heading(found: Survival) -> str:
+    samples, starts = found.summary.iloc[0][["samples", "starts"]]
+    outages = f"{samples:,} outages of {found.hours:g} hours, from {starts:,} starts"
+    return f"{found.title}: survival of the critical load in {outages}"
+
+
 def _blocks(found: Survival) -> Iterator[str]:
     rows: list[Any] = found.summary.to_dict("records")
-    outages = f"{rows[0]['samples']:,} outages of {found.hours:g} hours, from {rows[0]['starts']:,} starts"
-    yield f"{found.title}: survival of the critical load in {outages}"
+    yield _heading(found)
     yield _table(
         ["controller", "foresight", PROBABILITY, "95% interval", "survival_hours"],
         *(
@@ -69,17 +98,15 @@ def _interval(row: Any, key: str, form: str) -> str:
 def _map(cells: pd.DataFrame) -> str:
     """Percentages are rounded down, so that 100 means that nothing failed."""
     grid = cells.pivot(index="month", columns="hour", values=PROBABILITY)
-    return _table(
-        ["", *map(str, grid.columns)],
-        *(
-            [
-                _MONTHS[month - 1],
-                *("" if math.isnan(share) else f"{math.floor(share * 100 + 1e-9)}" for share in shares),
-            ]
-            for month, shares in zip(grid.index, grid.to_numpy(), strict=True)
-        ),
-        gap=" ",
-    )
+    step = (line_width() - 3) // 4  # A month's name takes three columns, and an hour four.
+    parts = []
+    for part in (grid.iloc[:, at : at + step] for at in range(0, grid.shape[1], step)):
+        lines = ["   " + "".join(f"{hour:4}" for hour in part.columns)]
+        for month, shares in zip(part.index, part.to_numpy(), strict=True):
+            texts = ("" if math.isnan(share) else math.floor(share * 100 + 1e-9) for share in shares)
+            lines.append(calendar.month_abbr[month] + "".join(f"{text:>4}" for text in texts))
+        parts.append("\n".join(lines))
+    return paragraphs(*parts)
 
 
 def _causes(causes: pd.DataFrame) -> str:
@@ -91,12 +118,6 @@ def _causes(causes: pd.DataFrame) -> str:
     return "\n".join(lines + [f"{rest['share'].sum():7.1%}  other causes"] * bool(len(rest)))
 
 
-def _table(*rows: Sequence[str], gap: str = "  ") -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        gap.join(
-            cell.rjust(width) if at else cell.ljust(width)
-            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
-    )
+def _table(headings: Sequence[str], *rows: Sequence[str]) -> str:
+    cells = zip(headings, zip(*rows, strict=True), strict=True)
+    return aligned([TextColumn(heading, column, is_text=not at) for at, (heading, column) in enumerate(cells)])

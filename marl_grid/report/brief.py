@@ -1,0 +1,100 @@
+"""A study as a command prints it by default: a verdict of a few lines, one table, and the warnings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+from marl_grid.core.text import counted, listed
+from marl_grid.evaluation.resilience.scores import supply_metric
+from marl_grid.evaluation.seeds.study import SeedRun
+from marl_grid.evaluation.study import Study
+from marl_grid.report import contingencies, damage
+from marl_grid.report.cautions import cautions, warning_lines
+from marl_grid.report.labels import Label, in_plain_words, metric_label, percent
+from marl_grid.report.records import heading
+from marl_grid.report.standing import FORESIGHT, featured, is_one_run
+from marl_grid.report.tables import Column, Table, paragraphs, text_column
+from marl_grid.report.verdict import verdict
+
+_MOST_FAILURES, _MOST_OTHERS, _MOST_REQUIRED = 5, 3, 2
+
+
+def brief(study: Study) -> str:
+    """The text. Its table has a row for each controller, or for each of the worst single failures."""
+    names = featured(study)
+    findings = [*verdict(study, names), *damage.damage(study, names)]
+    sentences = [finding.gist for finding in findings if finding.gist and not finding.is_limit]
+    if study.contingencies:
+        shown = list(dict.fromkeys([*names, *study.controllers]))[:_MOST_OTHERS]
+        sentences += [" ".join(contingencies.sentences(study, name)) for name in shown]
+        table = contingencies.brief_table(study, names[0], _MOST_FAILURES)
+    else:
+        table = _table(study).text(in_words=True)
+    limits = [finding.gist for finding in findings if finding.is_limit]
+    kind = "single failure" if study.contingencies else "stressor"
+    return paragraphs(
+        heading(study) + f", and under {counted(len(study.stressors), kind)}" * bool(study.stressors),
+        "\n".join(in_plain_words(study, sentence) for sentence in sentences),
+        table,
+        "\n".join([*_legend(study), *limits]),
+        warning_lines(cautions(study)),
+    )
+
+
+def _table(study: Study) -> Table:
+    own, names = study.scenario.for_split(study.split), list(study.controllers)
+    calm = [study.run(name).means for name in names]
+    metrics = [study.ranking_metric, supply_metric(own), *["violation_hours"] * bool(study.layout)]
+    metrics += ["completed"] * any(means["completed"] < 1 for means in calm)
+    metrics += [need.metric for need in study.requirements if need.metric in calm[0]][:_MOST_REQUIRED]
+    columns = [text_column("Controller", names)]
+    for label in (metric_label(metric, own) for metric in dict.fromkeys(metrics)):
+        values = [means.get(label.key, math.nan) for means in calm]
+        cells = ["" if math.isnan(value) else label.show(value) for value in values]
+        columns.append(Column(label._replace(name=label.name + ", unstressed" * bool(study.stressors)), cells))
+    if study.stressors:
+        columns += _under_stress(study, names)
+    elif study.rule and names[1:]:
+        columns.insert(2, _against_rule(study, study.rule, names))
+    return Table(columns, [_tag(study, name) for name in names])
+
+
+def _against_rule(study: Study, rule: str, names: Sequence[str]) -> Column:
+    reference, *values = (study.run(name).means[study.ranking_metric] for name in (rule, *names))
+    cells = [
+        f"{(value - reference) / abs(reference):+.1%}" if name != rule and value * reference > 0 else ""
+        for name, value in zip(names, values, strict=True)
+    ]
+    return Column(Label("against_rule", "Against the rule"), cells)
+
+
+def _under_stress(study: Study, names: Sequence[str]) -> list[Column]:
+    """How often each controller fails, and the stressor of its worst episode."""
+    counts = [damage.failures(study, name) for name in names]
+    label = Label("failed", f"Stressed episodes that fail{', of those tried' * (study.mode == 'search')}")
+    worst = [str(damage.worst(study, name)[0].stressor) for name in names]
+    return [
+        Column(label, [percent(failed / total) for failed, total in counts]),
+        text_column("Worst stressor", worst if len(study.stressors) > 1 else [""] * len(names)),
+    ]
+
+
+def _tag(study: Study, name: str) -> str:
+    run = study.run(name)
+    trained = counted(len(run.seeds), "seed") if isinstance(run, SeedRun) else "trained" * is_one_run(study, name)
+    return ", ".join(filter(None, [trained, FORESIGHT[study.foresight(name)]]))
+
+
+def _legend(study: Study) -> Iterator[str]:
+    """What a newcomer needs to read the table."""
+    if study.contingencies:
+        return
+    if study.ranking_metric == "objective" and (weights := study.scenario.objective):
+        parts = {"imbalance": weights.imbalance, "deviation from profiles": weights.tracking}
+        parts["control power"] = weights.control
+        yield f"The objective adds up {listed([name for name, weight in parts.items() if weight])}. Lower is better."
+    elif study.ranking_metric != "cost":
+        yield f"The scenario's score is {study.ranking_metric}. Lower is better."
+    if study.stressors:
+        yield damage.failing(study)

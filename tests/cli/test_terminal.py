@@ -1,0 +1,168 @@
+"""What the commands print: how much of it, and how wide."""
+
+import io
+import json
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+import marl_grid as mg
+from marl_grid.cli import main
+from marl_grid.core.columns import TextColumn, aligned
+from marl_grid.core.text import columns_of, wrapped
+from tests.network.feeders import street
+from tests.resilience.hand import proportional, site
+from tests.sites import random_policy
+
+LONG = "runs/" + "-".join(["a-long-name"] * 5)
+OUTAGES = ["--stressor", "outage grid at 1 for 2h", "--stressor", "scale pv 0.5 at 1 for 2h + outage grid at 2 for 3h"]
+MANY = [word for name in (f"{LONG}/seed-0", LONG, "rule", "idle", "optimum") for word in ("-c", name)]
+COMMANDS = {
+    "evaluate": ["evaluate", "site.yaml", *MANY, "--require", "cost<=99"],
+    "stress": ["stress", "site.yaml", *MANY, *OUTAGES],
+    "sweep": ["stress", "site.yaml", "-c", LONG, "-c", "rule", *OUTAGES[:2], "--sweep", "--samples", 8],
+    "search": ["stress", "site.yaml", "-c", LONG, "-c", "rule", *OUTAGES[:2], "--search", "--samples", 16],
+    "survival": ["stress", "site.yaml", "-c", LONG, "-c", "idle", "--survival", "3h"],
+    "contingencies": ["stress", "site.yaml", "-c", LONG, "-c", "rule", "--contingencies"],
+    "network": ["stress", "street.yaml", "-c", "idle", "-c", "rule", "--stressor", "scale homes 3 at 01:00 for 1h"],
+    "size": ["size", "site.yaml", "-c", "rule", "--vary", "components.battery.capacity_kwh=5..60:5", "--no-optimum"],
+    "inspect": ["data", "inspect", "meter.csv"],
+    "generate": ["data", "generate", "--days", 2, "--out", "days.csv", "--force"],
+}
+COMMANDS["size"] += ["--survival", "2h"]
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("site.yaml").write_text(site().to_yaml())
+    Path("street.yaml").write_text(street().to_yaml())
+    for seed in range(2):
+        random_policy(site(), seed).save(f"{LONG}/seed-{seed}")
+    name = "[bold]負荷 " * 9 + "load_kw"
+    Path("meter.csv").write_text(f"time,{name}\n" + "".join(f"2024-01-01 {hour:02}:00,1\n" for hour in range(24)))
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    """Standard output and standard error as they are written, in a pipe or in a terminal of some columns."""
+
+    def call(*words, columns=None):
+        with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:
+            if columns:
+                patch.setattr(sys.stdout, "isatty", lambda: True)
+                patch.setenv("COLUMNS", str(columns))
+            main(list(map(str, words)))
+        printed = capsys.readouterr()
+        assert not stop.value.code, printed.err
+        return printed
+
+    return call
+
+
+def widest(*texts):
+    return max(columns_of(line) for text in texts for line in text.splitlines())
+
+
+def figures(text):
+    return set(re.findall(r"\d[\d,]*\.\d+", text))
+
+
+@pytest.mark.parametrize("words", COMMANDS.values(), ids=COMMANDS)
+def test_a_command_is_short_by_default_and_never_too_wide(run, words):
+    short, full = run(*words), run(*words, "--verbose", columns=80)
+    assert widest(*short) <= 100 and widest(*full) <= 80
+    assert len(short.out.splitlines()) <= 40
+
+
+def test_a_narrow_terminal_loses_no_figure_and_no_name(run):
+    wide, narrow = (run(*COMMANDS["stress"], "--verbose", columns=columns).out for columns in (100, 72))
+    result = mg.stress("site.yaml", MANY[1::2], OUTAGES[1::2])
+    assert figures(wide) == figures(narrow) == figures(str(result)) and len(figures(wide)) > 20
+    assert wide.count(LONG) >= len(result.summary()) and narrow.count(f"{LONG}/seed-0") >= 3
+
+
+@pytest.mark.parametrize("words", [["scenarios"], ["init", "meter.csv", "--out", "new.yaml", "--allow-implausible"]])
+def test_other_commands_fit_too(run, words):
+    Path("meter.csv").write_text(
+        "time,load_kw\n" + "".join(f"2024-01-{1 + at // 24:02} {at % 24:02}:00,{1 + at % 3}\n" for at in range(240))
+    )
+    assert widest(*run(*words)) <= 100
+
+
+def test_the_demo_ends_in_a_verdict_one_table_and_its_report(run, monkeypatch):
+    load = mg.load
+    monkeypatch.setattr(mg, "load", lambda name, changes: load(name, changes | {"splits.test.max_episodes": 1}))
+    monkeypatch.setattr(mg, "train", lambda scenario, **options: random_policy(scenario), raising=False)
+    printed, errors = run("demo")
+    heading, verdict, table, legend, ending = printed.split("\n\n")
+    assert widest(printed, errors) <= 100 and len(printed.splitlines()) <= 30 and "Note" not in errors
+    assert "test split" in heading and "rule on objective" in verdict and "Lower is better" in legend
+    assert [line.split()[0] for line in table.splitlines()[-4:]] == ["Controller", "policy", "rule", "optimum"]
+    rule = json.loads(Path("marl-grid-demo/summary.json").read_text())
+    assert f"{next(row['objective'] for row in rule if row['controller'] == 'rule'):.4g}" in table
+    assert Path(re.search("^Report: (.*)", ending, re.M)[1]).is_file()
+
+
+def test_a_warning_is_printed_once_and_never_among_the_json(run):
+    Path("site.yaml").write_text(site({"metrics.m": {"signal": "1 / battery.power_kw"}}).to_yaml())
+    for flags in [], ["--verbose"]:
+        printed, errors = run("evaluate", "site.yaml", "-c", "idle", *flags)
+        assert (printed.count("Warning: m is infinite"), errors) == (1, "")
+    printed, errors = run("evaluate", "site.yaml", "-c", "idle", "--json", "--out", "out")
+    assert json.loads(printed)[0]["m"] is None and errors.count("m is infinite") == 1 and "Report: " in errors
+
+
+def test_what_limits_a_result_stays_in_the_short_output(run):
+    proportional(site()).save("one")
+    printed = run("evaluate", "site.yaml", "-c", "one", "-c", "rule", "-c", "optimum", "--split", "train").out
+    assert all(words in printed for words in ("in-sample", "one training run", "knows the future"))
+
+
+def test_a_path_to_copy_stays_whole(run):
+    out = "/".join(["a folder with spaces"] * 6)
+    assert f"Report:\n{out}/report.html\n" in run("evaluate", "site.yaml", "-c", "rule", "--out", out).out
+
+
+def test_a_users_text_stays_text(run, monkeypatch):
+    words = ["evaluate", "site.yaml", "-c", "rule", "--set", r'name="[red]Müller\e[2J :smile:"']
+    assert run(*words).out.startswith("[red]Müller [2J :smile:, test split")
+    monkeypatch.setattr(sys, "stdout", plain := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    run(*words)
+    assert plain.buffer.getvalue().startswith(b"[red]M?ller")
+
+
+def test_a_table_wraps_its_headings_then_moves_long_names_and_then_splits():
+    names, costs = TextColumn("Name", ["a", "b" * 90], True), TextColumn("Yearly cost (EUR)", ["1,234.5", "6"])
+    assert aligned([names._replace(cells=["a", "b"]), costs]).splitlines() == [
+        "Name  Yearly cost (EUR)",
+        "a               1,234.5",
+        "b                     6",
+    ]
+    assert aligned([names, costs, costs]).splitlines()[-3:] == [
+        "a     1,234.5  1,234.5",
+        "b" * 90,
+        " " * 12 + "6        6",
+    ]
+    parts = aligned([names, *[costs] * 20]).split("\n\n")
+    assert len(parts) > 1 and all("b" * 90 in part and widest(part) <= 100 for part in parts)
+    assert sum(part.count("1,234.5") for part in parts) == 20
+
+
+def test_prose_breaks_between_words_but_not_within_a_quoted_argument():
+    assert wrapped("a " * 45 + "use 'pv=kWh total' here", "  ") == "a " * 45 + "use\n  'pv=kWh total' here"
+    assert wrapped("x" * 120 + " y") == "x" * 120 + "\ny"
+    assert wrapped("負荷 " * 21).splitlines() == [" ".join(["負荷"] * 20), "負荷"]
+
+
+def test_a_message_names_the_flag_in_a_shell_and_the_argument_in_python(cli, caplog):
+    assert "--window says when" in cli("stress", "site.yaml", "-c", "rule", "--window", "for 1h")[2]
+    with pytest.raises(mg.InputError, match=r"^`window` says when the failures of contingencies=True happen"):
+        mg.stress("site.yaml", "rule", window="for 1h")
+    assert "cannot go with --survival none" in cli(*COMMANDS["size"], "--survival", "none", "--samples", 5)[2]
+    with pytest.raises(mg.InputError, match=r"^`samples` counts outages, so it cannot go with survival=None$"):
+        mg.size("site.yaml", ["components.battery.max_kw=1,2"], "rule", survival=None, samples=5)
+    with pytest.raises(mg.InputError, match="my--out/--seed"):
+        mg.stress("my--out/--seed", "rule")
