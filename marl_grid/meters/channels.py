@@ -30,7 +30,8 @@ class Channel:
     values: Array
     unit: Unit | None
     labels: list[str]
-    column: Column
+    spanning: list[str]
+    """Header cells that may be merged over its column."""
     stacked: bool = False
     """Whether only the order of the rows tells it from other series."""
     alias: str | None = None
@@ -81,10 +82,9 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: Notes
     numbers = {column: numbers[column] for column in numeric}
     _add_unit_columns(numbers, texts, sheet.columns)
     _zero_where_unused(numbers, texts, notes)
-    order = np.flatnonzero(stamped)[np.argsort(group[stamped], kind="stable")]
-    groups = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    groups = _rows_of_groups(group, stamped)
     limits.check(len(groups) * len(numeric), "columns")
-    channels = []
+    channels, unsure = [], []
     for rows in groups:
         label = " ".join(texts[c][1][texts[c][0][rows[0]]] for c in keys).strip()
         constant = [names[codes[rows[0]]] for codes, names in texts.values() if np.ptp(codes[rows]) == 0]
@@ -98,8 +98,9 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: Notes
             name = label if label and len(numeric) == 1 else f"{label} {column.name}".strip()
             name += "" if turns is None else f" #{turns[rows[0]] + 1}"
             said = [*column.labels, *constant, *column.spanning, *[column.name] * bool(label)]
-            alias = column.name if label and len(rows) > 0.9 * len(order) else column.alias
-            channels.append(Channel(name, rows, values, unit, said, column, turns is not None, alias))
+            alias = column.name if label and len(rows) > 0.9 * np.count_nonzero(stamped) else column.alias
+            channels.append(Channel(name, rows, values, unit, said, column.spanning, turns is not None, alias))
+            unsure.append(found.unsure)
     if not channels:
         raise InputError("it has no values")
     names = distinct(channel.name for channel in channels)
@@ -108,12 +109,21 @@ def find_channels(sheet: Sheet, times: Times, options: ReadOptions, notes: Notes
     for name, channel in zip(names, channels, strict=True):
         channel.name = name
     _settle_units(channels, sheet, options, notes)
-    for channel in channels:  # meters seldom give watts to three decimals
-        if (cell := numbers[channel.column].unsure) and channel.unit and channel.unit.text.lower() in ("w", "wh"):
+    for channel, cell in zip(channels, unsure, strict=True):  # meters seldom give watts to three decimals
+        if cell and channel.unit and channel.unit.text.lower() in ("w", "wh"):
             text = f"In {cell} {channel.unit.text}, the mark may separate thousands. Which is the decimal mark?"
             notes.append(Question("decimal", text, (".", ","), ("--decimal .", "--decimal ,")))
             break
-    return channels, group
+    return channels, group.astype(np.min_scalar_type(group.max()))
+
+
+def _rows_of_groups(group: Array, stamped: Array) -> list[Array]:
+    """The stamped rows of each group, in the order of the file."""
+    rows = np.flatnonzero(stamped)
+    if not group.any():
+        return [rows]
+    rows = rows[np.argsort(group[rows], kind="stable")]
+    return np.split(rows, np.flatnonzero(np.diff(group[rows])) + 1)
 
 
 def _report_unstamped(sheet: Sheet, stamped: Array, notes: Notes) -> None:
@@ -144,7 +154,7 @@ def is_identifier(column: Column) -> bool:
 
 def _coded(column: Column, numeric: bool) -> tuple[Array, list[str]] | None:
     """A column of a few labels, as each row's place in the list of them."""
-    if numeric and (own_unit(column) or column.cells.iloc[:5000].nunique() > MOST_LABELS):
+    if (numeric and own_unit(column)) or column.cells.iloc[:5000].nunique() > MOST_LABELS:
         return None
     codes, uniques = pd.factorize(column.cells, use_na_sentinel=False)
     if len(uniques) > MOST_LABELS:
@@ -152,8 +162,8 @@ def _coded(column: Column, numeric: bool) -> tuple[Array, list[str]] | None:
     spelt = [" ".join(unicodedata.normalize("NFKC", name).split()) for name in as_text(uniques)]
     first = {name.casefold(): name for name in reversed(spelt)}  # `Import` and `import` are one label
     names = list(first.values())
-    codes = np.array([names.index(first[name.casefold()]) for name in spelt])[codes]
-    return None if numeric and not all(name.isdigit() or not name for name in names) else (codes, names)
+    places = np.array([names.index(first[name.casefold()]) for name in spelt], np.int16)[codes]
+    return None if numeric and not all(name.isdigit() or not name for name in names) else (places, names)
 
 
 def _add_unit_columns(
@@ -181,7 +191,7 @@ def _zero_where_unused(
 
 def _one_unit(numbers: Numbers, rows: Array) -> tuple[Array, Unit | None]:
     """The values of some rows in the most common of their units. Those of another quantity are dropped."""
-    values = numbers.values[rows]
+    values = numbers.values if len(rows) == len(numbers.values) else numbers.values[rows]
     if numbers.units is None:
         return values, None
     codes, found = numbers.units[0][rows], numbers.units[1]
@@ -218,7 +228,7 @@ def _settle_units(channels: list[Channel], sheet: Sheet, options: ReadOptions, n
     if any(channel.quantity in ("power", "energy") for channel in channels):
         stated = None
     for channel in channels:
-        shared = given.get("*") or _first_unit(channel.column.spanning)
+        shared = given.get("*") or _first_unit(channel.spanning)
         if shared and shared.quantity in ("power", "energy") and vocabulary.NOT_POWER.search(words(channel.name)):
             shared = None if len(channels) > 1 else shared
         channel.unit = given.get(channel.name) or channel.unit or shared

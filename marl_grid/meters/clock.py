@@ -11,6 +11,7 @@ import pandas as pd
 from marl_grid.core.base import Array, InputError
 from marl_grid.core.text import counted
 from marl_grid.meters import zones
+from marl_grid.meters.blocks import blocks, by_blocks
 from marl_grid.meters.dates import DAY
 from marl_grid.meters.notes import Check, Notes, Question
 from marl_grid.meters.options import ReadOptions, option
@@ -36,18 +37,11 @@ class Clock:
 
 def make_clock(times: Times, series: Array, content: Array, options: ReadOptions, notes: Notes) -> Clock:
     """Place each row in time. `series` numbers each row's series; `content` is `EMPTY`, `ZEROS` or `READINGS`."""
-    rows = np.flatnonzero(np.isfinite(times.wall))
-    moves = np.diff(times.wall[rows])
-    if (moves < 0).sum() > (moves > 0).sum():
-        rows = rows[::-1]
-        notes.append("The newest row comes first; the order is reversed.")
-    wall = _one_year(times.wall[rows], notes)
-    keep = _not_stray(wall, notes)
-    rows, wall = rows[keep], wall[keep]
+    rows, wall = _stamped_rows(times.wall, notes)
     series, content = series[rows], content[rows]
     step, phase = _rhythm(wall, series, options)
     regular = phase is not None
-    tidy = wall if phase is None else _snap(wall - phase, step)
+    tidy = wall if phase is None else _snap(wall, phase, step)
     marks = (options.stamps, "the options say so") if options.stamps else times.marks or _marks(tidy, step, phase)
 
     site = zones.named_zone(options.timezone) if options.timezone else None
@@ -64,11 +58,12 @@ def make_clock(times: Times, series: Array, content: Array, options: ReadOptions
             lags = [0.0] if not regular or (marks and marks[0] == "start") else [0.0, step]
             zone, lag, evidence = _by_clock_changes(zone, tidy, series, content, lags, bool(marks), notes)
             marks = ("end", "the clock changes show it") if lag and not marks else marks
-        offset = np.zeros(len(wall)) if zone is None else zones.local_offsets(zone, tidy - lag, series)
+        offset = np.zeros(len(wall)) if zone is None else zones.local_offsets(zone, tidy - lag if lag else tidy, series)
         if zone and evidence < 0:
             offset[:] = min(min(change[1:]) for change in zones.changes(zone, wall))
             notes.append(Check(f"The stamps ignore the clock changes of {zone}: they are read as its standard time."))
             zone = site or dt.timezone(dt.timedelta(seconds=offset[0]))
+    del tidy
     if times.local_zone:
         notes.append(f"The stamps are in {times.local_zone}, as the header says.")
         zone = site or zone
@@ -82,10 +77,14 @@ def make_clock(times: Times, series: Array, content: Array, options: ReadOptions
         zone and phase is not None and (given is not None or times.local_zone) and np.isfinite(offset[0])
     ):  # hours in UTC are half hours in India
         lost = zones.offsets_at(wall[:1] - offset[:1], zone)[0] - offset[0]
-        wall, offset, phase = wall + lost, offset + lost, (phase + lost + step / 5) % step - step / 5
+        wall += lost
+        offset, phase = offset + lost, (phase + lost + step / 5) % step - step / 5
 
+    if phase is not None:
+        wall = _without_jitter(wall, offset, phase, step, series, notes)
+    wall -= offset
     at = np.full(len(times.wall), np.nan)
-    at[rows] = (wall if phase is None else _without_jitter(wall, offset, phase, step, series, notes)) - offset
+    at[rows] = wall
     if np.isnan(at).all():
         raise InputError(f"its stamps do not exist in the time zone {zone}")
     if not regular:
@@ -95,6 +94,18 @@ def make_clock(times: Times, series: Array, content: Array, options: ReadOptions
     else:
         notes.append(f"A stamp is taken to mark the start of its interval, not the end. {option('stamps')} settles it.")
     return Clock(at, step, regular, bool(marks and marks[0] == "end"), zone)
+
+
+def _stamped_rows(wall: Array, notes: Notes) -> tuple[Array, Array]:
+    """The rows that have a plausible stamp, with the oldest first, and a copy of their stamps."""
+    rows = np.flatnonzero(np.isfinite(wall))
+    wall = wall[rows]
+    if np.count_nonzero(wall[1:] < wall[:-1]) > np.count_nonzero(wall[1:] > wall[:-1]):
+        rows, wall = rows[::-1], wall[::-1]
+        notes.append("The newest row comes first; the order is reversed.")
+    wall = _one_year(wall, notes)
+    keep = _not_stray(wall, notes)
+    return (rows, wall) if keep.all() else (rows[keep], wall[keep])
 
 
 def _one_year(wall: Array, notes: Notes) -> Array:
@@ -125,9 +136,7 @@ def _not_stray(wall: Array, notes: Notes) -> Array:
 
 def _rhythm(wall: Array, series: Array, options: ReadOptions) -> tuple[float, float | None]:
     """The usual step, and how far the stamps lie after its multiples; None if they keep no rhythm."""
-    order = np.lexsort((wall, series))
-    gaps = np.diff(wall[order])[np.diff(series[order]) == 0]
-    gaps = gaps[gaps > 0]
+    gaps = _gaps(wall, series)
     if not len(gaps):
         if not options.step_minutes:
             raise InputError(f"it has only one time stamp, so its step is unknown. Give {option('step_minutes')}")
@@ -137,13 +146,27 @@ def _rhythm(wall: Array, series: Array, options: ReadOptions) -> tuple[float, fl
     exact = np.mean(gaps == usual) > 0.7 and usual >= 1 and usual % 1 == 0
     if exact or abs(nearest / usual - 1) < 0.2:
         step = usual if exact else nearest
-        phase = float(np.angle(np.exp(2j * np.pi * (wall % step / step)).mean()) / (2 * np.pi) * step)
-        residue = (wall - phase + step / 2) % step - step / 2
+        # Stamps that lie whole steps apart all have the phase of the first.
+        apart = by_blocks(lambda block: block != wall[0] + np.round((block - wall[0]) / step) * step, wall, dtype=bool)
+        stamps = wall if apart.any() else wall[:1]
+        mean = sum(np.exp(2j * np.pi * (stamps[rows] % step / step)).sum() for rows in blocks(len(stamps)))
+        phase = float(np.angle(mean) / (2 * np.pi) * step)
+        residue = by_blocks(lambda block: (block - phase + step / 2) % step - step / 2, stamps)
         phase += float(np.median(residue))
         if step <= 7 * DAY and np.mean(np.abs(residue) <= step / 4) > 0.7:
             phase = round(phase, 3)
             return step, (phase + step / 5) % step - step / 5
     return usual, None
+
+
+def _gaps(wall: Array, series: Array) -> Array:
+    """The seconds between the successive, distinct stamps of each series."""
+    if series.any():
+        order = np.lexsort((wall, series))
+        gaps = np.diff(wall[order])[np.diff(series[order]) == 0]
+    else:
+        gaps = np.diff(np.sort(wall, kind="stable"))
+    return gaps[gaps > 0]
 
 
 def round_step(seconds: float) -> float:
@@ -155,14 +178,19 @@ def _nearest_step(seconds: float) -> float:
     return float(_STEPS[np.argmin(np.abs(np.log(_STEPS / seconds)))])
 
 
-def _snap(wall: Array, step: float) -> Array:
-    nearest = np.round(wall / step) * step
-    return np.where(np.abs(wall - nearest) <= 0.4 * step, nearest, wall)
+def _snap(wall: Array, phase: float, step: float) -> Array:
+    """Stamps less their phase, each on the nearest multiple of the step if it is close to one."""
+
+    def snapped(block: Array) -> Array:
+        nearest = np.round(block / step) * step
+        return np.where(np.abs(block - nearest) <= 0.4 * step, nearest, block)
+
+    return by_blocks(lambda block: snapped(block - phase), wall)
 
 
 def _without_jitter(wall: Array, offset: Array, phase: float, step: float, series: Array, notes: Notes) -> Array:
     """Stamps on the multiples of the step, except where they stand too close for that."""
-    snapped = _snap(wall - phase, step)
+    snapped = _snap(wall, phase, step)
     if (snapped != wall - phase).any():
         order = np.lexsort((wall - offset, series))
         gaps, merged = np.diff((wall - offset)[order]), np.diff((snapped - offset)[order]) == 0
@@ -215,7 +243,9 @@ def _by_clock_changes(
     pairs = [(zone, lag) for zone in rules for lag in lags]
     if not ends:
         pairs.sort(key=lambda pair: pair[1])
-    scores = [zones.evidence(zone, wall - lag, series, content) for zone, lag in pairs]
+    near = zones.near_changes(rules, wall)
+    wall, series, content = wall[near], series[near], content[near]
+    scores = [zones.evidence(zone, wall - lag, series, content) if len(wall) else 0.0 for zone, lag in pairs]
     best = int(np.argmax(scores))
     zone, lag = pairs[best]
     if given:

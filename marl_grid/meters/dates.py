@@ -1,6 +1,6 @@
 """Dates and times of day as people write them. Times are seconds since 1970 on the clock shown, NaN where unread.
 
-A column is cut into date, clock and ending in one pass. Only the distinct dates and endings are then read one by one.
+Each cell is cut into its date, its clock and its ending. These repeat, so only the distinct ones are read.
 """
 
 from __future__ import annotations
@@ -16,12 +16,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from marl_grid.core.base import Array, InputError
+from marl_grid.meters.blocks import blocks
 from marl_grid.meters.notes import Check, Notes, Question
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.sheet import quoted, spread, words
 
 DAY = 86400
-_STAMP = r"^(?P<before>.*?)(?P<h>[0-9]{1,2}):(?P<m>[0-9]{1,2})(?::(?P<s>[0-9]{1,2}(?:[.,][0-9]+)?))?(?P<after>.*)$"
+_CLOCK_START = r"[0-9]{1,2}:[0-9]"
+_CLOCK = r"(?P<h>[0-9]{1,2}):(?P<m>[0-9]{1,2})(?::(?P<s>[0-9]{1,2}(?:[.,][0-9]+)?))?(?P<after>.*)$"
+_STAMP = rf"^(?P<before>.*?){_CLOCK}"
 _DATE = r"[0-9]{1,4}[-./][0-9]{1,2}[-./][0-9]{1,4}"
 _DASH = "\u2013"
 _HOURS = rf"^({_DATE}),? ([0-9]{{1,2}}) ?[-{_DASH}] ?([0-9]{{1,2}})h?$"
@@ -154,38 +157,83 @@ def _ending(text: str) -> tuple[str | None, float, bool, str]:
 
 def read_stamps(cells: pd.Series, options: ReadOptions, notes: Notes) -> Stamps:
     """The dates and clocks in a column of text."""
-    sample = cells.iloc[spread(len(cells), 300)].tolist()
-    hours = [match for cell in sample if (match := re.match(_HOURS, cell[:100]))]
-    spans = bool(hours) and np.mean([(int(match[3]) - int(match[2])) % 24 == 1 for match in hours]) > 0.9
-    for pattern, spelling in [*[(_HOURS, r"\1 \2:00 - \3:00")] * int(spans), *_RESPELLINGS]:  # 13-14 is then no 13:14
-        if any(re.search(pattern, cell[:100]) for cell in sample):
-            cells = cells.str.replace(pattern, spelling, regex=True)
-            sample = [re.sub(pattern, spelling, cell[:100]) for cell in sample]
-    parts = pc.extract_regex(pa.array(cells), _STAMP)
-    before, after = (pd.Series(pc.struct_field(parts, name), dtype="str") for name in ("before", "after"))
-    before, after = before.fillna(cells.reset_index(drop=True)), after.fillna("")
-    hour, minute, second = (_number(pc.struct_field(parts, name)) for name in "hms")
+    respellings, before, after = _respellings_for(cells), [], []
+    hour, clock = np.empty(len(cells), np.int8), np.empty(len(cells))
+    for rows in blocks(len(cells)):
+        block = cells.iloc[rows]
+        for pattern, spelling in respellings:
+            block = block.str.replace(pattern, spelling, regex=True)
+        own_dates, rests = _cut_at_clock(block)
+        hour[rows], clock[rows], own_endings = _read_clocks(rests)
+        before.append(own_dates)
+        after.append(own_endings)
+    (date_of_row, dates), (ending_of_row, endings) = _merged(before), _merged(after)
 
-    ranges = bool(after.iloc[spread(len(after), 300)].str.contains(_RANGE).mean() > 0.5)
+    ranges = bool(endings.iloc[ending_of_row[spread(len(cells), 300)]].str.contains(_RANGE).mean() > 0.5)
     if ranges:
-        after = after.str.replace(_RANGE, "", regex=True)
-    tight = [text for text in after.unique()[:200] if re.search(_RANGE_OR_OFFSET, text[:100])]
-    if len(tight) > 3 or (tight and (before == "").all()):  # an offset takes two values in a year
-        after, ranges = after.str.replace(_RANGE_OR_OFFSET, "", regex=True), True
-    codes, uniques = pd.factorize(after)
+        endings = endings.str.replace(_RANGE, "", regex=True)
+    tight = [text for text in endings.unique()[:200] if re.search(_RANGE_OR_OFFSET, text[:100])]
+    if len(tight) > 3 or (tight and (dates == "").all()):  # an offset takes two values in a year
+        endings, ranges = endings.str.replace(_RANGE_OR_OFFSET, "", regex=True), True
+    codes, uniques = pd.factorize(endings)
+    ending_of_row = codes.astype(np.int32)[ending_of_row]
     half, offsets, lettered, rest = (np.array(part) for part in zip(*map(_ending, uniques), strict=True))
-    twelve = half.astype(bool)[codes] & (hour <= 12)
-    hour = np.where(twelve, hour % 12 + 12 * (half == "p")[codes], hour)
-    if any(rest):
-        before = before + " " + pd.Series(rest[codes], dtype="str")
-    clock = hour * 3600 + minute * 60 + second
-    invalid = (clock > DAY) | (minute > 59) | (second > 60)
-    day = _days(before, options, notes)
+    if half.astype(bool).any():
+        shift = np.int8(12) * (half == "p")[ending_of_row] - np.int8(12) * (hour == 12)
+        clock += 3600.0 * (shift * (half.astype(bool)[ending_of_row] & (hour <= 12)))
+    if any(rest):  # the date, or a part of it, follows the clock
+        date_of_row, pairs = pd.factorize(date_of_row.astype(np.int64) * len(rest) + ending_of_row)
+        dates = dates.iloc[pairs // len(rest)] + " " + rest[pairs % len(rest)]
+    day, invalid = _days(dates, options, notes)[date_of_row], clock > DAY
     day[invalid], clock[invalid] = np.nan, np.nan
     known = ~np.isnan(offsets)
     # Letters that never change, such as CET in July, name a region rather than an offset.
     useful = known.any() and not (lettered[known].all() and len(set(offsets[known])) == 1)
-    return Stamps(day, clock, offsets[codes] if useful else None, ranges)
+    return Stamps(day, clock, offsets[ending_of_row] if useful else None, ranges)
+
+
+def _respellings_for(cells: pd.Series) -> list[tuple[str, str]]:
+    """The patterns and replacements that give a column's clocks the form 13:30, judged from a sample."""
+    sample, needed = cells.iloc[spread(len(cells), 300)].tolist(), []
+    hours = [match for cell in sample if (match := re.match(_HOURS, cell[:100]))]
+    spans = bool(hours) and np.mean([(int(match[3]) - int(match[2])) % 24 == 1 for match in hours]) > 0.9
+    for pattern, spelling in [*[(_HOURS, r"\1 \2:00 - \3:00")] * int(spans), *_RESPELLINGS]:  # 13-14 is then no 13:14
+        if any(re.search(pattern, cell[:100]) for cell in sample):
+            needed.append((pattern, spelling))
+            sample = [re.sub(pattern, spelling, cell[:100]) for cell in sample]
+    return needed
+
+
+def _cut_at_clock(cells: pd.Series) -> tuple[pa.DictionaryArray, pa.DictionaryArray]:
+    """What stands before each cell's clock, and the rest of the cell, which is empty if there is no clock.
+
+    Arrow cannot cut each text at a place of its own. But it stores texts end to end, so more offsets do the same.
+    """
+    texts = pa.chunked_array(pa.array(cells, pa.large_string())).combine_chunks()
+    _, offsets, characters = texts.buffers()
+    starts = np.frombuffer(offsets, np.int64)[texts.offset :][: len(texts) + 1]
+    place = pc.find_substring_regex(texts, _CLOCK_START).to_numpy()
+    uncut = (place < 0) | np.asarray(pc.match_substring(texts, "\n"))  # a stamp has one line
+    cuts = np.repeat(starts, 2)[1:]
+    cuts[1::2] = np.where(uncut, starts[1:], starts[:-1] + place)
+    halves = pa.LargeStringArray.from_buffers(2 * len(texts), pa.py_buffer(cuts), characters)
+    first, second = (halves.take(np.arange(side, len(halves), 2)).dictionary_encode() for side in (0, 1))
+    return first, second
+
+
+def _read_clocks(texts: pa.DictionaryArray) -> tuple[Array, Array, pa.DictionaryArray]:
+    """The hour of each text, its seconds after midnight (infinite if impossible), and what follows its clock."""
+    parts, codes = pc.extract_regex(texts.dictionary, f"^{_CLOCK}"), texts.indices.to_numpy()
+    hour, minute, second = (_number(pc.struct_field(parts, name)) for name in "hms")
+    clock = np.where((minute > 59) | (second > 60), np.inf, hour * 3600 + minute * 60 + second)
+    endings = pc.struct_field(parts, "after").fill_null("").dictionary_encode()
+    return np.nan_to_num(hour).astype(np.int8)[codes], clock[codes], endings.take(codes)
+
+
+def _merged(parts: list[pa.DictionaryArray]) -> tuple[Array, pd.Series]:
+    """Each row's place among the distinct texts of all blocks, and those texts in the order of the file."""
+    whole = pa.concat_arrays(parts)
+    return whole.indices.to_numpy(), pd.Series(whole.dictionary, dtype="str")
 
 
 def _number(texts: pa.Array) -> Array:

@@ -8,16 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from marl_grid.core.base import Array
 from marl_grid.core.text import counted
+from marl_grid.meters.blocks import blocks, by_blocks
 from marl_grid.meters.notes import Check, Notes
 from marl_grid.meters.options import option
 from marl_grid.meters.sheet import Column, quoted
 from marl_grid.meters.units import Unit, parse_unit
 
 _PLAIN = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
-_EITHER = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1.234: a little over one, or over a thousand
 _GROUPED = re.compile(r"([1-9][0-9]{0,2}([ '\u2019.,])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]([0-9]*))?")
 _DRESSED = re.compile(
     r"(?P<open>\()?(?P<sign>[+-])? ?(?P<money>[€$£¥])? ?(?P<inner>-)?(?P<digits>[.,]?[0-9](?:[0-9.,'\u2019 ]*[0-9])?)"
@@ -80,21 +82,32 @@ def quick_numbers(cells: pd.Series) -> Array:
     """Plain numbers with either decimal mark; NaN for all else."""
     if cells.dtype.kind == "f":
         return cells.to_numpy(float)
-    plain = cells.where(cells.str.fullmatch(_PLAIN)).str.replace(",", ".", regex=False)
-    return plain.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+    return by_blocks(lambda block: _floats(block.where(block.str.fullmatch(_PLAIN), "")), cells)
+
+
+def _floats(cells: pd.Series) -> Array:
+    """The values of cells that are plain numbers or empty."""
+    texts = pa.array(cells)
+    if pc.min(pc.binary_length(texts)).as_py() == 0:
+        texts = pc.if_else(pc.equal(texts, ""), None, texts)
+    if pc.any(pc.match_substring(texts, ",")).as_py():
+        texts = pc.replace_substring(texts, ",", ".")
+    return np.asarray(pc.cast(texts, pa.float64()))
 
 
 def read_numbers(columns: list[Column], decimal: str | None, separator: str | None, notes: Notes) -> list[Numbers]:
     """The values of columns. Cells such as 1,234 follow the marks in their column, or else in the other columns."""
     cleaned = [_undress(column, notes) if column.is_text else (column.cells, None) for column in columns]
-    marks = [_marks(cells) for cells, _ in cleaned]
-    shared = set().union(*(sure for sure, _ in marks))
+    marks = [_decimal_marks(cells) if cells.dtype.kind != "f" else {} for cells, _ in cleaned]
+    shared = {mark for own in marks for mark, sure in own.items() if sure}
     result, guessed = [], {}
-    for column, (cells, units), (sure, either) in zip(columns, cleaned, marks, strict=True):
-        values, unsure = quick_numbers(cells).copy(), None
-        for mark, where in either.items():
-            known = {decimal} if decimal else sure or shared
-            thousands = mark not in known if known else _are_thousands(values, where, mark, separator)
+    for column, (cells, units), own in zip(columns, cleaned, marks, strict=True):
+        values, unsure = by_blocks(_floats, cells) if column.is_text else cells.to_numpy(float, copy=True), None
+        known = {decimal} if decimal else {mark for mark, sure in own.items() if sure} or shared
+        for mark in (mark for mark in own if mark not in known):
+            if not (where := _in_doubt(cells, mark)).any():
+                continue
+            thousands = bool(known) or _are_thousands(values, where, mark, separator)
             others = np.abs(values[~where & np.isfinite(values)])
             slip = thousands and not decimal and len(others) > 10 * where.sum() and others.max() < 100
             thousands = thousands and not slip  # among 1.1 and 2.5, a lone 1,234 was typed with the other mark
@@ -143,18 +156,19 @@ def _undress(column: Column, notes: Notes) -> tuple[pd.Series, tuple[Array, list
     return cells, (places, list(units))
 
 
-def _marks(cells: pd.Series) -> tuple[set[str], dict[str, Array]]:
-    """The marks that are surely decimal, and for each mark the cells in which it could be either."""
-    sure, either = set(), {}
-    if cells.dtype.kind != "f":
-        open_ = cells.str.fullmatch(_EITHER).to_numpy(bool)
-        for mark in ".,":
-            has = cells.str.contains(mark, regex=False).to_numpy(bool)
-            if (has & ~open_).any():
-                sure.add(mark)
-            if (has & open_).any():
-                either[mark] = has & open_
-    return sure, either
+def _decimal_marks(cells: pd.Series) -> dict[str, bool]:
+    """The marks in a column, and for each whether some cell shows that it is decimal."""
+    marks: dict[str, bool] = {}
+    for rows in blocks(len(cells)):
+        for mark in (mark for mark in ".," if not marks.get(mark)):
+            if (marked := cells.iloc[rows].str.contains(mark, regex=False).to_numpy(bool)).any():
+                marks[mark] = bool((marked & ~_in_doubt(cells.iloc[rows], mark)).any())
+    return dict(sorted(marks.items(), reverse=True))
+
+
+def _in_doubt(cells: pd.Series, mark: str) -> Array:
+    """A mask of the cells such as 1.234, which is a little over one, or over a thousand."""
+    return cells.str.fullmatch(rf"[+-]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}").to_numpy(bool)
 
 
 def _are_thousands(values: Array, marked: Array, mark: str, separator: str | None) -> bool:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from marl_grid.core.base import Array, InputError
 from marl_grid.core.errors import FileError
 from marl_grid.core.files import checked_path
+from marl_grid.core.progress import Count, counting
 from marl_grid.meters.channels import Channel, find_channels
 from marl_grid.meters.clock import make_clock
 from marl_grid.meters.gaps import close_gaps
@@ -20,7 +23,7 @@ from marl_grid.meters.sheet import Sheet
 from marl_grid.meters.side_by_side import check_one_clock
 from marl_grid.meters.sources import from_frame, join_sheets, open_file
 from marl_grid.meters.spikes import treat_spikes
-from marl_grid.meters.stamps import find_times
+from marl_grid.meters.stamps import Times, find_times
 from marl_grid.meters.table import SeriesInfo, Table
 from marl_grid.meters.wide import unfold
 from marl_grid.meters.zones import EMPTY, READINGS, ZEROS
@@ -32,37 +35,57 @@ def read_table(source: str | Path | pd.DataFrame, options: ReadOptions | None = 
     The result's `assumptions` say what was assumed, and its `questions` what is still open.
     Raises `FileError` for a file that cannot be read.
     """
-    source = source if isinstance(source, pd.DataFrame) else checked_path(source)
+    source, options = source if isinstance(source, pd.DataFrame) else checked_path(source), options or ReadOptions()
+    title = f"Reading {source.name}" if isinstance(source, Path) else "Reading the DataFrame"
     try:
-        return _read(source, options or ReadOptions())
+        with counting(title, 100, percent=True) as count:
+            return _read(source, options, count)
     except InputError as error:
         if isinstance(source, pd.DataFrame):
             raise InputError(f"cannot read the DataFrame: {error}") from None
         raise FileError(f"cannot read {source}: {error}") from None
 
 
-def _read(source: Path | pd.DataFrame, options: ReadOptions) -> Table:
+def _read(source: Path | pd.DataFrame, options: ReadOptions, count: Count) -> Table:
+    """Each stage counts its usual percentage of the work, and drops what later stages do not need."""
     notes: Notes = []
+    channels, groups, times, weather = _find_series(source, options, notes, count)
+    pa.default_memory_pool().release_unused()  # the memory of the cells, which NumPy could not use otherwise
+    stated = times.offset is not None or times.local_zone is not None
+    clock = make_clock(times, groups, _content(channels, len(groups)), options, notes)
+    del times
+    count(10)
+    index, step, tracks = on_steps(channels, clock, options, notes)
+    del clock
+    count(10)
+    treat_spikes(tracks, index, options, notes)
+    left_out = close_gaps(tracks, index, step, options, notes)
+    if not any(track.kind == "power" for track in tracks):
+        text = "There is no power or energy series: no column has a unit such as W, kW or kWh."
+        notes.append(text if weather or any(track.kind == "price" for track in tracks) else Check(text))
+    series = tuple(_describe(track, step) for track in tracks)
+    frame = pd.DataFrame({track.channel.name: track.values for track in tracks}, index)
+    count(5)
+    return Table(frame, step / 60, series, sentences(notes), left_out, questions(notes), stated, weather)
+
+
+def _find_series(
+    source: Path | pd.DataFrame, options: ReadOptions, notes: Notes, count: Count
+) -> tuple[list[Channel], Array, Times, bool]:
+    """The series, each row's group of series, the times, and whether it is weather. The cells are freed."""
     sheet = from_frame(source) if isinstance(source, pd.DataFrame) else _open(source, options, notes)
     if options.pv_kwp is None and (options.tilt, options.azimuth) != (None, None):
         raise InputError(f"--tilt and --azimuth need {option('pv_kwp')}")
     if options.pv_kwp is not None and not sheet.weather:
         raise InputError(f"{option('pv_kwp')} needs a weather file: EPW, TMY3 or PVGIS")
     sheet = unfold(sheet, options, notes)
+    count(25)
     times = find_times(sheet, options, notes)
+    count(25)
     check_one_clock(sheet, times, options)
     channels, groups = find_channels(sheet, times, options, notes)
-    clock = make_clock(times, groups, _content(channels, len(sheet)), options, notes)
-    index, step, tracks = on_steps(channels, clock, options, notes)
-    treat_spikes(tracks, index, options, notes)
-    left_out = close_gaps(tracks, index, step, options, notes)
-    if not any(track.kind == "power" for track in tracks):
-        text = "There is no power or energy series: no column has a unit such as W, kW or kWh."
-        notes.append(text if sheet.weather or any(track.kind == "price" for track in tracks) else Check(text))
-    frame = pd.DataFrame({track.channel.name: track.values for track in tracks}, index)
-    series = tuple(_describe(track, step) for track in tracks)
-    stated = times.offset is not None or times.local_zone is not None
-    return Table(frame, step / 60, series, sentences(notes), left_out, questions(notes), stated, sheet.weather)
+    count(25)
+    return channels, groups, replace(times, used=[], until=None), sheet.weather
 
 
 def _open(path: Path, options: ReadOptions, notes: Notes) -> Sheet:
@@ -79,7 +102,8 @@ def _content(channels: list[Channel], length: int) -> Array:
     """The most that any series has in each row."""
     content = np.full(length, EMPTY, np.int8)
     for channel in channels:
-        own = np.where(np.isfinite(channel.values), np.where(channel.values == 0, ZEROS, READINGS), EMPTY)
+        own = np.where(channel.values == 0, np.int8(ZEROS), np.int8(READINGS))
+        own[~np.isfinite(channel.values)] = EMPTY
         content[channel.rows] = np.maximum(content[channel.rows], own)
     return content
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ from marl_grid.core.text import counted
 from marl_grid.meters import limits, totals, zones
 from marl_grid.meters.channels import Channel
 from marl_grid.meters.clock import Clock, round_step
-from marl_grid.meters.notes import Check, Notes, Question
+from marl_grid.meters.notes import Check, Notes
 from marl_grid.meters.options import ReadOptions, option
+from marl_grid.meters.readings import find_readings
 from marl_grid.meters.resampling import interval_means
 from marl_grid.meters.sheet import quoted
 from marl_grid.meters.table import Kind
@@ -36,45 +38,61 @@ class Track:
         return "power" if quantity == "energy" else quantity
 
 
+class _Curve(NamedTuple):
+    """A series as levels that hold between bounds."""
+
+    bounds: Array
+    levels: Array
+    """NaN between the series' intervals."""
+    even: bool
+    """Whether the series keeps to the clock's step."""
+
+
 def on_steps(
     channels: list[Channel], clock: Clock, options: ReadOptions, notes: Notes
 ) -> tuple[pd.DatetimeIndex, float, list[Track]]:
     """The start of each step, the step in seconds, and each series on those steps."""
-    readings = _readings(channels, clock, options, notes)
+    readings = find_readings(channels, clock, options, notes)
     running = _running_totals(readings, notes)
     step = clock.step if clock.regular else round_step(clock.step)
     step = round(options.step_minutes * 60) if options.step_minutes else step
     longest = max(options.max_gap_minutes * 60, 1.5 * clock.step)
-    curves = {c: _curve(c, *readings[c], clock, longest) for c in readings if c not in running}
-    edges = _edges(clock, step, [curve[0] for curve in curves.values()], len(readings))
-    tracks = []
-    for channel, (at, values) in readings.items():
+    order = list(readings)
+    curves = {c: _curve(c, *readings.pop(c), clock, longest) for c in order if c not in running}
+    edges = _edges(clock, step, [curve.bounds for curve in curves.values()], len(order))
+    uneven, tracks = [channel.name for channel, curve in curves.items() if not curve.even], []
+    for channel in order:  # each is dropped as soon as it is used, to save memory
         if channel in curves:
-            bounds, curve, _ = curves[channel]
-            means = _means(bounds, curve, edges, channel.quantity == "energy")
+            means = _means(*curves.pop(channel)[:2], edges, channel.quantity == "energy")
             tracks.append(Track(channel, means, np.isnan(means)))
         else:
-            tracks.append(_from_total(channel, at, values, edges, clock, longest, notes))
-    if uneven := [channel.name for channel, (*_, even) in curves.items() if not even]:
+            tracks.append(_from_total(channel, *readings.pop(channel), edges, clock, longest, notes))
+    if uneven:
         notes.append(f"The step of {quoted(uneven)} is not always {step / 60:g} minutes: it is resampled to that.")
     return zones.as_index(edges[:-1], clock.zone), step, tracks
 
 
-def _curve(channel: Channel, at: Array, values: Array, clock: Clock, longest: float) -> tuple[Array, Array, bool]:
-    """A series as levels between bounds, NaN between its intervals, and whether it keeps to the clock's step."""
+def _curve(channel: Channel, at: Array, values: Array, clock: Clock, longest: float) -> _Curve:
     if clock.ends:  # the mirror image of stamps that start their intervals
         at, values = -at[::-1], values[::-1]
-    room, even = np.diff(at, append=np.inf), True
-    if clock.regular:
-        cadence = _cadence(at, clock.step)
-        length, even = np.minimum(room, cadence), bool((cadence == clock.step).all())
-    else:  # a logger of changes is silent while a value stays at zero
-        length = np.where((room <= longest) | ((values == 0) & (room < 86400)), room, np.minimum(room, clock.step))
+    length, even = _lengths(at, values, clock, longest)
     if channel.quantity == "energy":
         values = values * 3600 / length
-    bounds = np.column_stack([at, at + length]).ravel()
-    curve = np.column_stack([values, np.full(len(at), np.nan)]).ravel()[:-1]
-    return (-bounds[::-1], curve[::-1], even) if clock.ends else (bounds, curve, even)
+    ends = np.add(at, length, out=length)
+    gaps = np.flatnonzero(ends[:-1] != at[1:]) + 1
+    bounds = np.insert(at, np.append(gaps, len(at)), np.append(ends[gaps - 1], ends[-1]))
+    levels = np.insert(values, gaps, np.nan) if len(gaps) else values
+    return _Curve(-bounds[::-1], levels[::-1], even) if clock.ends else _Curve(bounds, levels, even)
+
+
+def _lengths(at: Array, values: Array, clock: Clock, longest: float) -> tuple[Array, bool]:
+    """The seconds for which each reading holds, and whether the readings keep to the clock's step."""
+    room = np.diff(at, append=np.inf)
+    if clock.regular:
+        cadence = _cadence(room[:-1], clock.step)
+        return np.minimum(room, cadence, out=room), bool((cadence == clock.step).all())
+    holds = (room <= longest) | ((values == 0) & (room < 86400))  # a logger of changes is silent during a zero
+    return np.where(holds, room, np.minimum(room, clock.step)), True
 
 
 def _edges(clock: Clock, step: float, bounds: list[Array], columns: int) -> Array:
@@ -103,53 +121,8 @@ def _means(bounds: Array, curve: Array, edges: Array, conserve: bool) -> Array:
         low = edges[max(np.searchsorted(edges, bounds[0], "right") - 1, 0)]
         high = edges[min(np.searchsorted(edges, bounds[-1]), len(edges) - 1)]
         bounds, curve = np.r_[min(low, bounds[0]), bounds, max(high, bounds[-1])], np.r_[0, curve, 0]
-    return interval_means(np.maximum.accumulate(np.round(bounds, 3)), curve, edges)
-
-
-def _readings(
-    channels: list[Channel], clock: Clock, options: ReadOptions, notes: Notes
-) -> dict[Channel, tuple[Array, Array]]:
-    """Each series' moments and values, in order, with one value for each moment."""
-    readings, copies, conflicts, example = {}, 0, dict[str, int](), None
-    for channel in channels:
-        at = np.round(clock.at[channel.rows], 3)
-        valid = np.flatnonzero(np.isfinite(at) & np.isfinite(channel.values))
-        if not len(valid):
-            continue
-        order = valid[np.argsort(at[valid], kind="stable")]
-        at, values = at[order], channel.values[order]
-        same = np.diff(at) == 0
-        if same.any():
-            differ = same & (np.diff(values) != 0)
-            if differ.any():
-                example = zones.as_index(at[1:][differ][:1], clock.zone)[0]
-                conflicts[channel.name] = int(differ.sum())
-            if differ.sum() > max(0.2 * len(at), 2) and not options.repeats:
-                raise InputError(
-                    f"{quoted([channel.name])} has several values for one stamp, such as {example}, and no column "
-                    f"tells them apart. If another column has the full time, name it with {option('time_column')}. "
-                    f"If not, {option('repeats')} says what counts"
-                )
-            rule = options.repeats or ("first" if clock.regular else "last")
-            copies = max(copies, (same & ~differ).sum() if rule != "sum" else 0)
-            merged = pd.Series(values).groupby(at).agg(rule)
-            at, values = merged.index.to_numpy(), merged.to_numpy()
-        scale, shift = (channel.unit.scale, channel.unit.shift) if channel.unit else (1.0, 0.0)
-        readings[channel] = at, values * scale + shift
-    if not readings:
-        raise InputError("it has no values")
-    if copies:
-        notes.append(f"Counted once: {counted(copies, 'row')} with the stamp and value of another.")
-    if conflicts:
-        rows = counted(max(conflicts.values()), "row")
-        text = f"In {quoted(conflicts)}, a stamp comes again with another value: {rows}, such as {example}."
-        if options.repeats or not clock.regular:  # in a log of events, the later one holds
-            notes.append(f"{text} The {options.repeats or 'last'} counts.")
-        else:
-            flags = ("--repeats first|last|mean|sum", *["--timezone ZONE"] * (clock.zone is None))
-            answers = ("first", "last", "mean", "sum")
-            notes.append(Question("repeats", f"{text} Which counts? For now, the first does.", answers, flags))
-    return readings
+    bounds = np.round(bounds, 3)
+    return interval_means(np.maximum.accumulate(bounds, out=bounds), curve, edges)
 
 
 def _running_totals(readings: dict[Channel, tuple[Array, Array]], notes: Notes) -> list[Channel]:
@@ -164,15 +137,19 @@ def _running_totals(readings: dict[Channel, tuple[Array, Array]], notes: Notes) 
     return [c for c, unit in energies.items() if unit.total or c.name in found]
 
 
-def _cadence(at: Array, step: float) -> Array:
-    """How long each reading lasts: the step, except where another spacing repeats, as when a meter is set anew."""
-    gaps = np.diff(at)
-    if (gaps == step).all():
-        return np.full(len(at), step)
-    run = np.cumsum(np.append(True, np.diff(gaps) != 0))
-    steady = (np.bincount(run)[run] >= 8) | (gaps == step)
-    known = pd.Series(np.append(np.where(steady, gaps, np.nan), np.nan))
-    return known.ffill().bfill().fillna(step).to_numpy()
+def _cadence(gaps: Array, step: float) -> Array:
+    """How long each reading lasts, given the gaps between the readings.
+
+    That is the step, except where another gap comes eight times in a row, as when a meter is set anew.
+    """
+    firsts = np.flatnonzero(np.append(True, gaps[1:] != gaps[:-1])[: len(gaps)])
+    counts = np.diff(firsts, append=len(gaps))
+    steady = pd.Series(np.where((counts >= 8) | (gaps[firsts] == step), gaps[firsts], np.nan))
+    lengths = steady.ffill().bfill().fillna(step).to_numpy()
+    if (lengths == step).all():
+        return np.broadcast_to(step, len(gaps) + 1)
+    counts[-1] += 1
+    return np.repeat(lengths, counts)
 
 
 def _from_total(
@@ -188,7 +165,7 @@ def _from_total(
     if restarts:
         notes.append(Check(f"{quoted([channel.name])} is reset {counted(restarts, 'time')}, and the count carries on."))
     seconds = np.diff(at)
-    usual = _cadence(at, clock.step)[:-1] if clock.regular else longest
+    usual = _cadence(seconds, clock.step)[:-1] if clock.regular else longest
     size = np.abs(rise)
     little = np.median(size[size > 0]) if (size > 0).any() else 0
     if (short := seconds <= longest).any() and (size == 0).mean() < 0.05:  # logged only when it changes

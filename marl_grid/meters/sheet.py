@@ -38,8 +38,9 @@ class Column:
 
     def sample(self, size: int = 200) -> list[str]:
         """Cells that are not empty, from all over a column of text."""
-        filled = self.cells[self.cells != ""]
-        return filled.iloc[spread(len(filled), size)].tolist()
+        filled = (self.cells != "").to_numpy(bool)
+        places = spread(int(np.count_nonzero(filled)), size)
+        return self.cells.iloc[places if filled.all() else np.flatnonzero(filled)[places]].tolist()
 
 
 @dataclass(eq=False)

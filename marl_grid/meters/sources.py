@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from marl_grid.meters.layout import find_table
 from marl_grid.meters.notes import Check, Notes
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.sheet import Column, Sheet, as_text, quoted
-from marl_grid.meters.text import decode, read_text, split_again
+from marl_grid.meters.text import as_stream, decode, head_of, read_text, split_again
 
 _DECIMAL_COMMA = re.compile(r"^(-?[0-9]*),(?=[0-9]+$)")
 
@@ -60,19 +61,20 @@ def open_file(path: Path, options: ReadOptions, notes: Notes, packed: bool = Fal
         return Sheet(from_frame(frame).columns, texts)
     if head.startswith((b"\x1f\x8b", b"7z\xbc\xaf", b"BZh9", b"\xfd7zXZ")):
         raise InputError("it is a compressed archive. Unpack it first")
-    return _text(decode(path.read_bytes(), options.encoding, notes).lstrip("\ufeff"), options, notes)
+    return _text(as_stream(decode(path.read_bytes(), options.encoding, notes).lstrip("\ufeff")), options, notes)
 
 
-def _text(text: str, options: ReadOptions, notes: Notes) -> Sheet:
-    if re.match(r"\s*<(?!!doctype html|html|table)[?!\w]", text, re.I):
+def _text(file: TextIO, options: ReadOptions, notes: Notes) -> Sheet:
+    head = head_of(file)
+    if re.match(r"\s*<(?!!doctype html|html|table)[?!\w]", head, re.I):
         with _library("XML"):
-            return green_button.read_green_button(text, notes)
-    if re.match(r'\s*\{\s*"inputs"', text):
+            return green_button.read_green_button(file.read(), notes)
+    if re.match(r'\s*\{\s*"inputs"', head):
         with _library("PVGIS"):
-            return weather.read_weather("PVGIS", text, options, notes)
-    if re.match(r"\s*(<[?!]|<(html|table)|\[?\s*\{\s*\"|%PDF)", text, re.I):
+            return weather.read_weather("PVGIS", file.read(), options, notes)
+    if re.match(r"\s*(<[?!]|<(html|table)|\[?\s*\{\s*\"|%PDF)", head, re.I):
         raise InputError("it holds HTML, JSON or PDF, not a table. Export it as CSV or Excel")
-    return _grid(*read_text(text, options), options, notes)
+    return _grid(*read_text(file, options), options, notes)
 
 
 def _grid(grid: list[pd.Series], separator: str | None, options: ReadOptions, notes: Notes) -> Sheet:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
 from marl_grid.core.base import Array
 from marl_grid.meters import units, vocabulary
+from marl_grid.meters.blocks import BLOCK_ROWS
 from marl_grid.meters.dates import DAY
 from marl_grid.meters.names import is_other_commodity, named_role
 from marl_grid.meters.numerals import is_blank, plain_number, quick_numbers
@@ -30,21 +33,51 @@ def block_titles(numeric: list[Column], stamped: Array) -> Column | None:
     return None
 
 
-def _moments(times: Times, stamped: Array) -> Array:
+def _instants(times: Times, stamped: Array) -> Array:
+    """The time of each stamped row, in UTC if the stamps have offsets."""
     wall = times.wall[stamped]
-    return pd.factorize(wall if times.offset is None else wall - np.nan_to_num(times.offset[stamped]))[0]
+    return wall if times.offset is None else wall - np.nan_to_num(times.offset[stamped])
+
+
+def _moments(times: Times, stamped: Array) -> Array:
+    """A number for each stamped row, which the rows of one instant share."""
+    instants = _instants(times, stamped)
+    order = np.argsort(instants, kind="stable")
+    instants = instants[order]
+    moment = np.empty(len(order), np.int32)
+    moment[order] = np.cumsum(np.append(False, instants[1:] != instants[:-1]), dtype=np.int32)
+    return moment
+
+
+def _repeats(keys: Array) -> int:
+    """How many entries equal an earlier one. It sorts the array in place."""
+    keys.sort(kind="stable")
+    return int(np.count_nonzero(keys[1:] == keys[:-1]))
 
 
 def _conflicts(moment: Array, group: Array, numeric: list[Column], stamped: Array) -> Array:
     """A mask of the stamped rows whose group and stamp an earlier row has, with other values."""
-    place = pd.Series(group[stamped] * len(moment) + moment)
-    if not (again := place.duplicated()).any():
-        return again.to_numpy()
-    values = pd.DataFrame({"place": place})
-    for i, column in enumerate(numeric[:8]):
-        numbers = quick_numbers(column.cells)  # two files may spell a number differently
-        values[i] = np.where(np.isnan(numbers), pd.factorize(column.cells)[0], numbers)[stamped]
-    return (again & ~values.duplicated()).to_numpy()
+    place, found = group[stamped] * len(moment) + moment, np.zeros(len(moment), bool)
+    order = np.argsort(place, kind="stable")
+    place = place[order]
+    again = np.append(False, place[1:] == place[:-1])
+    shared = again | np.append(again[1:], False)
+    order, place, again = order[shared], place[shared], again[shared]
+    rows = np.flatnonzero(stamped)[order]
+    values = pd.DataFrame(
+        {"place": place} | {f"{i}": _comparable(c.cells.iloc[rows]) for i, c in enumerate(numeric[:8])}
+    )
+    for first, end in pairwise([*np.unique(np.searchsorted(place, place[::BLOCK_ROWS])), len(place)]):
+        found[order[first:end]] = again[first:end] & ~values.iloc[first:end].duplicated().to_numpy()
+    return found
+
+
+def _comparable(cells: pd.Series) -> Array:
+    """Numbers that are equal where the cells say the same, since two files may spell a number differently."""
+    numbers = quick_numbers(cells).copy()
+    other = np.isnan(numbers)
+    numbers[other] = 1e30 * (2 + pd.factorize(cells[other])[0])
+    return numbers
 
 
 def find_keys(labels: Labels, numeric: list[Column], times: Times, stamped: Array) -> tuple[list[Column], Array]:
@@ -59,7 +92,7 @@ def find_keys(labels: Labels, numeric: list[Column], times: Times, stamped: Arra
         return pd.factorize(group * MOST_LABELS + varied[column])[0]
 
     def repeats(groups: Array) -> int:
-        return len(wall) - len(pd.unique(groups[stamped] * len(wall) + moment))
+        return _repeats(groups[stamped] * len(wall) + moment)
 
     def in_blocks(codes: Array) -> bool:
         """Whether each label has one block of rows, and the blocks cover the same time."""
@@ -98,10 +131,13 @@ def find_keys(labels: Labels, numeric: list[Column], times: Times, stamped: Arra
 
 def unlabelled(group: Array, numeric: list[Column], times: Times, stamped: Array) -> Array | None:
     """Where most stamps come a few times with different values, which of these times each row is."""
-    moment = _moments(times, stamped)
-    place, few = pd.Series(group[stamped] * len(moment) + moment), max(0.2 * len(moment), 2)
-    if len(moment) - moment.max(initial=0) <= few or _conflicts(moment, group, numeric, stamped).sum() <= few:
+    few = max(0.2 * np.count_nonzero(stamped), 2)
+    if _repeats(_instants(times, stamped)) + 1 <= few:
         return None
+    moment = _moments(times, stamped)
+    if _conflicts(moment, group, numeric, stamped).sum() <= few:
+        return None
+    place = pd.Series(group[stamped] * len(moment) + moment)
     turn, size = place.groupby(place).cumcount().to_numpy(), place.groupby(place).transform("size").to_numpy()
     usual = max(int(np.bincount(size).argmax()), 2)
     if usual > _MOST_UNLABELLED or size.max() > 2 * usual:

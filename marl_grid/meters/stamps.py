@@ -11,6 +11,7 @@ import pandas as pd
 
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.meters import vocabulary as say
+from marl_grid.meters.blocks import by_blocks
 from marl_grid.meters.dates import (
     DAY,
     Stamps,
@@ -149,12 +150,13 @@ def find_times(sheet: Sheet, options: ReadOptions, notes: Notes) -> Times:
         stamps.day = np.where(empty, pd.Series(stamps.day).ffill(), stamps.day)
         source += _add_clock(stamps, clocks, rest, parts.get(say.MINUTE), times, options, notes)
     times.used += [*source, *parts.values()]
-    clock = np.nan_to_num(stamps.clock)
+    clock = stamps.clock
+    clock[np.isnan(clock)] = 0
     # A day that runs from 00:15 to 00:00 ends at the next midnight.
-    closing = np.append(False, (np.diff(stamps.day) == 0) & (clock[1:] == 0) & (clock[:-1] >= DAY * 0.9))
-    if closing.sum() > 0.5 * (clock == 0).sum() and (np.diff(clock) > 0).mean() > 0.5:
+    closing = np.append(False, (stamps.day[1:] == stamps.day[:-1]) & (clock[1:] == 0) & (clock[:-1] >= DAY * 0.9))
+    if closing.sum() > 0.5 * (clock == 0).sum() and (clock[1:] > clock[:-1]).mean() > 0.5:
         clock[closing] = DAY
-    times.wall, times.offset = np.round(stamps.day + clock, 3), stamps.offset
+    times.wall, times.offset = by_blocks(lambda day, clock: np.round(day + clock, 3), stamps.day, clock), stamps.offset
     if np.isnan(times.wall).all():
         raise InputError(f"{quoted(c.name for c in source)} holds no dates that can be read")
     name = words(source[-1].name)
@@ -228,7 +230,8 @@ def _read_dates(column: Column, serial: bool, times: Times, options: ReadOptions
             offset, times.zone = np.round(wall - _seconds(cells.dt.tz_convert(None))), cells.dt.tz
     else:
         return read_stamps(cells, options, notes)
-    return Stamps(wall - wall % DAY, wall % DAY, offset)
+    clock = wall % DAY
+    return Stamps(wall - clock, clock, offset)
 
 
 def _seconds(cells: pd.Series) -> Array:

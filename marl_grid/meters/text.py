@@ -1,4 +1,4 @@
-"""From a text file to columns of cells."""
+"""Text files: their encoding, and the separator between their cells."""
 
 from __future__ import annotations
 
@@ -6,22 +6,19 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import islice, zip_longest
+from typing import TextIO
 
 import pandas as pd
-import pyarrow as pa
 
 from marl_grid.core.base import InputError
-from marl_grid.meters import limits
 from marl_grid.meters.dates import stamp_type
+from marl_grid.meters.delimited import read_cells, split_cells, split_line
 from marl_grid.meters.notes import Notes
 from marl_grid.meters.numerals import plain_number
 from marl_grid.meters.options import ReadOptions, option
 from marl_grid.meters.sheet import spread
 
 _HEAD = 1 << 18
-_LONGEST_LINE = 1 << 20
 _ENCODINGS = ["utf_8", "utf_16", "cp1252", "utf_16_le", "utf_16_be", "utf_32"]
 _NONE = "\x1f"  # the separator of a file with one column
 
@@ -41,21 +38,26 @@ def decode(data: bytes, encoding: str | None, notes: Notes) -> str:
     return str(text)
 
 
-def read_text(text: str, options: ReadOptions) -> tuple[list[pd.Series], str]:
-    """Every cell of a text, column by column, and its separator."""
-    head = text[:_HEAD]
+def as_stream(text: str) -> TextIO:
+    """A text as a file whose lines all end in a line feed. It takes a quarter of the memory of a `StringIO`."""
+    return io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8")
+
+
+def head_of(file: TextIO) -> str:
+    """As much of the start of a text as is needed to tell its format."""
+    head = file.read(_HEAD)
+    file.seek(0)
+    return head
+
+
+def read_text(file: TextIO, options: ReadOptions) -> tuple[list[pd.Series], str]:
+    """Every cell of a text, column by column, and its separator. The file is closed, which frees its memory."""
+    head = head_of(file)
     if not head.strip():
         raise InputError("it is empty")
     lines = [line for line in head.splitlines()[: -1 if len(head) == _HEAD else None] if line.strip()]
     separator = options.separator or _separator(lines, options.decimal)
-    try:
-        try:
-            columns = _columns(_rows(_lines(text, separator), separator))
-        except csv.Error:  # a stray quote must not swallow the lines after it
-            columns = _columns(_split(line, separator) for line in _lines(text, separator))
-    except (csv.Error, ValueError) as error:
-        raise error if isinstance(error, InputError) else InputError(f"it cannot be read as text: {error}") from None
-    return split_again(columns), separator
+    return split_again(read_cells(file, separator)), separator
 
 
 def split_again(grid: list[pd.Series]) -> list[pd.Series]:
@@ -63,8 +65,7 @@ def split_again(grid: list[pd.Series]) -> list[pd.Series]:
     if len(grid) == 1:
         lines = [line for line in grid[0].iloc[spread(len(grid[0]), 200)] if line]
         if sum(bool(plain_number(line)) for line in lines) < len(lines) / 2:
-            separator = _separator(lines, None)
-            return _columns(_split(re.sub("[\r\n]", " ", line[:100_000]), separator) for line in grid[0])
+            return split_cells(grid[0], _separator(lines, None))
     return grid
 
 
@@ -76,7 +77,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
 
     def score(separator: str) -> float:
         try:
-            rows = [[cell.strip() for cell in _split(line, separator)] for line in sample]
+            rows = [[cell.strip() for cell in split_line(line, separator)] for line in sample]
         except csv.Error:
             return -1
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
@@ -97,39 +98,3 @@ def _separator(lines: list[str], decimal: str | None) -> str:
             first = [int(line.split(",")[0]) for line in sample]
             return "," if first == sorted(set(first)) and not decimal else _NONE
     return "," if scores[","] > 0 or scores[" "] <= 0 else " "
-
-
-def _lines(text: str, separator: str) -> Iterator[str]:
-    for raw in io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8"):  # a quarter of StringIO's memory
-        line = raw.lstrip("\ufeff").replace("\0", "")
-        if len(line) >= _LONGEST_LINE:
-            raise InputError(f"it has a line of over {_LONGEST_LINE:,} characters, so it is no table")
-        yield line.strip() if separator == " " else line
-
-
-def _split(line: str, separator: str) -> list[str]:
-    return next(csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True), [])
-
-
-def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-    last = 0
-    for row in reader:
-        if reader.line_num - last > 8:
-            raise csv.Error
-        last = reader.line_num
-        yield row
-
-
-def _columns(rows: Iterator[list[str]]) -> list[pd.Series]:
-    """Rows of any lengths as columns, a batch at a time, so that few cells are Python objects at once."""
-    columns: list[list[pa.Array]] = []
-    count = 0
-    while batch := list(islice(rows, 4096)):
-        width = max(len(columns), *map(len, batch))
-        limits.check_shape(count + len(batch), width)
-        columns += [[pa.repeat("", count)] for _ in range(width - len(columns))]
-        for chunks, cells in zip_longest(columns, zip_longest(*batch, fillvalue="")):
-            chunks.append(pa.array(cells, pa.string()) if cells else pa.repeat("", len(batch)))
-        count += len(batch)
-    return [pd.Series(pa.chunked_array(chunks), dtype="str").str.strip() for chunks in columns]

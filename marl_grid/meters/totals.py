@@ -71,9 +71,14 @@ def rises(at: Array, values: Array) -> tuple[Array, Array, int, int]:
     moves, seconds = np.diff(values), np.diff(at)
     rates = moves[moves > 0] / seconds[moves > 0]
     plausible = 3 * seconds * (np.quantile(rates, 0.95, method="lower") if len(rates) else 0)
-    wrapped = moves + 10 ** np.ceil(np.log10(np.maximum(values[:-1], 1)))  # 99999 rolls over to 00000
-    fresh = np.where((values[1:] <= plausible) & (values[1:] >= 0), values[1:], np.nan)
-    restart = np.where((wrapped <= plausible) & (values[:-1] > 100 * plausible), wrapped, fresh)
-    swapped = (moves > 300 * plausible) & (len(rates) > 20)
-    rise = np.where(moves < 0, restart, np.where(swapped, np.nan, moves))
-    return at, rise, int((~keep).sum()), int(((moves < 0) | swapped).sum())
+    swapped, falls = (moves > 300 * plausible) & (len(rates) > 20), moves < 0
+    moves[swapped] = np.nan
+    moves[falls] = _rise_at_restart(values[:-1][falls], values[1:][falls], plausible[falls])
+    return at, moves, int((~keep).sum()), int((falls | swapped).sum())
+
+
+def _rise_at_restart(before: Array, after: Array, plausible: Array) -> Array:
+    """What a counter rose while its reading fell, if it rolled over or began again at zero. Otherwise it is NaN."""
+    wrapped = after - before + 10 ** np.ceil(np.log10(np.maximum(before, 1)))  # 99999 rolls over to 00000
+    fresh = np.where((after <= plausible) & (after >= 0), after, np.nan)
+    return np.where((wrapped <= plausible) & (before > 100 * plausible), wrapped, fresh)

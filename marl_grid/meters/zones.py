@@ -5,13 +5,14 @@ from __future__ import annotations
 import datetime as dt
 import re
 import zoneinfo
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from marl_grid.core.base import Array, InputError, unknown
+from marl_grid.meters.blocks import by_blocks
 from marl_grid.meters.dates import DAY, offset_seconds
 
 HOUR = 3600
@@ -68,7 +69,7 @@ def named_zone(name: str) -> dt.tzinfo:
 
 def as_index(seconds: Array, zone: dt.tzinfo | None) -> pd.DatetimeIndex:
     """Whole seconds since 1970 as stamps: UTC shown in a zone, or a plain clock."""
-    index = pd.DatetimeIndex(np.asarray(seconds).astype(np.int64).astype("M8[s]").astype("M8[us]"), name="time")
+    index = pd.DatetimeIndex((np.asarray(seconds).astype(np.int64) * 10**6).view("M8[us]"), name="time", copy=False)
     return index.tz_localize("UTC").tz_convert(zone) if zone else index
 
 
@@ -111,6 +112,13 @@ def changes(zone: dt.tzinfo, wall: Array) -> list[tuple[float, float, float]]:
     return found
 
 
+def near_changes(zones: Iterable[dt.tzinfo], wall: Array) -> Array:
+    """A mask of the stamps within five hours of a clock change in any of the zones. Only those can show a change."""
+    windows = np.array([sorted((at, at + new - old)) for zone in zones for at, old, new in changes(zone, wall)])
+    starts, ends = np.sort(windows.reshape(-1, 2) + np.array([-5, 5]) * HOUR, axis=0).T
+    return by_blocks(lambda block: np.searchsorted(starts, block) > np.searchsorted(ends, block), wall, dtype=bool)
+
+
 def _again(wall: Array, series: Array) -> Array:
     """Rows, in file order, whose series has already been at or past their stamp."""
     reached = pd.Series(wall).groupby(series).cummax().groupby(series).shift()
@@ -147,10 +155,14 @@ def evidence_of_day_lengths(zone: dt.tzinfo, wall: Array, midnight: Array, step:
 
 def local_offsets(zone: dt.tzinfo, wall: Array, series: Array) -> Array:
     """The offset of each local stamp: NaN in a skipped hour, and by the order of the rows in a repeated one."""
-    offset = np.full(len(wall), float(offsets_at(np.array([(wall.min() // DAY - 2) * DAY]), zone)[0]))
-    for moment, before, after in changes(zone, wall):
-        low, high = sorted((moment, moment + after - before))
-        offset[wall >= high] = after
-        inside = np.flatnonzero((wall >= low) & (wall < high))
-        offset[inside] = np.nan if after > before else np.where(_again(wall[inside], series[inside]), after, before)
+    found, first = changes(zone, wall), offsets_at(np.array([(wall.min() // DAY - 2) * DAY]), zone)[0]
+    bounds = np.array([sorted((moment, moment + after - before)) for moment, before, after in found]).ravel()
+    between = np.full(len(bounds) + 1, np.nan)
+    between[::2] = [first, *(after for *_, after in found)]
+    offset = by_blocks(lambda block: between[np.searchsorted(bounds, block, "right")], wall)
+    unclear = np.flatnonzero(np.isnan(offset))
+    for moment, before, after in found:
+        if after < before:
+            inside = unclear[(wall[unclear] >= moment + after - before) & (wall[unclear] < moment)]
+            offset[inside] = np.where(_again(wall[inside], series[inside]), after, before)
     return offset
