@@ -92,7 +92,7 @@ class Draft:
         if "buy" not in prices and not self._tariff:
             prices["buy"] = {"daily": tariff_bands(wishes.tariff or TARIFF)}
             if not wishes.tariff:
-                self.guesses["buy"] = "the price per kWh, from each time of day on"
+                self.guesses["buy"] = "the import price per kWh, from each time of day on"
         if wishes.export_price is not None:
             prices["sell"] = {"daily": {"00:00": wishes.export_price}}
         return dict(sorted(prices.items()))
@@ -103,16 +103,16 @@ class Draft:
         if "load" not in series:
             values["load"] = level = _rounded(_generation(values).mean())
             series["load"] = {"values": [level]}
-            self.guesses["load"] = "no file has a load, so this is a constant one, in kW, that uses all the generation"
+            self.guesses["load"] = "no file has a load, so this constant load in kW equals the mean generation"
         if tariff := self._tariff:
             for kind in tariff.rates.shown:
                 values[kind] = values.get(kind, 0.0) + tariff.rates.shown_at(kind, pd.DatetimeIndex(values.index))
             self.notes += _tariff_notes(tariff, added=[name for name in ("buy", "sell") if name in series])
         elif "buy" in series and "sell" not in series:
             if values["buy"].min() >= EXPORT_PRICE:
-                series["sell"], self.guesses["sell"] = {"daily": {"00:00": EXPORT_PRICE}}, "what an exported kWh earns"
+                series["sell"], self.guesses["sell"] = {"daily": {"00:00": EXPORT_PRICE}}, "the export price per kWh"
             else:  # a fixed price would pay for buying and selling at once
-                series["sell"], self.guesses["sell"] = dict(series["buy"]), "an exported kWh earns the buying price"
+                series["sell"], self.guesses["sell"] = dict(series["buy"]), "the export price equals the import price"
             values["sell"] = values["buy"] if series["sell"] == series["buy"] else EXPORT_PRICE
 
     def _sizes(self) -> dict[str, float]:
@@ -124,11 +124,21 @@ class Draft:
             if given is None:
                 self.guesses[name] = what
 
-        size("battery_kwh", wishes.battery_kwh, 12 * values["load"].mean(), "half a mean day's consumption")
-        size("battery_kw", wishes.battery_kw, sizes["battery_kwh"] / 2, "two hours to fill")
-        size("efficiency", None, EFFICIENCY, "of the battery, each way")
+        size(
+            "battery_kwh",
+            wishes.battery_kwh,
+            12 * values["load"].mean(),
+            "the battery holds half of a mean day's consumption",
+        )
+        size("battery_kw", wishes.battery_kw, sizes["battery_kwh"] / 2, "the battery charges fully in two hours")
+        size("efficiency", None, EFFICIENCY, "the battery's efficiency, both for charging and for discharging")
         if wishes.off_grid or wishes.generator_kw:
-            size("generator_kw", wishes.generator_kw, values["load"].quantile(0.99), "the load in 99% of the steps")
+            size(
+                "generator_kw",
+                wishes.generator_kw,
+                values["load"].quantile(0.99),
+                "the generator covers the load in 99% of the steps",
+            )
             size("fuel_price", wishes.fuel_price, FUEL_PRICE, _NOTES["fuel_price"])
         if wishes.peak_price:
             sizes["peak_price"] = wishes.peak_price
@@ -139,7 +149,8 @@ class Draft:
                 sizes["demand_price"] = _rounded(self._tariff.rates.shown["demand"].max()) or 1.0
                 if values["demand"].min() <= 0.1 * values["demand"].max():  # At such times it should charge freely.
                     least_kw = max(least_kw, (sizes["battery_kw"] + values["load"].mean()) / 1.92)
-            size("target_kw", None, 1.2 * least_kw, "the import to stay under, a fifth above what the battery can hold")
+            what = "the import to stay under, 20% above the lowest peak that the battery can reach"
+            size("target_kw", None, 1.2 * least_kw, what)
         sizes["step_minutes"] = self._step
         values = self._training
         sizes |= {f"{name}_kw": _rounded(values[name].mean()) if name in values else 0 for name in ("load", "pv")}
@@ -176,7 +187,7 @@ class Draft:
         lines = [
             *comment(f"Made by `marl-grid init` from {names}. Edit each GUESS."),
             f"format: {FORMAT}",
-            f"extends: {base}  # the components, the agent, the stressors and the training: `marl-grid show {base}`",
+            f"extends: {base}  # supplies all other settings, which `marl-grid show {base}` prints",
             "description: A site made from its meter data",
             f"currency: {flow(self._currency())}",
             "",
@@ -195,7 +206,7 @@ class Draft:
             if name in ("pv", "load") and not self._can_fit(name):
                 fields["synthetic"] = None
             lines += entry(name, fields, self._note(name))
-        lines += ["", "splits:  # first and last days; the test days are used for nothing else"]
+        lines += ["", "splits:  # each period is a first and a last day. Training never sees the test days"]
         length = days.episode_days(days.dates_of(self._training), 28 if self._has_peaks else 14)
         for name, periods in self.splits.items():
             episode = {"episode": f"{length}d"} if name == "train" else {}
@@ -250,14 +261,15 @@ class Draft:
 
 
 _NOTES = {
-    "peak_price": "per kW of each month's highest import",
-    "demand_price": "per kW, of all demand charges at the dearest time: it scales what the agent sees",
-    "fuel_price": "per kWh at full power",
-    "step_minutes": "15, 30 or 60",
-    "load_kw": "the mean load and PV, which scale what the agent does and sees",
-    "price": "the mean buying price, likewise: change it with the tariff",
+    "peak_price": "the charge per kW of each month's highest import",
+    "demand_price": "the highest total demand charge per kW, which scales the agent's inputs",
+    "fuel_price": "the generator's cost per kWh at full power",
+    "step_minutes": "the simulation's time step: 15, 30 or 60",
+    "load_kw": "the mean load, which scales the agent's actions and inputs",
+    "pv_kw": "the mean PV output, which the agent assumes for the days before an episode",
+    "price": "the mean import price, which scales the agent's inputs and reward. Change it with the tariff",
     "whole_year": "the data lack some seasons, so training varies the PV more",
-    "selling": "1 lets the agent export from the battery",
+    "selling": "with 1, the agent may export energy from the battery",
 }
 _WIND = "  wind: {type: source, profile: wind}"
 _BACKUP = """\
