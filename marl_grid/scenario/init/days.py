@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import datetime as dt
 import itertools
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from logging import getLogger
 from pathlib import Path
 
 import numpy as np
@@ -86,3 +87,14 @@ def episode_days(days: Sequence[dt.date], longest: int = 14) -> int:
     kept = [day.toordinal() for day in days]
     runs = [len(list(run)) for _, run in itertools.groupby(enumerate(kept), lambda pair: pair[1] - pair[0])]
     return max(n for n in range(1, longest + 1) if sum(run for run in runs if run >= n) >= 0.8 * len(kept))
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence the warnings on gaps for the block. `init` reports gaps once, and not again for each split."""
+    log = getLogger("marl_grid.profiles")
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
