@@ -145,6 +145,15 @@ def test_files_with_their_own_clocks_steps_and_units(init, days):
     assert site.series["buy"].known_ahead
 
 
+def test_files_of_one_name_in_two_folders_are_cut_to_the_days_that_they_share(init, days):
+    true = days(12)
+    for folder, values in {"roof": true.pv_kw["2023-05-03":], "house": true.load_kw}.items():
+        Path(folder).mkdir()
+        values.to_csv(f"{folder}/export.csv")
+    site, _ = init("roof/export.csv", "house/export.csv")
+    assert site.splits.train.periods[0][0] == dt.date(2023, 5, 3)
+
+
 def test_utc_is_pointed_out_and_read_options_are_kept(init, days):
     true = days(zone="America/Denver")
     true.tz_convert("UTC").to_csv("meter.csv")

@@ -29,7 +29,7 @@ def complete_days(series: Mapping[str, SeriesSpec], step_minutes: int) -> pd.Dat
     for spec in series.values():
         if isinstance(spec.file, Path) and not spec.repeat:
             index = spec.load(step_minutes).index
-            spans[spec.file.name] = index[0].date(), index[-1].date()
+            spans[spec.file] = index[0].date(), index[-1].date()
     first, last = max(span[0] for span in spans.values()), min(span[1] for span in spans.values())
     values, cause = pd.DataFrame(index=pd.DatetimeIndex([])), ""
     if first <= last:
@@ -42,7 +42,7 @@ def complete_days(series: Mapping[str, SeriesSpec], step_minutes: int) -> pd.Dat
     if (days := len(dates_of(values))) < _FEWEST_DAYS:
         if (last - first).days > _FEWEST_DAYS:
             cause = ". The other days have gaps: --max-gap-minutes fills longer ones"
-        covered = "; ".join(f"{name} covers {span[0]} to {span[1]}" for name, span in spans.items())
+        covered = "; ".join(f"{file.name} covers {span[0]} to {span[1]}" for file, span in spans.items())
         raise InputError(
             f"training, validation and test need {_FEWEST_DAYS} complete days, and there are {days}: {covered}{cause}"
         )
