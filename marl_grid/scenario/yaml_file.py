@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 from pathlib import Path
 from typing import Any
 
 import yaml
+from charset_normalizer import from_bytes
 
 from marl_grid.core.base import InputError
 from marl_grid.core.errors import FileError
@@ -16,6 +16,7 @@ MAX_BYTES = 1_000_000
 MAX_VALUES = 200_000
 """The most values that a file may hold once its aliases are expanded."""
 MAX_DEPTH = 32
+_ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 _TIMES_OF_DAY = ("arrival", "departure", "at")
 """Once `18.30` has become a number, nothing tells it from 18.3 hours."""
 
@@ -137,11 +138,10 @@ def read_text(path: Path) -> str:
         raise FileError(f"cannot read it: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise FileError(f"it is larger than the limit of {MAX_BYTES:,} bytes. Put long series in a file of their own")
-    try:
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    text = re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+    # A scenario may name the encoding of a meter file, which must not be taken for its own.
+    if (found := from_bytes(raw, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()) is None:
+        raise FileError("not valid YAML: it is not text in UTF-8, UTF-16 or Windows-1252")
+    text = re.sub(r"\r\n?", "\n", str(found)).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
     return re.sub(r"(?m)(?<![ \t])[ \t]+$", "", text)
 
 

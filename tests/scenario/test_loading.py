@@ -44,6 +44,7 @@ def test_an_unquoted_time_is_a_time(write):
         (TEXT.replace("\n", "\r\n"), "utf-8-sig"),
         (TEXT, "utf-16"),
         (TEXT, "cp1252"),
+        ("# encoding: cp1252\n" + TEXT, "utf-8"),
         ("---\n" + TEXT.replace("\n", " \t\n"), "utf-8"),
         (TEXT.replace("  ", "\N{NO-BREAK SPACE}" * 2), "utf-8"),
         (TEXT.replace("profile: 2", 'profile: "2"').replace("60", "060"), "utf-8"),
@@ -51,6 +52,7 @@ def test_an_unquoted_time_is_a_time(write):
 )
 def test_a_file_as_people_save_it_reads_the_same(write, text, encoding):
     clean = mg.load(write(TEXT)).model_dump()
+    assert clean["description"] == "Café"
     assert mg.load(write(text, encoding=encoding)).model_dump() == clean
 
 
