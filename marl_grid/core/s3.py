@@ -55,7 +55,7 @@ class Bucket:
 
     def _connect(self) -> Any:
         """Keys, region and endpoint are found as AWS's tools find them: in its variables, then in `~/.aws`."""
-        # Or AWS's library asks the instance metadata address for keys and a region, on any machine.
+        # Without this, AWS's library asks the instance metadata address for keys and a region, on any machine.
         if os.environ.get("AWS_EC2_METADATA_DISABLED", "").lower() != "false":
             os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
         import boto3
@@ -146,7 +146,7 @@ class Bucket:
             return None
 
     def write(self, name: str, data: bytes) -> None:
-        """An object appears whole or not at all."""
+        """Write an object. It appears whole or not at all."""
         with self._asking():
             self._written[name] = self._client.put_object(**self._at(name), Body=data).get("ETag", "")
 
@@ -206,7 +206,7 @@ class Bucket:
     def held(self) -> bool:
         """Whether the prefix is still this object's to write.
 
-        A missing lock may only have been deleted. But if an upload has been replaced too, another command has been.
+        A missing lock may merely have been deleted. If an upload has been replaced too, another command has taken over.
         """
         if lock := self.read(LOCK):
             return self._owner.encode() in lock

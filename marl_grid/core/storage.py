@@ -48,7 +48,7 @@ def exists(place: Place) -> bool:
         try:
             return bool(bucket.names()) or bucket.has("")
         except RefusedError:
-            if "+" not in bucket.url:  # With one it may be RUN+guard, where the keys are limited to RUN.
+            if "+" not in bucket.url:  # A controller such as RUN+guard lies outside keys that are limited to RUN.
                 raise
     return False
 

@@ -42,7 +42,7 @@ def make_clock(times: Times, series: Array, content: Array, options: ReadOptions
     step, phase = _rhythm(wall, series, options)
     regular = phase is not None
     tidy = wall if phase is None else _snap(wall, phase, step)
-    marks = (options.stamps, "the options say so") if options.stamps else times.marks or _marks(tidy, step, phase)
+    marks = (options.stamps, "the options say so") if options.stamps else times.marks or _marked_end(tidy, step, phase)
 
     site = zones.named_zone(options.timezone) if options.timezone else None
     zone = times.local_zone or site
@@ -206,7 +206,8 @@ def _without_jitter(wall: Array, offset: Array, phase: float, step: float, serie
     return snapped
 
 
-def _marks(wall: Array, step: float, phase: float | None) -> tuple[str, str] | None:
+def _marked_end(wall: Array, step: float, phase: float | None) -> tuple[str, str] | None:
+    """`end` and the reason for it, if the stamps themselves show that they end their intervals."""
     if phase is None or step >= DAY:
         return None
     if phase in (-1, -60) and step >= 300:

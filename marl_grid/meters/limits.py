@@ -1,4 +1,4 @@
-"""How much the reader takes. Ten years of minutes are 5.3 million rows."""
+"""The largest input that the reader accepts. Ten years of minutes are 5.3 million rows."""
 
 from __future__ import annotations
 

@@ -21,7 +21,7 @@ from marl_grid.meters.units import Unit, parse_unit
 
 _PLAIN = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 _GROUPED = re.compile(r"([1-9][0-9]{0,2}([ '\u2019.,])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]([0-9]*))?")
-_DRESSED = re.compile(
+_DECORATED = re.compile(
     r"(?P<open>\()?(?P<sign>[+-])? ?(?P<money>[€$£¥])? ?(?P<inner>-)?(?P<digits>[.,]?[0-9](?:[0-9.,'\u2019 ]*[0-9])?)"
     r"(?P<power>[eE][+-]?[0-9]{1,3})?(?P<minus>-)? ?(?P<unit>.*?)(?(open)\))"
 )
@@ -50,7 +50,7 @@ def plain_number(text: str) -> tuple[str, Unit | None] | None:
     if re.fullmatch(_PLAIN, text):
         return text, None
     text = unicodedata.normalize("NFKC", text).strip("=\"' ").replace("\u2212", "-").replace("\u2013", "-")
-    if len(text) > 60 or not (match := _DRESSED.fullmatch(text)):
+    if len(text) > 60 or not (match := _DECORATED.fullmatch(text)):
         return None
     label = (match["money"] or "") + match["unit"]
     unit = parse_unit(label)
@@ -97,7 +97,7 @@ def _floats(cells: pd.Series) -> Array:
 
 def read_numbers(columns: list[Column], decimal: str | None, separator: str | None, notes: Notes) -> list[Numbers]:
     """The values of columns. Cells such as 1,234 follow the marks in their column, or else in the other columns."""
-    cleaned = [_undress(column, notes) if column.is_text else (column.cells, None) for column in columns]
+    cleaned = [_as_plain_numbers(column, notes) if column.is_text else (column.cells, None) for column in columns]
     marks = [_decimal_marks(cells) if cells.dtype.kind != "f" else {} for cells, _ in cleaned]
     shared = {mark for own in marks for mark, sure in own.items() if sure}
     result, guessed = [], {}
@@ -133,7 +133,7 @@ def read_numbers(columns: list[Column], decimal: str | None, separator: str | No
     return result
 
 
-def _undress(column: Column, notes: Notes) -> tuple[pd.Series, tuple[Array, list[Unit | None]] | None]:
+def _as_plain_numbers(column: Column, notes: Notes) -> tuple[pd.Series, tuple[Array, list[Unit | None]] | None]:
     """The column as plain numbers, and the units that stood in its cells."""
     cells = column.cells
     odd = ~cells.str.fullmatch(_PLAIN).to_numpy(bool)

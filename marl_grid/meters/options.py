@@ -54,10 +54,6 @@ class ReadOptions(Spec):
     azimuth: float | None = Field(None, ge=0, le=360)
     """The direction that the `pv_kwp` array faces, in degrees east of north. By default, it faces the equator."""
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """Options in a stored checkpoint may lack fields that came later."""
-        super().__setstate__(state | {"__dict__": vars(type(self)()) | state["__dict__"]})
-
     @field_validator("start", "sheet", "time_column", mode="before")
     @classmethod
     def _as_text(cls, value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What a power and its mean day look like."""
+"""The shape of a power series: its mean day, whether it flows both ways, and whether it follows the sun."""
 
 from __future__ import annotations
 

@@ -86,7 +86,7 @@ def _steady(numbers: Array) -> bool:
     return len(steps) > 0 and bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.1) > 0.7)
 
 
-def ticks(column: Column) -> bool:
+def holds_serial_dates(column: Column) -> bool:
     """Whether a column of any name holds numbers that stand for dates."""
     numbers = quick_numbers(column.cells.iloc[:200])
     numbers = numbers[np.isfinite(numbers)]
@@ -114,7 +114,7 @@ def find_times(sheet: Sheet, options: ReadOptions, notes: Notes) -> Times:
         if chosen is None:
             raise unknown("time column", options.time_column, (c.name for c in columns))
     types = {c: column_type(c, c is chosen) for c in columns}
-    if not {"date", "serial"} & {*types.values()} and (found := next(filter(ticks, columns[:3]), None)):
+    if not {"date", "serial"} & {*types.values()} and (found := next(filter(holds_serial_dates, columns[:3]), None)):
         types[found] = "serial"
     dates = sorted((c for c in columns if types[c] in ("date", "serial")), key=lambda c: (c is not chosen, *_rank(c)))
     clocks = sorted((c for c in columns if types[c] == "clock"), key=lambda c: (c is not chosen, *_rank(c)))

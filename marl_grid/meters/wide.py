@@ -14,7 +14,7 @@ from marl_grid.meters.notes import Notes
 from marl_grid.meters.numerals import holds_numbers, plain_number, quick_numbers
 from marl_grid.meters.options import ReadOptions
 from marl_grid.meters.sheet import Column, Sheet, as_text, words
-from marl_grid.meters.stamps import column_type, ticks
+from marl_grid.meters.stamps import column_type, holds_serial_dates
 from marl_grid.meters.units import parse_unit
 
 _CLOCK = re.compile(r"[0-9]{1,2}(:[0-9]{2}( ?[ap]m)?| ?[ap]m)( ?- ?[0-9]{1,2}:[0-9]{2}( ?[ap]m)?)?", re.I)
@@ -31,7 +31,7 @@ def unfold(sheet: Sheet, options: ReadOptions, notes: Notes) -> Sheet:
     if not slots:
         return sheet
     others = [c for c in columns if c not in slots]
-    kinds = {c: column_type(c) or ("serial" if ticks(c) else None) for c in others}
+    kinds = {c: column_type(c) or ("serial" if holds_serial_dates(c) else None) for c in others}
     dated = any(kind in ("date", "serial") or vocabulary.DAY.fullmatch(words(c.name)) for c, kind in kinds.items())
     if slots is dates:
         if dated or ("clock" not in kinds.values() and not any(vocabulary.is_time_name(c.name) for c in others)):
@@ -83,7 +83,9 @@ def _unnamed(columns: list[Column]) -> list[Column]:
     """A day's worth of numbers after a date, in columns that mostly have no name."""
     if sum(bool(re.fullmatch(r"column [0-9]+", column.name)) for column in columns) < max(12, len(columns) / 2):
         return []
-    date = next((i for i, column in enumerate(columns[:8]) if column_type(column) or ticks(column)), len(columns))
+    date = next(
+        (i for i, column in enumerate(columns[:8]) if column_type(column) or holds_serial_dates(column)), len(columns)
+    )
     run = list(takewhile(holds_numbers, columns[date + 1 :]))
     return run if len(run) in _PER_DAY else []
 

@@ -96,12 +96,13 @@ def fit_load(series: pd.Series) -> LoadModel:
         fields.update(noise=noise[0], persistence=noise[1], level=(1 - noise[2], 1 + noise[2]))
         return draw(LoadModel(**_plain(fields, digits=12)), trial, power.shape[1])
 
-    def marks(days: Array) -> Array:
+    def figures(days: Array) -> Array:
+        """What the noise is fitted to: ramps by the step and by two hours, the daily peak, and the daily spread."""
         sizes = [_ramp(days), _ramp(resample_days(days, 12)), days.max(axis=1).mean(), days.mean(axis=1).std()]
         return np.log(np.array(sizes) / days.mean() + 1e-3)
 
-    goal = marks(power)
-    best = least_squares(lambda x: marks(drawn(x)) - goal, (0.1, 0.5, 0.2), bounds=(0, (1.5, 1, 0.9)), max_nfev=15).x
+    goal = figures(power)
+    best = least_squares(lambda x: figures(drawn(x)) - goal, (0.1, 0.5, 0.2), bounds=(0, (1.5, 1, 0.9)), max_nfev=15).x
     limited = drawn(best).mean()
     del fields["limit_kw"]
     shortfall = _ratio(drawn(best).mean(), limited)  # The energy that the limit cuts off.
@@ -207,6 +208,7 @@ def _table(months: dict[int, Array], values: Array) -> Array:
 
 
 def _trial_dates(dates: pd.DatetimeIndex, at_least: int = _TRIAL_DAYS) -> pd.DatetimeIndex:
+    """The dates, each repeated so often that the figures of their synthetic days have little noise."""
     return dates.repeat(-(-at_least // len(dates)))
 
 

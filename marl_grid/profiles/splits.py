@@ -97,15 +97,15 @@ class Splits(Spec):
 
 
 def check_held_out(series: Mapping[str, Mapping[str, SeriesSpec]]) -> None:
-    """Refuse a test whose units are not its own, given the series of each split."""
+    """Refuse a test split that shares a column with training or validation. `series` holds each split's series."""
     held_out = {column for spec in series["test"].values() for column in spec.columns}
     if not held_out:
         raise InputError("splits.held_out: with units, a series must name them in each or one_of")
     for split in ("train", "validation"):
         for name, spec in series[split].items():
-            for _, column in (entry for entry in spec.columns if entry in held_out):
+            if shared := [column for source, column in spec.columns if (source, column) in held_out]:
                 raise InputError(
-                    f"splits.held_out: the column {column!r} of series.{name} is in both {split} and test. "
+                    f"splits.held_out: the column {shared[0]!r} of series.{name} is in both {split} and test. "
                     "Give each split its own under `set`"
                 )
 

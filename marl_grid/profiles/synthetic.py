@@ -226,7 +226,7 @@ def resample_days(days: Array, steps_per_day: int) -> Array:
 
 
 def _draws(seeds: Array, stream: str, count: int) -> Array:
-    """`count` columns of uniform draws, to unpack."""
+    """`count` uniform draws for each seed, as (count, seeds, 1), so that each can be unpacked into a name."""
     return uniform(seeds, stream, np.arange(count)[:, None, None])
 
 

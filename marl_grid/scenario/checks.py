@@ -19,7 +19,7 @@ from marl_grid.task.agent import AgentSpec
 from marl_grid.task.terms import Metric, Term
 
 _NEEDED_UNITS = {"profile": "kW", "kw": "kW", "c": "degC", "temperature": "degC", "irradiance": "W/m2", "price": PRICE}
-"""By the last word of a built-in component's setting."""
+"""The unit that a series must have, by the last word of the built-in component's setting that names it."""
 
 
 def explain(error: ValidationError) -> InputError:
@@ -116,12 +116,14 @@ def _check_declarations(plant: Plant, signals: Mapping[str, Signals]) -> None:
 
 
 def _known(used: Collection[str], names: Collection[str]) -> None:
+    """Refuse a signal that is not among the names."""
     for name in sorted(used):
         if name not in names:
             raise unknown("signal", name, names)
 
 
 def _width(term: Term, signals: Mapping[str, Signals], names: Collection[str]) -> int:
+    """The number of units for which a term has a value. A term that cannot be computed is refused."""
     _known(term.names(), names)
     function = term.compile()
     try:
@@ -135,6 +137,7 @@ def _width(term: Term, signals: Mapping[str, Signals], names: Collection[str]) -
 
 
 def _check_ownership(agents: Mapping[str, AgentSpec]) -> None:
+    """Refuse a component with two agents, and a policy that is shared by agents which differ."""
     owners: dict[str, str] = {}
     policies: dict[str, str] = {}
     for name, agent in agents.items():

@@ -236,8 +236,8 @@ def substitute(data: Any, parameters: Mapping[str, Any]) -> Any:
 
 def _evaluate(text: str, parameters: Mapping[str, Any]) -> float:
     expression = parse(text)
-    for name in expression.names - parameters.keys():
-        raise unknown("parameter", name, parameters)
+    if missing := expression.names - parameters.keys():
+        raise unknown("parameter", min(missing), parameters)
     try:
         value = float(expression.evaluate({name: float(parameters[name]) for name in expression.names}))
     except (ArithmeticError, TypeError, ValueError) as error:

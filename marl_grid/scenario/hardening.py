@@ -47,6 +47,6 @@ class HardeningSpec(Spec):
     def _possible(self) -> Self:
         if self.stressed + self.sensor_faults + self.worst_cases > 1 + 1e-9:
             raise InputError("stressed, sensor_faults and worst_cases add up to more than 1")
-        for path in (path for path in self.set if not _OF_EPISODES.fullmatch(path)):
+        if (path := next((path for path in self.set if not _OF_EPISODES.fullmatch(path)), None)) is not None:
             raise InputError(f"set: {path} is no parameter, reward, ending, or field of a component, series or the bus")
         return self

@@ -148,13 +148,10 @@ def _components(kinds: dict[str, Schema]) -> dict[str, Schema]:
 
 
 def json_schema() -> Schema:
-    """Make the schema of a scenario file from the models of a scenario and of the built-in components.
+    """The JSON Schema of a scenario file, in draft 7.
 
-    Returns
-    -------
-    dict
-        A JSON Schema in draft 7. Its `definitions` hold each model by its class's name, and each component by its
-        `type`. It checks keys, types and ranges, but not the names of series and signals.
+    Its `definitions` hold each model by its class's name, and each component by its `type`. It checks keys, types and
+    ranges, but not the names of series and signals.
     """
     classes = {kind: component_class(kind) for kind in TYPES}
     models: list[type[BaseModel]] = [Scenario, *classes.values()]
@@ -198,11 +195,5 @@ def _lines(value: Any, depth: int, room: int = 120) -> str:
 
 
 def json_schema_text() -> str:
-    """Write `json_schema()` as `marl-grid schema` prints it.
-
-    Returns
-    -------
-    str
-        JSON in ASCII, with a final newline.
-    """
+    """The schema as `marl-grid schema` prints it: JSON in ASCII, with a final newline."""
     return _lines(json_schema(), 0) + "\n"

@@ -1,4 +1,4 @@
-"""A scenario's data over those of the network that it names, which are a base much as an extended file is.
+"""The network that a scenario imports. The scenario's own data are merged over it, as over a file that it extends.
 
 A file is read once, and its contents then stand under `network.imported`. So they travel with the scenario, and another
 file can still take their place without touching what the scenario itself says.

@@ -7,6 +7,7 @@ from typing import Annotated
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from marl_grid.core.base import Spec
+from marl_grid.scenario.gradient import Widths
 
 Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -14,7 +15,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 class OffPolicySpec(Spec):
     """What TD3, SAC and DQN share. A step is one step of one world."""
 
-    hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field((64, 64), min_length=1, max_length=8)
+    hidden: Widths = (64, 64)
     """The widths of the hidden layers of every network."""
     lr: float = Field(1e-3, gt=0, le=1)
     """The learning rate of the Adam optimiser at the start of training."""

@@ -110,13 +110,7 @@ def _contents() -> str:
 
 
 def reference() -> str:
-    """Make the scenario reference from the models of a scenario and of the built-in components.
-
-    Returns
-    -------
-    str
-        The page in Markdown. Each model has a table of its fields, with their defaults and their docstrings.
-    """
+    """The scenario reference in Markdown: a table of each model's fields, with their defaults and docstrings."""
     return "\n".join([_INTRODUCTION, _contents(), *_sections(Scenario, "", {})])
 
 

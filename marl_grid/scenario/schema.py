@@ -113,11 +113,11 @@ class Scenario(Plant):
         signals = checks.check_task(self, self.agents, self.endings, self.metrics)
         self._derived["signals"] = signals
         taken = taken_names(self, self.agents, signals, "objective" if self.objective else "cost")
-        for name in (name for name in self.metrics if name in taken):
-            raise InputError(f"metrics.{name}: the results already hold a figure of that name. Choose another")
+        if clashes := [name for name in self.metrics if name in taken]:
+            raise InputError(f"metrics.{clashes[0]}: the results already hold a figure of that name. Choose another")
         for name, expression in derived_metrics(self.metrics).items():
-            for used in sorted(expression.names - taken - self.metrics.keys()):
-                raise InputError(f"metrics.{name}.of: {unknown('metric', used, {*self.metrics, 'cost'})}")
+            if missing := expression.names - taken - self.metrics.keys():
+                raise InputError(f"metrics.{name}.of: {unknown('metric', min(missing), {*self.metrics, 'cost'})}")
         for name, combination in self.stressors.items():
             with at(f"stressors.{name}"):
                 for stressor in combination:
@@ -207,7 +207,7 @@ class Scenario(Plant):
     def simulator(
         self, split: str, n: int, stressors: Sequence[Sequence[Stressor]] = (), stressed: float = 1.0
     ) -> Simulator:
-        """`n` worlds on a split. A share of their episodes each draws one of the combinations of stressors."""
+        """A simulator of `n` worlds on a split. The share `stressed` of its episodes draws one of `stressors`."""
         timeline = self.timeline(split)
         for combination in stressors:
             for stressor in combination:
@@ -252,10 +252,11 @@ class Scenario(Plant):
         self.timeline("validation")
 
     def commanded_by(self, agent: str) -> list[str]:
+        """The components that an agent commands. It is empty for a name that is no agent's."""
         return self.agents[agent].components if agent in self.agents else []
 
     def signals_by_unit(self) -> set[str]:
-        """The signals that its metrics read unit by unit, so that a trace has to keep them so."""
+        """The signals that its metrics read unit by unit. A trace must not sum these over their units."""
         return {name for metric in self.metrics.values() if metric.by_unit for name in metric.names()}
 
     def import_paths(self) -> set[str]:

@@ -18,7 +18,7 @@ MAX_VALUES = 200_000
 MAX_DEPTH = 32
 _ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 _TIMES_OF_DAY = ("arrival", "departure", "at")
-"""Once `18.30` has become a number, nothing tells it from 18.3 hours."""
+"""The keys whose values are times of day."""
 
 
 class Replacement(dict[str, Any]):
@@ -103,12 +103,16 @@ def _check_keys(loader: _Loader, mapping: yaml.MappingNode) -> None:
             if keys & (names := {key.value, loader.construct_object(key, deep=True)}):
                 raise InputError(f"{line}: the key {key.value!r} is given twice")
             keys |= names
-            for time in (value.value if isinstance(value, yaml.SequenceNode) else [value]) * (
-                key.value in _TIMES_OF_DAY
-            ):
-                if isinstance(time.value, str) and re.fullmatch(r"\d\d?\.[1-5]0", time.value):
-                    raise InputError(f"{line}: write the time {time.value} as {time.value.replace('.', ':')}")
+            if key.value in _TIMES_OF_DAY:
+                _check_times(value, line)
         before = value
+
+
+def _check_times(node: yaml.Node, line: str) -> None:
+    """Refuse a time of day with a point, alone or in a list. As a number, `18.30` would mean 18.3 hours."""
+    for time in node.value if isinstance(node, yaml.SequenceNode) else [node]:
+        if isinstance(time.value, str) and re.fullmatch(r"\d\d?\.[1-5]0", time.value):
+            raise InputError(f"{line}: write the time {time.value} as {time.value.replace('.', ':')}")
 
 
 def parse_yaml(text: str) -> Any:

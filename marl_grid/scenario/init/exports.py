@@ -60,7 +60,8 @@ class Export:
 
     @property
     def span(self) -> tuple[pd.Timestamp, pd.Timestamp]:
-        index = pd.DatetimeIndex(self.table.frame.index).tz_localize(None)
+        """The local times of its first and last steps."""
+        index = pd.DatetimeIndex(self.table.frame.index[[0, -1]]).tz_localize(None)
         return index[0], index[-1]
 
     @property
@@ -135,6 +136,7 @@ def _joined(exports: list[Export], notes: Notes) -> list[Export]:
 
 
 def _continues(export: Export, other: Export) -> bool:
+    """Whether two files are parts of one meter's data: they have the same columns, and agree or overlap little."""
     a, b = export.table.frame, other.table.frame
     if set(a) != set(b) or export.for_prices or export.table.weather:
         return False

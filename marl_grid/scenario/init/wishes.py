@@ -41,7 +41,7 @@ class Wishes:
         return checked_path(self.tariff) if self.tariff and self.tariff.lower().endswith(".json") else None
 
     def check(self) -> None:
-        """Refuse what cannot be meant, before any file is read."""
+        """Refuse values that are out of range and flags that contradict each other, before any file is read."""
         flags = {f"--{name.replace('_', '-')}": value for name, value in vars(self).items() if value is not None}
         for flag, value in flags.items():
             least = {"--export-price": -1e9, "--peak-price": 0, "--fuel-price": 0}.get(flag, 1e-6)
