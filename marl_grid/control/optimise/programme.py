@@ -215,16 +215,11 @@ class Programme:
         return float(cost @ x + constant + missed)
 
     def as_solution(self, x: Array) -> Solution | None:
-        """What `solve_relaxed` gave, if it happens to need no integers. Variables that were added since count as 0.
-
-        Otherwise the `exclusive` pairs that it breaks get their binary variables, which spares `solve` a round.
-        """
+        """What `solve_relaxed` gave, if it happens to need no integers. Variables that were added since count as 0."""
         x = np.pad(x, (0, len(self._low) - len(x)))
         whole = (np.abs(x - x.round()) * self._integer <= _NOISE).all()
         whole &= all((np.minimum(a.at(x), b.at(x)) <= _NOISE).all() for a, b in self._regimes)
-        for pair, where in (broken := self._broken(x)):
-            self._enforce(pair, where)
-        return Solution(x, self._score(x), 0.0) if whole and not broken else None
+        return Solution(x, self._score(x), 0.0) if whole and not self._broken(x) else None
 
     def _broken(self, x: Array) -> list[tuple[_Pair, Array]]:
         """The `exclusive` pairs that are both positive somewhere without a binary variable, each with that mask."""
