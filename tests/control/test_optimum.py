@@ -1,5 +1,6 @@
 """The optimum on cases worked out on paper, on reference values, and where it has to refuse."""
 
+import re
 from pathlib import Path
 
 import highspy
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import marl_grid as mg
+from marl_grid.bench import optimum as benchmark
 from marl_grid.components.battery import Battery
 from marl_grid.components.load import Load
 from marl_grid.control.optimise.optimum import Optimum
@@ -184,6 +186,10 @@ def test_a_surplus_that_is_curtailed_needs_no_binary_variables(monkeypatch, kind
     assert searched and not any(searched)
 
 
+def test_the_benchmarks_cap_really_curtails():
+    assert re.search(r"curtails [1-9]\d\d kWh", next(benchmark.capped(quick=True)).note)
+
+
 def test_waste_that_would_pay_is_still_ruled_out():
     """The load and the 5 kWh that fill the battery are bought. Charging and discharging at once would take more."""
     battery = LOSSY | {"start_kwh": 6}
@@ -223,6 +229,7 @@ def test_factory_reference(public_data):
     solve(scenario, "pv-high + load-low")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "cost"),
     [

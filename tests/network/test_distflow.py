@@ -1,5 +1,6 @@
 """`optimum` and `mpc` on networks, against values worked by hand and against the AC simulator."""
 
+import highspy
 import numpy as np
 import pytest
 
@@ -179,6 +180,17 @@ def test_plans_replay_within_the_limits(changes):
     assert_replays(best)
     assert receding["cost"] > best["cost"] - 0.05
     assert receding["max_voltage_pu"] < 1.052
+
+
+def test_an_export_cap_needs_no_binary_variables(monkeypatch):
+    """The battery is nearly full, and wasting the surplus in it would earn no more than curtailing."""
+    run_solver, searched = highspy.Highs.run, []
+    monkeypatch.setattr(
+        highspy.Highs, "run", lambda own: (run_solver(own), searched.append(own.getInfo().mip_node_count >= 0))
+    )
+    battery = BATTERY | {"bus": "b", "start_kwh": 395, "charge_efficiency": 0.8}
+    found = run(wires({"components.grid.max_export_kw": 5}, pv=PV, battery=battery), "optimum")
+    assert found["export_kwh"] == pytest.approx(10, abs=1e-2) and searched and not any(searched)
 
 
 def test_inverters_keep_a_grids_power_factor():

@@ -21,6 +21,7 @@ def sam(rate, net_kw, **settings):
     return model.Outputs.export()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("MARL_GRID_RANDOM_TARIFFS", "4"))))
 def test_each_month_agrees_with_sam_on_a_random_tariff_and_load(seed, tmp_path):
     rng = np.random.default_rng(seed)
