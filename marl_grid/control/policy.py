@@ -15,6 +15,7 @@ import numpy as np
 from marl_grid.control import policy_file, run_record, seed_folder
 from marl_grid.control.actors import Actor
 from marl_grid.control.base import Controller, View
+from marl_grid.control.mlp_graph import as_graph
 from marl_grid.control.policy_file import FILE
 from marl_grid.core.base import Array, InputError, unknown
 from marl_grid.core.errors import FileError
@@ -75,7 +76,7 @@ class Policy(Controller):
             rows[group][int(unit)] = name, obs
         ordered = {group: [units[unit] for unit in sorted(units)] for group, units in rows.items() if units}
         chosen, state = self._step(
-            {g: np.stack([obs for _, obs in units])[None] for g, units in ordered.items()}, state
+            self.actors, {g: np.stack([obs for _, obs in units])[None] for g, units in ordered.items()}, state
         )
         actions = {
             name: from_parts(parts, self.agents[group].levels)
@@ -90,8 +91,10 @@ class Policy(Controller):
             raise InputError("this policy is recurrent. Call `actions, state = policy.predict(observations, state)`")
         return self.predict(observations)[0]
 
-    def _step(self, obs: Mapping[str, Array], state: State | None) -> tuple[dict[str, Array], State]:
-        return step_actors(self.actors, {name: self.agents[name].policy or name for name in obs}, obs, state)
+    def _step(
+        self, actors: Mapping[str, Actor], obs: Mapping[str, Array], state: State | None
+    ) -> tuple[dict[str, Array], State]:
+        return step_actors(actors, {name: self.agents[name].policy or name for name in obs}, obs, state)
 
     def actor(self, agent: str) -> Actor:
         """The network of an agent."""
@@ -121,22 +124,24 @@ class Policy(Controller):
 
     def start(self, scenario: Scenario, sim: View) -> None:
         self._observer = Observer(self.agents, sim)
+        self._graphs = {name: as_graph(actor) for name, actor in self.actors.items()}
         self._state: State | None = None
 
     def command(self, sim: View) -> Command:
         observations = self._observer.reset() if self._state is None else self._observer.step()
-        actions, self._state = self._step(observations, self._state)
+        actions, self._state = self._step(self._graphs, observations, self._state)
         return decode(self.agents, actions, sim.signals)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle leaves out the running episodes."""
-        return {key: value for key, value in vars(self).items() if key not in ("_observer", "_state")}
+        return {key: value for key, value in vars(self).items() if key not in ("_observer", "_graphs", "_state")}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Policy:
         """A copy carries on with the running episodes, and shares the networks."""
         twin = memo[id(self)] = copy.copy(self)
         if "_observer" in vars(self):
             twin._observer, twin._state = copy.deepcopy((self._observer, self._state), memo)
+            twin._graphs = self._graphs
         return twin
 
     def save(self, folder: str | os.PathLike[str]) -> None:
