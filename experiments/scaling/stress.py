@@ -124,6 +124,7 @@ def project(pieces: pd.DataFrame, start_seconds: float, samples: int) -> pd.Data
 def main(arguments: Sequence[str] | None = None) -> None:
     experiment = Experiment.from_arguments(__file__, __doc__, arguments)
     site = mg.load("factory", {"episode": "2h", "stressors": None} if experiment.quick else {})
+    site = site.override({"components.bess.random_start": True})  # Otherwise most samples would repeat each other.
     if experiment.quick:
         site = site.override({"stressors.cloud": "scale pv 0.5 at random for 30min"})
     studies = {"rule": 60} if experiment.quick else {"agents": SAMPLES, "mpc": SOLVED}

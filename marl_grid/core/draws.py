@@ -7,6 +7,8 @@ calls or the number of draws before it. There is no state to save in a checkpoin
 from __future__ import annotations
 
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +16,7 @@ from numpy.typing import ArrayLike
 from marl_grid.core.base import Array
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_watches: dict[object, tuple[Array, set[str]]] = {}
 
 
 def _mix(x: Array) -> Array:
@@ -25,9 +28,23 @@ def _mix(x: Array) -> Array:
 
 def derive(seeds: ArrayLike, stream: str, counter: ArrayLike = 0) -> Array:
     """New 64-bit seeds. `seeds` and `counter` broadcast against each other."""
+    for watched_seeds, streams in list(_watches.values()):
+        if stream not in streams and np.isin(np.asarray(seeds).astype(np.uint64), watched_seeds).any():
+            streams.add(stream)
     with np.errstate(over="ignore"):
         key = _mix(np.asarray(seeds).astype(np.uint64) + _GOLDEN) ^ np.uint64(zlib.crc32(stream.encode()))
         return _mix(_mix(key) + (np.asarray(counter).astype(np.uint64) + np.uint64(1)) * _GOLDEN)
+
+
+@contextmanager
+def watched(seeds: Array) -> Iterator[set[str]]:
+    """Collects the streams in which anything is derived or drawn from some 64-bit seeds within a block."""
+    key, streams = object(), set[str]()
+    _watches[key] = seeds, streams
+    try:
+        yield streams
+    finally:
+        del _watches[key]
 
 
 def uniform(seeds: ArrayLike, stream: str, counter: ArrayLike = 0) -> Array:

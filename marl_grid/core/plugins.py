@@ -13,6 +13,11 @@ from marl_grid.core.base import InputError, unknown
 IMPORT_PATH = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")
 
 
+def is_built_in(definition: Any) -> bool:
+    """Whether a class or a function is marl-grid's own. A user's subclass of a built-in class is not."""
+    return definition.__module__.startswith("marl_grid.")
+
+
 def search_in(folder: Path) -> None:
     """Let import paths find the modules in a folder, after the installed ones."""
     if str(folder) not in sys.path:

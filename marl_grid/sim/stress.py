@@ -65,7 +65,9 @@ class Stress:
         """Place the stressors of new episodes."""
         if not self.stressors:
             return
-        if (choice := episodes.choice) is None:
+        if (choice := episodes.choice) is None and self._choices == 1 and self._share >= 1:
+            choice = np.zeros(len(episodes), dtype=int)
+        elif choice is None:
             choice = (draws.uniform(episodes.seed, "stress/choice") * self._choices).astype(int)
             choice = np.where(draws.uniform(episodes.seed, "stress/share") < self._share, choice, -1)
         self.choice[worlds] = choice

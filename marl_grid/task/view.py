@@ -16,6 +16,8 @@ from marl_grid.task.readings import Screened, Snapshot, read_only
 
 Foresight = Literal["none", "present", "forecast", "full"]
 LEVELS: tuple[Foresight, ...] = get_args(Foresight)
+READER_STREAM = "controller"
+"""The stream in which a view's `seeds` are derived from the episodes'."""
 
 _CALENDAR = frozenset({"name", "day", "steps", "step_minutes", "series", "stamps", "clock", "run_start", "run_end"})
 _EPISODES = frozenset({"start", "length"})
@@ -89,7 +91,7 @@ class View:
     def seeds(self) -> Array:
         """A seed of each episode for the reader's own random choices, (worlds, 1). The world draws from other seeds."""
         if self._seeds[0] is not self._sim.seeds:
-            self._seeds = self._sim.seeds, draws.derive(self._sim.seeds, "controller")
+            self._seeds = self._sim.seeds, draws.derive(self._sim.seeds, READER_STREAM)
         return read_only(self._seeds[1])
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from marl_grid.evaluation.bills import bills_of
 from marl_grid.evaluation.metrics import metrics
 from marl_grid.evaluation.pieces import Data, Job, filed
 from marl_grid.evaluation.resilience import scores
+from marl_grid.evaluation.resilience.repeats import seed_use
 from marl_grid.evaluation.rollout import rollout
 from marl_grid.evaluation.trace import Trace
 from marl_grid.profiles.splits import Episodes
@@ -41,7 +43,7 @@ class Batch:
     episodes: Episodes
     combinations: Sequence[Sequence[Stressor]]
     extras: tuple[str, ...]
-    """Any of `shortfall`, `bills` and `trace`."""
+    """Any of `shortfall`, `bills`, `trace`, and `drew`, which says whether anything was drawn from the seeds."""
     keep: Sequence[str] | None
     """The metrics to return. None means all."""
     cut: bool = False
@@ -58,8 +60,9 @@ class Batch:
         return vars(self) | {"twins": (self.twins[0].only(needed), which)}
 
     def run(self, job: Job) -> Data:
-        trace = rollout(job.scenario, job.controllers[self.controller], self.episodes, job.split, self.combinations)
-        count, data = len(self.episodes), Data()
+        with seed_use(self.episodes) if "drew" in self.extras else nullcontext() as drew:
+            trace = rollout(job.scenario, job.controllers[self.controller], self.episodes, job.split, self.combinations)
+        count, data = len(self.episodes), {"drew": np.asarray(drew())} if drew else Data()
         # NumPy adds up a single column in another order, so that would change the last digits.
         copies = 2 if self.cut and count == 1 else 1
         wide = Trace.joined([trace] * copies)

@@ -126,7 +126,7 @@ class Tally:
         other._clear()
         return other
 
-    def sheet(self, place: slice) -> Sheet:
+    def sheet(self, place: slice | Array) -> Sheet:
         """The sheet for some of its episodes."""
         return Sheet(self._group[place], self._keep, self._exact)
 
@@ -135,8 +135,8 @@ class Tally:
         place = slice(self.episodes, self.episodes + len(next(iter(metrics.values()))))
         return self.merge(self.sheet(place).subtotal(metrics))
 
-    def merge(self, subtotal: Data) -> Tally:
-        """Enter the subtotal of the next episodes."""
+    def merge(self, subtotal: Data, place: Array | None = None) -> Tally:
+        """Enter the subtotal of the episodes at some indices, or else of the next episodes."""
         (first, count), sums = subtotal["place"].tolist(), subtotal["sums"]
         rows = [self._rows.setdefault(name, len(self._rows)) for name in subtotal["names"].tolist()]
         if new := len(self._rows) - len(self._table):
@@ -150,7 +150,7 @@ class Tally:
         for name, values in within("kept", subtotal).items():
             if name not in self.kept:
                 self.kept[name] = np.full(len(self._group), np.nan, values.dtype)
-            self.kept[name][self.episodes : self.episodes + count] = values
+            self.kept[name][slice(self.episodes, self.episodes + count) if place is None else place] = values
         for name, values in within("elements", subtotal).items():
             self.elements[name] = combined([self.elements[name], values]) if name in self.elements else values
         self.episodes += count

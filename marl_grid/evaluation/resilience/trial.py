@@ -69,7 +69,9 @@ class PairedRollouts:
         """The number of stressed episodes so far that differed from their twins."""
         self.bills: list[pd.DataFrame] = []
         """The monthly bills of the unstressed episodes so far, if they were asked for."""
-        self._twins = Twins({}, np.zeros((episodes.length.max(), len(episodes))))
+        self.drew = False
+        """Whether an unstressed episode so far drew from its seed, if that was asked for."""
+        self.twins = Twins({}, np.zeros((episodes.length.max(), len(episodes))))
         self._known = np.zeros(len(episodes), dtype=bool)
 
     def here(self, work: Work[_T]) -> _T:
@@ -80,7 +82,7 @@ class PairedRollouts:
     def calm(self) -> Metrics:
         """The unstressed metrics of all the episodes."""
         self.here(self.run_twins())
-        return self._twins.metrics
+        return self.twins.metrics
 
     def calm_scores(self) -> Metrics:
         """The unstressed metrics, with the scores that compare an episode with its twin."""
@@ -106,9 +108,10 @@ class PairedRollouts:
         for place, data in zip(places, self._traced(asked, (yield asked)), strict=True):
             for name, values in within("metrics", data).items():
                 blank = np.zeros((len(self.episodes), *values.shape[1:]))
-                self._twins.metrics.setdefault(name, blank)[new[place]] = values
+                self.twins.metrics.setdefault(name, blank)[new[place]] = values
             if "shortfall" in extras:
-                self._twins.shortfall_kw[: len(data["shortfall"]), new[place]] = data["shortfall"]
+                self.twins.shortfall_kw[: len(data["shortfall"]), new[place]] = data["shortfall"]
+            self.drew |= bool(data.get("drew", False))
             if "bills" in extras:
                 bills = within("bills", data)
                 self.bills.append(pd.DataFrame(bills and bills | {"episode": new[place][bills["episode"]]}))
@@ -150,7 +153,7 @@ class PairedRollouts:
         yield from self.run_twins(which)
         places, asked = self._batches(episodes, combinations, extras, keep, counted)
         asked = [
-            dataclasses.replace(batch, twins=(self._twins, which[place]))
+            dataclasses.replace(batch, twins=(self.twins, which[place]))
             for place, batch in zip(places, asked, strict=True)
         ]
         found = []
