@@ -44,9 +44,4 @@ class Cases:
         worst = self.worst[(draws.uniform(seeds, "cases/worst") * len(self.worst)).astype(int)]
         worst = worst.with_knobs(np.clip(worst.knobs + _JITTER * (2 * uniform - 1), 0, 1))
         replays = draws.uniform(seeds, "cases/replay") < self.replayed
-        return joined(episodes, worst)[np.arange(len(seeds)) + replays * len(seeds)]
-
-
-def joined(first: Episodes, second: Episodes) -> Episodes:
-    """Two batches of episodes, end to end. Both have their `choice` and `knobs`."""
-    return Episodes(**{key: np.concatenate([each, getattr(second, key)]) for key, each in vars(first).items()})
+        return Episodes.joined([episodes, worst])[np.arange(len(seeds)) + replays * len(seeds)]

@@ -13,15 +13,15 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from marl_grid.control.base import Controller, members
+from marl_grid.control.base import Controller
 from marl_grid.control.roles import modes_of
 from marl_grid.core.base import Array
+from marl_grid.evaluation.controller_kinds import holds, solves
 from marl_grid.scenario.schema import Scenario
 
 Data = dict[str, Array]
 """The result of a piece: arrays of numbers or texts, by name."""
 _T = TypeVar("_T")
-_OPTIMISERS, _GENETIC = "marl_grid.control.optimise", "marl_grid.control.genetic"
 _SMALL_SITE_UNITS, _MOST_PARTS = 4, 16
 
 
@@ -112,11 +112,6 @@ def within(folder: str, data: Mapping[str, Array]) -> Data:
     return {name[len(folder) + 1 :]: values for name, values in data.items() if name.startswith(f"{folder}/")}
 
 
-def solves(controller: Controller) -> bool:
-    """Whether it, or a controller inside it, solves a problem for each world."""
-    return any(module.startswith((_OPTIMISERS, _GENETIC)) for module in _modules(controller))
-
-
 def parts_of(batch: slice, controller: Controller, scenario: Scenario) -> list[slice]:
     """A batch of worlds as pieces. It stays whole unless the controller solves a problem for each world.
 
@@ -126,19 +121,14 @@ def parts_of(batch: slice, controller: Controller, scenario: Scenario) -> list[s
     count = batch.stop - batch.start
     if not solves(controller):
         return [batch]
-    parts = scenario.components.values()
-    curved = any(part.approximated() or part.needs_commitment() for part in parts)
-    if curved or modes_of(scenario) or _GENETIC in _modules(controller):
+    curved = any(part.approximated() or part.needs_commitment() for part in scenario.components.values())
+    if curved or modes_of(scenario) or holds(controller, "Genetic"):
         fewest = 1
-    elif f"{_OPTIMISERS}.mpc" in _modules(controller):
-        fewest = 1 if sum(part.count for part in parts) > _SMALL_SITE_UNITS else 4
+    elif holds(controller, "Mpc"):
+        fewest = 1 if scenario.unit_count > _SMALL_SITE_UNITS else 4
     else:
         fewest = 8
     size = min(max(count // 4, fewest), max(4 * fewest, count // _MOST_PARTS))
     pieces = -(-count // size)
     edges = [batch.start + at * count // pieces for at in range(pieces + 1)]
     return list(itertools.starmap(slice, itertools.pairwise(edges)))
-
-
-def _modules(controller: Controller) -> set[str]:
-    return {kind.__module__ for each in members(controller) for kind in type(each).__mro__}

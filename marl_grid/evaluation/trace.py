@@ -104,8 +104,7 @@ class Trace:
                 whole[: len(each), first : (first := first + each.shape[1])] = each
             return whole
 
-        given = [{key: each for key, each in vars(trace.episodes).items() if each is not None} for trace in traces]
-        episodes = Episodes(**{key: np.concatenate([each[key] for each in given]) for key in given[0]})
+        episodes = Episodes.joined([trace.episodes for trace in traces])
         arrays = {path: join(path, [part[path] for part in parts]) for path in parts[0]}
         return cls.from_arrays(traces[0].scenario, episodes, arrays)
 

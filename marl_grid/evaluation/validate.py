@@ -104,8 +104,7 @@ def _under_stress(trial: PairedRollouts) -> dict[str, float]:
     episodes, combinations = trial.episodes, stressors_of(trial.scenario)
     if not combinations:
         return Tally(np.zeros(len(episodes))).add(trial.calm).means
-    units = sum(part.count for part in trial.scenario.components.values())
-    affordable = _STEPS / episodes.length.mean() / max(units / _UNITS, 1) / len(combinations)
+    affordable = _STEPS / episodes.length.mean() / max(trial.scenario.unit_count / _UNITS, 1) / len(combinations)
     pairs = np.arange(len(combinations) * min(max(math.floor(affordable), 1), len(episodes)))
     found = trial.under_each(combinations, pairs % len(combinations), pairs * len(episodes) // len(pairs))
     return Tally(np.zeros(len(pairs))).add(found).means

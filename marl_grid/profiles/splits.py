@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from marl_grid.core.base import Array, InputError, Spec
@@ -128,6 +129,12 @@ class Episodes:
 
     def __len__(self) -> int:
         return len(self.seed)
+
+    @classmethod
+    def joined(cls, batches: Sequence[Episodes]) -> Episodes:
+        """Several batches end to end. Either all of them have `knobs` or a `choice`, or none has."""
+        given = [key for key, values in vars(batches[0]).items() if values is not None]
+        return cls(**{key: np.concatenate([getattr(batch, key) for batch in batches]) for key in given})
 
     def with_knobs(self, knobs: Array) -> Episodes:
         """The same episodes, with their stressors at given places within their ranges."""

@@ -11,7 +11,7 @@ import numpy as np
 from marl_grid.control.base import Controller
 from marl_grid.core import draws
 from marl_grid.core.base import Array, InputError
-from marl_grid.envs.cases import Cases, joined
+from marl_grid.envs.cases import Cases
 from marl_grid.evaluation.resilience import varied
 from marl_grid.evaluation.resilience.bounds import Bounds, line
 from marl_grid.evaluation.resilience.criterion import Criterion
@@ -101,7 +101,8 @@ class Hardening:
         placed, knobs = starts.place(days[kept], points[kept]), np.zeros((len(kept), self.cases.parts, 3))
         knobs[:, self._edges[choice] : self._edges[choice + 1]] = bounds.knobs(placed)
         new = replace(starts.episodes[days[kept]], knobs=knobs, choice=np.full(len(kept), choice))
-        self.cases = replace(self.cases, worst=new if self.cases.worst is None else joined(self.cases.worst, new))
+        earlier = [] if self.cases.worst is None else [self.cases.worst]
+        self.cases = replace(self.cases, worst=Episodes.joined([*earlier, new]))
         for row, point, start, synthetic in zip(kept, placed, new.start, new.synthetic, strict=True):
             harm = (round(float(found[name][row]), 6) for name in ("dip_area_kwh", self._rise))
             self._rows.append((steps, str(timeline.stamps[start]), int(synthetic), line(bounds.pin(point)), *harm))

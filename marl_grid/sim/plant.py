@@ -56,7 +56,7 @@ class Plant(Spec):
     def _plant_is_wired(self) -> Self:
         if self.step_minutes < 1 / 60 - 1e-9 or abs(1440 / self.step_minutes - round(1440 / self.step_minutes)) > 1e-3:
             raise InputError(f"step_minutes: {self.step_minutes:g} must be at least a second and divide a day")
-        if sum(component.count for component in self.components.values()) > 10 * MAX_COUNT:
+        if self.unit_count > 10 * MAX_COUNT:
             raise InputError(f"components: more than the limit of {10 * MAX_COUNT:,} units in all")
         if self.network:
             self._join_network(self.network)
@@ -159,6 +159,11 @@ class Plant(Spec):
         if self.network:
             return Feeder(self.ranked(), self.bus, self.network)
         return SingleBus(self.ranked(), self.bus, floats=self.floats)
+
+    @property
+    def unit_count(self) -> int:
+        """The units of all components together."""
+        return sum(component.count for component in self.components.values())
 
     def ranked(self) -> dict[str, Component]:
         """The components as in `bus.order`, then from cheap to dear, then by name. The file's order plays no part."""

@@ -12,7 +12,7 @@ import numpy as np
 from marl_grid.components.context import check_shape
 from marl_grid.core.base import Array, InputError, Spec, unknown
 from marl_grid.core.notes import warn_once
-from marl_grid.core.plugins import resolve
+from marl_grid.core.plugins import is_built_in, resolve
 from marl_grid.sim.command import CHANNELS, Command
 from marl_grid.sim.plant import Name, Plant
 from marl_grid.sim.simulator import Simulator
@@ -132,7 +132,7 @@ def checked_command(command: Command, author: object, plant: Plant, worlds: int)
 
 def _is_users(author: object) -> bool:
     """Whether a user wrote its commands. A replayed plan names every component, and a filter passes that on."""
-    return not getattr(author, "command", checked_command).__module__.startswith("marl_grid.")
+    return hasattr(author, "command") and not is_built_in(author.command)
 
 
 class FilterChain:

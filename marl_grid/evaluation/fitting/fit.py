@@ -64,16 +64,16 @@ def fitted(scenario: Scenario) -> Fitted:
 
 def _fit(scenario: Scenario) -> Fitted:
     trials = search_trials(scenario)
-    site, facts = _survey(trials)
+    site, facts = survey(trials)
     space = Space(site, facts)
     values = best_values(partial(_scores, trials, site, space), space, *_effort(trials, len(space.names)))
 
     # A reserve pays only in an outage, so then the last check needs the stressed episodes too.
     check, candidates = trials if facts.outages else split_trials(scenario), np.array([values, space.plain])
-    return _best_of(candidates, scenario, check, site, space)
+    return best_of(candidates, scenario, check, site, space)
 
 
-def _best_of(candidates: Array, scenario: Scenario, check: Trials, site: Site, space: Space) -> Fitted:
+def best_of(candidates: Array, scenario: Scenario, check: Trials, site: Site, space: Space) -> Fitted:
     """The rule with the best of some sets of numbers, or with none if none of them matches `rule`."""
     rule_score = float(check.scores(rule_for(check.scenario))[0])
     scores = _scores(check, site, space, candidates)
@@ -113,7 +113,7 @@ def _effort(trials: Trials, numbers: int) -> tuple[int, int]:
     return population, int(np.clip(min(generations, 4 + 2 * numbers), *GENERATIONS))
 
 
-def _survey(trials: Trials) -> tuple[Site, Facts]:
+def survey(trials: Trials) -> tuple[Site, Facts]:
     """The site with its seasons, and what else `rule` meets on the unstressed training days."""
     own = trials.scenario
     trace = trials.trace(rule_for(own))

@@ -10,7 +10,7 @@ from marl_grid.control.tuned.numbers import PLAIN, Space
 from marl_grid.control.tuned.site import training_site
 from marl_grid.control.tuned.stored import Fitted
 from marl_grid.core.base import Array
-from marl_grid.evaluation.fitting.fit import _best_of, _survey
+from marl_grid.evaluation.fitting.fit import best_of, survey
 from marl_grid.evaluation.fitting.search import rounded
 from marl_grid.evaluation.fitting.trials import search_trials
 from marl_grid.scenario.schema import Scenario
@@ -24,10 +24,10 @@ def refitted(scenario: Scenario, others: Sequence[Fitted], weights: Array) -> Fi
     """The best on the train split of the others' numbers, their weighted mean, and a generation drawn around those."""
     own = training_site(scenario)
     trials = search_trials(own)
-    site, facts = _survey(trials)
+    site, facts = survey(trials)
     space = Space(site, facts)
     known = np.array([[(PLAIN | other.numbers)[name] for name in space.names] for other in others])
-    return _best_of(_candidates(space, known, weights / weights.sum()), own, trials, site, space)
+    return best_of(_candidates(space, known, weights / weights.sum()), own, trials, site, space)
 
 
 def _candidates(space: Space, known: Array, weights: Array) -> Array:

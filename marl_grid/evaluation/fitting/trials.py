@@ -125,7 +125,7 @@ def search_trials(scenario: Scenario) -> Trials:
 
 def size_of(scenario: Scenario) -> float:
     """The work of a step in one world, relative to that of a site with a few units."""
-    return max(sum(part.count for part in scenario.components.values()) / 10, 1.0)
+    return max(scenario.unit_count / 10, 1.0)
 
 
 def _spread(count: int, among: int) -> Array:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from marl_grid.control import rules
 from marl_grid.control.base import Controller
 from marl_grid.control.outside.policy import Trained
+from marl_grid.core.plugins import is_built_in
+from marl_grid.evaluation.controller_kinds import is_fixed_rule
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.stressors import SENSOR_KINDS, Stressor
@@ -46,10 +47,9 @@ def signals_read(controller: Controller, scenario: Scenario, split: str) -> set[
             return None
         return {name for term in terms if not term.looks_ahead for name in term.names()}
     seen: set[str] = set()
-    if type(controller).__module__ != rules.__name__:
-        built_in = type(controller).__module__.startswith("marl_grid.")
-        return seen if built_in and controller.foresight == "full" else None
-    sim = scenario.simulator(split, 1)  # a plain rule reads the same signals in every step
+    if not is_fixed_rule(controller):
+        return seen if is_built_in(type(controller)) and controller.foresight == "full" else None
+    sim = scenario.simulator(split, 1)
     sim.reset(sim.timeline.episodes()[:1])
     view = view_for(controller, sim)
     controller.start(scenario.for_split(split), view)

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marl_grid.control.base import Controller, members
+from marl_grid.control.base import Controller
 from marl_grid.control.registry import ControllerLike, controller_for, label_of
 from marl_grid.core.base import InputError
 from marl_grid.core.text import counted
-from marl_grid.evaluation.pieces import solves
+from marl_grid.evaluation.controller_kinds import holds, solves
 from marl_grid.evaluation.resilience import effects
 from marl_grid.evaluation.resilience.bounds import Bounds, Mode, cut_days, line
 from marl_grid.evaluation.resilience.contingencies import Contingency
@@ -183,16 +183,15 @@ def make_plan(
 
 def _check_picked_units(picking: list[Stressor], controllers: Mapping[str, Controller], scenario: Scenario) -> None:
     """The dynamic programme of `optimum` cannot tell the units of a component apart."""
-    if picking and any(map(solves, controllers.values())):
+    if picking and any(holds(controller, "Optimum") for controller in controllers.values()):
         from marl_grid.control.optimise.methods import needs_dynamic
-        from marl_grid.control.optimise.optimum import Optimum
 
-        plans = any(isinstance(member, Optimum) for whole in controllers.values() for member in members(whole))
-        if plans and needs_dynamic(scenario, scenario.components):
+        if needs_dynamic(scenario, scenario.components):
             raise InputError(f"optimum plans like units as one, so it cannot plan for '{picking[0]}'. Use mpc-perfect")
 
 
 def check_whole(name: str, value: object, least: int, most: int) -> None:
+    """Refuse an argument that is not a whole number within some limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{name}: give a whole number from {least:,} to {most:,}, not {value!r}")
 
@@ -203,8 +202,8 @@ def _default_budget(mode: Mode, scenario: Scenario, steps: int, controllers: Map
         return 0
     if any(map(solves, controllers.values())):
         return _SMALL_BUDGET
-    units = sum(component.count for component in scenario.components.values())
-    return max(int(_BUDGET[mode] / max(steps / _STEPS_AN_EPISODE, 1) / max(units / _UNITS, 1)), _SMALL_BUDGET)
+    length, size = max(steps / _STEPS_AN_EPISODE, 1), max(scenario.unit_count / _UNITS, 1)
+    return max(int(_BUDGET[mode] / length / size), _SMALL_BUDGET)
 
 
 def _note_idle_parts(stressors: Mapping[str, list[Stressor]], scenario: Scenario, split: str, on: Episodes) -> None:

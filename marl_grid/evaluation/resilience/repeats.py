@@ -12,12 +12,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from marl_grid.control.base import Controller, members
-from marl_grid.control.filtered import Filtered
-from marl_grid.control.outside.policy import OutsidePolicy
+from marl_grid.control.base import Controller
 from marl_grid.core import draws
 from marl_grid.core.base import Array
-from marl_grid.core.plugins import is_built_in
+from marl_grid.evaluation.controller_kinds import runs_outside_code
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
 from marl_grid.sim.stressors import Stressor
@@ -39,15 +37,8 @@ def may_repeat(
 
     Code from elsewhere may have a random generator of its own, which `seed_use` would not notice.
     """
-    inner = list(members(controller))
-    filters = [each for member in inner if isinstance(member, Filtered) for each in member._filters]
-    if (
-        scenario.for_split(split).import_paths()
-        or any(part.function for part in stressors)
-        or any(isinstance(member, OutsidePolicy) for member in inner)
-        or not all(is_built_in(type(each)) for each in (*inner, *filters))
-        or episodes.synthetic.any()
-    ):
+    users_own = scenario.for_split(split).import_paths() or any(part.function for part in stressors)
+    if users_own or runs_outside_code(controller) or episodes.synthetic.any():
         return False
     sim = scenario.simulator(split, 1)
     with seed_use(episodes[:1]) as drew:

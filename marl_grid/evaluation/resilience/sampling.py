@@ -11,8 +11,9 @@ import numpy as np
 from marl_grid.control.base import Controller
 from marl_grid.core import draws
 from marl_grid.core.base import Array
+from marl_grid.evaluation.controller_kinds import solves
 from marl_grid.evaluation.metrics import join
-from marl_grid.evaluation.pieces import Data, Job, Work, filed, parts_of, solves, within
+from marl_grid.evaluation.pieces import Data, Job, Work, filed, parts_of, within
 from marl_grid.evaluation.resilience import scores
 from marl_grid.evaluation.resilience.batch import Batch, Metrics, Twins
 from marl_grid.evaluation.resilience.plan import StudyPlan
@@ -39,8 +40,7 @@ def draw(plan: StudyPlan) -> Drawn:
     edges = np.arange(len(plan.slots) + 1) * plan.budget // len(plan.slots)
     drawn: Drawn = {name: _deal(plan, name, np.arange(*edges[at : at + 2])) for at, name in enumerate(plan.slots)}
     episodes, groups = zip(*drawn.values(), strict=True)
-    fields = [key for key in vars(episodes[0]) if key not in ("knobs", "choice")]
-    twins = Episodes(**join([{key: getattr(one, key) for key in fields} for one in episodes]))
+    twins = Episodes.joined([dataclasses.replace(some, knobs=None) for some in episodes])
     return {None: (twins, np.concatenate(groups)), **drawn}
 
 

@@ -166,6 +166,7 @@ def _lost(trace: Trace, power_kw: Array) -> Array:
 
 
 def beyond_kw(trace: Trace) -> Array:
+    """The part of the shortfall that is beyond the bus's tolerance, (steps, episodes)."""
     shortfall = shortfall_kw(trace)
     return np.where(_lost(trace, shortfall), shortfall - trace.scenario.bus.tolerance_kw, 0.0)
 

@@ -20,7 +20,7 @@ from marl_grid.evaluation.seeds.study import Lineup
 from marl_grid.evaluation.seeds.tables import CHANCES, IQM, SeedTables, frame, learning_curves
 from marl_grid.evaluation.survival import Survival
 from marl_grid.evaluation.survival.adequacy import FIGURES
-from marl_grid.evaluation.survival.result import PROBABILITY
+from marl_grid.evaluation.survival.result import PROBABILITY, ranked_causes
 from marl_grid.scenario.schema import Scenario
 
 
@@ -105,15 +105,9 @@ def _means(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 
 def _causes(table: pd.DataFrame, counts: pd.Series) -> pd.DataFrame:
-    each = table.assign(survival_hours=table["survival_hours"] * table["probability"])
-    pooled = []
-    for name, rows in each.groupby("controller", sort=False):
-        sums = rows.groupby(["controller", "cause"])[["failures", "probability", "survival_hours"]].sum()
-        sums["survival_hours"] /= sums["probability"]
-        sums.insert(2, "share", sums["probability"] / sums["probability"].sum())
-        sums["probability"] /= counts[str(name)]
-        pooled.append(sums.sort_values("probability", ascending=False, kind="stable").round(12).reset_index())
-    return pd.concat(pooled, ignore_index=True)
+    """The causes of each controller over all its seeds. `counts` has the number of those."""
+    each = {name: ranked_causes(rows, counts[str(name)]) for name, rows in table.groupby("controller", sort=False)}
+    return pd.concat(each, names=["controller"]).reset_index("controller").reset_index(drop=True)
 
 
 def _sampling_margin(rows: pd.DataFrame, name: str) -> Margin:

@@ -140,10 +140,16 @@ def _map(outages: pd.DataFrame, weight: Array) -> pd.DataFrame:
 
 
 def _causes(outages: pd.DataFrame, weight: Array) -> pd.DataFrame:
-    each = outages.assign(failures=1, probability=weight, survival_hours=weight * outages["survival_hours"])
-    sums = each[~each["survived"]].groupby("cause")[["failures", "probability", "survival_hours"]].sum()
+    return ranked_causes(outages.assign(failures=1, probability=weight)[~outages["survived"]])
+
+
+def ranked_causes(losses: pd.DataFrame, runs: int = 1) -> pd.DataFrame:
+    """`Survival.causes` of one controller, from rows that may repeat a cause. They come from so many `runs`."""
+    weighted = losses.assign(survival_hours=losses["survival_hours"] * losses["probability"])
+    sums = weighted.groupby("cause")[["failures", "probability", "survival_hours"]].sum()
     sums["survival_hours"] /= sums["probability"]
     sums.insert(2, "share", sums["probability"] / sums["probability"].sum())
+    sums["probability"] /= runs
     return sums.sort_values("probability", ascending=False, kind="stable").round(12).reset_index()
 
 

@@ -160,7 +160,7 @@ class Runner:
 
 def most_worlds(scenario: Scenario) -> int:
     """The worlds in one batch, which bounds the memory."""
-    return max(_UNITS_AT_ONCE // max(sum(part.count for part in scenario.components.values()), 10), 1)
+    return max(_UNITS_AT_ONCE // max(scenario.unit_count, 10), 1)
 
 
 def _rows(value: Any, worlds: Array, n: int) -> Array:

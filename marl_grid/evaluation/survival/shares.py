@@ -12,7 +12,8 @@ from marl_grid.control.base import Controller
 from marl_grid.control.loop import ClosedLoop
 from marl_grid.control.rules import rule_for
 from marl_grid.core.base import Array
-from marl_grid.evaluation.pieces import Data, Job, Work, parts_of, solves
+from marl_grid.evaluation.controller_kinds import is_plain_rule, plans_ahead, solves
+from marl_grid.evaluation.pieces import Data, Job, Work, parts_of
 from marl_grid.evaluation.survival.adequacy import FIGURES, Replicates
 from marl_grid.evaluation.survival.outages import Outages
 from marl_grid.evaluation.survival.runner import Runner
@@ -20,7 +21,6 @@ from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 
-_RULES = ("marl_grid.control.rules", "marl_grid.control.ieee1547", "marl_grid.control.tuned.rule")
 _UNITS_FOR_A_STEP = 5000
 """One step of a batch takes about as long as so many more units in it."""
 _WORTH_A_PIECE = 3
@@ -86,10 +86,9 @@ def _cut(job: Job, whole: Share) -> Iterator[Share]:
     singly = solves(controller) and (whole.replicates or not gathering)
     everything = slice(0, len(episodes))
     groups = [slice(at, at + 1) for at in range(len(episodes))] if singly else parts_of(everything, controller, own)
-    units = sum(part.count for part in own.components.values())
     for group in groups:
         first, end = np.searchsorted(whole.outages.episode, [group.start, group.stop]).tolist()
-        overhead = 0 if solves(controller) else _UNITS_FOR_A_STEP / units
+        overhead = 0 if solves(controller) else _UNITS_FOR_A_STEP / own.unit_count
         lead_in = episodes.length[group].max() * (overhead + group.stop - group.start)
         count = 1 if plans_ahead(controller) else int((end - first) * whole.steps / (_WORTH_A_PIECE * lead_in))
         edges = np.linspace(first, end, min(max(count, 1), end - first) + 1).round().astype(int)
@@ -114,13 +113,3 @@ def can_gather(controller: Controller, scenario: Scenario, split: str) -> bool:
     if not is_plain_rule(controller, scenario.for_split(split)) or line.models:
         return plans_ahead(controller)
     return ClosedLoop(scenario, controller, line.episodes()[:1], split, rewards=False).controller._memory() is not None
-
-
-def is_plain_rule(controller: Controller, scenario: Scenario) -> bool:
-    """Whether it is a built-in rule, behind no filter. A subclass may have a memory of its own."""
-    return type(controller).__module__ in _RULES and not scenario.filters
-
-
-def plans_ahead(controller: Controller) -> bool:
-    """Whether it is a built-in controller that replays a plan for the whole episode, and so cannot meet a surprise."""
-    return solves(controller) and controller.foresight == "full" and not controller._wrapped()

@@ -15,14 +15,15 @@ from marl_grid.control.registry import controller_for
 from marl_grid.control.roles import modes_of
 from marl_grid.core.base import InputError
 from marl_grid.core.times import to_hours
-from marl_grid.evaluation.pieces import Crew, Job, solves, together
+from marl_grid.evaluation.controller_kinds import is_plain_rule, plans_ahead, solves
+from marl_grid.evaluation.pieces import Crew, Job, together
 from marl_grid.evaluation.resilience.plan import MAX_SAMPLES, Controllers, by_name, check_whole
 from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.evaluation.survival.adequacy import FIGURES, figures
 from marl_grid.evaluation.survival.outages import draw_outages, hourly_starts
 from marl_grid.evaluation.survival.result import METRICS, Outcome, Survival, tabulate
 from marl_grid.evaluation.survival.runner import most_worlds
-from marl_grid.evaluation.survival.shares import Share, can_gather, is_plain_rule, plans_ahead, run_shares
+from marl_grid.evaluation.survival.shares import Share, can_gather, run_shares
 from marl_grid.scenario.checks import at
 from marl_grid.scenario.schema import Scenario
 from marl_grid.task.view import declared, greatest
