@@ -17,10 +17,13 @@ _JITTER = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """How episodes are dealt. A worst case is a place in a stressor's ranges, so more of them cost no more a step."""
+    """Decides which stressors each training episode meets.
+
+    A worst case is only a point within a stressor's ranges, so a step takes no longer when there are more of them.
+    """
 
     chances: Array
-    """The probability of each of the split's combinations of stressors. What they leave is calm."""
+    """The probability of each of the split's combinations of stressors. The remaining episodes are unstressed."""
     parts: int
     """The number of stressors in all those combinations."""
     own_parts: int

@@ -1,8 +1,8 @@
-"""Runs array code on plain floats, where every array holds one number.
+"""Traces array code in which every array holds one number, and generates equivalent scalar Python.
 
-In one world a step is a hundred NumPy calls on one number each, and nearly all of its time is their overhead. So the
-step is run once on symbols that note down each operation. The notes are a function with no loops or calls of ours, such
-as `v7 = v3 * v5`, which gives the same results. No equation is written twice.
+With one world, a step is a hundred NumPy calls on one number each, and nearly all of its time is their overhead. So the
+step is run once on symbols, which record each operation as a line such as `v7 = v3 * v5`. Those lines are compiled into
+a function on floats that gives the same results. No equation is written twice.
 """
 
 from __future__ import annotations
@@ -30,15 +30,15 @@ _ON_FLOATS: dict[Any, str] = {
 
 
 class _CannotUnroll(Exception):
-    """The code does something to a symbol that cannot be noted down."""
+    """The code does something to a symbol that cannot be traced."""
 
 
 class _OtherBranch(Exception):
-    """An `if` goes another way than it did when the code was noted down."""
+    """An `if` goes another way than it did when the code was traced."""
 
 
-class _Notes:
-    """The body of a function in the making. Only names that are made here enter it: all else is in `scope`."""
+class _Tape:
+    """The source of the generated function. It holds only generated names, and reads all other values from `scope`."""
 
     def __init__(self) -> None:
         self.lines: list[str] = []
@@ -98,22 +98,22 @@ class _Notes:
 
 
 class _Symbol(NDArrayOperatorsMixin):
-    """Stands for an array of one number. `value` is that array in the call that is being noted down."""
+    """Stands for an array of one number. `value` is that array in the call that is being traced."""
 
-    def __init__(self, notes: _Notes, value: Array, name: str = "", path: str = "") -> None:
-        self.notes, self.value, self.shape, self._name = notes, value, value.shape, name
+    def __init__(self, tape: _Tape, value: Array, name: str = "", path: str = "") -> None:
+        self.tape, self.value, self.shape, self._name = tape, value, value.shape, name
         self.path = path
-        """Of an argument: where it is found. It is read only if it is used."""
+        """For an argument, the expression that finds it. The generated function reads it only if it is used."""
 
     @property
     def name(self) -> str:
-        self._name = self._name or self.notes.assign(f"{self.path}.item()")
+        self._name = self._name or self.tape.assign(f"{self.path}.item()")
         return self._name
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> _Symbol:
         if method != "__call__" or options:
             raise _CannotUnroll
-        return self.notes.operation(ufunc, inputs)
+        return self.tape.operation(ufunc, inputs)
 
     def __array_function__(self, function: Any, types: Any, inputs: Any, options: Any) -> Any:
         if function is np.zeros_like:
@@ -123,28 +123,28 @@ class _Symbol(NDArrayOperatorsMixin):
         if function is np.clip and not options:
             return np.minimum(np.maximum(inputs[0], inputs[1]), inputs[2])
         if function is np.where:
-            return self.notes.operation(function, inputs)
+            return self.tape.operation(function, inputs)
         raise _CannotUnroll
 
     def __getitem__(self, index: Any) -> _Symbol:
-        return _Symbol(self.notes, np.asarray(self.value[index]), self.name)
+        return _Symbol(self.tape, np.asarray(self.value[index]), self.name)
 
     def sum(self, axis: int, keepdims: bool = False) -> _Symbol:
-        return _Symbol(self.notes, self.value.sum(axis=axis, keepdims=keepdims), self.name)
+        return _Symbol(self.tape, self.value.sum(axis=axis, keepdims=keepdims), self.name)
 
     def all(self) -> _Symbol:
         return self != 0
 
     def astype(self, kind: type[int | float]) -> _Symbol:
-        name = self.notes.assign(f"{self.notes.constant(kind)}({self.name})")
-        return _Symbol(self.notes, self.value.astype(kind), name)
+        name = self.tape.assign(f"{self.tape.constant(kind)}({self.name})")
+        return _Symbol(self.tape, self.value.astype(kind), name)
 
     def look_up(self, table: Array) -> _Symbol:
         """The entry of a table at this index."""
-        return self.notes.operation(table.take, (self,))
+        return self.tape.operation(table.take, (self,))
 
     def __bool__(self) -> bool:
-        self.notes.lines.append(f"if {'not ' * bool(self.value)}{self.name}: raise OtherBranch")
+        self.tape.lines.append(f"if {'not ' * bool(self.value)}{self.name}: raise OtherBranch")
         return bool(self.value)
 
     def __array__(self, *args: Any, **options: Any) -> Array:
@@ -155,13 +155,13 @@ class _Symbol(NDArrayOperatorsMixin):
 
 
 def _unroll(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
-    notes = _Notes()
-    result = notes.result(function(*(notes.symbols(given, f"a[{at}]") for at, given in enumerate(arguments))))
-    if notes.floats:
-        names = "".join(f"r{at}, " for at in range(len(notes.floats)))
-        notes.lines.append(f"{names}= array([{', '.join(notes.floats)}], float).reshape(-1, 1, 1)")
-    exec("\n    ".join(["def unrolled(*a):", *_needed([*notes.lines, f"return {result}"])]), notes.scope)
-    return notes.scope["unrolled"]
+    tape = _Tape()
+    result = tape.result(function(*(tape.symbols(given, f"a[{at}]") for at, given in enumerate(arguments))))
+    if tape.floats:
+        names = "".join(f"r{at}, " for at in range(len(tape.floats)))
+        tape.lines.append(f"{names}= array([{', '.join(tape.floats)}], float).reshape(-1, 1, 1)")
+    exec("\n    ".join(["def unrolled(*a):", *_needed([*tape.lines, f"return {result}"])]), tape.scope)
+    return tape.scope["unrolled"]
 
 
 def _needed(lines: list[str]) -> list[str]:

@@ -20,7 +20,7 @@ from marl_grid.evaluation.yearly import Coverage, Year
 from marl_grid.scenario.schema import Scenario
 
 SAVINGS = ("investment", "yearly_saving", "npv", "payback_years")
-"""These are measured from the baseline."""
+"""The figures that compare a design with the baseline, which is the site as it is today."""
 MONEY = ("yearly_bill", "yearly_running_cost", "yearly_upkeep", "yearly_total_cost", *SAVINGS)
 SURVIVAL = ("survival_probability", "survival_probability_low", "survival_probability_high", "survival_hours")
 FIGURES = (*MONEY, "yearly_unserved_kwh", *SURVIVAL)
@@ -36,12 +36,12 @@ class Outcome:
     year: Year
     tally: Tally
     bills: pd.DataFrame
-    """Those of each episode and month."""
+    """The bill of each episode and month."""
     survival: Survival | None
     gifted_kwh: Array
-    """As `yearly.gifted_kwh` gives it."""
+    """The stored energy that the episodes used up, and their demand. See `yearly.gifted_kwh`."""
     learned: Mapping[str, Controller] = field(default_factory=dict)
-    """What was fitted or trained for it."""
+    """The controllers that were fitted or trained for the design."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Design:
     """A version of the site."""
 
     number: int
-    """From 1. The site as it is today has 0."""
+    """Designs are numbered from 1. The site as it is today has the number 0."""
     changes: Mapping[str, Any]
     scenario: Scenario
     outcome: Outcome
@@ -72,7 +72,7 @@ class Comparison:
     optimum: Mapping[int, Year] = field(default_factory=dict)
     """The year under `optimum`, by the numbers of the designs that it ran on."""
     no_optimum: str = ""
-    """Why it could not run on a design."""
+    """The reason why `optimum` could not run on a design, if there is one."""
 
     def figures(self, design: Design) -> dict[str, float]:
         """A design's `FIGURES`. NaN means undefined."""

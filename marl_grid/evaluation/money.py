@@ -18,7 +18,7 @@ class Costs:
     """What one design costs, in the scenario's currency."""
 
     price: float
-    """Of buying its equipment once."""
+    """The price of buying all its equipment once."""
     yearly_upkeep: float
     present_cost: float
     """Purchases, replacements, upkeep and running costs over the project, discounted to today."""

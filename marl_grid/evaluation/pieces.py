@@ -47,7 +47,7 @@ class Piece(Protocol):
 
 
 Work = Generator[Sequence[Piece], Iterator[Data], _T]
-"""It must read all the results that it is sent, in order, before it yields again or returns."""
+"""A study's generator. It must read all the results that it is sent, in order, before it yields again or returns."""
 
 
 def run_piece(job: Job, piece: Piece) -> Data:
@@ -56,7 +56,7 @@ def run_piece(job: Job, piece: Piece) -> Data:
 
 
 class Crew:
-    """Runs the pieces of a study. This one does so in this process, and shows and keeps nothing."""
+    """Runs the pieces of a study. This base class runs them in this process, with no progress bar and no store."""
 
     def start(self, job: Job, unit: str, total: int) -> None:
         """Take on a job, whose pieces have a `progress` of `total` in all. It is counted in a `unit`."""

@@ -55,7 +55,7 @@ class Run:
 
     @property
     def metrics(self) -> dict[str, Array]:
-        """Each metric for each episode, or of very many episodes only the main ones."""
+        """Each metric for each episode. A run of very many episodes keeps only the main metrics."""
         return self.tally.kept
 
     @property
@@ -65,7 +65,7 @@ class Run:
 
     @property
     def tried(self) -> Tally:
-        """All the episodes that it stands for. A search tries many besides the worst."""
+        """The tally of all episodes that were run. A search runs many besides the worst, which `tally` holds."""
         return self.case.tried if self.case else self.tally
 
     def figure(self, need: Requirement) -> float:
@@ -95,7 +95,7 @@ class Study(StudyPlan):
         return next(run for run in self.runs if (run.controller, run.stressor) == (controller, stressor))
 
     def replay(self, controller: str, stressor: str | None, episodes: Episodes) -> Trace:
-        """Some episodes again."""
+        """Run some episodes again, for their trace."""
         combinations = [] if stressor is None else [self.stressors[stressor]]
         return rollout(self.scenario, self.controllers[controller], episodes, self.split, combinations)
 
@@ -110,7 +110,8 @@ class Study(StudyPlan):
     def to_explain(self, run: Run) -> tuple[int, bool] | None:
         """A run's worst episode and whether it fell short of the load or of a network's limits.
 
-        It is None unless it did that, or cost more than it does unstressed. Of contingencies, only the worst have one.
+        It is None if that episode neither fell short nor cost more than its twin. In a study of contingencies, it is
+        also None for all but the worst few.
         """
         if self.contingencies and run.stressor and self.ranks[run.controller][run.stressor] > _CONTINGENCIES_EXPLAINED:
             return None
@@ -275,7 +276,7 @@ def _affected(run: Run) -> bool:
 
 
 def _distinct(plan: StudyPlan) -> dict[str, str]:
-    """For each stressor, the first that is the same. Widening can make two so."""
+    """For each stressor, the name of the first equal one. Two can become equal when the mode gives them ranges."""
     first: dict[str, str] = {}
     return {
         name: first.setdefault(repr((parts, plan.bounds and plan.bounds[name].roaming)), name)

@@ -31,20 +31,20 @@ class Coverage:
     """How much of a year some episodes hold."""
 
     hours: float
-    """Of all the episodes together."""
+    """The duration of all the episodes together."""
     episodes: int
     bills: int
     """The calendar months that each episode touches, added up."""
     month_shares: float
     """The shares of those months that the episodes hold, added up."""
     days: int
-    """The different dates."""
+    """The number of different dates."""
     months: tuple[int, ...]
     """The months of the year that occur, from 1."""
 
     @classmethod
     def of(cls, scenario: Scenario, split: str, episodes: Episodes) -> Coverage:
-        """That of some episodes of a split."""
+        """The coverage of some episodes of a split."""
         line, hours = scenario.timeline(split), scenario.for_split(split).hours
         stamps = line.stamps.to_numpy()
         month, ends = stamps.astype("M8[M]").astype(int), episodes.start + episodes.length
@@ -62,12 +62,12 @@ class Coverage:
 
     @property
     def days_a_bill(self) -> float:
-        """The mean length of the parts of months."""
+        """The mean number of simulated days that one monthly bill covers."""
         return self.hours / 24 / self.bills
 
     @property
     def has_short_bills(self) -> bool:
-        """Whether those parts are too short to stand for a month's demand charge."""
+        """Whether the bills cover too few days to stand for a month's demand charge."""
         return self.days_a_bill < 20
 
 

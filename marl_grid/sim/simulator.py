@@ -74,7 +74,7 @@ class Simulator:
         self.signals: dict[str, Signals] = {}
         self.measured = self.signals
         self.episodes: Episodes | None = None
-        """Those of the last reset of all worlds."""
+        """The episodes that the last reset of all worlds started."""
         self.projected: Callable[[str, Array, Array], Array] | None = None
         """Gets a component's name, its request and its feasible power, and may give that power another gradient."""
         self._hours, self._stressors = plant.hours, (stressors, stressed)
@@ -161,7 +161,7 @@ class Simulator:
         return faults
 
     def _calls_generators(self, context: Context, shares: Mapping[str, Array]) -> Array:
-        """Where the grid is out."""
+        """The worlds in which an outage of the grid starts the generators."""
         return in_outage(self._supply, self.signals, context, shares) > 0 if self._grids else self._zero > 0
 
     def _settle(
@@ -199,6 +199,7 @@ class Simulator:
         islanded: Array | None,
         responses: Mapping[str, Response],
     ) -> dict[str, Signals]:
+        """One try at a step: clip each request to its limits, balance the network, and advance each component."""
         t, stress, power = self.t, self.stress, context.power_kw
         capacities = stress.shares("capacity", t)
         outage = in_outage(self._supply, before, context, shares) if self._watches_outages else None
@@ -284,7 +285,7 @@ class Simulator:
         responses: Mapping[str, Response],
         power: Mapping[str, Array],
     ) -> dict[str, Array]:
-        """The components' reactive powers at some active ones."""
+        """The components' reactive powers, given their active powers."""
         found: dict[str, Array] = {}
         for name, component in self._components.items():
             asked = command.reactive_kvar.get(name)

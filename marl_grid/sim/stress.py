@@ -45,7 +45,7 @@ class Stress:
         self.choice = np.full(n, -1)
         """The combination of each world, or -1 for none."""
         self.value, self.start, self.steps = np.zeros(shape), np.zeros(shape, dtype=int), np.zeros(shape, dtype=int)
-        """Of each stressor in each world. `steps` is 0 where it does not happen."""
+        """The value, first step and length of each stressor in each world. `steps` is 0 where it does not happen."""
         self._readings: dict[str, Array] = {}
 
     @property

@@ -41,7 +41,7 @@ _UNITS = {"kw": "kW", "kwh": "kWh", "kvar": "kvar", "pu": "pu", "kg": "kg", "c":
 
 
 def unit_of(scenario: Plant, name: str) -> str | None:
-    """As its component declares it, or else from the signal's name, or for a series from the setting that reads it."""
+    """A signal's unit: the one that its component declares, or that its name or the setting that reads it implies."""
     owner, key = name.split(".")
     if owner in scenario.components and (unit := scenario.components[owner].declared_units().get(key)):
         return unit.replace("{currency}", scenario.currency)

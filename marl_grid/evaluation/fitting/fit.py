@@ -34,9 +34,9 @@ STEP_OVERHEAD = 1500
 TRACED_STEPS = 600_000
 """The most steps, over all worlds, in a generation that is traced. It bounds the memory."""
 POPULATION, GENERATIONS = (24, 128), (3, 20)
-"""The least and the most."""
+"""The least and the most candidates in a generation, and generations in a search."""
 FEW_DAYS = 14
-"""On fewer, the numbers fit the weather of those days and the end of their episodes."""
+"""With fewer training days, the numbers overfit the weather of those days and the ends of their episodes."""
 _KEPT_FITS = 16
 
 _fits: dict[str, Fitted] = {}

@@ -74,5 +74,5 @@ def _pruned(scores: Scores, best: Array, plain: Array, simple: Array) -> Array:
 
 
 def rounded(value: float) -> float:
-    """As it is printed, so that the words are the rule."""
+    """A number rounded as it is printed, so that the printed rule is exactly the one that runs."""
     return float(f"{value:.3g}")

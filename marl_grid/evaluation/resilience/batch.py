@@ -31,13 +31,17 @@ class Twins(NamedTuple):
     """(steps, episodes)."""
 
     def only(self, which: Array) -> Twins:
-        """Some of them, which may repeat."""
+        """The twins at some indices, which may repeat."""
         return Twins({name: values[which] for name, values in self.metrics.items()}, self.shortfall_kw[:, which])
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Its result has `metrics/NAME`, if it has twins the count `affected`, and what `extras` names."""
+    """Episodes that run side by side.
+
+    The result has `metrics/NAME` and whatever `extras` names. With twins it also has `affected`, the number of episodes
+    that differ from theirs.
+    """
 
     controller: str
     episodes: Episodes

@@ -1,4 +1,8 @@
-"""The room in which sampling, a sweep or a search may move stressors, and how fixed ones are given some."""
+"""The ranges within which sampling, a sweep or a search may vary stressors. Fixed stressors are given ranges here.
+
+A *combination* is the stressors that happen in one episode, and each of them is a *part*. A *point* places all of a
+combination's ranges, with one number from 0 to 1 for each. `docs/reference/stress.md` lists what each mode varies.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +23,7 @@ _REACH = {"sweep": 2, "search": 1}
 
 
 def _sized(combination: Sequence[Stressor]) -> bool:
+    """Whether the user gave a range for a value or a duration."""
     return any(varies(part.value) or varies(part.duration) for part in combination)
 
 
@@ -41,7 +46,7 @@ def cut_days(combinations: Iterable[Sequence[Stressor]], mode: Mode, episode_hou
 
 
 class Bounds:
-    """A combination with ranges, as a unit cube. Each axis is a value, a duration, or one or several starts."""
+    """The ranges of a combination as a unit cube. Each axis is a value, a duration, or starts that move together."""
 
     def __init__(
         self, combination: Sequence[Stressor], mode: Mode, step_hours: float, steps: int, as_stated: bool = False
@@ -73,14 +78,14 @@ class Bounds:
         """The axis of a start that may lie anywhere in the split: one that was freed, or the first `at random`."""
         self._roamers = [] if self.roaming is None else self.axes[self.roaming][0]
         self.daily = together and any(part.daily for part in parts)
-        """Whether that start lies in the first day, because the stressor repeats."""
+        """Whether the roaming start lies in the first day, because the stressor repeats daily."""
         self.others = max(
             (self._end(part, 1) for at, part in enumerate(combination) if at not in self._roamers), default=0
         )
-        """The steps that an episode needs to hold the other parts."""
+        """The steps that an episode needs to hold the parts whose start does not roam."""
         at = parts[self._roamers[0]].at if self._roamers else "random"
         self.most_starts = 2**40 if at == "random" else round((at[1] - at[0]) / step_hours) + 1
-        """The number of starts on that axis, where it does not depend on the episode."""
+        """The number of starts on the roaming axis. It is unlimited for `at random`, where the episode decides."""
 
     def _end(self, part: Stressor, side: int) -> int:
         """The step at which a part ends if it is shortest, and starts at the low or the high side of its range."""
@@ -88,7 +93,7 @@ class Bounds:
         return start + (round(part.duration[0] / self.hours) if part.duration else 1)
 
     def room(self, points: Array, length: Array) -> tuple[Array, Array]:
-        """At points in episodes of a length: the steps that have to fit after the roaming start, and its choices."""
+        """For each point, the steps that have to fit after the roaming start, and the number of possible starts."""
         spans = np.full(len(points), max((self._end(self.stressors[at], 0) for at in self._roamers), default=1))
         if not self._roamers or (part := self.stressors[self._roamers[0]]).at != "random":
             return spans, np.full(len(points), self.most_starts)
@@ -98,7 +103,7 @@ class Bounds:
         return spans, np.maximum(length - spans, 0) + 1
 
     def _widen(self, part: Stressor, mode: Mode) -> Stressor:
-        """From nothing up to its reach. A sweep varies the value alone, if there is one."""
+        """Give a range from no effect to `_REACH` times its size. A sweep varies only its value, if any."""
         update, reach = {}, _REACH[mode]
         if valued := part.value and part.kind in NEUTRAL:
             neutral, least = NEUTRAL[part.kind], -math.inf if part.kind in ("add", "bias") else 0.0

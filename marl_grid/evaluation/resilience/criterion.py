@@ -39,7 +39,7 @@ class Criterion:
         self.rise = f"{main_metric(scenario)}_rise"
         names = [*(need.episode_metric for need in self.requirements), *self._added, self.rise, BEYOND, SURVIVED]
         self.metrics = list(dict.fromkeys([*names, *self.limits]))
-        """What it reads, the weightiest first."""
+        """The metrics that it reads, the most important first."""
         beyond = BEYOND.removeprefix("_")
         limits = [need.limit for need in requirements if need.metric == beyond and need.relation[0] != ">"]
         self.allowed_kwh = min(limits) if limits and beyond not in definitions(scenario) else breaking_kwh(scenario)
@@ -76,7 +76,7 @@ class Criterion:
         return _ranking([*self._excess(metrics), *(metrics[name] for name in (*self._added, self.rise, BEYOND))])
 
     def by_failure(self, metrics: Mapping[str, Array]) -> Array:
-        """The same, but by the absolute scores before any that compares an episode with its unstressed twin."""
+        """The episodes from worst to best: by the absolute scores, and then by those that compare with the twin."""
         return _ranking(self._failure(metrics))
 
     def worst(self, metrics: Mapping[str, Array]) -> int:

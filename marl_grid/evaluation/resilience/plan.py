@@ -39,32 +39,33 @@ _log = logging.getLogger("marl_grid")
 
 @dataclass(frozen=True)
 class StudyPlan:
-    """Who runs on which episodes, under what."""
+    """The controllers, the episodes and the stressors of a study."""
 
     scenario: Scenario
-    """With its episodes cut, if they were long."""
+    """The scenario, with shorter episodes if they were `cut`."""
     split: str
     seed: int
     mode: Mode
     budget: int
     """The stressed episodes of each controller: in all when sampling, and for each stressor in a sweep or search."""
     episodes: Episodes
-    """Those that run unstressed, unless they are sampled, and under each stressor that has no `slots`."""
+    """The episodes that run unstressed, unless the study samples, and under each stressor that has no `slots`."""
     remainders: int
-    """The split's episodes that are too short to be among those."""
+    """The number of the split's episodes that are too short to be among `episodes`."""
     controllers: dict[str, Controller]
     rule: str | None
     """The name under which the rule to compare with runs, if one does: `ieee1547`, or else `rule`."""
     stressors: dict[str, list[Stressor]]
-    """As they are run: with the ranges that the mode gave them."""
+    """The stressors by name, with the ranges that the mode gave them."""
     bounds: dict[str, Bounds]
     slots: dict[str, Starts]
     """Where each stressor falls, when sampling or searching."""
     requirements: list[Requirement]
     criterion: Criterion
     cut: bool
+    """Whether long episodes were cut into short ones."""
     contingencies: Mapping[str, Contingency]
-    """If the stressors are the site's single failures: those, by the same names."""
+    """In a study of contingencies, the failure that each stressor stands for."""
 
     @property
     def shares(self) -> frozenset[str]:
@@ -77,7 +78,7 @@ class StudyPlan:
         return greatest(map(declared, (self.controllers[controller], *filters)))
 
     def method(self) -> Iterator[str]:
-        """What was run, wherever that is not just the split's episodes under the stressors as they are stated."""
+        """Sentences on how the study differs from running the split's episodes under the stressors as stated."""
         if self.cut:
             days = self.scenario.timeline(self.split).steps * self.scenario.hours / 24
             yield f"Long episodes are cut to {days:g} days, and each begins in the scenario's start state."

@@ -15,11 +15,11 @@ from marl_grid.sim.stressors import Stressor
 
 GRACE_HOURS = 4
 BEYOND, SURVIVED = "_beyond_tolerance_kwh", "_critical_survived"
-"""The absolute scores as verdicts read them. A user's metric may take their names, but none starts with `_`."""
+"""The copies of two absolute scores that verdicts read. A user's metric may replace a score, but never these."""
 LIMITS = COLLAPSES, VIOLATED, VIOLATION_AREA = "_collapses", "_violation_hours", "_violation_area"
-"""The same for a network's limits, the weightiest first."""
+"""The scores of a network's limits that verdicts read, the most important first."""
 LIMIT_RISES = {"violation_rise_hours": VIOLATED, "violation_area_rise": VIOLATION_AREA}
-"""What a stressor adds to two of those."""
+"""The scores that say how much a stressor adds to two of the `LIMITS`."""
 SHARES = frozenset(
     {"loss_of_load_probability", "blackout_probability", "critical_served", "in_tolerance", "completed"}
     | {"broken", "recovered", "affected", "critical_survived"}
@@ -34,18 +34,18 @@ PAIRED = frozenset(
     {"dip_depth_kw", "dip_area_kwh", "recovery_hours", "recovered", "broken", "islanded_hours", "survival_hours"}
     | {"inverse_reliability_kw", "inverse_resilience", "balance_rise_kw", "affected"}
 )
-"""The scores of a stressed episode beside its unstressed twin, but for the main metric's rise."""
+"""The scores that compare a stressed episode with its unstressed twin. The main metric's rise is one more."""
 HIGHER_IS_BETTER = frozenset(
     {"critical_served", "critical_survived", "recovered", "survival_hours", "in_tolerance", "completed"}
 )
 EXTREMES = frozenset({"longest_loss_hours", "dip_depth_kw", "recovery_hours"})
-"""The scores that are the most of something within an episode."""
+"""The scores that are a maximum over an episode's steps."""
 _ROUNDING = 1e-5
 """Less than this share of the demand is the noise of a float32 network or a solver."""
 
 
 def main_metric(scenario: Scenario) -> str:
-    """What the optimum minimises."""
+    """The name of the metric that the optimum minimises."""
     return "objective" if scenario.objective else "cost"
 
 
@@ -55,7 +55,7 @@ def supply_metric(scenario: Scenario) -> str:
 
 
 def breaking_kwh(scenario: Scenario) -> float:
-    """A dip of a larger area breaks a controller. Where it has to follow the load, a small dip cannot be avoided."""
+    """The largest area of a dip that does not count as `broken`. Load following cannot avoid a small dip."""
     return GRACE_HOURS * scenario.bus.tolerance_kw
 
 

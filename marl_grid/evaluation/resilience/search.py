@@ -23,7 +23,7 @@ from marl_grid.sim.stressors import Stressor
 
 _ROUNDS, _PARENTS, _SHRINK_ROUNDS = 6, 12, 12
 _SHARES = np.concatenate([np.arange(8) / 8, [0.92, 0.96, 0.98, 0.99, 0.995, 0.998]])
-"""What the shrinking tries to leave of each size."""
+"""The shares of a value or a duration that `_shrink` tries."""
 _BATCH = 20_000
 
 
@@ -32,7 +32,7 @@ class Case:
     """The worst case that a search found. Its figures come from running that episode alone, as a replay does."""
 
     slot: int
-    """Its place among the stressor's `Starts`."""
+    """The index of its episode among the slots of the stressor's `Starts`."""
     tried: Tally
     """What the criterion reads, for each episode that was tried."""
     worst: list[Stressor]
@@ -158,7 +158,7 @@ def _shrink(
     count: int,
     rng: np.random.Generator,
 ) -> Work[list[Array]]:
-    """Ever milder points that fail, from the worst on. None is more severe than the worst in any respect."""
+    """A path of ever milder points that still fail. It starts at the worst, which no point exceeds in any size."""
 
     def weights(points: Array) -> Array:
         return starts.bounds.sizes(starts.place(np.full(len(points), day), points))

@@ -11,12 +11,12 @@ from marl_grid.profiles.timeline import Timeline
 
 
 def whole(episodes: Episodes) -> Array:
-    """Which are no short remainder. A day that loses an hour to a clock change counts as whole."""
+    """Which episodes have the full length. A day that loses an hour to a clock change still counts as whole."""
     return episodes.length >= 0.95 * episodes.length.max()
 
 
 class Starts:
-    """Slots: each is an episode, and the steps of it in which a stressor may start. No two hold the same step.
+    """A split as *slots*. A slot is an episode with the steps in which a stressor may start, and slots share no step.
 
     A slot is one of the split's episodes. But if those were cut from longer ones, and the stressor may start at any
     time, it must also be able to cross a cut. Then each day is a slot, in an episode that begins the day before.
@@ -56,7 +56,7 @@ class Starts:
         return slots, within
 
     def place(self, slots: Array, points: Array) -> Array:
-        """Points in the bounds, from points whose start is a share of its slot."""
+        """Convert points whose start is a share of their slot into points within the bounds."""
         if (axis := self.bounds.roaming) is None:
             return points
         own, placed = self._slots[slots], points.copy()

@@ -54,7 +54,7 @@ class Estimate(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """What it takes to add up some of a tally's episodes, in any process."""
+    """The groups of some of a tally's episodes, and the metrics to keep. With it, any process can add those up."""
 
     group: Array
     keep: Collection[str] | None
@@ -121,13 +121,13 @@ class Tally:
         """Each metric's row of the table: the sum and the count of its defined values in each group."""
 
     def blank(self) -> Tally:
-        """Another tally for the same episodes, from one that has none entered yet."""
+        """An empty tally for the same episodes."""
         other = copy.copy(self)
         other._clear()
         return other
 
     def sheet(self, place: slice | Array) -> Sheet:
-        """The sheet for some of its episodes."""
+        """The sheet for the episodes at some indices."""
         return Sheet(self._group[place], self._keep, self._exact)
 
     def add(self, metrics: Mapping[str, Array]) -> Tally:

@@ -32,13 +32,13 @@ _STEPS_KEPT = 20_000
 
 
 def pieces(episodes: Episodes) -> Iterator[slice]:
-    """Batches of bounded size."""
+    """Consecutive slices of some episodes, each with a bounded number of steps."""
     size = max(_STEPS_AT_ONCE // int(episodes.length.max()), 32)
     return (slice(first, min(first + size, len(episodes))) for first in range(0, len(episodes), size))
 
 
 def batches(scenario: Scenario, episodes: Episodes) -> Iterator[slice]:
-    """The same, cut further where the site has many units or the episodes are long."""
+    """The slices of `pieces`, cut further where the site has many units or the episodes are long."""
     for piece in pieces(episodes):
         size = batch_size(scenario, episodes[piece])
         yield from (slice(first, min(first + size, piece.stop)) for first in range(piece.start, piece.stop, size))
@@ -72,6 +72,7 @@ class PairedRollouts:
         self.drew = False
         """Whether an unstressed episode so far drew from its seed, if that was asked for."""
         self.twins = Twins({}, np.zeros((episodes.length.max(), len(episodes))))
+        """The results of the unstressed episodes that have been run so far."""
         self._known = np.zeros(len(episodes), dtype=bool)
 
     def here(self, work: Work[_T]) -> _T:
@@ -94,13 +95,13 @@ class PairedRollouts:
         return self.here(self.run_under(stressors, which, knobs))
 
     def under_each(self, combinations: Sequence[Sequence[Stressor]], choice: Array, which: Array) -> Metrics:
-        """The same in one batch, in which each episode meets the combination that `choice` gives it."""
+        """Like `under`, but each episode meets the combination of stressors that `choice` gives it."""
         return self.here(self._scored(combinations, which, dataclasses.replace(self.episodes[which], choice=choice)))
 
     def run_twins(
         self, which: Array | None = None, extras: tuple[str, ...] = ("shortfall",), *, counted: bool = False
     ) -> Work[None]:
-        """Run those unstressed that have not been. A stressed run needs `shortfall` among the `extras` of `Batch`."""
+        """Run the unstressed twins that are still missing. Scoring a stressed run needs the extra `shortfall`."""
         new = np.flatnonzero(~self._known) if which is None else np.unique(which[~self._known[which]])
         if not len(new):
             return
@@ -127,7 +128,7 @@ class PairedRollouts:
         traced: bool = False,
         counted: bool = False,
     ) -> Work[Metrics]:
-        """`under`, perhaps with only the metrics to `keep`. Episodes that are `counted` move the progress bar."""
+        """The work of `under`. `keep` limits its metrics, and episodes that are `counted` move the progress bar."""
         which = np.arange(len(self.episodes)) if which is None else which
         episodes = self.episodes[which] if knobs is None else self.episodes[which].with_knobs(knobs)
         return self._scored([stressors], which, episodes, ("trace",) * traced, keep, counted)

@@ -26,8 +26,10 @@ Combination = list[Stressor]
 
 
 def varied(scenario: Scenario, split: str, combinations: Iterable[Sequence[Stressor]]) -> list[Combination]:
-    """Each combination at any time, and with a range for each fixed size. Those that then differ only in their ranges
-    become one."""
+    """Let each combination start at any time, and give each fixed size a range.
+
+    Combinations that then differ only in their ranges are merged.
+    """
     found: dict[object, Combination] = {}
     for combination in combinations:
         parts = [_vary(part, scenario.hours, scenario.timeline(split).steps) for part in combination]
@@ -73,7 +75,7 @@ def stated(scenario: Scenario, split: str) -> list[Combination]:
 
 
 def usual(scenario: Scenario, split: str) -> list[Combination]:
-    """What can befall any site: less production, more load, less storage, and a supplier that fails for hours.
+    """Stressors for any site: less production, more load, less storage, and a supplier that fails for hours.
 
     Heat pumps add a cold spell, unless their outside temperature is a constant.
     """

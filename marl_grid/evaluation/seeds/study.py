@@ -35,7 +35,7 @@ class Lineup:
         named = by_name(given)
         self.names = list(named)
         self.controllers: dict[str, ControllerLike] = {}
-        """Those to run."""
+        """The controllers to run, by name."""
         self.seeds: dict[str, dict[int, str]] = {}
         """Of each controller that has seeds: their names in `controllers`."""
         for name, controller in named.items():
@@ -98,7 +98,7 @@ class SeedRun(Run):
         return SeedTally([run.tried for run in self.seeds.values()])
 
     def figure(self, need: Requirement) -> float:
-        """That of the worst seed, since only one seed will run the site."""
+        """The worst seed's figure, since only one seed will run the site."""
         return self.seeds[self.worst_seed(need)].figure(need)
 
     def worst_seed(self, need: Requirement) -> int:

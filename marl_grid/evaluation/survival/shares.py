@@ -29,15 +29,15 @@ _WORTH_A_PIECE = 3
 
 @dataclass(frozen=True)
 class Share:
-    """The piece for some outages. Its result has `survived` and `causes` for those, and with replicates `lost`."""
+    """The piece that runs some outages. Its result has `survived` and `causes`, and with replicates also `lost`."""
 
     controller: str
     episodes: Episodes
     outages: Outages
-    """They count their episodes among the piece's own."""
+    """The outages. Their `episode` is an index into this piece's `episodes`."""
     steps: int
     replicates: int | None
-    """Of `Replicates`, or None for no LOLE."""
+    """The number of `Replicates` to run for LOLE and EENS, or None to leave those figures out."""
     gathers: bool
     """Whether the controller's states at all starts are gathered into one batch."""
 

@@ -63,7 +63,7 @@ def _agents_reads(agents: Mapping[str, AgentSpec]) -> dict[str, set[str]]:
 
 
 def _usual_reads(scenario: Any, probe: Probe) -> dict[str, set[str]]:
-    """The same for a controller that does not say: the bus's totals, the series, and a component's own state."""
+    """By component, what any other controller is taken to read: the bus's totals, the series and its own state."""
     shared = {*TOTALS, *(f"series.{name}" for name in scenario.series)}
     shared |= {f"now.{name}" for name, series in scenario.series.items() if series.foreseeable}
     reads = {}
