@@ -40,12 +40,10 @@ def test_the_factory_has_the_papers_spaces():
 
 
 def test_the_factory_has_the_papers_actions():
-    env = mg.parallel_env("factory")
-    env.reset(seed=0)
-    sim = env._worlds.sim
-    before = sim.signals
-    env.step({"pv": 10, "consumer": 6, "bess": 7, "fcp": 4, "fac": 8})
-    change = {name: (sim.signals[name]["power_kw"] - before[name]["power_kw"]).item() for name in env.agents}
+    actions = {"pv": 10, "consumer": 6, "bess": 7, "fcp": 4, "fac": 8}
+    env = mg.parallel_env("factory", signals={name: f"{name}.power_kw" for name in actions})
+    before, after = env.reset(seed=0)[1]["pv"], env.step(actions)[4]["pv"]
+    change = {name: after[name] - before[name] for name in actions}
     assert change == pytest.approx({"pv": 20, "consumer": -10.4, "bess": -60, "fcp": -10, "fac": -30})
 
 
@@ -72,11 +70,11 @@ def test_the_vector_view_equals_gymnasiums_own_over_single_worlds(scenario):
 
 @pytest.mark.parametrize("action", [np.nan, 11, -1, 2.5, "five", [1, 2], None])
 def test_a_bad_action_names_its_agent_and_changes_nothing(action):
-    env = mg.parallel_env("factory")
+    env = mg.parallel_env("factory", signals="clock.hour")
     env.reset(seed=0)
     with pytest.raises(mg.InputError, match="agent 'bess'"):
         env.step(dict.fromkeys(env.agents, 5) | {"bess": action})
-    assert env._worlds.t == 0
+    assert env.step(dict.fromkeys(env.agents, 5))[4]["bess"] == {"clock.hour": 0.25}
 
 
 def test_other_misuse_is_explained():
