@@ -47,14 +47,20 @@ def test_samples_depend_on_the_seed_alone():
     assert first == again != other
 
 
-def test_memory_grows_by_a_few_numbers_for_each_sample():
+@pytest.mark.parametrize(("random_start", "most_bytes"), [(True, 250), (False, 330)], ids=["differ", "repeat"])
+def test_memory_grows_by_a_few_numbers_for_each_sample(random_start, most_bytes):
+    """Samples that repeat each other are sorted into their pieces, which takes a copy of their episodes."""
+
     def peak(samples):
         tracemalloc.start()
         mg.stress(scenario, "rule", "outage grid at random for 3h", samples=samples).records()
-        return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
 
-    scenario = site(DAYS)
-    assert (peak(30_000)[0] - peak(10_000)[0]) / 20_000 < 250
+    scenario = site(DAYS | {"components.battery.random_start": random_start})
+    peak(100)  # The first study imports modules.
+    assert (peak(40_000) - peak(20_000)) / 20_000 < most_bytes
 
 
 def test_a_sweep_finds_the_breaking_point_of_a_fixed_stressor():
@@ -130,6 +136,7 @@ def test_a_search_finds_a_narrow_planted_weakness(seed):
     assert found["mildest"].endswith("at 13:00 for 1h")
 
 
+@pytest.mark.slow
 def test_a_search_is_at_least_as_bad_as_sampling_at_equal_episodes():
     factory, line, wins = mg.load("factory"), "scale pv 0..1 at random for 15min..5h", 0
     for seed in range(10):

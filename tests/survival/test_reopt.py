@@ -51,6 +51,7 @@ def unrounded(net_kw, draws):
     return survived.mean()
 
 
+@pytest.mark.slow
 def test_a_hospital_through_a_year(public_data):
     given = json.loads((public_data / "reopt" / "backup_reliability_inputs.json").read_text())
     diesel = {"type": "generator", "count": 2, "max_kw": 200, "availability": 0.9, "start_failure": 0.02}

@@ -15,7 +15,7 @@ from marl_grid.evaluation.controller_kinds import solves
 from marl_grid.evaluation.metrics import join
 from marl_grid.evaluation.pieces import Data, Job, Work, filed, parts_of, within
 from marl_grid.evaluation.resilience import scores
-from marl_grid.evaluation.resilience.batch import Batch, Metrics, Twins
+from marl_grid.evaluation.resilience.batch import Batch, Twins
 from marl_grid.evaluation.resilience.plan import StudyPlan
 from marl_grid.evaluation.resilience.repeats import distinct, may_repeat
 from marl_grid.evaluation.resilience.tally import Sheet, Tally
@@ -27,8 +27,8 @@ Drawn = dict[str | None, tuple[Episodes, Array]]
 """The episodes of each stressor with their groups, and under None the unstressed twins of them all."""
 Tallies = dict[str | None, Tally]
 
-_MOST_BATCHES = 16
-"""A piece whose episodes repeat each other holds at most so many batches of them, which bounds its memory."""
+_MOST_REPEATING = 10_000
+"""The most samples in a piece whose episodes repeat each other, unless one batch is larger. It bounds the memory."""
 _SIDES = ("calm", "stressed")
 ALL_METRICS_UP_TO = 2000
 """Of more samples than this, only the main scores are kept for each episode."""
@@ -72,40 +72,38 @@ class Samples:
     sheets: tuple[Sheet, Sheet] | None
     """With these it gives subtotals, and otherwise each episode's metrics."""
     twins: tuple[Twins, Array] | None = dataclasses.field(default=None, compare=False)
-    """Unstressed episodes that have been run already, and which of them is each episode's."""
+    """With `sheets`: unstressed episodes that have been run already, and which of them is each episode's twin."""
 
     @property
     def progress(self) -> int:
         return len(self.episodes)
 
     def run(self, job: Job) -> Data:
-        if self.twins:
-            found = self._run_distinct(job, *self.twins)
+        if self.twins and self.sheets:
+            found = self._run_distinct(job, self.sheets, *self.twins)
         else:
             controller = job.controllers[self.controller]
             trial = PairedRollouts(job.scenario, job.split, controller, self.episodes, cut=self.cut)
             found = [trial.calm_scores(), trial.under(self.stressors)]
-        if self.sheets:
-            found = [sheet.subtotal(metrics) for sheet, metrics in zip(self.sheets, found, strict=True)]
+            if self.sheets:
+                found = [sheet.subtotal(metrics) for sheet, metrics in zip(self.sheets, found, strict=True)]
         return filed(_SIDES[0], found[0]) | filed(_SIDES[1], found[1])
 
-    def _run_distinct(self, job: Job, twins: Twins, twin_of: Array) -> list[Metrics]:
+    def _run_distinct(self, job: Job, sheets: tuple[Sheet, Sheet], twins: Twins, twin_of: Array) -> list[Data]:
         """Run one stressed episode of each kind. If those turn out to draw from their seeds, run every episode."""
 
-        def run(which: Array) -> Data:
+        def run(which: Array | slice) -> Data:
             own = twins, twin_of[which]
             return Batch(self.controller, self.episodes[which], [self.stressors], ("drew",), None, True, own).run(job)
 
-        site, count = job.scenario.for_split(job.split), len(self.episodes)
+        site = job.scenario.for_split(job.split)
         first, kinds = distinct(self.episodes, self.stressors, site.hours)
-        data = run(first)
-        if data["drew"] and len(first) < count:
-            parts = batches(job.scenario, self.episodes)
-            stressed = join([within("metrics", run(np.arange(count)[part])) for part in parts])
-        else:
-            stressed = {name: values[kinds] for name, values in within("metrics", data).items()}
+        stressed = within("metrics", data := run(first))
+        if data["drew"] and len(first) < len(kinds):
+            stressed = join([within("metrics", run(part)) for part in batches(job.scenario, self.episodes)])
+            kinds = np.arange(len(kinds))
         calm = twins.metrics | scores.rises(site, twins.metrics, twins.metrics)
-        return [{name: values[twin_of] for name, values in calm.items()}, stressed]
+        return [sheets[0].subtotal(calm, twin_of), sheets[1].subtotal(stressed, kinds)]
 
 
 def blank_tallies(plan: StudyPlan, drawn: Drawn) -> Tallies:
@@ -168,7 +166,7 @@ def _places_by_kind(
     first, kinds = distinct(episodes, stressors, site.hours)
     order = np.argsort(kinds, kind="stable")
     edges = np.searchsorted(kinds[order], np.arange(len(first) + 1))
-    most = _MOST_BATCHES * next(batches(plan.scenario, episodes)).stop
+    most = max(next(batches(plan.scenario, episodes)).stop, _MOST_REPEATING)
     for whole in batches(plan.scenario, episodes[first]):
         for part in parts_of(whole, controller, site):
             place = order[edges[part.start] : edges[part.stop]]

@@ -60,15 +60,18 @@ class Sheet(NamedTuple):
     keep: Collection[str] | None
     exact: Collection[str]
 
-    def subtotal(self, metrics: Mapping[str, Array]) -> Data:
-        """What `Tally.merge` takes: each metric's sum and count by group, its extremes, and the values to keep."""
-        elements = {name: _summed(values) for name, values in metrics.items() if values.ndim > 1}
+    def subtotal(self, metrics: Mapping[str, Array], which: Array | slice = np.s_[:]) -> Data:
+        """What `Tally.merge` takes: each metric's sum and count by group, its extremes, and the values to keep.
+
+        If episodes repeat each other, `which` gives the row of the metrics for each of the sheet's episodes.
+        """
+        elements = {name: _summed(values[which]) for name, values in metrics.items() if values.ndim > 1}
         metrics = {name: values for name, values in metrics.items() if name not in elements}
         first, kept = int(self.group.min()), {}
         group, groups = (self.group - first).astype(np.intp), int(self.group.max()) + 1 - first
         sums, extremes = np.zeros((len(metrics), 2, groups)), np.zeros((len(metrics), 2))
-        for row, (name, values) in enumerate(metrics.items()):
-            exact = self.keep is None or name in self.exact
+        for row, name in enumerate(metrics):
+            values, exact = metrics[name][which], self.keep is None or name in self.exact
             if exact or name in (self.keep or ()) or name in TAIL_METRICS:
                 kept[name] = np.asarray(values, float if exact else np.float32)
             defined = ~np.isnan(values)
