@@ -15,7 +15,7 @@ def _with_json(given: bool) -> bool:
 
 
 def _with_verbose(given: bool) -> bool:
-    notes.current().verbose = given
+    notes.current().set_verbose(given)
     return given
 
 

@@ -108,7 +108,9 @@ def generate(
                 write_atomically(page, synthetic_page(samples, like.name if like else None, notes))
 
     if as_json:
-        found = {s.kind: {"figures": s.figures().to_dict(), "model": s.model.model_dump()} for s in samples}
+        found: dict[str, Any] = {
+            s.kind: {"figures": s.figures().to_dict(), "model": s.model.model_dump()} for s in samples
+        }
         say_json({"days": days, "step_minutes": 1440 / steps, "assumptions": notes, **found})
     else:
         _print(samples, notes, verbose)

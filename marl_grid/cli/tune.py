@@ -67,7 +67,7 @@ def tune(
             address=address,
             track=track or (),
         )
-    with fetched(joined(out, "trials.csv"), only=()) as file, file.open(encoding="utf-8", newline="") as lines:
+    with fetched(out, ["trials.csv"]) as folder, (folder / "trials.csv").open(encoding="utf-8", newline="") as lines:
         say(of_search(list(csv.DictReader(lines)), verbose) + "\n")
     places = {"Its run": "best", "Its scenario": "best.yaml", "All trials": "trials.csv", "Report": "report.html"}
     for what, name in places.items():

@@ -53,7 +53,8 @@ def wrapped(text: str, indent: str = "") -> str:
     No word is broken, so a path that is wider than a line stands whole on a line of its own.
     """
     text, width = printable(text), line_width()
-    lines, start, end = [], 0, 0
+    lines: list[str] = []
+    start = end = 0
     for word in _WORD.finditer(text):
         if end > start and columns_of(indent * bool(lines) + text[start : word.end()]) > width:
             lines.append(text[start:end])

@@ -18,6 +18,7 @@ from marl_grid.report.tables import Column, Table, paragraphs, text_column
 from marl_grid.report.verdict import verdict
 
 _MOST_FAILURES, _MOST_OTHERS, _MOST_REQUIRED = 5, 3, 2
+_MOST_NAME_COLUMNS = 120
 
 
 def brief(study: Study) -> str:
@@ -32,14 +33,21 @@ def brief(study: Study) -> str:
     else:
         table = _table(study).text(in_words=True)
     limits = [finding.gist for finding in findings if finding.is_limit]
-    kind = "single failure" if study.contingencies else "stressor"
     return paragraphs(
-        heading(study) + f", and under {counted(len(study.stressors), kind)}" * bool(study.stressors),
+        heading(study) + f", and under {_stressors(study)}" * bool(study.stressors),
         "\n".join(in_plain_words(study, sentence) for sentence in sentences),
         table,
         "\n".join([*_legend(study), *limits]),
         warning_lines(cautions(study)),
     )
+
+
+def _stressors(study: Study) -> str:
+    """Their names if those are short, and else their number."""
+    if study.contingencies:
+        return counted(len(study.stressors), "single failure")
+    names = listed(list(study.stressors))
+    return names if len(names) <= _MOST_NAME_COLUMNS else counted(len(study.stressors), "stressor")
 
 
 def _table(study: Study) -> Table:

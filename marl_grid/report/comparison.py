@@ -62,7 +62,7 @@ class AlgorithmComparison:
         names, rule = list(self.iqm["controller"].unique()), next(iter(self._studies.values())).rule
         overall = self._chances()
         chances = [chance_text(overall.get((name, rule))) for name in names]
-        columns = [*scores.given[:1], *scores.given[1:-1] * (len(self._studies) == 1), scores.given[-1]]
+        columns = scores.given if len(self._studies) == 1 else [scores.given[0], scores.given[-1]]
         table = Table([*columns, Column(Label("chance", f"Chance that a new seed beats {rule}"), chances)])
         heading = f"{title} of {counted(len(self._studies), 'scenario')}. {note}"
         return paragraphs(heading, " ".join(self._verdict(rule)), table.text(in_words=True), self._warnings())

@@ -8,8 +8,11 @@ from __future__ import annotations
 
 import logging
 import os
+import re
+import sys
+import tempfile
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 from unittest.mock import patch
@@ -154,6 +157,30 @@ def silence_own_warnings() -> None:
     """Ray warns about its own use of `RLModuleConfig`, and about a GPU monitor that is switched off."""
     for logger, word in ("ray._common.deprecation", "RLModuleConfig"), ("ray.tune.utils.util", "gputil"):
         logging.getLogger(logger).addFilter(lambda record, word=word: word not in record.getMessage())  # type: ignore[misc]
+
+
+def without_restart_notice() -> AbstractContextManager[Any]:
+    """In this block, Ray starts runners without its notice on restarts, which its C++ code writes to standard error.
+
+    The notice says that a restart fails if the runners' config leaves the object store. Their group keeps it there.
+    """
+    from ray.rllib.env.env_runner_group import EnvRunnerGroup
+
+    usual = EnvRunnerGroup._make_worker
+
+    def make_worker(*arguments: Any, **options: Any) -> Any:
+        with tempfile.TemporaryFile() as held, os.fdopen(os.dup(2), "wb") as errors:
+            os.dup2(held.fileno(), 2)
+            try:
+                return usual(*arguments, **options)
+            finally:
+                os.dup2(errors.fileno(), 2)
+                held.seek(0)
+                rest = re.sub(rb"\[\d{4}-.* has constructor arguments in the object store .*\n", b"", held.read())
+                with suppress(OSError):
+                    os.write(2, rest)
+
+    return patch.object(EnvRunnerGroup, "_make_worker", make_worker) if sys.__stderr__ else nullcontext()
 
 
 def settings_of(config: Any) -> dict[str, Any]:

@@ -30,7 +30,8 @@ class Runners:
     """
 
     def __init__(self, config: Any) -> None:
-        self.group = EnvRunnerGroup(config=config, local_env_runner=False)
+        with compat.without_restart_notice():
+            self.group = EnvRunnerGroup(config=config, local_env_runner=False)
         self.hosts: dict[int, str] = {}
         """Where each runner that is in service runs."""
         self.steps_by_host: Counter[str] = Counter()

@@ -4,6 +4,7 @@ import io
 import json
 import re
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -113,6 +114,22 @@ def test_a_warning_is_printed_once_and_never_among_the_json(run):
         assert (printed.count("Warning: m is infinite"), errors) == (1, "")
     printed, errors = run("evaluate", "site.yaml", "-c", "idle", "--json", "--out", "out")
     assert json.loads(printed)[0]["m"] is None and errors.count("m is infinite") == 1 and "Report: " in errors
+
+
+class Noisy(mg.Controller):
+    """Warns as a library would, and as a user's own file would."""
+
+    def command(self, sim):
+        for text, file in ("of a library", "/venv/site-packages/ray/a.py"), ("of my own", "mine.py"):
+            warnings.warn_explicit(text, UserWarning, file, 1)
+        return mg.Command()
+
+
+@pytest.mark.parametrize(("flags", "shown"), [([], {"of my own"}), (["--verbose"], {"of my own", "of a library"})])
+def test_a_librarys_warnings_need_verbose(run, flags, shown):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        run("evaluate", "site.yaml", "-c", f"{__name__}:Noisy", *flags)
+    assert {str(each.message) for each in caught} == shown
 
 
 def test_what_limits_a_result_stays_in_the_short_output(run):

@@ -89,7 +89,8 @@ def test_a_report_replaces_an_earlier_one_and_spares_the_rest(store, site, ok, c
 
 
 def test_an_export_goes_from_a_prefix_to_a_prefix(store, site, local, ok, cli):
-    assert "s3://b/team/export/manifest.json" in ok("export", "s3://b/team/run", "--out", "s3://b/team/export")
+    listed = ok("export", "s3://b/team/run", "--out", "s3://b/team/export", "--verbose")
+    assert "s3://b/team/export/manifest.json" in listed
     ok("export", local / "run", "--out", "here")
     assert {name: store.objects[f"team/export/{name}"] for name in store.under("team/export")} == {
         file.name: file.read_bytes() for file in Path("here").iterdir()

@@ -31,6 +31,8 @@ def shown(method: Method, deadline: float) -> Iterator[Callable[[], None]]:
             return int(time.monotonic() - started)
         return sum(each if trial.ended else len(trial.curve) for trial in method.trials.values())
 
+    unended, done = method.unended(), progress()
+
     def update() -> None:
         nonlocal unended, done
         for trial in unended:
@@ -39,8 +41,7 @@ def shown(method: Method, deadline: float) -> Iterator[Callable[[], None]]:
         unended, before, done = method.unended(), done, progress()
         count(done - before)
 
-    unended, done = method.unended(), progress()
-    with counting(title, total, done=done, percent=method.limit is not None) as count:
+    with counting(title, total, True, done=done, percent=method.limit is not None) as count:
         yield update
 
 
