@@ -69,6 +69,7 @@ def test_the_undamaged_exports_are_accepted(read, text):
     assert accepted(read, text, {})
 
 
+@pytest.mark.slow
 def test_most_damaged_exports_are_accepted(read):
     outcomes = []
 

@@ -53,6 +53,7 @@ def test_bad_flags(cli, export, flags):
     assert flags[0].removeprefix("--") in err
 
 
+@pytest.mark.slow
 def test_page(cli, export, tmp_path, browser_page):
     page = browser_page
     assert cli("data", "inspect", export, "--out", tmp_path / "days.html")[0] == 0
