@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from marl_grid.report.result import Result
     from marl_grid.report.sizing.result import Sizing
 
-_MOST_FAILED = 20
+_MOST_FAILED, _MOST_FAILED_IN_BRIEF = 20, 5
 
 
 def say(text: str = "", *, err: bool = False) -> None:
@@ -76,8 +76,9 @@ def say_report(page: str | None, as_json: bool, verbose: bool) -> None:
 def exit_if_unmet(result: Result | Sizing) -> None:
     """Name the requirements that a result fails, and exit with status 1 if there are any."""
     if unmet := result.unmet():
-        say("\n".join(f"Failed: {sentence}" for sentence in unmet[:_MOST_FAILED]), err=True)
-        if more := unmet[_MOST_FAILED:]:
+        most = _MOST_FAILED if notes.current().verbose or notes.current().as_json else _MOST_FAILED_IN_BRIEF
+        say("\n".join(f"Failed: {sentence}" for sentence in unmet[:most]), err=True)
+        if more := unmet[most:]:
             say(f"Failed: {len(more):,} more. The JSON lists them all.", err=True)
         raise typer.Exit(1)
 

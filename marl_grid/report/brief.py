@@ -26,6 +26,9 @@ def brief(study: Study) -> str:
     names = featured(study)
     findings = [*verdict(study, names), *damage.damage(study, names)]
     sentences = [finding.gist for finding in findings if finding.gist and not finding.is_limit]
+    if failing := list(dict.fromkeys(run.controller for run, _, _ in study.unmet())):
+        who = listed(failing) if len(failing) <= _MOST_OTHERS else counted(len(failing), "controller")
+        sentences.insert(0, f"The requirements are not met by {who}.")
     if study.contingencies:
         shown = list(dict.fromkeys([*names, *study.controllers]))[:_MOST_OTHERS]
         sentences += [" ".join(contingencies.sentences(study, name)) for name in shown]

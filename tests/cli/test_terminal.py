@@ -10,13 +10,17 @@ from pathlib import Path
 import pytest
 
 import marl_grid as mg
+from marl_grid.bench import BENCHMARKS
 from marl_grid.cli import main
+from marl_grid.control.run_record import RunRecord
 from marl_grid.core.columns import TextColumn, aligned
 from marl_grid.core.text import columns_of, wrapped
+from marl_grid.report import training
 from tests.network.feeders import street
 from tests.resilience.hand import proportional, site
 from tests.sites import random_policy
 
+STORED = Path(__file__).parents[1] / "stored" / "format-1"
 LONG = "runs/" + "-".join(["a-long-name"] * 5)
 OUTAGES = ["--stressor", "outage grid at 1 for 2h", "--stressor", "scale pv 0.5 at 1 for 2h + outage grid at 2 for 3h"]
 MANY = [word for name in (f"{LONG}/seed-0", LONG, "rule", "idle", "optimum") for word in ("-c", name)]
@@ -93,6 +97,34 @@ def test_other_commands_fit_too(run, words):
     assert widest(*run(*words)) <= 100
 
 
+def test_an_export_names_its_files_and_with_verbose_their_paths(run):
+    words = ["export", STORED / "run", "--out", LONG, "--overwrite"]
+    short, paths = run(*words).out, run(*words, "--verbose").out.splitlines()
+    assert len(paths) == 3 and all(Path(path).is_file() and f"\n{Path(path).name}  " in short for path in paths)
+    assert f"Export: {LONG}\n" in short
+
+
+def test_benchmarks_give_one_row_each(run, monkeypatch):
+    def measure(name, benchmark, quick):
+        sides = dict.fromkeys(("ours", "baseline", "ours_peak_mb", "baseline_peak_mb"), 1000000.0)
+        ranges = {f"{side}_range": [1234.5, 23456.7] for side in ("ours", "baseline", "ratio")}
+        return {"name": name, "ratio": 12345.6, "unit": benchmark.unit, "note": "a long note " * 20} | sides | ranges
+
+    monkeypatch.setattr("marl_grid.bench.measure.measure", measure)
+    short, full = run("bench"), run("bench", "--verbose")
+    assert widest(*short, *full) <= 100 and short.out.count("12,345.60") == len(BENCHMARKS)
+    assert "long note" in full.out and "long note" not in short.out
+
+
+def test_a_training_shows_its_first_best_and_last_validation():
+    record = json.loads((STORED / "run/run.json").read_text()) | {"steps": 400, "best": {"score": 1, "steps": 200}}
+    rows = [{"steps": 100 * at, "seconds": at, "score": score} for at, score in enumerate([9, 5, 1, 3, 2])]
+    short, full = (training.of_run(RunRecord(**record), rows, site(), verbose) for verbose in (False, True))
+    cells = [line.split()[:4] for line in short.splitlines()[-3:]]
+    assert cells == [["untrained", "0", "0", "9"], ["best", "200", "2", "1"], ["last", "400", "4", "2"]]
+    assert len(full.splitlines()) == len(short.splitlines()) + 2
+
+
 def test_the_demo_ends_in_a_verdict_one_table_and_its_report(run, monkeypatch):
     load = mg.load
     monkeypatch.setattr(mg, "load", lambda name, changes: load(name, changes | {"splits.test.max_episodes": 1}))
@@ -136,6 +168,14 @@ def test_what_limits_a_result_stays_in_the_short_output(run):
     proportional(site()).save("one")
     printed = run("evaluate", "site.yaml", "-c", "one", "-c", "rule", "-c", "optimum", "--split", "train").out
     assert all(words in printed for words in ("in-sample", "one training run", "knows the future"))
+
+
+def test_a_failed_requirement_leads_the_verdict_and_its_list_is_short(cli):
+    words = ["stress", "site.yaml", "-c", "rule", "-c", "idle", *OUTAGES, "--require", "cost<=0"]
+    status, printed, errors = cli(*words)
+    assert status == 1 and "\n\nThe requirements are not met by rule and idle.\n" in printed
+    assert errors.count("fails cost<=0") == 5 and "Failed: 1 more" in errors
+    assert cli(*words, "--verbose")[2].count("fails cost<=0") == 6
 
 
 def test_a_path_to_copy_stays_whole(run):
