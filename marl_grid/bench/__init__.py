@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 
@@ -20,11 +21,10 @@ class Benchmark(NamedTuple):
     rounds: int = 5
     workers: tuple[int, int] | None = None
     """If given, each side's contender also takes its own of these numbers."""
-
-
-def two_workers(contender: str, unit: str = "wall-clock seconds", higher_is_better: bool = False) -> Benchmark:
-    """A job with two workers beside the same job with one. See `scaling.timed` for the usual contender."""
-    return Benchmark(contender, contender, f"{unit}, two workers beside one", higher_is_better, 3, (2, 1))
+    goal: float | None = None
+    """The least ratio that the project aims for."""
+    memory_goal: float | None = None
+    """The same for the baseline's peak memory divided by ours."""
 
 
 class Absent(Exception):
@@ -34,28 +34,42 @@ class Absent(Exception):
 PEERS = "MARL_GRID_PEERS"
 """The environment variable that names the folder with the other simulators' venvs and the first release."""
 
-_STEPS, _SECONDS = "environment steps per CPU second", "CPU seconds to the same validation score"
-_WALL_STEPS = "environment steps per wall-clock second"
+_steps = partial(Benchmark, unit="environment steps per CPU second")
+_updates = partial(Benchmark, unit="updates per CPU second")
+_seconds = partial(Benchmark, unit="CPU seconds", higher_is_better=False)
+_race = partial(_seconds, unit="CPU seconds to the same validation score")
+
+
+def _command_on_workers(contender: str) -> Benchmark:
+    unit = "wall-clock seconds, two workers beside one"
+    return Benchmark(contender, contender, unit, higher_is_better=False, rounds=3, workers=(2, 1), goal=1.7)
+
+
+def _training_on_workers(contender: str) -> Benchmark:
+    unit = "environment steps per wall-clock second, two workers beside one"
+    return Benchmark(contender, contender, unit, rounds=1, workers=(2, 1), goal=1.5)
+
+
 BENCHMARKS = {
-    "batched_vs_peers": Benchmark("simulators:batched", "simulators:peers", _STEPS),
-    "one_world_vs_peers": Benchmark("simulators:one_world", "simulators:peers", _STEPS),
-    "ppo_vs_stock_rllib": Benchmark("ppo:ours", "stock_ppo:stock", _STEPS),
-    "ppo_vs_plain_torch": Benchmark("ppo:ours", "plain_ppo:plain", _STEPS),
-    "dqn_vs_stock_rllib": Benchmark("offpolicy:dqn", "offpolicy:stock_dqn", "updates per CPU second"),
-    "td3_vs_sb3": Benchmark("offpolicy:td3", "offpolicy:sb3_td3", "updates per CPU second"),
-    "sac_vs_sb3": Benchmark("offpolicy:sac", "offpolicy:sb3_sac", "updates per CPU second"),
-    "td3_time_vs_sb3": Benchmark("race:td3", "race:sb3_td3", _SECONDS, higher_is_better=False, rounds=3),
-    "sac_time_vs_sb3": Benchmark("race:sac", "race:sb3_sac", _SECONDS, higher_is_better=False, rounds=9),
+    "batched_vs_peers": _steps("simulators:batched", "simulators:peers", goal=1000),
+    "one_world_vs_peers": _steps("simulators:one_world", "simulators:peers", goal=4),
+    "ppo_vs_stock_rllib": _steps("ppo:ours", "stock_ppo:stock", goal=40),
+    "ppo_vs_plain_torch": _steps("ppo:ours", "plain_ppo:plain", goal=0.85),
+    "dqn_vs_stock_rllib": _updates("offpolicy:dqn", "offpolicy:stock_dqn"),
+    "td3_vs_sb3": _updates("offpolicy:td3", "offpolicy:sb3_td3"),
+    "sac_vs_sb3": _updates("offpolicy:sac", "offpolicy:sb3_sac"),
+    "td3_time_vs_sb3": _race("race:td3", "race:sb3_td3", rounds=3, goal=3),
+    "sac_time_vs_sb3": _race("race:sac", "race:sb3_sac", rounds=9, goal=10),
     "power_flow_vs_power_grid_model": Benchmark(
-        "power_flow:ours", "power_flow:power_grid_model", "flows per CPU second"
+        "power_flow:ours", "power_flow:power_grid_model", "flows per CPU second", goal=3
     ),
-    "twin_vs_plain_battery": Benchmark("simulators:twin", "simulators:plain_battery", _STEPS, rounds=3),
-    "optimum_with_export_cap": Benchmark("optimum:capped", "optimum:uncapped", "CPU seconds", False),
-    "stress_vs_release": Benchmark("release:stress", "release:released_stress", "CPU seconds", False, rounds=3),
-    "meters_vs_release": Benchmark("release:meters", "release:released_meters", "CPU seconds", False, rounds=3),
-    "ppo_workers_factory": two_workers("training:factory", _WALL_STEPS, True)._replace(rounds=1),
-    "ppo_workers_community": two_workers("training:community", _WALL_STEPS, True)._replace(rounds=1),
-    "stress_workers": two_workers("scaling:stress"),
-    "tune_workers": two_workers("scaling:tune"),
-    "seeds_workers": two_workers("scaling:seeds"),
+    "twin_vs_plain_battery": _steps("simulators:twin", "simulators:plain_battery", rounds=3),
+    "optimum_with_export_cap": _seconds("optimum:capped", "optimum:uncapped", goal=0.5),
+    "stress_vs_release": _seconds("release:stress", "release:released_stress", rounds=3, goal=3),
+    "meters_vs_release": _seconds("release:meters", "release:released_meters", rounds=3, goal=2, memory_goal=2),
+    "ppo_workers_factory": _training_on_workers("training:factory"),
+    "ppo_workers_community": _training_on_workers("training:community"),
+    "stress_workers": _command_on_workers("scaling:stress"),
+    "tune_workers": _command_on_workers("scaling:tune"),
+    "seeds_workers": _command_on_workers("scaling:seeds"),
 }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from multiprocessing import get_context
@@ -89,6 +89,15 @@ def same_score(ours: Figure, baseline: Figure) -> dict[str, float]:
     return {"score": score, "ours_seconds": first, "baseline_seconds": second, "ratio": second / first}
 
 
+def meets_goal(benchmark: Benchmark, result: Mapping[str, Any]) -> bool | None:
+    """Whether a result meets all of its goals, or None if it has none. A training must also reach its score sooner."""
+    if benchmark.goal is None:
+        return None
+    sooner = "same_score" not in result or result["same_score"]["ratio"] > 1
+    smaller = not benchmark.memory_goal or result["baseline_peak_mb"] >= benchmark.memory_goal * result["ours_peak_mb"]
+    return bool(result["ratio"] >= benchmark.goal and sooner and smaller)
+
+
 def measure(name: str, benchmark: Benchmark, quick: bool = False) -> dict[str, Any]:
     """Medians over the rounds, with their ranges. `ratio` is above 1 where ours is better."""
     with patch.dict(os.environ, _ONE_THREAD), ExitStack() as stack:
@@ -110,7 +119,7 @@ def measure(name: str, benchmark: Benchmark, quick: bool = False) -> dict[str, A
     ratios = [a / b for a, b in zip(better, worse, strict=True)]
     races = [same_score(*pair) for pair in rounds if pair[0].curve]
     race = {"same_score": sorted(races, key=lambda each: each["ratio"])[len(races) // 2]} if races else {}
-    return {
+    result: dict[str, Any] = {
         "name": name,
         "ours": median(ours),
         "baseline": median(baseline),
@@ -123,4 +132,7 @@ def measure(name: str, benchmark: Benchmark, quick: bool = False) -> dict[str, A
         "ours_peak_mb": rounds[-1][0].peak_mb or peaks[0],
         "baseline_peak_mb": rounds[-1][1].peak_mb or peaks[1],
         "note": "; ".join(dict.fromkeys(figure.note for pair in rounds for figure in pair if figure.note)),
-    } | race
+        "goal": benchmark.goal,
+        **race,
+    }
+    return result | {"goal_met": None if quick else meets_goal(benchmark, result)}

@@ -62,12 +62,18 @@ def bench(
 def _in_brief(results: list[dict[str, Any]]) -> str:
     columns = [
         TextColumn("Benchmark", [result["name"] for result in results], is_text=True),
-        TextColumn("Times as good", [f"{result['ratio']:,.2f}" for result in results]),
+        TextColumn("Ratio", [f"{result['ratio']:,.2f}" for result in results]),
         TextColumn("Range", ["{:,.2f} to {:,.2f}".format(*result["ratio_range"]) for result in results]),
-        TextColumn("Measured in", [result["unit"] for result in results], is_text=True),
+        TextColumn("Goal", [_goal(result) for result in results], is_text=True),
     ]
-    ahead = sum(result["ratio"] > 1 for result in results)
-    return f"marl-grid is ahead of the baseline in {ahead} of {len(results)}.\n\n{aligned(columns, compact=True)}"
+    judged = [result["goal_met"] for result in results if result["goal_met"] is not None]
+    verdict = f"Goals met: {sum(judged)} of {len(judged)}. " if judged else ""
+    return f"{verdict}A ratio above 1 means that marl-grid beats the baseline.\n\n{aligned(columns, compact=True)}"
+
+
+def _goal(result: dict[str, Any]) -> str:
+    outcome = {True: ", met", False: ", missed", None: ""}[result["goal_met"]]
+    return "" if result["goal"] is None else f"{result['goal']:,g}{outcome}"
 
 
 def _in_full(result: dict[str, Any]) -> Iterator[str]:
