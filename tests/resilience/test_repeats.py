@@ -82,6 +82,13 @@ def test_episodes_that_draw_from_their_seeds_are_all_run(randomness, simulated, 
     assert compare_with_running_each(monkeypatch, simulated, scenario, proportional(scenario), OUTAGE) >= 2 * SAMPLES
 
 
+def test_a_study_of_repeating_samples_resumes_from_its_pieces(simulated, tmp_path):
+    study = {"scenario": site(DAYS), "controllers": "rule", "stressors": OUTAGE, "samples": SAMPLES}
+    expected = mg.stress(**study, out=tmp_path, resume=True).records()
+    simulated.clear()
+    assert mg.stress(**study, out=tmp_path, resume=True).records() == expected and not simulated
+
+
 class Dice(mg.Controller):
     def start(self, scenario, sim):
         self.kw = np.random.default_rng().random((sim.n, 1))

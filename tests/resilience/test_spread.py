@@ -43,6 +43,13 @@ def test_two_workers_give_the_scores_of_one_process(mode, monkeypatch):
     assert two.records() == one.records()
 
 
+def test_two_workers_give_the_scores_of_samples_that_repeat():
+    scenario = site({"splits.test.max_episodes": 3})
+    study = {"controllers": proportional(scenario), "stressors": OUTAGE, "samples": 20_000}
+    one, two = (mg.stress(scenario, **study, workers=workers) for workers in (1, 2))
+    assert two.records() == one.records() and two.episodes().equals(one.episodes())
+
+
 def test_every_kind_of_controller_reaches_workers_that_have_no_files(tmp_path, monkeypatch):
     for name in "POPULATION", "GENERATIONS":
         monkeypatch.setattr(fit, name, (4, 4))
