@@ -7,14 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from marl_grid.components.base import Signals
-from marl_grid.components.car import Car
-from marl_grid.components.context import Context
-from marl_grid.components.thermal_store import ThermalStore
 from marl_grid.control.base import Controller
 from marl_grid.control.loop import ClosedLoop
 from marl_grid.core.base import Array
 from marl_grid.core.progress import counting
 from marl_grid.evaluation.elements import ElementRecorder
+from marl_grid.evaluation.shutdown import shut_down
 from marl_grid.evaluation.trace import ADDITIVE, Trace
 from marl_grid.profiles.splits import Episodes
 from marl_grid.scenario.schema import Scenario
@@ -23,6 +21,7 @@ from marl_grid.sim.stressors import Stressor
 _STEPS_AT_ONCE = 200_000
 """The steps, over all worlds, in one trace of `rollouts`. It bounds the memory, however many episodes there are."""
 _UNITS_AT_ONCE = 50_000
+"""The units of components, over all worlds, in one trace of `rollouts`."""
 
 
 def rollout(
@@ -59,7 +58,7 @@ def rollout(
     valid, failures = steps < episodes.length, np.cumsum(failed, axis=0)
     signals, stress = record.signals, sim.stress
     if (down := failures - failed > 0).any():
-        _shut_down(own, signals, down)
+        shut_down(own, signals, down)
         for owner, kept in record.units.items():
             for key, values in kept.items():
                 values[down] = signals[owner][key][down][:, None] / (values.shape[2] if key.endswith(ADDITIVE) else 1)
@@ -97,11 +96,12 @@ def rollouts(
 
 def batch_size(scenario: Scenario, episodes: Episodes) -> int:
     """The most of some episodes to run at once."""
-    units = sum(component.count for component in scenario.components.values())
-    return min(max(_STEPS_AT_ONCE // int(episodes.length.max()), 16), max(_UNITS_AT_ONCE // units, 1))
+    return min(max(_STEPS_AT_ONCE // int(episodes.length.max()), 16), max(_UNITS_AT_ONCE // scenario.unit_count, 1))
 
 
 class _Recorder:
+    """Writes each step's public signals into arrays of (steps, episodes), with a component's units combined."""
+
     def __init__(self, shape: tuple[int, int], keep_units: bool, by_unit: set[str]) -> None:
         self.shape, self._keep_units, self._by_unit = shape, keep_units, by_unit
         self.signals: dict[str, dict[str, Array]] = {}
@@ -130,56 +130,3 @@ class _Recorder:
                 self._wide.append((owner, key, column))
                 if self._keep_units or f"{owner}.{key}" in self._by_unit:
                     self.units.setdefault(owner, {})[key] = np.empty((*self.shape, own[key].shape[1]), dtype=np.float32)
-
-
-def _shut_down(scenario: Scenario, signals: dict[str, dict[str, Array]], down: Array) -> None:
-    """After an ending nothing runs and nobody is served, so that ending early never looks cheap."""
-    last = np.argmax(down, axis=0) - 1, np.arange(down.shape[1])
-    bus = signals["bus"]
-    cars = {name: part for name, part in scenario.components.items() if isinstance(part, Car)}
-    owed = {name: signals[name]["charged_kwh"] + signals[name]["missed_kwh"] for name in cars}
-    for owner in ("reward", "ending", "bus", *scenario.components):
-        for key, values in signals.get(owner, {}).items():
-            if key not in ("demand_kw", "critical_kw", "net_load_kw"):
-                flows = owner in ("reward", "ending", "bus") or key.endswith(("_kw", "_kvar", "_kg", "cost"))
-                np.copyto(values, 0.0 if flows else values[last], where=down)
-    cost = scenario.bus.unserved_cost(bus["demand_kw"], bus["critical_kw"]) * scenario.hours
-    outage = {
-        "unserved_kw": bus["demand_kw"],
-        "critical_unserved_kw": bus["critical_kw"],
-        "imbalance_kw": -bus["demand_kw"],
-    }
-    for key, values in (outage | {"unserved_cost": cost, "cost": cost}).items():
-        np.copyto(bus[key], values, where=down)
-    if scenario.network:
-        _black_out(signals["network"], bus["demand_kw"], down)
-    for name, car in cars.items():
-        own = signals[name]
-        np.copyto(own["missed_kwh"], owed[name] - own["charged_kwh"], where=down)
-        np.copyto(own["missed_cost"], np.diff(owed[name], axis=0, prepend=0.0) * car.missed_price, where=down)
-        bus["cost"] += own["missed_cost"] * down
-    for name, part in scenario.components.items():
-        if isinstance(part, ThermalStore):
-            _cool_down(scenario, part, signals[name], signals["series"], down)
-            bus["cost"] += (signals[name]["discomfort_cost"] + signals[name]["reheat_cost"]) * down
-
-
-def _cool_down(
-    scenario: Scenario, part: ThermalStore, own: dict[str, Array], series: Mapping[str, Array], down: Array
-) -> None:
-    """Let a store drift without power in the steps that are `down`. Its units are taken to be at their mean."""
-    widths, nothing = scenario.widths(), np.zeros(down.shape[1])
-    for t in np.flatnonzero(down.any(axis=1)):
-        inputs = {key: values[t] / (widths[key] if key.endswith(ADDITIVE) else 1) for key, values in series.items()}
-        units = {key: part.count if key.endswith(ADDITIVE) else 1 for key in own}
-        before = {key: values[t - 1] / units[key] for key, values in own.items()}
-        for key, value in part.advance(before, Context(scenario.hours, inputs, {}, nothing, down[t]), nothing).items():
-            np.copyto(own[key][t], value * units[key], where=down[t])
-
-
-def _black_out(network: dict[str, Array], demand_kw: Array, down: Array) -> None:
-    """The network's signals after an ending: it is dark, and all its customers are interrupted."""
-    for key, values in network.items():
-        np.copyto(values, demand_kw if key == "unserved_kw" else key in ("interrupted", "customers_out"), where=down)
-    for share, rise in ("interrupted", "interruptions"), ("customers_out", "customers_cut"):
-        np.copyto(network[rise], np.diff(network[share], axis=0, prepend=0.0), where=down)
