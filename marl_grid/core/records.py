@@ -1,8 +1,9 @@
-"""Reading the JSON files that describe stored work."""
+"""Reading the JSON files that describe stored work, and making data fit for JSON."""
 
 from __future__ import annotations
 
 import json
+import math
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -43,3 +44,12 @@ def read_record(kind: type[Kind], path: Path, name: object = None) -> Kind:
         return kind.model_validate_json(path.read_bytes())
     except (OSError, ValueError) as error:
         raise damaged(name or path, error) from None
+
+
+def strict(value: Any) -> Any:
+    """Plain data with None in place of each NaN and infinity, since JSON has neither."""
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,13 +10,13 @@ from typing import Any
 import pandas as pd
 
 from marl_grid.core.files import write_atomically
+from marl_grid.core.records import strict
 from marl_grid.core.text import counted
 from marl_grid.evaluation.seeds.scenarios import SAVING, chance_table, iqm_table
 from marl_grid.evaluation.seeds.statistics import Figure
 from marl_grid.report.cautions import cautions, warning_lines
 from marl_grid.report.labels import Label, metric_label
 from marl_grid.report.page import render
-from marl_grid.report.records import strict
 from marl_grid.report.result import Result
 from marl_grid.report.seeds import chance_text, with_interval
 from marl_grid.report.standing import runs_on_site

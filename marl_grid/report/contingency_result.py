@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from marl_grid.core.files import write_atomically
+from marl_grid.core.records import strict
 from marl_grid.core.text import counted
 from marl_grid.evaluation.study import Run
 from marl_grid.report import buses, contingencies, records
@@ -31,7 +32,7 @@ class ContingencyResult(Result):
             if run.stressor:
                 own = contingencies.labels(study, run)
             else:
-                own = {"contingencies": records.strict(contingencies.record(study, run.controller))}
+                own = {"contingencies": strict(contingencies.record(study, run.controller))}
             found[at] = {"controller": run.controller, "stressor": run.stressor} | own | found[at]
         return found
 

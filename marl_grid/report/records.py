@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from marl_grid.core.columns import TextColumn, aligned
+from marl_grid.core.records import strict
 from marl_grid.core.text import counted
 from marl_grid.evaluation.bills import has_tariff
 from marl_grid.evaluation.resilience.bounds import line
@@ -86,15 +87,6 @@ def record(study: Study, run: Run) -> dict[str, Any]:
 def _search(study: Study, run: Run) -> dict[str, Any]:
     assert run.case is not None
     return {"start": study.starts(run.episodes)[0].isoformat()} | run.case.record()
-
-
-def strict(value: Any) -> Any:
-    """JSON has neither NaN nor infinity."""
-    if isinstance(value, dict):
-        return {key: strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _interval(estimate: Estimate) -> list[float] | None:

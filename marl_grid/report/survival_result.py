@@ -10,13 +10,13 @@ from typing import Any
 import pandas as pd
 
 from marl_grid.core.files import write_atomically
+from marl_grid.core.records import strict
 from marl_grid.evaluation.seeds.survival import SeedSurvival
 from marl_grid.evaluation.seeds.tables import SeedTables
 from marl_grid.evaluation.study import Study
 from marl_grid.evaluation.survival import Survival
 from marl_grid.evaluation.survival.result import PROBABILITY
 from marl_grid.report import seeds, survival_text
-from marl_grid.report.records import strict
 from marl_grid.report.result import Result
 from marl_grid.report.tables import paragraphs, spreadsheet
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from marl_grid.core.base import Array
+from marl_grid.core.records import strict
 from marl_grid.evaluation.resilience.requirements import Requirement
 from marl_grid.evaluation.survival.adequacy import FIGURES
 from marl_grid.evaluation.survival.outages import Outages
@@ -57,12 +57,12 @@ class Survival:
     def records(self) -> list[dict[str, Any]]:
         """What `--json` prints: an object for each controller."""
         found = []
-        for row in _plain(self.summary):
+        for row in strict(self.summary.to_dict("records")):
             name, ranged = row["controller"], [key for key in (PROBABILITY, *FIGURES) if key in row]
             ends = {key: [row.pop(f"{key}_low"), row.pop(f"{key}_high")] for key in ranged}
             row["intervals"] = {key: None if None in pair else pair for key, pair in ends.items()}
             for key, table in {"curve": self.curve, "map": self.map, "causes": self.causes}.items():
-                row[key] = _plain(table[table["controller"] == name].drop(columns="controller"))
+                row[key] = strict(table[table["controller"] == name].drop(columns="controller").to_dict("records"))
             if self.requirements:
                 row["unmet"] = [str(need) for who, need, _ in self._unmet() if who == name]
             found.append(row | {"notes": list(self.notes)})
@@ -151,11 +151,3 @@ def ranked_causes(losses: pd.DataFrame, runs: int = 1) -> pd.DataFrame:
     sums.insert(2, "share", sums["probability"] / sums["probability"].sum())
     sums["probability"] /= runs
     return sums.sort_values("probability", ascending=False, kind="stable").round(12).reset_index()
-
-
-def _plain(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """The rows as JSON can hold them, which has no NaN."""
-    return [
-        {str(key): None if isinstance(value, float) and math.isnan(value) else value for key, value in row.items()}
-        for row in table.to_dict("records")
-    ]

@@ -12,12 +12,12 @@ import pandas as pd
 from marl_grid.control.policy import FILE, Policy
 from marl_grid.control.tuned.rule import TunedRule
 from marl_grid.core.files import write_atomically
+from marl_grid.core.records import strict
 from marl_grid.core.storage import as_given, written_file, written_folder
 from marl_grid.core.text import counted, printable
 from marl_grid.evaluation.comparison import Comparison, Design
 from marl_grid.report.bills import by_month
 from marl_grid.report.cautions import warning_lines
-from marl_grid.report.records import strict
 from marl_grid.report.site import Facts
 from marl_grid.report.sizing import tables, words
 from marl_grid.report.sizing.cautions import cautions

@@ -14,6 +14,7 @@ from marl_grid.cluster import tasks
 from marl_grid.control.base import members
 from marl_grid.control.simulation import branch_of
 from marl_grid.core.base import InputError
+from marl_grid.core.plugins import is_built_in
 from marl_grid.core.progress import counting, showing
 from marl_grid.evaluation.pieces import Crew, Data, Job, Piece, run_piece
 from marl_grid.profiles.splits import SPLITS
@@ -104,7 +105,7 @@ class FullCrew(Crew, ExitStack):
 def _use_copies(job: Job) -> None:
     """Leave the user's own controllers as they were given, so that the same objects can resume the study."""
     for name, controller in job.controllers.items():
-        if not all(type(each).__module__.startswith("marl_grid.") for each in members(controller)):
+        if not all(is_built_in(type(each)) for each in members(controller)):
             with suppress(TypeError):  # It holds a lock or an open file.
                 job.controllers[name] = branch_of(controller, job.scenario, job.scenario.for_split(job.split))
 

@@ -21,6 +21,7 @@ from pydantic import BaseModel
 
 from marl_grid.cluster.own_modules import is_installed
 from marl_grid.control.base import Controller, Filter
+from marl_grid.core.plugins import is_built_in
 from marl_grid.scenario.schema import Scenario
 
 CHECKSUM = "sha256:"
@@ -75,9 +76,9 @@ class Fingerprints:
             return [type(value), value.model_dump(exclude_defaults=True, warnings=False)]
         if isinstance(value, ModuleType | type | FunctionType | MethodType | CodeType):
             return self._code(value)
-        if _is_ours(type(value)) and isinstance(value, Controller | Filter):
+        if is_built_in(type(value)) and isinstance(value, Controller | Filter):
             return [type(value), *_definition(value)]
-        if _is_ours(type(value)) and dataclasses.is_dataclass(value):
+        if is_built_in(type(value)) and dataclasses.is_dataclass(value):
             return [type(value), *(getattr(value, each.name) for each in dataclasses.fields(value) if each.compare)]
         return [type(value), _state(value)]
 
@@ -108,10 +109,6 @@ class Fingerprints:
 
 def _hashed(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:32]
-
-
-def _is_ours(kind: type) -> bool:
-    return kind.__module__.startswith("marl_grid.")
 
 
 def _definition(built_in: Controller | Filter) -> Iterator[object]:
