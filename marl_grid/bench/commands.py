@@ -28,7 +28,8 @@ def run_command(arguments: Sequence[object], folder: Path, source: Path | None =
     Linux counts the caller's own peak memory towards the command's, so the caller must stay small.
     """
     words = [str(word) for word in arguments]
-    search_path = os.pathsep.join(str(Path(entry).resolve()) for entry in ([source, *sys.path] if source else sys.path))
+    entries = [str(source), *sys.path] if source else sys.path
+    search_path = os.pathsep.join(str(Path(entry).resolve()) for entry in entries)
     command, environment = [sys.executable, "-m", "marl_grid", *words], os.environ | {"PYTHONPATH": search_path}
     started = time.perf_counter()
     with tempfile.TemporaryFile("w+", errors="replace") as log:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -142,8 +143,10 @@ def read_text(path: Path) -> str:
         raise FileError(f"cannot read it: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise FileError(f"it is larger than the limit of {MAX_BYTES:,} bytes. Put long series in a file of their own")
-    # A scenario may name the encoding of a meter file, which must not be taken for its own.
-    if (found := from_bytes(raw, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()) is None:
+    # A scenario may name the encoding of a meter file, which must not be taken for its own. There is no threshold,
+    # since a comment full of symbols would look like a wrong encoding.
+    found = from_bytes(raw, threshold=math.inf, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
+    if found is None:
         raise FileError("not valid YAML: it is not text in UTF-8, UTF-16 or Windows-1252")
     text = re.sub(r"\r\n?", "\n", str(found)).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
     return re.sub(r"(?m)(?<![ \t])[ \t]+$", "", text)

@@ -44,6 +44,7 @@ def test_an_unquoted_time_is_a_time(write):
         (TEXT.replace("\n", "\r\n"), "utf-8-sig"),
         (TEXT, "utf-16"),
         (TEXT, "cp1252"),
+        (f"# {'=' * 70}\n# ÄÖÜ °C ± 2 €/kWh\n# {'=' * 70}\n" + TEXT, "cp1252"),
         ("# encoding: cp1252\n" + TEXT, "utf-8"),
         ("---\n" + TEXT.replace("\n", " \t\n"), "utf-8"),
         (TEXT.replace("  ", "\N{NO-BREAK SPACE}" * 2), "utf-8"),
