@@ -1,11 +1,13 @@
 """Tunes both sides of `td3_time_vs_sb3` and `sac_time_vs_sb3`, with the same ranges and number of trials.
 
 Each trial has a seed of its own, and the benchmark uses none of them. A side's fastest trials, the other side's fastest
-and the settings in the benchmark's `races.yaml` then run on further seeds. The winners go into that file.
+and the settings in the benchmark's `races.yaml` then run on further seeds. The winners go into that file. Last, our
+SAC alone tries some variants of its winner.
 """
 
 from __future__ import annotations
 
+import itertools
 import json
 from collections.abc import Sequence
 from typing import Any
@@ -17,14 +19,27 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 
 import marl_grid as mg
 from experiments.common import Experiment
-from marl_grid.bench.race import RACES, Lap, race
+from marl_grid.bench.race import RACES, Lap
 
 SIDES = ("sb3", "ours")
-TRIALS, FINALISTS = 40, 3
+TRIAL_SEEDS, FINALISTS = range(100, 140), 3
 FINAL_SEEDS = {"td3": range(200, 204), "sac": range(200, 208)}
 """SAC's times vary more from seed to seed."""
-MORE_SEEDS = range(3, 11)
-"""Seeds for SAC's race that neither the tuning nor the benchmark uses."""
+REFINING_SEEDS, BEST_VARIANTS = (range(100, 106), range(106, 114)), 2
+"""For our SAC's variants. Only the best ones and the unchanged settings go on to the second range."""
+CHEAPER = {"hidden": [48, 48], "policy_delay": 3, "steps": 46_000}
+VARIANTS: list[dict[str, Any]] = [
+    {},
+    {"averaged_share": 0.2, "steps": 46_000},
+    {"hidden": [32, 32], "steps": 46_000, "target_entropy": -5.0},
+    CHEAPER | {"target_entropy": -5.5},
+    CHEAPER | {"target_entropy": -4.5, "updates_per_step": 0.125, "steps": 92_000},
+    CHEAPER | {"averaged_share": 0.15},
+    CHEAPER | {"averaged_share": 0.15, "target_entropy": -3.2},
+    CHEAPER | {"averaged_share": 0.15, "n_step": 2},
+    CHEAPER | {"averaged_share": 0.15, "lr": 0.016},
+]
+"""The changes to our SAC's winner of the finals that are tried."""
 LIMIT = 60.0
 """The most CPU seconds of a run. A trial is also cut off at three times the fastest of its search so far."""
 
@@ -100,12 +115,12 @@ def search(experiment: Experiment, algo: str, side: str) -> pd.DataFrame:
     def objective(trial: optuna.Trial) -> float:
         settings, earlier = suggest(trial, algo, side), finished(study)
         cut_off = min(limit, 3 * earlier.seconds.min()) if len(earlier) else limit
-        seconds, reached = time_taken(algo, side, settings, 100 + trial.number, cut_off)
+        seconds, reached = time_taken(algo, side, settings, TRIAL_SEEDS.start + trial.number, cut_off)
         trial.set_user_attr("settings", json.dumps(settings))
         trial.set_user_attr("reached", reached)
         return seconds
 
-    study.optimize(objective, n_trials=(1 if experiment.quick else TRIALS) - len(finished(study)))
+    study.optimize(objective, n_trials=(1 if experiment.quick else len(TRIAL_SEEDS)) - len(finished(study)))
     return finished(study).assign(algo=algo, side=side)
 
 
@@ -126,11 +141,24 @@ def finals(experiment: Experiment, trials: pd.DataFrame, algo: str, side: str) -
     return table.sort_values("mean_seconds").reset_index().assign(algo=algo, side=side)
 
 
-def more_seeds(experiment: Experiment) -> pd.DataFrame:
-    """The CPU seconds of SAC's race, run as the benchmark runs it."""
-    seeds, target = (MORE_SEEDS[:1], 1000.0) if experiment.quick else (MORE_SEEDS, RACES["sac"]["target"])
-    rows = [{"seed": seed} | {side: race("sac", side, target, seed).value for side in SIDES} for seed in seeds]
-    return pd.DataFrame(rows)
+def refined(experiment: Experiment, winner: dict[str, Any]) -> pd.DataFrame:
+    """Our SAC's variants, the best first. A miss counts three times, since the race adds a lap of twice the steps."""
+    study, target = study_of(experiment, "sac-ours-refined"), RACES["sac"]["target"]
+    variants = [json.dumps(winner | changes) for changes in VARIANTS[: 2 if experiment.quick else None]]
+    racing, limit = variants, 0.3 if experiment.quick else LIMIT
+    for seeds in REFINING_SEEDS:
+        done = {(run.settings, run.seed) for run in finished(study).itertuples()}
+        for seed, settings in itertools.product(seeds[: 1 if experiment.quick else None], racing):
+            if (settings, seed) not in done:
+                (lap := Lap("sac", json.loads(settings), target, limit)).ours(seed)
+                about = {"settings": settings, "seed": seed, "reached": lap.reached}
+                study.add_trial(optuna.create_trial(value=lap.seconds * (1 if lap.reached else 3), user_attrs=about))
+        means = finished(study).query("seed < @seeds.stop").groupby("settings").seconds.mean()
+        racing = list(dict.fromkeys([*means.nsmallest(BEST_VARIANTS).index, variants[0]]))
+    runs = finished(study).groupby("settings")
+    table = runs.agg(seeds=("seed", "size"), reached=("reached", "sum"), mean_seconds=("seconds", "mean"))
+    table["median_seconds"] = runs.seconds.median()
+    return table.sort_values(["seeds", "mean_seconds"], ascending=[False, True]).reset_index()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -141,7 +169,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     experiment.table("trials", trials[["algo", "side", "seconds", "reached", "settings"]])
     table = pd.concat([finals(experiment, trials, algo, side) for algo in RACES for side in SIDES])
     experiment.table("finals", table[["algo", "side", "mean_seconds", "reached", "settings"]])
-    experiment.table("sac-more-seeds", more_seeds(experiment))
+    winner = table.query("algo == 'sac' and side == 'ours'").settings.iloc[0]
+    experiment.table("sac-refined", refined(experiment, json.loads(winner)))
 
 
 if __name__ == "__main__":
