@@ -45,6 +45,7 @@ def test_the_convex_plan_earns_its_reward_in_the_simulator(clear_day):
     assert 1 <= best.reward / best.bound < 1.01
 
 
+@pytest.mark.slow
 def test_genetic_comes_within_two_percent_of_the_convex_bound(clear_day):
     site, best = clear_day
     assert 1 <= mg.evaluate(site, "genetic").records()[0]["reward"] / best.bound < 1.02
@@ -58,6 +59,7 @@ def test_shaping_costs_nothing_on_the_plan_and_more_away_from_it():
     assert idle["reward_plan"] == pytest.approx(-campus.SHAPING_WEIGHT * np.square((plan - 225) / 360).sum() / 8)
 
 
+@pytest.mark.slow
 def test_the_quick_run_gives_the_bills(results):
     bills, summary = table(results, "bill_by_day"), table(results, "bill")
     assert bills.loc["clear", ["idle", "optimum"]].tolist() == pytest.approx([74.432, 40.374], abs=0.002)
@@ -66,6 +68,7 @@ def test_the_quick_run_gives_the_bills(results):
     assert summary.loc["night-charge"].drop("cost").tolist() == pytest.approx([0, 0, 0])
 
 
+@pytest.mark.slow
 def test_the_quick_run_gives_the_papers_tables(results):
     flows = table(results, "genetic")
     assert (flows.mean_import_kw * 24).tolist() == pytest.approx(
@@ -78,6 +81,7 @@ def test_the_quick_run_gives_the_papers_tables(results):
     assert (results / "schedules.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_held_out_day_is_neither_trained_nor_validated_on(results):
     splits = mg.load(results / "runs/without-day-2/scenario.yaml").splits
     for split in (splits.train, splits.validation):

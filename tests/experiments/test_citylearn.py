@@ -16,11 +16,13 @@ TRAINING_HOMES = {f"splits.train.{key}": None for key in ("set", "episode")} | {
 
 
 @pytest.mark.parametrize(("split", "score"), [("train", 0.91319), ("validation", 0.90880), ("test", 0.98617)])
+@pytest.mark.slow
 def test_the_challenges_rule_scores_as_in_citylearn(public_data, split, score):
     scenario = mg.load(SCENARIO, TRAINING_HOMES if split == "train" else {})
     assert mg.evaluate(scenario, RULE, split=split).records()[0]["challenge_score"] == pytest.approx(score, abs=5e-6)
 
 
+@pytest.mark.slow
 def test_the_quick_run_writes_its_tables(public_data, tmp_path):
     main(["--quick", "--out", str(tmp_path)])
     scores = pd.read_csv(tmp_path / "comparison.csv").set_index("controller")["challenge_score"]

@@ -4,6 +4,7 @@ import pytest
 from experiments.factory.run import main
 
 
+@pytest.mark.slow
 def test_the_quick_study_writes_the_papers_tables(public_data, tmp_path):
     main(["--quick", "--out", str(tmp_path)])
     tables = {path.stem: pd.read_csv(path) for path in tmp_path.glob("*.csv")}

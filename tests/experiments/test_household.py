@@ -5,6 +5,7 @@ import marl_grid as mg
 from experiments.household import run
 
 
+@pytest.mark.slow
 def test_the_quick_run_makes_every_table(public_data, tmp_path):
     run.main(["--quick", "--out", str(tmp_path)])
     comparison, households, paired, sweeps = (

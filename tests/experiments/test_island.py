@@ -1,8 +1,10 @@
 import pandas as pd
+import pytest
 
 from experiments.island.run import main
 
 
+@pytest.mark.slow
 def test_the_quick_run_writes_its_tables(tmp_path, public_data):
     main(["--quick", "--out", str(tmp_path)])
     for name, learners in (("residential", 2), ("cigre", 3)):

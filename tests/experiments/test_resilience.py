@@ -1,4 +1,5 @@
 import pandas as pd
+import pytest
 
 import marl_grid as mg
 from experiments.resilience.run import HELD_OUT, HERE, main
@@ -14,6 +15,7 @@ def test_held_out_kinds_are_in_no_training_or_validation():
         assert trained and not trained & held_out
 
 
+@pytest.mark.slow
 def test_the_quick_study_writes_its_tables(public_data, tmp_path):
     main(["--quick", "--out", str(tmp_path)])
     tables = {path.stem: pd.read_csv(path) for path in tmp_path.glob("*.csv")}

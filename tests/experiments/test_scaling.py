@@ -10,6 +10,7 @@ from tests.training.mock_ray import mock_ray
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads its memory from /proc")
+@pytest.mark.slow
 def test_the_quick_run_makes_every_table(tmp_path):
     run.main(["--quick", "--out", str(tmp_path)])
     training, quality, stress, speed = (

@@ -5,6 +5,7 @@ import marl_grid as mg
 from experiments.search.run import main
 
 
+@pytest.mark.slow
 def test_the_quick_search_sets_its_best_trial_against_the_built_in_settings(public_data, tmp_path, without_ray):
     main(["--quick", "--out", str(tmp_path)])
     trials, test = (pd.read_csv(tmp_path / f"{name}.csv", index_col=0) for name in ("trials", "test"))

@@ -7,6 +7,7 @@ import marl_grid as mg
 from experiments.unseen import run
 
 
+@pytest.mark.slow
 def test_the_quick_run_writes_its_table(tmp_path):
     run.main(["--quick", "--out", str(tmp_path)])
     cost = pd.read_csv(tmp_path / "costs.csv", index_col="controller")["none"]

@@ -1,8 +1,10 @@
 import pandas as pd
+import pytest
 
 from experiments.village.run import main
 
 
+@pytest.mark.slow
 def test_the_quick_run_writes_its_tables(tmp_path):
     main(["--quick", "--out", str(tmp_path)])
     sets = pd.read_csv(tmp_path / "action-sets.csv")
