@@ -17,7 +17,7 @@ from experiments.citylearn.foresight import PerfectForesight
 from experiments.citylearn.rule import ChallengeRule
 from experiments.citylearn.setpoints import SetPointsOnly
 from experiments.common import Experiment
-from marl_grid.control import Filtered, LearnedMpc, TunedRule
+from marl_grid.control import Filtered, LearnedMpc
 from marl_grid.deploy.folder import export_run
 from marl_grid.profiles.datasets import dataset_file
 
@@ -88,7 +88,7 @@ def baselines(experiment: Experiment) -> Iterator[dict[str, Any]]:
     ideal = site.override({"components.battery.efficiency_curve": [[0, best_efficiency]]})
     yield scored("challenge's rule", site, ChallengeRule)
     yield scored("rule on set-points", site, lambda: Filtered("rule", SetPointsOnly()))
-    yield scored("rule-tuned on set-points", blind, TunedRule)
+    yield scored("rule-tuned on set-points", blind, lambda: experiment.opponents(blind)["rule-tuned"])
     yield scored("mpc-learned on set-points", site, lambda: LearnedMpc(replan_steps=1, balancing=False))
     yield scored("rule, seeing the hour's load", site, lambda: "rule") | {"foresight": "present"}
     yield scored("perfect foresight", site, PerfectForesight)

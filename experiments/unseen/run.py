@@ -12,7 +12,8 @@ import marl_grid as mg
 from experiments.common import Experiment
 
 SEEDS, STEPS, QUICK_STEPS = 3, 3_000_000, 384
-QUICK = {"splits.validation.periods": ["2016-03-01", "2016-03-14"], "splits.test.periods": ["2016-12-01", "2016-12-15"]}
+QUICK = {"splits.validation.periods": ["2016-03-01", "2016-03-04"], "splits.test.periods": ["2016-12-01", "2016-12-04"]}
+QUICK |= {f"stressors.{name}": None for name in ("lull", "blackout", "fuel-cell-trip", "stuck-wind-meter")}
 QUICK |= {"training.validations": 1, "training.gradient.worlds": 8, "training.hardening.searches": 1}
 
 
