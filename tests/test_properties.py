@@ -55,6 +55,7 @@ def check_conservation(trace):
     assert (dumped <= held + EPS).all()
 
 
+@pytest.mark.slow
 @on_many_sites(150)
 @given(sites())
 def test_energy_is_conserved_under_any_command(case):
@@ -62,6 +63,7 @@ def test_energy_is_conserved_under_any_command(case):
     check_conservation(run(scenario, Erratic(keeps_order=False), stressor, TRIES))
 
 
+@pytest.mark.slow
 @on_many_sites(60)
 @given(sites(floating=True))
 def test_the_optimum_replays_its_plan_and_nothing_beats_it(case):
