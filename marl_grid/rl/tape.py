@@ -101,7 +101,7 @@ def _by_name(name: str, args: Any, kwargs: Any) -> list[Call]:
     with_number = name.rstrip("_") in _ARITHMETIC and [isinstance(x, Tensor) for x in args] == [True, False]
     if with_number and args[0].is_floating_point():  # Torch would turn the number into a tensor in every call.
         args = args[0], torch.tensor(args[1], dtype=args[0].dtype)
-    return [partial(function, *args, **kwargs)]  # type: ignore[arg-type]
+    return [partial(function, *args, **kwargs)]
 
 
 def _run_first_that_fits(forms: Sequence[Call]) -> Call:
