@@ -108,7 +108,8 @@ def test_benchmarks_give_one_row_each(run, monkeypatch):
     def measure(name, benchmark, quick):
         sides = dict.fromkeys(("ours", "baseline", "ours_peak_mb", "baseline_peak_mb"), 1000000.0)
         ranges = {f"{side}_range": [1234.5, 23456.7] for side in ("ours", "baseline", "ratio")}
-        return {"name": name, "ratio": 12345.6, "unit": benchmark.unit, "note": "a long note " * 20} | sides | ranges
+        result = {"name": name, "ratio": 12345.6, "unit": benchmark.unit, "note": "a long note " * 20}
+        return result | sides | ranges | {"goal": benchmark.goal, "goal_met": benchmark.goal and False}
 
     monkeypatch.setattr("marl_grid.bench.measure.measure", measure)
     short, full = run("bench"), run("bench", "--verbose")

@@ -108,7 +108,7 @@ def test_the_experiment_measures_real_pieces(tmp_path):
 
 def test_an_overdue_call_goes_to_a_second_worker(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(dispatch, "PATIENCE_SECONDS", 0)
-    monkeypatch.setattr(dispatch, "_LOOK_SECONDS", 0.05)
+    monkeypatch.setattr(dispatch, "_CHECK_SECONDS", 0.05)
 
     def hang_at_first(shared, item):
         if item == 1 and not (tmp_path / "hung").exists():

@@ -56,6 +56,7 @@ def gpus_of_two_learners(monkeypatch):
         return reached.value.args[0]
 
     monkeypatch.setattr("marl_grid.rl.processes.local_ray", lambda cpus: nullcontext())
+    monkeypatch.setattr("marl_grid.cluster.compat.may_grow", lambda: False)
     monkeypatch.setattr(resources, "require_cpus", lambda *args: None)
     monkeypatch.setattr(ray.util, "get_current_placement_group", lambda: None)
     monkeypatch.setattr(BatchedConfig, "build_learner_group", start)
