@@ -101,7 +101,7 @@ def test_an_autoscaler_is_asked_and_waited_for(version, wait, refusal):
         "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
         "two": {"resources": {"CPU": 2, "object_store_memory": 10**8}, "node_config": {}, "max_workers": 1},
     }
-    module = "ray.capacity._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
+    module = "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
     provider = {"type": "external", "module": module, "use_node_id_as_ip": True, "head_node_id": head_id}
     provider |= {"disable_node_updaters": True, "disable_launch_config_check": True, "launch_multiple": True}
     config = {"cluster_name": "test", "max_workers": 1, "provider": provider, "available_node_types": kinds}
