@@ -17,6 +17,9 @@ from marl_grid.task.readings import Snapshot
 from marl_grid.task.terms import MAX_HISTORY, Observation
 from marl_grid.task.view import Foresight, View, forecast_noise
 
+_Term = tuple[Observation, str, Array | None]
+"""A term, with its source and the ages of its values in that source's history."""
+
 
 def foresight_needed(agents: Mapping[str, AgentSpec], plant: Plant) -> Foresight:
     """What the agents' observations give away on a site. A user's function is called once, to see what it reads."""
@@ -78,6 +81,13 @@ class History:
         return vars(self)
 
 
+def _scaling(terms: list[_Term]) -> tuple[Array, Array]:
+    """The offset and the scale of each value of some terms, each (values, 1, 1)."""
+    offset = np.concatenate([np.full(term.window, term.offset) for term, _, _ in terms])
+    scale = np.concatenate([np.full(term.window, term.scale) for term, _, _ in terms])
+    return offset[:, None, None], scale[:, None, None]
+
+
 class Observer:
     """The observations of resolved agents in one simulator. Agents that watch the same signal share its history."""
 
@@ -95,11 +105,30 @@ class Observer:
                 if ages is not None:
                     key = source, term.block > 1
                     depths[key] = max(depths.get(key, 0), int(ages.max()) + term.block)
-            offset = np.concatenate([np.full(term.window, term.offset) for term, _, _ in terms])
-            scale = np.concatenate([np.full(term.window, term.scale) for term, _, _ in terms])
-            self._agents[name] = terms, agent.count(sim.plant), offset[:, None, None], scale[:, None, None]
+            self._agents[name] = terms, agent.count(sim.plant), *_scaling(terms)
         self._histories = {key: self._history_class(depth, key[1]) for key, depth in depths.items()}
         self._zero = np.zeros((sim.n, 1))
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        """Give each distinct term its rows in a table, so that agents who observe the same term compute it once.
+
+        There is one table, (rows, worlds, count), for each number of like agents.
+        """
+        rows: dict[int, dict[str, range]] = {}
+        distinct: dict[int, list[_Term]] = {}
+        self._rows: dict[str, tuple[int, Array | slice]] = {}
+        for name, (terms, count, _, _) in self._agents.items():
+            known, own = rows.setdefault(count, {}), []
+            for term, source, ages in terms:
+                if (key := term.model_dump_json()) not in known:
+                    first = sum(map(len, known.values()))
+                    known[key] = range(first, first + term.window)
+                    distinct.setdefault(count, []).append((term, source, ages))
+                own += known[key]
+            in_order = own == list(range(own[0], own[-1] + 1))
+            self._rows[name] = count, slice(own[0], own[-1] + 1) if in_order else np.array(own)
+        self._tables = {count: (terms, *_scaling(terms)) for count, terms in distinct.items()}
 
     def _ages(self, term: Observation) -> Array | None:
         """The age in steps of the newest value of each block, or None if the term needs no history."""
@@ -127,8 +156,8 @@ class Observer:
         return {source: function(measured) for source, function in self._sources.items()}
 
     def _assemble(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        observations = {}
-        for name, (terms, count, offset, scale) in self._agents.items():
+        tables = {}
+        for count, (terms, offset, scale) in self._tables.items():
             raw, at = np.empty((len(offset), self._sim.n, count)), 0
             for term, source, ages in terms:
                 if ages is not None:
@@ -138,8 +167,11 @@ class Observer:
                 at += term.window
             raw -= offset
             raw /= scale
-            observations[name] = raw.transpose(1, 2, 0).astype(np.float32, order="C")
-        return observations
+            tables[count] = raw
+        return {
+            name: tables[count][rows].transpose(1, 2, 0).astype(np.float32, order="C")
+            for name, (count, rows) in self._rows.items()
+        }
 
     def _foresee(self, term: Observation) -> Array:
         """The true future of a series, which never shows a stressor."""
