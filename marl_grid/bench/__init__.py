@@ -66,6 +66,7 @@ BENCHMARKS = {
     "twin_vs_plain_battery": _steps("simulators:twin", "simulators:plain_battery", rounds=3),
     "optimum_with_export_cap": _seconds("optimum:capped", "optimum:uncapped", goal=0.5),
     "stress_vs_release": _seconds("release:stress", "release:released_stress", rounds=3, goal=3),
+    "distinct_stress_vs_release": _seconds("release:distinct", "release:released_distinct", rounds=3),
     "meters_vs_release": _seconds("release:meters", "release:released_meters", rounds=3, goal=2, memory_goal=2),
     "ppo_workers_factory": _training_on_workers("training:factory"),
     "ppo_workers_community": _training_on_workers("training:community"),

@@ -13,6 +13,9 @@ from typing import NamedTuple
 
 from marl_grid.core.errors import InputError
 
+NO_REPEATS = ("--set", "components.bess.random_start=true")
+"""Makes every sampled day of `factory` differ from the others, so that a stress test has to simulate them all."""
+
 
 class Usage(NamedTuple):
     """What a command took. Only Linux tells its CPU time and memory."""

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from marl_grid.bench import PEERS, Absent
-from marl_grid.bench.commands import run_command
+from marl_grid.bench.commands import NO_REPEATS, run_command
 from marl_grid.bench.measure import Figure
 
 Job = Callable[[Path, bool], list[object]]
@@ -31,6 +31,10 @@ def _stress(folder: Path, quick: bool) -> list[object]:
     """The release trains the agents, so that both versions score the same policy."""
     run_command(["train", "factory", "--steps", 25_000 if quick else 500_000, "--out", "run"], folder, _release())
     return ["stress", "factory", "-c", "run", "--samples", 2_000 if quick else 100_000, "--json"]
+
+
+def _distinct_stress(folder: Path, quick: bool) -> list[object]:
+    return [*_stress(folder, quick), *NO_REPEATS]
 
 
 def write_export(path: Path, days: int) -> None:
@@ -67,4 +71,5 @@ def _contender(job: Job, released: bool, quick: bool) -> Iterator[Figure]:
 
 
 stress, released_stress = (partial(_contender, _stress, released) for released in (False, True))
+distinct, released_distinct = (partial(_contender, _distinct_stress, released) for released in (False, True))
 meters, released_meters = (partial(_contender, _meters, released) for released in (False, True))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from marl_grid.bench import Absent
-from marl_grid.bench.commands import run_command
+from marl_grid.bench.commands import NO_REPEATS, run_command
 from marl_grid.bench.measure import Figure
 
 
@@ -37,7 +37,7 @@ def timed(command: Callable[[bool], Sequence[object]]) -> Callable[[bool, int], 
 
 @timed
 def stress(quick: bool) -> list[object]:
-    return ["stress", "factory", "-c", "rule", "--samples", 4_000 if quick else 250_000, "--json"]
+    return ["stress", "factory", "-c", "rule", "--samples", 4_000 if quick else 500_000, *NO_REPEATS, "--json"]
 
 
 @timed
@@ -48,5 +48,5 @@ def tune(quick: bool) -> list[object]:
 
 @timed
 def seeds(quick: bool) -> list[object]:
-    count, steps = (2, 10_000) if quick else (4, 1_000_000)
+    count, steps = (2, 10_000) if quick else (4, 2_000_000)
     return ["train", "factory", "--seeds", count, "--steps", steps, "--out", "runs"]
