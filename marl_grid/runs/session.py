@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -72,6 +73,7 @@ class Session(interrupts.Stop):
     def run(self, show_progress: bool, watch: Callable[[Update], None] = lambda update: None) -> None:
         """Train. `watch` is called between the steps, and at the end."""
         algo = self.algo
+        start_up = time.monotonic() - algo.budget.started
         with (
             interrupts.caught_by(self.stop),
             progress_bar(algo.budget, show_progress) as redraw,
@@ -94,6 +96,13 @@ class Session(interrupts.Stop):
                 redraw()
                 self._ending = (algo.budget.ending or "minutes") if done else "interrupted"
                 watch(self._catch_up())
+        if self._ending == "minutes" and start_up > algo.budget.limit / 2:
+            logging.getLogger("marl_grid").warning(
+                "Starting took %.0f s of the budget's %.0f s, which left little time to learn. "
+                "Give more minutes, or a budget in steps.",
+                start_up,
+                algo.budget.limit,
+            )
 
     def record(self) -> RunRecord:
         """The record of the run as it stands."""

@@ -110,6 +110,13 @@ def test_a_time_limit_that_cuts_the_steps_short_is_told_until_they_are_done(tmp_
     assert "time limit" not in str(mg.train(site(SMALL), minutes=1e-6).warnings)
 
 
+def test_a_time_limit_that_the_start_uses_up_gives_a_warning(caplog):
+    mg.train(site(SMALL), steps=128, minutes=60)
+    assert "little time to learn" not in caplog.text
+    mg.train(site(SMALL), minutes=1e-6)
+    assert "little time to learn" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("fields", "warnings"),
     [
