@@ -92,6 +92,11 @@ def _locked_page(out: Path, source: Path) -> Iterator[Path]:
         yield page
 
 
+def _energy(kwh: float) -> str:
+    """Whole kWh, or four digits of a small amount."""
+    return f"{kwh:,.0f}" if abs(kwh) >= 1000 else f"{kwh:.4g}"
+
+
 def _print(table: Table, roles: Roles, file: Path, verbose: bool) -> None:
     from marl_grid.meters import Check
 
@@ -101,7 +106,7 @@ def _print(table: Table, roles: Roles, file: Path, verbose: bool) -> None:
 
     assumptions = [*table.assumptions, *roles.assumptions]
     section("Questions:", [*table.questions, *roles.questions])
-    section("Check:", [text for text in assumptions if isinstance(text, Check)])
+    section("Check that these are right:", [text for text in assumptions if isinstance(text, Check)])
     index, shown = table.frame.index, table.series if verbose else table.series[:_BRIEF_SERIES]
     span = f"{index[0]:%Y-%m-%d %H:%M} to {index[-1]:%Y-%m-%d %H:%M}"
     say(printable(f"{file}: {len(index):,} steps of {table.step_minutes:g} minutes, {span}"))
@@ -109,7 +114,7 @@ def _print(table: Table, roles: Roles, file: Path, verbose: bool) -> None:
         TextColumn("Series", [info.name for info in shown], is_text=True),
         TextColumn("Kind", [info.kind for info in shown], is_text=True),
         TextColumn("Unit", [(info.unit or "?") + " total" * info.running_total for info in shown], is_text=True),
-        TextColumn("kWh", ["" if info.energy_kwh is None else f"{info.energy_kwh:,.3f}" for info in shown]),
+        TextColumn("kWh", ["" if info.energy_kwh is None else _energy(info.energy_kwh) for info in shown]),
         TextColumn("Missing", [f"{info.missing_steps:,}" for info in shown]),
         TextColumn("Filled", [f"{info.filled_steps:,}" for info in shown]),
     ]

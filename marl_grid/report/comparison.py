@@ -11,7 +11,7 @@ import pandas as pd
 
 from marl_grid.core.files import write_atomically
 from marl_grid.core.records import strict
-from marl_grid.core.text import counted
+from marl_grid.core.text import counted, listed
 from marl_grid.evaluation.seeds.scenarios import SAVING, chance_table, iqm_table
 from marl_grid.evaluation.seeds.statistics import Figure
 from marl_grid.report.cautions import cautions, warning_lines
@@ -76,7 +76,7 @@ class AlgorithmComparison:
             yield f"There is no saving to rank by, since {rule} scores zero on a scenario."
             return
         best, study = algorithms[0], next(iter(self._studies.values()))
-        yield f"Of the algorithms, {best} does best. Its saving over {rule} is {_percents(savings[best])}."
+        yield f"Of the algorithms, {best} does best. {_against(savings[best], rule)}"
         if algorithms[1:] and (chance := chance_text(overall.get((best, algorithms[1])))):
             yield f"A new seed of it beats {algorithms[1]} with a chance of {chance}."
         if (first := next(name for name in ranked if name == best or runs_on_site(study, name))) != best:
@@ -92,8 +92,9 @@ class AlgorithmComparison:
 
     def _sections(self) -> list[tuple[str, str, Table]]:
         alone = [title for title, result in self.results.items() if result.seeds and result.seeds.over == "seeds"]
-        note = "In brackets are 95% intervals over seeds and days."
-        note += f" Too few episodes leave only the seeds in {', '.join(alone)}." * bool(alone)
+        note = f"In brackets are 95% intervals over seeds{' and days' * (len(alone) < len(self.results))}."
+        if alone:
+            note += f" There are too few episodes in {listed(alone)} for them to cover other days."
         note += f" {left_out_note(self.left_out)}" * bool(self.left_out)
         split = next(iter(self._studies.values())).split
         return [
@@ -125,6 +126,16 @@ class AlgorithmComparison:
 def _figures(rows: pd.DataFrame) -> list[Figure]:
     """The last three columns of either table."""
     return [Figure(*row) for row in rows.iloc[:, -3:].to_numpy(float).tolist()]
+
+
+def _against(saving: Figure, rule: str | None) -> str:
+    """A saving in words. One below zero is a higher cost."""
+    if saving.value >= 0:
+        text = f"Its saving over {rule} is {_percents(saving)}"
+    else:
+        loss = Figure(-saving.value, -saving.high, -saving.low)
+        text = f"It does worse than {rule} by {_percents(loss)}"
+    return text + ", which may be chance" * (saving.low < 0 < saving.high) + "."
 
 
 def _percents(figure: Figure) -> str:

@@ -30,9 +30,10 @@ def of_run(record: RunRecord, validations: Sequence[Mapping[str, float]], scenar
     for label in (metric_label(metric, scenario) for metric in (main_metric(scenario), supply_metric(scenario))):
         columns.append(TextColumn(str(label), [number(row.get(label.key)) for row in rows]))
     return (
-        f"Trained {record.algo} for {record.steps:,} steps in {record.wall_seconds:.0f} s. "
+        f"Trained with the algorithm {record.algo} for {record.steps:,} steps in {record.wall_seconds:.0f} s. "
         f"The best policy is from step {record.best.steps:,}.\n"
-        f"These figures are from the validation split, and lower is better.\n\n{aligned(columns, compact=True)}"
+        "These figures are from the validation split. Lower is better, and the score selects the best policy."
+        f"\n\n{aligned(columns, compact=True)}"
     )
 
 

@@ -29,7 +29,7 @@ class Update(NamedTuple):
 def progress_bar(budget: Budget, shown: bool) -> Iterator[Callable[[], None]]:
     """Show the training's progress for the length of the block, and give the function that brings it up to date."""
     done = int(_PARTS * budget.progress)
-    with counting(f"Training {budget.spec.algo}", _PARTS, shown, done=done, percent=True) as count:
+    with counting(f"Training ({budget.spec.algo})", _PARTS, shown, done=done, percent=True) as count:
 
         def redraw() -> None:
             nonlocal done

@@ -36,7 +36,8 @@ def test_samples_share_out_fixed_stressors_and_move_their_start(caplog):
     assert set(drawn.stress_at_hours) == set(range(22))
     assert set(drawn.stress2_at_hours - drawn.stress_at_hours) == {1}
     assert [row["cost_rise"] for row in stressed(result)] == [2, 24]
-    assert "a is given room: add load 1 at 00:00..21:00 for 2h + trip pv at 01:00..22:00 for 2h" in caplog.text
+    assert "a (add load 1 at 00:00..21:00 for 2h + trip pv at 01:00..22:00 for 2h)" in caplog.text
+    assert caplog.text.count("varied within these ranges") == 1 and "same episode without the stressor" in caplog.text
 
 
 def test_samples_depend_on_the_seed_alone():

@@ -53,7 +53,7 @@ def test_the_command_trains_without_ray_processes_or_the_network(tmp_path):
     (tmp_path / "site.yaml").write_text(small_factory().to_yaml())
     arguments = ["train", tmp_path / "site.yaml", "--out", tmp_path / "run", "--steps", "128", "--algo", "ppo"]
     output, calls = traced(tmp_path, "-c", "from marl_grid.cli import main; main()", *arguments)
-    assert "Trained ppo for 128 steps" in output
+    assert "Trained with the algorithm ppo for 128 steps" in output
     assert "raylet" not in calls and not re.search(r"connect\(.*AF_INET", calls)
 
 

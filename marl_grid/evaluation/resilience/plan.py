@@ -83,16 +83,19 @@ class StudyPlan:
             days = self.scenario.timeline(self.split).steps * self.scenario.hours / 24
             yield f"Long episodes are cut to {days:g} days, and each begins in the scenario's start state."
         if self.mode == "samples":
-            yield f"{self.budget:,} stressed episodes are shared among the stressors, each with an unstressed twin."
+            yield (
+                f"{self.budget:,} stressed episodes are shared among the stressors. "
+                "Each is compared with the same episode without the stressor."
+            )
         elif self.mode == "search":
             yield f"Each search tried {self.budget:,} episodes. A stressed row is its worst one."
         elif self.mode == "sweep":
             yield f"A cell is the mean of {len(self.episodes)} episodes, and a stressed row that of all cells."
         if self.remainders and (fixed := [name for name, room in self.bounds.items() if room.roaming is None]):
             yield f"The runs under {', '.join(fixed)} leave out {counted(self.remainders, 'shorter episode')}."
-        for name, bounds in self.bounds.items():
-            if bounds.widened:
-                yield f"{name} is given room: {line(bounds.stressors)}."
+        if varied := [f"{name} ({line(it.stressors)})" for name, it in self.bounds.items() if it.widened]:
+            who = "The stressors are" if varied[1:] else "The stressor is"
+            yield f"{who} varied within these ranges, where a..b means from a to b: {'; '.join(varied)}."
 
 
 def by_name(given: Controllers) -> Mapping[str, ControllerLike]:

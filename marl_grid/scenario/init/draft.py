@@ -174,7 +174,7 @@ class Draft:
         means = [f"{name} {self._values[name].mean():.4g} kW" for name in sources.POWERS if name in self._values]
         return [
             *sentences(self.notes),
-            f"Means: {', '.join(means)}.",
+            f"Means over all days: {', '.join(means)}.",
             f"Steps of {self._step} minutes. Days for training, validation and test: {', '.join(map(str, counts))}.",
             *(f"Guessed: {name} ({what})." for name, what in self.guesses.items() if name in self.series),
             f"Guessed: {', '.join(sizes)}.",
