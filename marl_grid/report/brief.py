@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+import textwrap
 from collections.abc import Iterator, Sequence
 
 from marl_grid.core.text import counted, listed
@@ -12,37 +14,72 @@ from marl_grid.evaluation.study import Study
 from marl_grid.report import contingencies, damage
 from marl_grid.report.cautions import cautions, warning_lines
 from marl_grid.report.labels import Label, in_plain_words, metric_label, percent
+from marl_grid.report.recommendation import recommendation
 from marl_grid.report.records import heading
-from marl_grid.report.standing import FORESIGHT, featured, is_one_run
+from marl_grid.report.standing import FORESIGHT, Finding, featured, is_one_run
 from marl_grid.report.tables import Column, Table, paragraphs, text_column
 from marl_grid.report.verdict import verdict
 
 _MOST_FAILURES, _MOST_OTHERS, _MOST_REQUIRED = 5, 3, 2
-_MOST_NAME_COLUMNS = 120
+_MOST_NAME_COLUMNS, _LONGEST_PATH = 120, 20
+_MOST_LINES, _LINE_COLUMNS = 6, 100
 
 
 def brief(study: Study) -> str:
     """The text. Its table has a row for each controller, or for each of the worst single failures."""
     names = featured(study)
-    findings = [*verdict(study, names), *damage.damage(study, names)]
-    sentences = [finding.gist for finding in findings if finding.gist and not finding.is_limit]
+    advice = recommendation(study)
+    findings = [*verdict(study, names, (advice.chosen, advice.runner_up)), *damage.damage(study, names)]
+    lead = f"Recommended: {advice.chosen}" if advice.chosen else ""  # This name stays whole, to be copied.
+    sentences = [lead + _readable(study, advice.text.removeprefix(lead))]
     if failing := list(dict.fromkeys(run.controller for run, _, _ in study.unmet())):
         who = listed(failing) if len(failing) <= _MOST_OTHERS else counted(len(failing), "controller")
-        sentences.insert(0, f"The requirements are not met by {who}.")
+        sentences.insert(0, _readable(study, f"The requirements are not met by {who}."))
+    gists = [it._replace(gist=_readable(study, it.gist)) for it in findings if it.gist and not it.is_limit]
+    sentences += _fitting(gists, _MOST_LINES - sum(map(_lines, sentences)))
     if study.contingencies:
         shown = list(dict.fromkeys([*names, *study.controllers]))[:_MOST_OTHERS]
-        sentences += [" ".join(contingencies.sentences(study, name)) for name in shown]
+        sentences += [_readable(study, " ".join(contingencies.sentences(study, name))) for name in shown]
         table = contingencies.brief_table(study, names[0], _MOST_FAILURES)
     else:
         table = _table(study).text(in_words=True)
     limits = [finding.gist for finding in findings if finding.is_limit]
     return paragraphs(
         heading(study) + f", and under {_stressors(study)}" * bool(study.stressors),
-        "\n".join(in_plain_words(study, sentence) for sentence in sentences),
+        "\n".join(sentences),
         table,
         "\n".join([*_legend(study), *limits]),
         warning_lines(cautions(study)),
     )
+
+
+def _lines(sentence: str) -> int:
+    return len(textwrap.wrap(sentence, _LINE_COLUMNS, subsequent_indent="  ", break_on_hyphens=False))
+
+
+def _fitting(findings: Sequence[Finding], lines: int) -> Iterator[str]:
+    """The gists that must be said, and the optional ones up to the first for which some lines have no room."""
+    lines -= sum(_lines(finding.gist) for finding in findings if not finding.is_optional)
+    for finding in findings:
+        lines -= _lines(finding.gist) * finding.is_optional
+        if lines >= 0 or not finding.is_optional:
+            yield finding.gist
+
+
+def _readable(study: Study, sentence: str) -> str:
+    """A sentence with words for the names of metrics, and with only the ends of the controllers' long paths."""
+    names = sorted(study.controllers, key=len, reverse=True)
+    pattern = rf"(?<![\w/])(?:{'|'.join(map(re.escape, names))})(?![\w/])"
+    return re.sub(pattern, lambda found: short_name(found[0], names), in_plain_words(study, sentence))
+
+
+def short_name(name: str, names: Sequence[str]) -> str:
+    """The shortest end of a long path that none of the other names has. A mix of controllers stays whole."""
+    if len(name) <= _LONGEST_PATH or re.search("[=+]", name):
+        return name
+    parts, others = name.rstrip("/").split("/"), [f"/{other.rstrip('/')}" for other in names if other != name]
+    ends = ("/".join(parts[-count:]) for count in range(1, len(parts)))
+    return next((end for end in ends if not any(other.endswith(f"/{end}") for other in others)), name)
 
 
 def _stressors(study: Study) -> str:
@@ -81,13 +118,13 @@ def _against_rule(study: Study, rule: str, names: Sequence[str]) -> Column:
 
 
 def _under_stress(study: Study, names: Sequence[str]) -> list[Column]:
-    """How often each controller fails, and the stressor of its worst episode."""
+    """How often each controller fails, and if it ever does, the stressor of its worst episode."""
     counts = [damage.failures(study, name) for name in names]
     label = Label("failed", f"Stressed episodes that fail{', of those tried' * (study.mode == 'search')}")
-    worst = [str(damage.worst(study, name)[0].stressor) for name in names]
+    worst = [str(damage.worst(study, name)[0].stressor) if damage.failures(study, name)[0] else "" for name in names]
     return [
         Column(label, [percent(failed / total) for failed, total in counts]),
-        text_column("Worst stressor", worst if len(study.stressors) > 1 else [""] * len(names)),
+        text_column("Stressor of worst episode", worst if len(study.stressors) > 1 else [""] * len(names)),
     ]
 
 
@@ -109,3 +146,5 @@ def _legend(study: Study) -> Iterator[str]:
         yield f"The scenario's score is {study.ranking_metric}. Lower is better."
     if study.stressors:
         yield damage.failing(study)
+    if len(study.stressors) > 1 and any(damage.failures(study, name)[0] for name in study.controllers):
+        yield damage.worst_by(study)

@@ -16,7 +16,7 @@ from marl_grid.evaluation.study import Run, Study
 from marl_grid.report.causes import cause_of
 from marl_grid.report.cautions import hidden_failures
 from marl_grid.report.page import number
-from marl_grid.report.standing import Finding, limits_broken, subjects
+from marl_grid.report.standing import Finding, Tone, limits_broken, subjects
 from marl_grid.sim.stressors import duration_text
 
 _NOTICEABLE_KWH = 1e-3
@@ -117,10 +117,13 @@ def _in_full(study: Study, name: str) -> Finding:
     needs = [] if harmed else list(_unmet_needs(study, name))
     text = [count, *story, *threshold, *another * bool(run.case and most > found[BEYOND] * 1.001), *needs]
     amount = f", with {number(found[BEYOND])} kWh {_short(study)}" * (found[BEYOND] > 0)
-    gist = [] if study.contingencies else [count, *[f"{opening}{amount}."] * harmed, *threshold]
-    if gist and study.rule not in (None, name) and study.mode != "search":
+    explores = study.mode in ("sweep", "search")
+    worst_case = f"{opening}{amount}." if explores else f"Its worst is {run.stressor}{amount}."
+    gist = [] if study.contingencies else [count, *[worst_case] * harmed, *threshold]
+    if gist and study.rule not in (None, name) and study.mode == "sweep":
         gist.append(_in_short(study, str(study.rule))[0])
-    return Finding(" ".join(text), "bad" if harmed else "plain" if needs else "good", " ".join([*gist, *needs]))
+    tone: Tone = "bad" if harmed else "plain" if needs else "good"
+    return Finding(" ".join(text), tone, " ".join([*gist, *needs]), is_optional=not (explores or needs))
 
 
 def _harm(study: Study, found: Mapping[str, float]) -> str:
@@ -192,7 +195,18 @@ def failing(study: Study) -> str:
     if study.layout:
         text += ", or if a voltage or a loading is beyond its limit"
         text += f" for more than {criterion.allowed_hours:g} hours" * bool(criterion.allowed_hours)
+    if tolerance := study.scenario.bus.tolerance_kw:
+        what = "imbalance" if study.scenario.floats else "unserved load"
+        text += f". The tolerance is the {what} that the site accepts at any time: {tolerance:g} kW"
     return f"{text}."
+
+
+def worst_by(study: Study) -> str:
+    """What makes an episode the worst."""
+    first = "misses a requirement by most, or else " * bool(study.requirements)
+    last = ", or else the worst violations" * bool(study.layout)
+    amount = "kWh" if study.scenario.floats else "energy"
+    return f"The worst episode {first}has the most {amount} {_short(study)}{last}."
 
 
 def meaning(study: Study) -> str:

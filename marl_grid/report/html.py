@@ -27,6 +27,7 @@ from marl_grid.report.labels import in_plain_words, metric_label
 from marl_grid.report.network import Drawing
 from marl_grid.report.opening import Advice
 from marl_grid.report.page import render
+from marl_grid.report.recommendation import recommendation
 from marl_grid.report.records import (
     ABSOLUTE,
     GUARD_METRICS,
@@ -36,7 +37,16 @@ from marl_grid.report.records import (
     shown_seeds,
     stress_metrics,
 )
-from marl_grid.report.standing import FORESIGHT, deserves_green, has_seeds, rival_of, subjects, tone
+from marl_grid.report.standing import (
+    FORESIGHT,
+    Finding,
+    deserves_green,
+    has_seeds,
+    recommended,
+    rival_of,
+    subjects,
+    tone,
+)
 from marl_grid.report.tables import Column, Table, text_column
 from marl_grid.report.verdict import verdict
 
@@ -48,6 +58,8 @@ def report(study: Study, outages: Survival | None = None) -> str:
     scenario, stamps = study.scenario, study.scenario.timeline(study.split).stamps
     own, advice = scenario.for_split(study.split), Advice(study, outages)
     harm, findings, subject, calm = damage.damage(study), verdict(study), subjects(study)[0], study.runs[0].episodes
+    if (best := recommended(study)) and (advised := recommendation(study)).chosen == best:
+        findings.insert(0, Finding(advised.text))  # The page's opening names any other choice.
     coverage, tags = (
         advice.coverage(advice.chosen),
         {name: FORESIGHT[study.foresight(name)] for name in study.controllers},

@@ -14,19 +14,18 @@ from marl_grid.evaluation.resilience.scores import BEYOND, VIOLATED
 from marl_grid.evaluation.study import Study, run_study
 from marl_grid.evaluation.survival import Survival
 from marl_grid.evaluation.yearly import HOURS, Coverage, Year, gifted_kwh, year_of
-from marl_grid.report import contingencies, damage, survival
+from marl_grid.report import damage, survival
 from marl_grid.report.bills import by_month
 from marl_grid.report.labels import metric_label, money, percent, requirement_text
 from marl_grid.report.page import number
+from marl_grid.report.recommendation import choice, lost_kwh, ranked
 from marl_grid.report.site import Facts, doubts
 from marl_grid.report.standing import (
     has_seeds,
     is_one_run,
     limits_broken,
     limits_kept,
-    recommended,
     runs_on_site,
-    serves_less,
     subjects,
     worse,
 )
@@ -46,20 +45,11 @@ class Advice:
 
     def __init__(self, study: Study, outages: Survival | None = None) -> None:
         self.study, self._outages, self._own = study, outages, study.scenario.for_split(study.split)
-        metric = study.ranking_metric
-        self._lost_kwh = {
-            name: round(contingencies.totals(study, name)["unserved_kwh"], 6) if study.contingencies else 0.0
-            for name in study.controllers
-        }
-        """To the average single failure. It settles a tie in cost."""
-        names = sorted(
-            study.controllers, key=lambda it: (round(study.run(it).tally.mean(metric), 6), self._lost_kwh[it])
-        )
+        self._lost_kwh = {name: lost_kwh(study, name) for name in study.controllers}
+        names = ranked(study)
         on_site = [name for name in names if runs_on_site(study, name)]
         names = [name for name in on_site if not self._misses(name)] or on_site or names
-        if (chosen := recommended(study)) not in names:
-            chosen = next((it for it in names if not any(serves_less(study, it, other) for other in names)), names[0])
-        self.chosen = str(chosen)
+        self.chosen = chosen = choice(study, names)
         self._others = others = [name for name in on_site if name != chosen]
         self._studies = dict.fromkeys(study.controllers, study)
         stores = any(part.storage for part in self._own.components.values())

@@ -23,6 +23,7 @@ from marl_grid.report import buses, damage, records, seeds
 from marl_grid.report.brief import brief
 from marl_grid.report.cases import case_files
 from marl_grid.report.cautions import cautions, warning_lines
+from marl_grid.report.recommendation import recommendation
 from marl_grid.report.tables import paragraphs, spreadsheet
 from marl_grid.report.verdict import verdict
 
@@ -169,7 +170,7 @@ class Result:
         blocks.append(seeds.as_text(records.shown_seeds(study), records.seed_metrics(study)))
         broke = [finding.text for finding in damage.damage(study)]
         blocks.append("\n".join([*broke, damage.meaning(study)] if study.stressors else broke))
-        blocks.append("\n".join(finding.text for finding in verdict(study)))
+        blocks.append("\n".join([recommendation(study).text, *(finding.text for finding in verdict(study))]))
         return paragraphs(*blocks, warning_lines(cautions(study)))
 
     def _brief(self) -> str:

@@ -28,6 +28,12 @@ Tone = Literal["good", "bad", "plain"]
 
 _HIGHER_IS_BETTER = (SURVIVED, "critical_served", "completed")
 _WORDS = {BEYOND: "kWh beyond the tolerance", SURVIVED: "share of episodes that keep all critical load"}
+_HOW = {
+    "unserved_kwh": "leaves more load unserved",
+    BEYOND: "leaves more load unserved",
+    "car_missed_kwh": "leaves cars short of more energy",
+}
+"""Where a worse supply is a larger figure, the words say "more" too."""
 _ROUNDING = 1e-5
 _MOST_FEATURED = 2
 FORESIGHT = {
@@ -48,11 +54,21 @@ class Finding(NamedTuple):
     """What a command's short output says of it, if anything."""
     is_limit: bool = False
     """Whether it limits what the figures can show."""
+    is_optional: bool = False
+    """Whether the short output has it only if there is room, since its table has the main figures."""
 
     @classmethod
     def key(cls, text: str, tone: Tone = "plain") -> Finding:
         """One that the short output has in full."""
         return cls(text, tone, text)
+
+
+class Deficit(NamedTuple):
+    """How a controller supplies the site worse than a rival: in words, by which metric, and in figures."""
+
+    how: str
+    metric: str
+    figures: str
 
 
 def subjects(study: Study) -> list[str]:
@@ -131,14 +147,22 @@ def worse(study: Study, name: str, rival: str, metric: str, stressor: str | None
 def serves_less(
     study: Study, name: str, rival: str, stressor: str | None = None, *, strict: bool = False
 ) -> str | None:
-    """A clause that says how a controller supplies the site worse than its rival, if it does.
+    """A controller's `deficit` as a clause, if it has one."""
+    found = deficit(study, name, rival, stressor, strict=strict)
+    return found and f"{name} {found.how} than {rival}{f' under {stressor}' if stressor else ''} ({found.figures})"
+
+
+def deficit(
+    study: Study, name: str, rival: str, stressor: str | None = None, *, strict: bool = False
+) -> Deficit | None:
+    """How a controller supplies the site worse than its rival, if it does.
 
     On a floating bus every controller is a little out of balance. Unless `strict`, what may be chance does not count
     there, nor between two folders of seeds. To keep a network's limits less well is to supply the site worse too,
     unless the rival keeps them by serving less load.
     """
-    if clause := _supplies_less(study, name, rival, stressor, strict):
-        return clause
+    if found := _supplies_less(study, name, rival, stressor, strict):
+        return found
     if not study.layout or (not strict and _supplies_less(study, rival, name, stressor, strict)):
         return None
     for metric in study.criterion.limits:
@@ -146,19 +170,20 @@ def serves_less(
             continue
         if worse(study, name, rival, metric, stressor):
             how = f"breaks the network's limits {'further' if metric == VIOLATION_AREA else 'more often'}"
-            return _clause(study, name, how, rival, metric, stressor)
+            return _deficit(study, name, how, rival, metric, stressor)
         if worse(study, rival, name, metric, stressor):
             break
     return None
 
 
-def _clause(study: Study, name: str, how: str, rival: str, metric: str, stressor: str | None) -> str:
+def _deficit(study: Study, name: str, how: str, rival: str, metric: str, stressor: str | None) -> Deficit:
     own, theirs = (number(study.run(one, stressor).tally.mean(metric)) for one in (name, rival))
-    figures = f"{_WORDS.get(metric, metric.removeprefix('_'))}: {own} against {theirs}"
-    return f"{name} {how} than {rival}{f' under {stressor}' if stressor else ''} ({figures})"
+    if metric in ("unserved_kwh", "car_missed_kwh"):
+        return Deficit(how, metric, f"{own} against {theirs} kWh")
+    return Deficit(how, metric, f"{_WORDS.get(metric, metric.removeprefix('_'))}: {own} against {theirs}")
 
 
-def _supplies_less(study: Study, name: str, rival: str, stressor: str | None, strict: bool) -> str | None:
+def _supplies_less(study: Study, name: str, rival: str, stressor: str | None, strict: bool) -> Deficit | None:
     own, theirs = (study.run(one, stressor).tally for one in (name, rival))
     others = ["unserved_kwh", BEYOND, "critical_served", SURVIVED, "car_missed_kwh", "completed"]
     for metric in (supply_metric(study.scenario), *others):
@@ -166,8 +191,8 @@ def _supplies_less(study: Study, name: str, rival: str, stressor: str | None, st
             if not strict and _may_be_chance(study, name, rival, metric, stressor):
                 continue
             balance = study.scenario.floats and metric in ("balance_mae_kw", BEYOND)
-            how = "keeps the balance less well" if balance else "serves less load"
-            return _clause(study, name, how, rival, metric, stressor)
+            how = "keeps the balance less well" if balance else _HOW.get(metric, "serves less load")
+            return _deficit(study, name, how, rival, metric, stressor)
     return None
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from marl_grid.core.text import counted, listed
 from marl_grid.evaluation.resilience.intervals import FEWEST_FOR_A_VERDICT
@@ -22,7 +22,6 @@ from marl_grid.report.standing import (
     limits_broken,
     limits_kept,
     opponents,
-    recommended,
     rival_of,
     runs_on_site,
     serves_less,
@@ -30,7 +29,7 @@ from marl_grid.report.standing import (
     worse,
 )
 
-_MOST_LISTED, _MOST_NAMED = 8, 3
+_MOST_LISTED = 8
 
 
 def _interval(estimate: Estimate, signed: bool = False) -> str:
@@ -40,13 +39,42 @@ def _interval(estimate: Estimate, signed: bool = False) -> str:
     return f"95% interval {number(estimate.low, signed)} to {number(estimate.high, signed)}"
 
 
-def verdict(study: Study, about: Sequence[str] | None = None) -> list[Finding]:
-    """Any recommendation, and some controllers against the rule, their best opponent and the optimum.
+def certainty(study: Study, name: str, rival: str, metric: str) -> str:
+    """A sentence on whether an unstressed difference between two controllers is beyond chance."""
+    gap, seeded = study.difference(name, rival, metric), has_seeds(study, name) or has_seeds(study, rival)
+    interval = _interval(gap, signed=True)
+    if gap.differs and is_one_run(study, name) and is_one_run(study, rival):
+        return f"The days tell these two policies apart, which says nothing of their methods ({interval})."
+    if gap.differs:
+        return f"The difference is real ({interval})."
+    if gap.groups == 1 and not seeded:
+        return "With one episode, no interval exists."
+    doubt = _doubt(gap)
+    return f"{doubt[0].upper()}{doubt[1:]}."
 
-    By default it is `about` all the controllers under test.
+
+def _doubt(gap: Estimate) -> str:
+    """A clause on why a difference is not shown to be real."""
+    if gap.groups < FEWEST_FOR_A_VERDICT:
+        return f"{_too_few(gap)} to rule out chance"
+    if (differing := gap.groups - gap.ties) < FEWEST_FOR_A_VERDICT:
+        return f"they differ in only {differing} of {gap.groups:,} episodes, too few to rule out chance"
+    return f"that may be chance ({_interval(gap, signed=True)})"
+
+
+def _too_few(gap: Estimate) -> str:
+    return "one episode is too few" if gap.groups == 1 else f"{gap.groups} episodes are too few"
+
+
+def verdict(study: Study, about: Sequence[str] | None = None, compared: Collection[str | None] = ()) -> list[Finding]:
+    """Some controllers against the rule, their best opponent and the optimum.
+
+    By default it is `about` all the controllers under test. The gists leave out what a recommendation has said
+    of the pair that it `compared`, with the recommended one first.
     """
-    findings = [*_recommendation(study), *(each for name in about or subjects(study) for each in _about(study, name))]
-    findings += [*_between_methods(study), *_by_score(study), *_single_runs(study), *_linearised_plans(study)]
+    names = about or subjects(study)
+    findings = [each for name in names for each in _about(study, name, compared, is_first=name == names[0])]
+    findings += [*_between_methods(study, compared), *_by_score(study), *_single_runs(study), *_linearised_plans(study)]
     if study.scenario.splits.in_sample or study.split != "test":
         text = "These figures are in-sample: these days may have been used in training or validation."
         findings.append(Finding(text, gist=text, is_limit=True))
@@ -68,14 +96,15 @@ def _by_score(study: Study) -> Iterator[Finding]:
         )
 
 
-def _between_methods(study: Study) -> Iterator[Finding]:
+def _between_methods(study: Study, compared: Collection[str | None]) -> Iterator[Finding]:
     """The best folder of seeds against each other one that it has not been compared with."""
     metric, folders = study.ranking_metric, [name for name in study.controllers if has_seeds(study, name)]
     folders.sort(key=lambda name: study.run(name).tally.mean(metric))
     for other in folders[1:]:
         if rival_of(study, folders[0]) != other:
             text = _duel(study, folders[0], other, metric).text
-            yield Finding(text, gist=text if other == folders[1] else "")
+            is_news = other == folders[1] and {folders[0], other} != set(compared)
+            yield Finding(text, gist=text * is_news, is_optional=True)
 
 
 def _single_runs(study: Study) -> Iterator[Finding]:
@@ -115,48 +144,29 @@ def _linearised_plans(study: Study) -> Iterator[Finding]:
         yield Finding(text, gist=f"On a network, the cost of {name} is no proven bound.", is_limit=True)
 
 
-def _recommendation(study: Study) -> Iterator[Finding]:
-    """An opponent that wins, with what speaks against it."""
-    if (best := recommended(study)) is None:
-        return
-    tested, metric = subjects(study), study.ranking_metric
-    cases = list(study.stressors) if study.mode != "search" else []
-    beaten = listed(tested) if len(tested) <= _MOST_NAMED else f"all {len(tested):,} controllers under test"
-    text = f"Recommended: {best}, which does better than {beaten}{', unstressed' * bool(study.stressors)}."
-    ahead = [name for name in tested if worse(study, name, best, metric)]
-    if doubted := [name for name in ahead if not study.difference(name, best, metric).differs]:
-        rivals = " or ".join(doubted) if len(doubted) <= _MOST_NAMED else "any of them"
-        text += f" Its lead may be chance, but nothing here shows that {rivals} is better."
-    less = (clause for name in tested for case in cases if (clause := serves_less(study, best, name, case)))
-    if clause := next(less, None):
-        text += f" But {clause}."
-    elif dearer := [case for case in cases if any(worse(study, best, name, metric, case) for name in tested)]:
-        text += f" But its mean {metric} is higher under {_some_of(dearer)}."
-    if broken := limits_broken(study, best):
-        text += f" It still {broken}."
-    yield Finding.key(text)
-
-
-def _some_of(stressors: list[str]) -> str:
+def some_of(stressors: list[str]) -> str:
+    """`a, b and c`, or the first few and the number of the others."""
     more = len(stressors) - _MOST_LISTED
-    return ", ".join(stressors[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+    return listed(stressors[:_MOST_LISTED] + [f"{more:,} more"] * (more > 0))
 
 
-def _about(study: Study, name: str) -> Iterator[Finding]:
+def _about(study: Study, name: str, compared: Collection[str | None], is_first: bool) -> Iterator[Finding]:
     metric, tolerance, rival = study.ranking_metric, study.scenario.bus.tolerance_kw, rival_of(study, name)
     calm = {other: study.run(other).means for other in study.controllers}
     own = calm[name][metric]
     if rival is None:
         yield Finding.key(f"{name}: {metric} {number(own)} ({_interval(study.run(name).tally.estimate(metric))}).")
     else:
-        yield Finding.key(*_duel(study, name, rival, metric)[:2])
+        duel, is_news = _duel(study, name, rival, metric), {name, rival} != set(compared)
+        is_shown = is_news and (is_first or not any(has_seeds(study, it) for it in study.controllers))
+        yield duel._replace(gist=duel.text * is_shown, is_optional=not is_first)
     if has_seeds(study, name) and (tables := tables_of(study)):
         yield Finding(seeds.sentence(tables, name, metric))
     best = best_opponent(study, name)
     if best and (best != rival or len(opponents(study)) > 1):
         which = f"Of the baselines that could run on site, {best} is the one to beat."
         duel = Finding("") if best == rival else _duel(study, name, best, metric)
-        yield Finding(f"{which} {duel.text}".rstrip(), duel.tone, duel.text)
+        yield Finding(f"{which} {duel.text}".rstrip(), duel.tone)
     if "optimum" in calm and name != "optimum":
         least, future = calm["optimum"][metric], "the future" + ", stressors included" * bool(study.stressors)
         who = "The linearised plan of optimum" if study.scenario.network else "The optimum"
@@ -177,7 +187,8 @@ def _about(study: Study, name: str) -> Iterator[Finding]:
         gist = f"The mean imbalance of {name} is outside the tolerance of {tolerance:g} kW."
         yield Finding(text, "good") if error <= tolerance else Finding(text, "bad", gist)
     if broken := limits_broken(study, name):
-        yield Finding.key(f"{name} {broken}.", "bad")
+        text = f"{name} {broken}."
+        yield Finding(text, "bad", text * (name != next(iter(compared), None)))
     elif study.layout:
         text = f"{name} keeps the network within its limits{', unstressed' * bool(study.stressors)}."
         yield Finding(f"{text} {limits_kept(study)}")
@@ -199,20 +210,16 @@ def _duel(study: Study, name: str, rival: str, metric: str) -> Finding:
     if tied:
         return Finding(f"{name} ties with {rival} {figures}.")
     if gap.value > 0 and not less and (excuse := serves_less(study, rival, name)):
-        return Finding(f"{name} is higher than {rival} {figures}. But {excuse}.")
+        return Finding(
+            f"{name} has a higher {metric} than {rival}{figures.removeprefix(f'on {metric}')}. But {excuse}."
+        )
     if has_seeds(study, name) or has_seeds(study, rival):
         return _over_seeds(name, f"{rival} {figures}", gap)
-    interval = _interval(gap, signed=True)
     if not gap.differs and gap.groups > 1:
-        few = f"they differ in only {counted(gap.groups - gap.ties, 'episode')}, too few to rule out chance"
-        doubt = few if gap.groups - gap.ties < FEWEST_FOR_A_VERDICT else f"that may be chance ({interval})"
-        text = f"{name} {'leads' if gap.value < 0 else 'trails'} {rival} {figures}, but {doubt}."
+        text = f"{name} {'leads' if gap.value < 0 else 'trails'} {rival} {figures}, but {_doubt(gap)}."
     else:
-        real = "The difference is real"
-        if is_one_run(study, name) and is_one_run(study, rival):
-            real = "The days tell these two policies apart, which says nothing of their methods"
-        certainty = f"{real} ({interval})." if gap.differs else "With one episode, no interval exists."
-        text = f"{name} {'beats' if gap.value < 0 else 'loses to'} {rival} {figures}. {certainty}"
+        text = f"{name} {'beats' if gap.value < 0 else 'loses to'} {rival} {figures}. "
+        text += certainty(study, name, rival, metric)
     sure = gap.differs or gap.groups == 1
     return Finding(text, "plain" if not sure else "good" if gap.value < 0 else "bad")
 
@@ -227,8 +234,8 @@ def _over_seeds(name: str, rest: str, gap: Estimate) -> Finding:
         return Finding(text, "good" if ahead else "bad")
     text = f"{name} {'leads' if ahead else 'trails'} {rest}"
     if few_days and gap.low * gap.high > 0:
-        days = counted(gap.groups, "episode")
-        return Finding(f"{text}. The seeds agree on that in {days} ({interval}), which cannot speak for other days.")
+        other_days = f"{_too_few(gap)} to judge other days"
+        return Finding(f"{text}. That holds across seeds ({_interval(gap, signed=True)}), but {other_days}.")
     return Finding(f"{text}, but that may be chance ({interval}).")
 
 
@@ -255,10 +262,10 @@ def _under_stress(study: Study, name: str, rival: str) -> Iterator[Finding]:
         text = f"Against {rival} under {counted(len(study.stressors), 'stressor')}, beyond chance: {'; '.join(parts)}."
         yield Finding(text, "bad" if behind else "plain")
     if less := [clause for case in study.stressors if (clause := serves_less(study, name, rival, case))]:
-        yield Finding.key(
+        yield Finding(
             less[0] + f", and does worse under {counted(len(less) - 1, 'other stressor')}" * (len(less) > 1) + "."
         )
     elif dearer := [case for case in study.stressors if worse(study, name, rival, main, case)]:
-        text = f"The mean {main} of {name} is higher than that of {rival} under {_some_of(dearer)}"
+        text = f"The mean {main} of {name} is higher than that of {rival} under {some_of(dearer)}"
         unsure = has_seeds(study, rival) and not all(study.difference(name, rival, main, it).differs for it in dearer)
-        yield Finding.key(f"{text}{', which may be chance' * unsure}.")
+        yield Finding(f"{text}{', which may be chance' * unsure}.")

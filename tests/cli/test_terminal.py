@@ -124,6 +124,15 @@ def test_a_training_shows_its_first_best_and_last_validation():
     cells = [line.split()[:4] for line in short.splitlines()[-3:]]
     assert cells == [["untrained", "0", "0", "9"], ["best", "200", "2", "1"], ["last", "400", "4", "2"]]
     assert len(full.splitlines()) == len(short.splitlines()) + 2
+    assert short.startswith("Trained with the algorithm ") and "the score selects the best policy" in short
+
+
+def test_a_meter_files_figures_are_labelled_and_rounded(run):
+    rows = "".join(f"2024-01-{1 + at // 24:02} {at % 24:02}:00,{10.001 + at % 3}\n" for at in range(240))
+    Path("meter.csv").write_text("time,load_kw\n" + rows)
+    assert " 2,640 " in run("data", "inspect", "meter.csv").out
+    assert "Means over all days: " in run("init", "meter.csv", "--out", "new.yaml", "--allow-implausible").out
+    assert "the training days' mean load" in Path("new.yaml").read_text()
 
 
 def test_the_demo_ends_in_a_verdict_one_table_and_its_report(run, monkeypatch):
@@ -133,7 +142,7 @@ def test_the_demo_ends_in_a_verdict_one_table_and_its_report(run, monkeypatch):
     printed, errors = run("demo")
     heading, verdict, table, legend, ending = printed.split("\n\n")
     assert widest(printed, errors) <= 100 and len(printed.splitlines()) <= 30 and "Note" not in errors
-    assert "test split" in heading and "rule on objective" in verdict and "Lower is better" in legend
+    assert "test split" in heading and "policy on objective" in verdict and "Lower is better" in legend
     assert [line.split()[0] for line in table.splitlines()[-4:]] == ["Controller", "policy", "rule", "optimum"]
     rule = json.loads(Path("marl-grid-demo/summary.json").read_text())
     assert f"{next(row['objective'] for row in rule if row['controller'] == 'rule'):.4g}" in table
@@ -224,3 +233,9 @@ def test_a_message_names_the_flag_in_a_shell_and_the_argument_in_python(cli, cap
         mg.size("site.yaml", ["components.battery.max_kw=1,2"], "rule", survival=None, samples=5)
     with pytest.raises(mg.InputError, match="my--out/--seed"):
         mg.stress("my--out/--seed", "rule")
+
+
+@pytest.mark.parametrize("group", [[], ["data"]])
+def test_no_summary_of_a_command_is_cut(run, group):
+    commands = run(*group, "--help", columns=80).out.partition("Commands:\n")[2].splitlines()
+    assert commands and all(line.endswith(".") and not line.endswith("...") for line in commands)

@@ -65,11 +65,13 @@ def test_a_search_cannot_show_that_green_is_deserved(tones):
 def test_a_saving_from_unserved_load_is_no_win(tones, price, tone):
     scenario = site(TARIFF | {"bus.unserved_price": price})
     result = mg.evaluate(scenario, {"mine": Sheds(), "rule": "rule"})
-    assert "mine serves less load than rule (unserved_kwh: 8.000 against 0), though it is lower on cost" in str(result)
+    assert "mine leaves more load unserved than rule (8.000 against 0 kWh), though it is lower on cost" in str(result)
     assert "beats" not in str(result)
     assert ("costs nothing here" in str(result), tones(result)) == (price == 0, [tone])
     assert "good" not in tones(mg.stress(scenario, {"mine": Sheds(), "rule": "rule"}, CLOUD))
-    assert "But mine serves less load than rule" in str(mg.evaluate(scenario, {"rule": "rule", "mine": Sheds()}))
+    assert "But mine leaves more load unserved than rule" in str(
+        mg.evaluate(scenario, {"rule": "rule", "mine": Sheds()})
+    )
 
 
 @pytest.mark.parametrize(("episodes", "tone"), [(1, "plain"), (8, "bad")])
@@ -104,7 +106,7 @@ def test_an_opponent_that_wins_is_recommended_and_nothing_is_green(tones):
     agents = {"agents": steady(scenario, 1 / 3), "rule": "rule"}
     assert tones(mg.stress(scenario, agents, CLOUD, require="cost<=7")) == ["good", "good", "good"]
     result = mg.stress(scenario, agents | {"patient": PATIENT, "optimum": "optimum"}, CLOUD, require="cost<=7")
-    assert "\n\nRecommended: patient, which does better than agents, unstressed.\nagents beats rule" in str(result)
+    assert re.search(r"\n\nRecommended: patient, ahead of agents on cost, unstressed.*\nagents beats rule", str(result))
     assert "patient is the one to beat. agents loses to patient on cost" in str(result)
     assert tones(result) == ["plain", "bad"]
 
@@ -119,39 +121,39 @@ def test_what_knows_the_future_is_never_recommended(tones):
     scenario = site(TARIFF)
     others = {"seer": Seer(battery=[0, 0, 0, 0, 2, 2])} | {name: name for name in ("rule", "optimum", "mpc-perfect")}
     result = mg.evaluate(scenario, {"agents": steady(scenario, 1 / 3)} | others)
-    assert "Recommended" not in str(result) and tones(result) == ["good"]
+    assert "Recommended: agents," in str(result) and tones(result) == ["good"]
 
 
 def test_agents_ahead_of_the_best_opponent_are_said_to_be(tones):
     result = mg.evaluate(site(TARIFF), {"mine": PATIENT, "rule": "rule", "half": Script(battery=[2, 0, 0, 0, 0, 2])})
-    assert "half is the one to beat. mine beats half on cost" in str(result) and "Recommended" not in str(result)
+    assert "half is the one to beat. mine beats half on cost" in str(result) and "Recommended: mine," in str(result)
     assert tones(result) == ["good"]
 
 
 def test_an_opponent_that_saves_by_serving_less_is_not_recommended():
     scenario = site(TARIFF | {"bus.unserved_price": 0.01})
     text = str(mg.evaluate(scenario, {"mine": PATIENT, "rule": "rule", "sheds": Sheds()}))
-    assert "But sheds serves less load than mine" in text and "Recommended" not in text
+    assert "But sheds leaves more load unserved than mine" in text and "Recommended: mine" in text
     half = Script(battery=[2, 0, 0, 0, 0, 2])
-    assert "Recommended: patient," in str(mg.evaluate(scenario, {"mine": half, "sheds": Sheds(), "patient": PATIENT}))
+    assert "Recommended: patient" in str(mg.evaluate(scenario, {"mine": half, "sheds": Sheds(), "patient": PATIENT}))
 
 
 def test_a_recommendation_names_its_doubts():
     scenario = site(TARIFF | {"splits.test.max_episodes": 2})
     text = str(mg.stress(scenario, {"rule": "rule", "patient": PATIENT}, "scale price 50 at 0 for 2h"))
-    assert "Its lead may be chance, but nothing here shows that rule is better. But its mean cost is higher" in text
+    assert "2 episodes are too few to rule out chance. The mean cost of patient is higher than that of rule" in text
     text = str(
         mg.stress(
             scenario, {"rule": "rule", "patient": Stubborn(battery=[0, 0, 0, 0, 2, 2])}, "outage grid at 0 for 2h"
         )
     )
-    assert "But patient serves less load than rule under outage grid" in text
+    assert "But patient leaves more load unserved than rule under outage grid" in text
 
 
 def test_an_opponent_has_to_win_against_all_agents():
     scenario, half = site(TARIFF), Script(battery=[2, 1, 0, 0, 0, 1])
     text = str(mg.evaluate(scenario, {"a": steady(scenario, 1 / 3), "b": steady(scenario, -1), "half": half}))
-    assert "b loses to half" in text and "Recommended" not in text
+    assert "b loses to half" in text and "Recommended: a," in text
 
 
 def test_the_idle_factory_fails_though_it_never_breaks(tones):
@@ -224,7 +226,8 @@ def test_a_score_that_is_one_of_the_scenarios_metrics_ranks_the_controllers(tone
     mine, rule = result.records()
     assert mine["cost"] < rule["cost"] and mine["stored"] > rule["stored"]
     for text in str(result), result._brief():
-        assert "Recommended: rule" in text and "mine loses to rule on stored" in text
+        assert "Recommended: rule, ahead of mine on stored" in text
+    assert "mine loses to rule on stored" in str(result)
     assert mine["versus"]["rule"]["stored"]["difference"] == pytest.approx(mine["stored"] - rule["stored"])
     assert tones(result) == ["bad"]
 
@@ -233,4 +236,4 @@ def test_a_score_that_is_one_of_the_scenarios_metrics_ranks_the_controllers(tone
 def test_a_formula_that_ranks_otherwise_is_pointed_out(weight, named):
     scenario = site(TARIFF | {"metrics.stored": {"signal": "battery.soc"}, "score": f"cost + {weight} * stored"})
     text = mg.evaluate(scenario, {"mine": PATIENT, "rule": "rule"})._brief()
-    assert "mine beats rule on cost" in text and ("By the scenario's score, rule is ahead of mine" in text) == named
+    assert "mine, ahead of rule on cost" in text and ("By the scenario's score, rule is ahead of mine" in text) == named

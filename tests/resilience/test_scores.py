@@ -99,8 +99,7 @@ def test_the_mean_of_the_worst_twentieth():
         (
             3,
             None,
-            "rule leads idle on cost: 4.000 against 6.000 (-33.3%), "
-            "but they differ in only 3 episodes, too few to rule out chance.",
+            "rule leads idle on cost: 4.000 against 6.000 (-33.3%), but 3 episodes are too few to rule out chance.",
         ),
         (8, True, "The difference is real (the episodes are too much alike for an interval)."),
     ],

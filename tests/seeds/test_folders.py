@@ -101,8 +101,8 @@ def test_folders_differ_only_if_their_seeds_do():
         return mg.stress(SITE, named, OUTAGE)
 
     alike, apart = stressed([0.1, 0.5, 0.9], [0.2, 0.4, 0.6]), stressed([0.88, 0.9, 0.92], [0.38, 0.4, 0.42])
-    assert not alike.compare("a", "b").differs.any() and "serves less" not in str(alike) and "is real" not in str(alike)
-    assert apart.compare("a", "b").differs.all() and "a serves less load than b" in str(apart)
+    assert not alike.compare("a", "b").differs.any() and "more load" not in str(alike) and "is real" not in str(alike)
+    assert apart.compare("a", "b").differs.all() and "a leaves more load unserved than b" in str(apart)
 
 
 def test_with_one_episode_the_interval_is_over_the_seeds_alone():
