@@ -119,7 +119,7 @@ class Observer:
         distinct: dict[int, list[_Term]] = {}
         self._rows: dict[str, tuple[int, Array | slice]] = {}
         for name, (terms, count, _, _) in self._agents.items():
-            known, own = rows.setdefault(count, {}), []
+            known, own = rows.setdefault(count, {}), list[int]()
             for term, source, ages in terms:
                 if (key := term.model_dump_json()) not in known:
                     first = sum(map(len, known.values()))
