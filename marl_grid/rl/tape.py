@@ -2,16 +2,17 @@
 
 On small networks, half of an update's time goes to those two and to making views. So one update is recorded, with its
 backward pass. Playing it runs the same kernels on the same memory, as a CUDA graph does, and gives the same numbers. A
-view is not made again, because it still looks at that memory.
+view is not made again, because it still looks at that memory. An operation whose result nothing reads, such as the
+value of a loss, is left out.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, partial
 from inspect import isbuiltin, ismethoddescriptor
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -26,11 +27,21 @@ _ARITHMETIC = ("add", "sub", "mul", "div")
 _CONSTANTS = ("zeros", "zeros_like", "new_zeros", "ones_like", "scalar_tensor")
 
 
+class _Operation(NamedTuple):
+    """A recorded operation. Memory is named by the address of a tensor's storage."""
+
+    forms: list[Call]
+    """The calls that could repeat it on the same memory, the fastest first."""
+    reads: set[int]
+    gives: set[int] | None = None
+    """None if it also changes something else, such as an argument or a random generator."""
+
+
 class Tape(Generic[Result]):
     """Calls `function` the first time, and repeats its operations after that.
 
     The function must compute in torch alone, take the same path each time, and read only tensors that are changed in
-    place. Each call returns the same tensors, with new values.
+    place. Each call returns the same tensors, with new values. Other tensors that the function made may be stale.
     """
 
     def __init__(self, function: Callable[[], Result]) -> None:
@@ -40,10 +51,11 @@ class Tape(Generic[Result]):
 
     def __call__(self) -> Result:
         if not self._recorded:
-            operations: list[list[Call]] = []
+            operations: list[_Operation] = []
             with recording(partial(_record, operations)):
-                self._recorded = operations, self._function()
-            return self._recorded[1]
+                result = self._function()
+            self._recorded = _needed(operations, result), result
+            return result
         with torch.inference_mode():
             if self._calls:
                 for call in self._calls:
@@ -73,24 +85,44 @@ class Taped(Generic[Result]):
         return self.tapes[key][1]()
 
 
-def _record(operations: list[list[Call]], op: Any, args: Any, kwargs: Any) -> Any:
-    """Run an operation, and add the calls that could repeat it on the same memory, the fastest first."""
+def _record(operations: list[_Operation], op: Any, args: Any, kwargs: Any) -> Any:
+    """Run an operation, and add it to the record."""
     if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape, torch.Tag.inplace_view} & set(op.tags):
         raise NotImplementedError(f"{op} cannot be repeated from a tape")
     call = partial(kernel(op), *args, **kwargs)
-    result, name = call(), op.overloadpacket.__name__
+    result, name, reads = call(), op.overloadpacket.__name__, set(_memory((args, kwargs)))
     if schema(op).is_mutable:
-        operations.append([*_by_name(name, args, kwargs), call])
+        operations.append(_Operation([*_by_name(name, args, kwargs), call], reads))
     elif name in _CONSTANTS:
-        operations.append([partial(result.copy_, result.clone())])
+        operations.append(_Operation([partial(result.copy_, result.clone())], set(), set(_memory(result))))
     elif not is_view(op):
         results, forms = result if isinstance(result, tuple) else (result,), []
         if not name.endswith("_loss"):  # A loss uses its `out` as scratch space, and warns that it has to resize it.
             forms = _by_name(name, args, kwargs | {"out": result})
             if form := _writing_form(op):
                 forms.append(partial(kernel(form[0]), *args, **kwargs, **dict(zip(form[1], results, strict=True))))
-        operations.append([*forms, partial(_copy, results, call)])
+        gives = None if torch.Tag.nondeterministic_seeded in op.tags else set(_memory(results))
+        operations.append(_Operation([*forms, partial(_copy, results, call)], reads, gives))
     return result
+
+
+def _memory(value: Any) -> Iterator[int]:
+    """The address of each tensor's storage, in a tensor or in nested containers."""
+    if isinstance(value, Tensor):
+        yield value.untyped_storage().data_ptr()
+    elif isinstance(value, Mapping | list | tuple):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from _memory(each)
+
+
+def _needed(operations: Sequence[_Operation], result: Any) -> list[list[Call]]:
+    """The forms of the operations that change something, or that lead to such an operation or to the result."""
+    wanted, kept = set(_memory(result)), []
+    for operation in reversed(operations):
+        if operation.gives is None or operation.gives & wanted:
+            wanted |= operation.reads
+            kept.append(operation.forms)
+    return kept[::-1]
 
 
 def _by_name(name: str, args: Any, kwargs: Any) -> list[Call]:

@@ -31,6 +31,23 @@ def test_what_a_tape_would_get_wrong_is_refused(function):
         Tape(lambda: function(torch.ones(1)))()
 
 
+def test_a_tape_leaves_out_what_nothing_reads_but_not_a_draw_or_a_change():
+    x, count, generator, unread = torch.ones(2), torch.zeros(()), torch.Generator().manual_seed(0), []
+
+    def function():
+        unread.append(x * 3)
+        torch.randn(2, generator=generator)
+        count.add_((x * 2)[0])
+        return {"nested": [(x + 1)[:1]]}
+
+    tape = Tape(function)
+    tape()
+    x.fill_(5)
+    assert tape()["nested"][0].tolist() == [6] and count == 12 and unread[0].tolist() == [3, 3]
+    plain = torch.Generator().manual_seed(0)
+    assert [torch.randn(2, generator=plain) for _ in range(3)][-1].equal(torch.randn(2, generator=generator))
+
+
 def test_each_shape_and_constant_has_its_own_tape_and_old_ones_are_dropped():
     taped = Taped(lambda tensors, power: (2.5 - tensors[0]) ** power / 2)
     for size, power in [(1, 2), (2, 2), (1, 3), (1, 2), (3, 2), (4, 2), (5, 2), (1, 2)]:

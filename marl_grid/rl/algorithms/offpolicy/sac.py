@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import mse_loss, softplus
+from torch.nn.functional import hardtanh, mse_loss, softplus
 
 from marl_grid.core.base import Array
 from marl_grid.rl.algorithm import public
@@ -75,7 +75,8 @@ class SacLearner(OffPolicyLearner):
         actions, log_p = {}, {}
         for name, x in self.net.actor(obs).items():
             mean, log_std = x.chunk(2, dim=-1)
-            actions[name], log_p[name] = squashed_gaussian(mean, log_std.clamp(*LOG_STD), self.noise_like(mean))
+            log_std = hardtanh(log_std, *LOG_STD)  # A clamp whose gradient takes one operation, not five.
+            actions[name], log_p[name] = squashed_gaussian(mean, log_std, self.noise_like(mean))
         return actions, join([log_p[name] for name in obs])
 
     def update_once(self, batch: Transitions, whole: bool) -> dict[str, Tensor]:
@@ -87,10 +88,9 @@ class SacLearner(OffPolicyLearner):
             next_value = net.target_critics(batch.next_obs, next_actions).amin(dim=0) - alpha * next_log_p
             target = batch.returns + batch.discount * next_value
         values = net.critics(batch.obs, batch.actions)
-        critic_loss = mse_loss(values, target.expand_as(values))
-        self.descend(critic_loss, self.critic_opt)
+        self.descend(mse_loss(values, target.expand_as(values)), self.critic_opt)
         self.move_targets()
-        logged = {"critic_loss": critic_loss, "value": target, "entropy_weight": alpha}
+        logged = {"critic_loss": (values.detach() - target).square(), "value": target, "entropy_weight": alpha}
         if not whole:
             return logged
 
