@@ -107,7 +107,8 @@ def race(algo: str, side: str, target: float, seed: int) -> Figure:
 def _contender(algo: str, side: str, quick: bool) -> Iterator[Figure]:
     """Each round is the next of the race's seeds. A quick run has an easier target, and counts its seeds from 0."""
     target = RACES[algo]["quick_target" if quick else "target"]
-    getattr(Lap(algo, RACES[algo][side], target, limit=0.5), side)(0)  # The first run pays for imports.
+    for _ in range(2):  # The first run pays for imports, and the second for the first use of each kernel.
+        getattr(Lap(algo, RACES[algo][side], target, limit=0.5), side)(0)
     for seed in itertools.count() if quick else itertools.cycle(RACES[algo]["seeds"]):
         yield race(algo, side, target, seed)
 
