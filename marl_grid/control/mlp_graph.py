@@ -1,8 +1,8 @@
 """A perceptron as an ONNX graph, which is how a rollout runs it.
 
-On a batch of worlds, onnxruntime is more than twice as fast as NumPy. Its result for a row also does not depend on the
-row's place in the batch, whereas OpenBLAS rounds the rows differently. So an episode that a stressor leaves alone
-equals its unstressed twin in every digit.
+On a batch of worlds, onnxruntime is from 1.2 to over 2 times as fast as NumPy, depending on the processor. Its result
+for a row also does not depend on the row's place in the batch, whereas OpenBLAS rounds the rows differently. So an
+episode that a stressor leaves alone equals its unstressed twin in every digit.
 
 The graph is encoded here, because importing the `onnx` package takes longer than scoring a month. The field numbers are
 those of `onnx.proto`, and the encoding is the wire format of Protocol Buffers.
