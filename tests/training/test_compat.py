@@ -68,7 +68,8 @@ def test_a_plain_path_learns_the_same_by_a_setting_or_when_a_name_is_gone(how, m
 
 
 @pytest.mark.parametrize("path", ["adam", "tanh"])
-def test_ppo_learns_the_same_to_rounding_on_a_plain_path(path):
+def test_ppo_learns_the_same_to_rounding_on_a_plain_path(path, monkeypatch):
+    monkeypatch.setattr("marl_grid.rl.algorithms.ppo.module.EXPONENTIAL_IS_QUICK", True)
     fast, plain = (weights(finish(toy(CONTINUOUS, steps=512, plain_paths=paths))) for paths in ([], [path]))
     assert path == "adam" or any((plain[name] != array).any() for name, array in fast.items())
     for name, array in fast.items():

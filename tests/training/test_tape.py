@@ -72,9 +72,11 @@ def test_taped_training_equals_plain_training(algo, several, tapes_played, capfd
     assert_taped_equals_plain(make, tapes_played, capfd)
 
 
+@pytest.mark.parametrize("exponential", [False, True])
 @pytest.mark.parametrize(("critic", "chunk"), [("shared", 300), ("paper", 6144), ("independent", 6144)])
-def test_taped_ppo_equals_plain_ppo(critic, chunk, monkeypatch, tapes_played, capfd):
+def test_taped_ppo_equals_plain_ppo(critic, chunk, exponential, monkeypatch, tapes_played, capfd):
     """The minibatches differ in size, and the entropy's weight changes between the updates."""
     monkeypatch.setattr(learner, "_CHUNK", chunk)
+    monkeypatch.setattr("marl_grid.rl.algorithms.ppo.module.EXPONENTIAL_IS_QUICK", exponential)
     make = partial(toy, steps=1024, ppo={"critic": critic, "minibatch": 170})
     assert_taped_equals_plain(make, tapes_played, capfd)

@@ -12,14 +12,22 @@ from torch import Tensor
 
 from marl_grid.core.base import Array
 
+EXPONENTIAL_IS_QUICK = torch.backends.cpu.get_cpu_capability() != "AVX512"
+"""NumPy's own tanh is the faster with AVX-512. With AVX2 it takes twice as long as the exponential."""
 _EXPONENT, _ONE, _MINUS_TWO = (torch.tensor(value) for value in (2 / math.log(2), 1.0, -2.0))
 _FEW = 4096
 """On fewer numbers than this, one call of NumPy takes less time than five of torch."""
 
 
-def _by_numpy(x: Tensor) -> None:
-    array = x.detach().numpy()
+def _numpy_kernel(x: Tensor) -> None:
+    array = x.numpy(force=True)
     np.tanh(array, out=array)
+
+
+# As an operation of torch, it can be recorded on a tape.
+torch.library.define("marl_grid::numpy_tanh_", "(Tensor(a!) x) -> ()")
+torch.library.impl("marl_grid::numpy_tanh_", "cpu", _numpy_kernel)
+_by_numpy = torch.ops.marl_grid.numpy_tanh_.default
 
 
 def _by_exponential(x: Tensor) -> None:
@@ -41,10 +49,9 @@ class _Tanh(torch.autograd.Function):
 
 
 def tanh_(x: Tensor, quick: bool = False) -> Tensor:
-    """tanh in place, through NumPy, which a tape cannot record.
+    """tanh in place, through NumPy.
 
-    With `quick` it comes from torch's exponential. That takes under half the time, and its error is up to 2e-7 however
-    small the result is.
+    With `quick` it comes from torch's exponential, whose error is up to 2e-7 however small the result is.
     """
     return _Tanh.apply(x, _by_exponential if quick else _by_numpy) if x.is_cpu else x.tanh_()
 

@@ -103,7 +103,8 @@ class SharedCritic(nn.Module):
         )
 
     def forward(self, obs: Sequence[Tensor], actions: Sequence[Tensor]) -> list[Tensor]:
-        outputs = self.trunk(self.overview(obs)[None])[0].split(self.widths, 1)
+        joint = self.trunk(self.overview(obs)[None]).squeeze(0)
+        outputs = joint.split(self.widths, 1) if len(self.widths) > 1 else [joint]
         return [
             _per_agent(self.heads[str(i)], x, output[:, None]) if str(i) in self.heads else output.T[:, :, None]
             for i, (x, output) in enumerate(zip(obs, outputs, strict=True))

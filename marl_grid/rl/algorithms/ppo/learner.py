@@ -65,7 +65,7 @@ class PpoLearner(BatchedLearner):
         super().build()
         self._agents = sum(group.count for group in self.net.groups)
         self._chunk = max(1, _CHUNK // self._agents) if self.device.type == "cpu" else 2**31
-        self._taped = Taped(self._pass) if self.may_tape and "tanh" not in self.spec.plain_paths else None
+        self._taped = Taped(self._pass) if self.may_tape else None
 
     def configure_optimizers(self) -> None:
         net, lr = self.net, self.settings.lr

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from marl_grid.core.base import Array
 from marl_grid.rl.algorithms.ppo.critics import CRITICS
 from marl_grid.rl.models.stacked import StackedMLP
+from marl_grid.rl.models.tanh import EXPONENTIAL_IS_QUICK
 from marl_grid.rl.module import BatchedModule, Explorer
 
 _GAUSSIAN_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
@@ -36,7 +37,7 @@ class PpoModule(BatchedModule):
         self.critic = CRITICS["independent" if self.spec.algo == "ppo" else s.critic](self.stacks, s)
         for network in self.modules():
             if isinstance(network, StackedMLP):
-                network.quick_tanh = "tanh" not in self.spec.plain_paths
+                network.quick_tanh = EXPONENTIAL_IS_QUICK and "tanh" not in self.spec.plain_paths
         for i, stack in enumerate(self.stacks):
             # The running mean and variance of each policy's returns. The critic works in these units.
             self.register_buffer(f"returns_{i}", torch.zeros(2, len(stack.policies), 1, 1, dtype=torch.float64))
