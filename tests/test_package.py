@@ -63,6 +63,7 @@ def test_the_sdist_and_the_wheel_hold_every_file_of_the_package_and_no_other(bui
     assert in_sdist == package | {"pyproject.toml", "README.md", "LICENSE", "PKG-INFO", ".gitignore"}
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(built, tmp_path):
     shutil.unpack_archive(built[1], tmp_path / "site", "zip")
     code = "import marl_grid.cli as cli; print(cli.__file__); cli.main(['demo', '--steps', '10000'])"
@@ -71,7 +72,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(built, tmp_path):
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True, check=True
     )
     assert done.stdout.startswith(str(tmp_path / "site"))
-    assert "rule on objective" in done.stdout
+    assert "Recommended: " in done.stdout
     assert "Learning curve" in (tmp_path / "marl-grid-demo" / "report.html").read_text()
     assert mg.load_policy(tmp_path / "marl-grid-demo" / "run").progress
 

@@ -22,6 +22,7 @@ def stand_in(peers, program):
 
 
 @linux
+@pytest.mark.slow
 def test_the_baseline_is_the_other_version_and_each_side_has_its_own_memory(tmp_path, capfd, monkeypatch):
     monkeypatch.setenv(PEERS, "")  # The command sets it, and this undoes that.
     stand_in(tmp_path, "held = b'x' * 900 * 2**20")

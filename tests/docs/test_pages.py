@@ -234,6 +234,7 @@ WITH_MORE_TO_CHECK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
 def test_a_pages_examples(page, reader, monkeypatch):
     if page in WITH_MORE_TO_CHECK:

@@ -40,6 +40,7 @@ def test_any_trial_is_a_policy_and_trains_again_and_resilience_can_rank_them(tmp
     assert len(curves[0]) < len(curves[1]) == 5 and curves[0] == curves[1][: len(curves[0])]
 
 
+@pytest.mark.slow
 def test_a_search_that_was_killed_between_two_files_ends_as_an_unbroken_one(tmp_path, monkeypatch):
     scenario = site(SMALL | {"search.method": "pbt", "search.steps": 768, "search.validations": 3})
 
@@ -60,6 +61,7 @@ def test_a_search_that_was_killed_between_two_files_ends_as_an_unbroken_one(tmp_
     assert search("killed", resume=True) == search("unbroken")
 
 
+@pytest.mark.slow
 def test_a_search_in_which_nothing_trains_says_why_and_does_not_go_on(tmp_path):
     faulty = SMALL | {"training.algo": "tests.search.faulty:Faulty"}
     with pytest.raises(mg.InputError, match=r"8 trials failed\. The first: KeyError: 'a bug'"):

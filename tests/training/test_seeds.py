@@ -80,6 +80,7 @@ def test_a_seed_that_diverges_does_not_stop_the_others(tmp_path, monkeypatch):
     assert mg.load_policy(tmp_path / "seed-1").progress
 
 
+@pytest.mark.slow
 def test_compare_tabulates_algorithms_on_scenarios_and_resumes(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, price in ("cheap", 0.5), ("dear", 2):

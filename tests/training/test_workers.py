@@ -108,6 +108,7 @@ def test_gradient_takes_one_step_with_the_mean_gradient(ray, monkeypatch):
     assert own.any() and torch.allclose(own, sum(theirs) / 2)
 
 
+@pytest.mark.slow
 def test_traffic_grows_with_neither_the_batch_nor_the_workers(ray):
     def bytes_of_a_round(count, **ppo):
         algo = with_workers(toy(CONTINUOUS, ppo=TINY | ppo), count, main_works=False)
