@@ -69,7 +69,11 @@ def test_workers_keep_their_priority_or_else_there_is_a_warning(cluster):
 
 @needs_extras
 def test_a_program_that_is_a_ray_client_is_refused(cluster):
-    assert "(ray://) cannot be used" in cluster.head.run(sys.executable, "-c", CLIENT, env=JOBS).stdout
+    for _ in range(4):  # Ray's server for a client sometimes fails to start, before any of our code has run.
+        done = cluster.head.run(sys.executable, "-c", CLIENT, env=JOBS, check=False)
+        if "ConnectionAbortedError" not in done.stderr:
+            break
+    assert "(ray://) cannot be used" in done.stdout, done.stderr
 
 
 @needs_extras
