@@ -47,7 +47,7 @@ def _command_on_workers(contender: str) -> Benchmark:
 
 def _training_on_workers(contender: str) -> Benchmark:
     unit = "environment steps per wall-clock second, two workers beside one"
-    return Benchmark(contender, contender, unit, rounds=1, workers=(2, 1), goal=1.5)
+    return Benchmark(contender, contender, unit, rounds=3, workers=(2, 1), goal=1.5)
 
 
 BENCHMARKS = {
