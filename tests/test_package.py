@@ -72,7 +72,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(built, tmp_path):
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True, check=True
     )
     assert done.stdout.startswith(str(tmp_path / "site"))
-    assert "Recommended: " in done.stdout
+    assert "Recommended: " in done.stdout and "policy on objective" in done.stdout
     assert "Learning curve" in (tmp_path / "marl-grid-demo" / "report.html").read_text()
     assert mg.load_policy(tmp_path / "marl-grid-demo" / "run").progress
 

@@ -7,7 +7,7 @@ import re
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from marl_grid.core.text import counted, listed
+from marl_grid.core.text import WIDTH, counted, listed
 from marl_grid.evaluation.resilience.scores import supply_metric
 from marl_grid.evaluation.seeds.study import SeedRun
 from marl_grid.evaluation.study import Study
@@ -22,7 +22,7 @@ from marl_grid.report.verdict import verdict
 
 _MOST_FAILURES, _MOST_OTHERS, _MOST_REQUIRED = 5, 3, 2
 _MOST_NAME_COLUMNS, _LONGEST_PATH = 120, 20
-_MOST_LINES, _LINE_COLUMNS = 6, 100
+_MOST_LINES = 6
 
 
 def brief(study: Study) -> str:
@@ -54,7 +54,7 @@ def brief(study: Study) -> str:
 
 
 def _lines(sentence: str) -> int:
-    return len(textwrap.wrap(sentence, _LINE_COLUMNS, subsequent_indent="  ", break_on_hyphens=False))
+    return len(textwrap.wrap(sentence, WIDTH, subsequent_indent="  ", break_on_hyphens=False))
 
 
 def _fitting(findings: Sequence[Finding], lines: int) -> Iterator[str]:
@@ -121,7 +121,10 @@ def _under_stress(study: Study, names: Sequence[str]) -> list[Column]:
     """How often each controller fails, and if it ever does, the stressor of its worst episode."""
     counts = [damage.failures(study, name) for name in names]
     label = Label("failed", f"Stressed episodes that fail{', of those tried' * (study.mode == 'search')}")
-    worst = [str(damage.worst(study, name)[0].stressor) if damage.failures(study, name)[0] else "" for name in names]
+    worst = [
+        str(damage.worst(study, name)[0].stressor) if failed else ""
+        for name, (failed, _) in zip(names, counts, strict=True)
+    ]
     return [
         Column(label, [percent(failed / total) for failed, total in counts]),
         text_column("Stressor of worst episode", worst if len(study.stressors) > 1 else [""] * len(names)),

@@ -13,7 +13,7 @@ from torch import Tensor
 from marl_grid.core.base import Array
 
 EXPONENTIAL_IS_QUICK = torch.backends.cpu.get_cpu_capability() != "AVX512"
-"""NumPy's own tanh is the faster with AVX-512. With AVX2 it takes twice as long as the exponential."""
+"""NumPy's own tanh is the faster with AVX-512. With AVX2 it takes nearly twice as long as the exponential."""
 _EXPONENT, _ONE, _MINUS_TWO = (torch.tensor(value) for value in (2 / math.log(2), 1.0, -2.0))
 _FEW = 4096
 """On fewer numbers than this, one call of NumPy takes less time than five of torch."""
